@@ -1,0 +1,115 @@
+//! The lists of detail in a record: services, queries, other legs and quality reports.
+
+use em_codec::{AttributeId as Id, EventType, Value};
+
+use super::story::{cause, is_service};
+use crate::cdr::{Action, MediaStatistics, Query, Related, Relation, Service, owned};
+use crate::timeline::Timed;
+
+pub(super) fn services(events: &[Timed<'_>]) -> Vec<Service> {
+    let service = |event: &Timed<'_>| {
+        let action = match event.header.event_type {
+            EventType::SERVICE_INSTANCE => Action::Instance,
+            EventType::SERVICE_ACTIVATION => Action::Activation,
+            EventType::SERVICE_DEACTIVATION => Action::Deactivation,
+            _ => return None,
+        };
+        let text = |id| owned(event.text(id));
+        Some(Service {
+            name: text(Id::SERVICE_NAME),
+            action,
+            time: event.at,
+            charge_number: text(Id::CHARGE_NUMBER),
+            calling_number: text(Id::CALLING_PARTY_NUMBER),
+            called_number: text(Id::CALLED_PARTY_NUMBER),
+            routing_number: text(Id::ROUTING_NUMBER),
+            forwarded_number: text(Id::FORWARDED_NUMBER),
+            first_calling_number: text(Id::FIRST_CALL_CALLING_PARTY_NUMBER),
+            second_calling_number: text(Id::SECOND_CALL_CALLING_PARTY_NUMBER),
+            account_code: text(Id::ACCOUNT_CODE),
+            authorization_code: text(Id::AUTHORIZATION_CODE),
+            termination_cause: cause(event),
+        })
+    };
+    events.iter().filter_map(service).collect()
+}
+
+/// One event may report several look-ups, each a Query_Type with its Returned_Numbers.
+pub(super) fn queries(events: &[Timed<'_>]) -> Vec<Query> {
+    let mut queries = Vec::new();
+    for event in events.iter().filter(|event| event.is(EventType::DATABASE_QUERY)) {
+        let blank = Query {
+            database: owned(event.text(Id::DATABASE_ID)),
+            query_type: None,
+            number: owned(event.text(Id::CALLED_PARTY_NUMBER)),
+            returned_numbers: Vec::new(),
+        };
+        let mut query = blank.clone();
+        for attribute in event.attributes() {
+            let text = || attribute.value().to_string();
+            match attribute.id {
+                Id::QUERY_TYPE => {
+                    if query.query_type.is_some() {
+                        queries.push(std::mem::replace(&mut query, blank.clone()));
+                    }
+                    query.query_type = Some(text());
+                }
+                Id::RETURNED_NUMBER => {
+                    query.returned_numbers.extend(Some(text()).filter(|n| !n.is_empty()))
+                }
+                _ => {}
+            }
+        }
+        queries.push(query);
+    }
+    queries
+}
+
+pub(super) fn related(events: &[Timed<'_>]) -> Vec<Related> {
+    let mut all = Vec::new();
+    for event in events {
+        let Some(bcid) = Related::named_by(event) else { continue };
+        let relation = match event.header.event_type {
+            EventType::CALL_ANSWER | EventType::SIGNALING_STOP => Relation::OtherHalf,
+            _ if is_service(event, "Call_Forward") => Relation::ForwardedFrom,
+            _ if is_service(event, "Call_Waiting") => Relation::WaitedFor,
+            _ if is_service(event, "Three_Way_Call") => Relation::ThreeWayWith,
+            _ => Relation::Related,
+        };
+        let related = Related { bcid, relation };
+        if !all.contains(&related) {
+            all.push(related);
+        }
+    }
+    all
+}
+
+impl Related {
+    /// The other leg that an event names. Zeros or blanks mean that the sender knew of none.
+    pub fn named_by(event: &em_codec::EventMessage) -> Option<em_codec::Bcid> {
+        let Value::Bcid(bcid) = event.get(Id::RELATED_BCID)? else { return None };
+        let is_blank = bcid.as_bytes().iter().all(|byte| b"\0 0+".contains(byte));
+        (!is_blank && bcid != event.header.bcid).then_some(bcid)
+    }
+}
+
+pub(super) fn media_statistics(events: &[Timed<'_>]) -> Vec<MediaStatistics> {
+    let report = |event: &Timed<'_>| MediaStatistics {
+        element_id: event.element_id(),
+        time: event.at,
+        rtcp: owned(event.text(Id::RTCP_DATA)),
+        local_xr: owned(event.text(Id::LOCAL_XR_BLOCK)),
+        remote_xr: owned(event.text(Id::REMOTE_XR_BLOCK)),
+    };
+    events.iter().filter(|event| event.is(EventType::MEDIA_STATISTICS)).map(report).collect()
+}
+
+pub(super) fn subscriber(events: &[Timed<'_>]) -> Option<String> {
+    let attributes = || events.iter().flat_map(|event| event.attributes());
+    let mut naming = attributes().filter(|found| {
+        [Id::SUBSCRIBER_ID, Id::IPV6_SUBSCRIBER_ID, Id::USER_ID].contains(&found.id)
+    });
+    let first = naming.next()?;
+    let best = std::iter::once(first).chain(naming).min_by_key(|found| found.id)?;
+    Some(best.value().to_string())
+}

@@ -1,0 +1,106 @@
+//! Joins QoS events into service flows.
+
+use em_codec::{AttributeId as Id, Edition, EventType, Value};
+
+use super::story::side;
+use crate::cdr::Flow;
+use crate::timeline::Timed;
+
+/// A flow, with the events that opened and released it.
+struct Joined<'a> {
+    flow: Flow,
+    opening: Option<&'a Timed<'a>>,
+    release: Option<&'a Timed<'a>>,
+}
+
+pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
+    let mut flows: Vec<Joined<'a>> = Vec::new();
+    let is_qos = |event: &&Timed<'_>| {
+        [EventType::QOS_RESERVE, EventType::QOS_COMMIT, EventType::QOS_RELEASE]
+            .contains(&event.header.event_type)
+    };
+    for event in events.iter().filter(is_qos) {
+        let found = match event.header.edition() {
+            Edition::Etsi2001 => flows.iter().position(|joined| joined.takes_2001(event)),
+            _ => flows.iter().rposition(|joined| joined.takes(event)),
+        };
+        let index = found.unwrap_or_else(|| {
+            flows.push(Joined::new(event));
+            flows.len() - 1
+        });
+        flows[index].add(event);
+    }
+    flows.into_iter().map(|joined| joined.flow).collect()
+}
+
+impl<'a> Joined<'a> {
+    fn new(event: &Timed<'_>) -> Self {
+        let flow = Flow {
+            element_id: event.element_id(),
+            sf_id: None,
+            direction: None,
+            reserved_at: None,
+            committed_at: None,
+            released_at: None,
+            octets: None,
+            committed_seconds: None,
+            qos: None,
+        };
+        Self { flow, opening: None, release: None }
+    }
+
+    /// Later editions name the flow in every event. A CMTS may use its number again afterwards.
+    fn takes(&self, event: &Timed<'_>) -> bool {
+        let is_after_release = self.release.is_some_and(|release| release.is_surely_before(event));
+        self.flow.element_id == event.element_id()
+            && (self.flow.sf_id, self.flow.direction)
+                == (event.unsigned(Id::SF_ID), direction(event))
+            && !is_after_release
+    }
+
+    /// In 2001 a start names a port and a stop names a flow, so they pair up by party and order.
+    fn takes_2001(&self, event: &Timed<'_>) -> bool {
+        let Some(known) = self.opening.or(self.release) else { return false };
+        let agree = |a: Option<u64>, b| a.zip(b).is_none_or(|(a, b)| a == b);
+        let shares = |id| agree(known.unsigned(id), event.unsigned(id));
+        let same_party = side(known).zip(side(event)).is_none_or(|(a, b)| a == b);
+        let has_room = match event.header.event_type {
+            EventType::QOS_RESERVE => self.opening.is_none() && event.is_numbered_before(known),
+            _ => self.release.is_none(),
+        };
+        self.flow.element_id == event.element_id()
+            && has_room
+            && same_party
+            && shares(Id::MTA_UDP_PORTNUM)
+            && shares(Id::SF_ID)
+    }
+
+    fn add(&mut self, event: &'a Timed<'a>) {
+        let flow = &mut self.flow;
+        flow.sf_id = flow.sf_id.or(event.unsigned(Id::SF_ID));
+        flow.direction = flow.direction.or(direction(event));
+        if let Some(Value::QosDescriptor(qos)) = event.get(Id::QOS_DESCRIPTOR) {
+            flow.qos = Some(qos);
+        }
+        if event.is(EventType::QOS_RELEASE) {
+            flow.released_at = Some(event.at);
+            flow.octets = event.unsigned(Id::GATE_USAGE_INFO).or(flow.octets);
+            flow.committed_seconds = event.unsigned(Id::GATE_TIME_INFO).or(flow.committed_seconds);
+            self.release = Some(event);
+            return;
+        }
+        // In 2001, type 7 marks a commitment and not a mere reservation.
+        let reserves =
+            event.is(EventType::QOS_RESERVE) && event.header.edition() != Edition::Etsi2001;
+        let time = if reserves { &mut flow.reserved_at } else { &mut flow.committed_at };
+        time.get_or_insert(event.at);
+        self.opening.get_or_insert(event);
+    }
+}
+
+fn direction(event: &Timed<'_>) -> Option<&'static str> {
+    match event.get(Id::FLOW_DIRECTION)? {
+        Value::Code(_, name) => Some(name),
+        _ => None,
+    }
+}

@@ -1,0 +1,60 @@
+//! What a record says about the oddities of its events.
+
+use em_codec::{AttributeId, Deviation};
+
+use crate::Dictionary;
+use crate::cdr::Warning;
+use crate::timeline::Timed;
+
+/// More than this would drown the record. The events themselves stay available.
+const MAX_WARNINGS: usize = 32;
+
+pub(super) fn announcement() -> Warning {
+    let detail = "the answer under this BCID belongs to an announcement".to_owned();
+    Warning { code: "announcement", detail }
+}
+
+/// The senders' own error reports go first, since they matter most.
+pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut Vec<Warning>) {
+    let mut warn = |code, detail| {
+        let warning = Warning { code, detail };
+        if warnings.len() < MAX_WARNINGS && !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    };
+    let origin = |event: &Timed<'_>| {
+        format!("{} from {}", dictionary.event_name(&event.header), event.element_id())
+    };
+    for event in events {
+        let status = event.header.status;
+        if status.is_known_error() || status.is_possible_error() {
+            let code = if status.is_known_error() { "known_error" } else { "possible_error" };
+            let description = event.text(AttributeId::ERROR_DESCRIPTION);
+            warn(
+                code,
+                format!(
+                    "{}: {}",
+                    origin(event),
+                    description.as_deref().unwrap_or("no description")
+                ),
+            );
+        }
+    }
+    for event in events {
+        let element = event.element_id();
+        if event.alternative.is_some() {
+            warn(
+                "repeated_hour",
+                format!("{element}: a local time falls in the hour that is repeated"),
+            );
+        }
+        for deviation in event.deviations() {
+            // A fault of the header is the element's habit, so it is said once.
+            let whose = match deviation {
+                Deviation::ElementIdPadding | Deviation::TimeZone(_) => element.to_string(),
+                _ => origin(event),
+            };
+            warn(deviation.code(), format!("{whose}: {deviation}"));
+        }
+    }
+}

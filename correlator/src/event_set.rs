@@ -1,0 +1,201 @@
+//! The distinct event messages of one BCID.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use em_codec::{ElementId, EventMessage, EventTime, EventType, Reader};
+
+use crate::Time;
+
+/// An event message, and how it came.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Received {
+    /// The message.
+    pub event: EventMessage,
+    /// Its route.
+    pub source: Source,
+    /// When it arrived.
+    pub at: Time,
+}
+
+impl Received {
+    /// An event message that arrived at `at`.
+    pub fn new(event: EventMessage, source: Source, at: Time) -> Self {
+        Self { event, source, at }
+    }
+
+    /// What makes an event the same event within a BCID. Element and sequence number alone
+    /// repeat after a reboot.
+    fn identity(&self) -> (EventTime, ElementId, u32, EventType) {
+        let header = &self.event.header;
+        (header.time, header.element_id.normalized(), header.sequence, header.event_type)
+    }
+}
+
+/// The route by which an event message came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// In an Accounting-Request from this address.
+    Radius(IpAddr),
+    /// In the file that has this number in the transfer log, sent from this address if any.
+    File(i64, Option<IpAddr>),
+}
+
+impl Source {
+    /// The sender's address.
+    pub fn address(&self) -> Option<IpAddr> {
+        match *self {
+            Self::Radius(address) => Some(address),
+            Self::File(_, address) => address,
+        }
+    }
+
+    /// Appends a stored form that [`Self::decode`] reads.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Radius(_) => out.push(1),
+            Self::File(number, _) => out.extend([2].into_iter().chain(number.to_be_bytes())),
+        }
+        match self.address() {
+            None => out.push(0),
+            Some(IpAddr::V4(address)) => out.extend([4].into_iter().chain(address.octets())),
+            Some(IpAddr::V6(address)) => out.extend([6].into_iter().chain(address.octets())),
+        }
+    }
+
+    /// Reads what [`Self::encode`] wrote.
+    pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let file = match reader.u8()? {
+            1 => None,
+            2 => Some(reader.u64()?.cast_signed()),
+            _ => return None,
+        };
+        let address = match reader.u8()? {
+            0 => None,
+            4 => Some(IpAddr::from(reader.array::<4>()?)),
+            6 => Some(IpAddr::from(reader.array::<16>()?)),
+            _ => return None,
+        };
+        Some(match file {
+            Some(number) => Self::File(number, address),
+            None => Self::Radius(address?),
+        })
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Radius(address) => address.fmt(f),
+            Self::File(number, _) => write!(f, "file {number}"),
+        }
+    }
+}
+
+/// What adding an event message did to a set.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Insertion {
+    /// The event is new.
+    Added,
+    /// The set had it already.
+    Duplicate,
+    /// The set had another copy with other contents, and this one took its place.
+    Replaced,
+    /// The set is at its limit, and hands the event back.
+    Full(Box<Received>),
+}
+
+/// The distinct event messages of one BCID, in an order that does not depend on their arrival.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct EventSet {
+    members: Vec<Received>,
+    size: usize,
+}
+
+/// The first byte of a stored set.
+const VERSION: u8 = 1;
+
+impl EventSet {
+    /// Room for a Media_Alive a minute from three elements for two days.
+    pub const MAX_EVENTS: usize = 10_000;
+    /// The most bytes of attributes in a set.
+    pub const MAX_BYTES: usize = 4 << 20;
+
+    /// Adds an event unless the set has it.
+    ///
+    /// Of two copies that differ, the fuller one stays, and between equals the one whose bytes
+    /// sort last. Keeping the first would let the order of arrival decide.
+    pub fn insert(&mut self, received: Received) -> Insertion {
+        let size = received.event.size();
+        match self.members.binary_search_by_key(&received.identity(), Received::identity) {
+            Ok(index) => {
+                let kept = &mut self.members[index];
+                if (size, &received.event) <= (kept.event.size(), &kept.event) {
+                    return Insertion::Duplicate;
+                }
+                self.size += size - kept.event.size();
+                *kept = received;
+                Insertion::Replaced
+            }
+            Err(_) if self.len() >= Self::MAX_EVENTS || self.size + size > Self::MAX_BYTES => {
+                Insertion::Full(Box::new(received))
+            }
+            Err(index) => {
+                self.size += size;
+                self.members.insert(index, received);
+                Insertion::Added
+            }
+        }
+    }
+
+    /// The members, by their own Event_Time.
+    pub fn iter(&self) -> std::slice::Iter<'_, Received> {
+        self.members.iter()
+    }
+
+    /// How many distinct events there are.
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    /// Appends the stored form.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.push(VERSION);
+        for member in &self.members {
+            member.source.encode(out);
+            out.extend(member.at.unix_ms().to_be_bytes());
+            member.event.pack(out);
+        }
+    }
+
+    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        reader.u8().filter(|version| *version == VERSION)?;
+        let mut set = Self { members: Vec::with_capacity(16), size: 0 };
+        while !reader.is_empty() {
+            let source = Source::decode(&mut reader)?;
+            let at = Time::from_unix_ms(reader.u64()?.cast_signed());
+            let event = EventMessage::unpack(&mut reader)?;
+            set.size += event.size();
+            set.members.push(Received { event, source, at });
+        }
+        Some(set)
+    }
+}
+
+impl FromIterator<Received> for EventSet {
+    fn from_iter<I: IntoIterator<Item = Received>>(events: I) -> Self {
+        let mut set = Self::default();
+        events.into_iter().for_each(|received| drop(set.insert(received)));
+        set
+    }
+}

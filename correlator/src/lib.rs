@@ -1,0 +1,29 @@
+//! Turns the event messages (EMs) of one Billing Correlation ID into a call detail record (CDR).
+//!
+//! [`Call::read`] is a pure function of an [`EventSet`], the senders' clock steps and the
+//! [`Rules`], so neither duplicates nor the order of arrival can change a record. The crate does
+//! no I/O and reads no clock: time is always an argument.
+
+mod call;
+pub mod cdr;
+mod clock_step;
+mod event_set;
+mod revision;
+mod rules;
+pub mod sequence;
+mod service_clock;
+mod time;
+mod timeline;
+mod timers;
+pub mod toml_file;
+
+pub use call::{Call, Context};
+pub use cdr::Cdr;
+pub use clock_step::{ClockStep, ClockSteps};
+pub use event_set::{EventSet, Insertion, Received, Source};
+pub use revision::{Change, Digest, FeedHead, Previous, Revision};
+pub use rules::{Dictionary, Rules};
+pub use service_clock::ServiceClock;
+pub use time::{Period, Time};
+pub use timeline::{Zones, utc_time};
+pub use timers::{Step, TimerSettings, Timers};

@@ -1,0 +1,169 @@
+//! Gives records their place in the feed, and tells one revision from the next.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
+use sha2::{Digest as _, Sha256};
+use utoipa::ToSchema;
+
+use crate::Cdr;
+
+/// Fields that describe a revision and not its call.
+const BOOKKEEPING: [&str; 7] = [
+    "revision",
+    "position",
+    "digest",
+    "replaces",
+    "duration_delta_ms",
+    "billing_changed",
+    "rules_version",
+];
+
+/// Fields that no bill depends on.
+const DETAIL: [&str; 6] =
+    ["missing", "warnings", "elements", "event_count", "priority", "media_statistics"];
+
+/// SHA-256 of the previous digest's 32 bytes, then a record's JSON with zeros for its own digest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Digest(pub [u8; 32]);
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut digits = [0; 64];
+        hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
+        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl FromStr for Digest {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        hex::FromHex::from_hex(text).map(Self).map_err(|_| "a digest has 64 hex digits")
+    }
+}
+
+impl Serialize for Digest {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// The end of the feed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FeedHead {
+    /// The last position given out; 0 for an empty feed.
+    pub position: i64,
+    /// That record's digest; zeros for an empty feed.
+    pub digest: Digest,
+}
+
+/// A record with its place in the feed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Revision {
+    /// The record.
+    pub cdr: Cdr,
+    /// The exact text that its digest covers, and that readers get.
+    pub json: String,
+    /// How it differs from the revision that it replaces. Empty for a first revision.
+    pub changes: Vec<Change>,
+}
+
+/// One field that differs between two revisions.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[non_exhaustive]
+pub struct Change {
+    /// The field's name.
+    pub field: String,
+    /// Its value in the earlier revision.
+    pub from: Value,
+    /// Its value in the later one.
+    pub to: Value,
+}
+
+/// A call's latest published revision.
+#[derive(Clone, Debug)]
+pub struct Previous(Map<String, Value>);
+
+impl Previous {
+    /// Reads a revision's JSON.
+    pub fn parse(json: &str) -> serde_json::Result<Self> {
+        serde_json::from_str(json).map(Self)
+    }
+
+    /// Whether it closed the call.
+    pub fn is_final(&self) -> bool {
+        self.0.get("status").is_some_and(|status| status != "interim")
+    }
+
+    fn number(&self, field: &str) -> i64 {
+        self.0.get(field).and_then(Value::as_i64).unwrap_or(0)
+    }
+
+    fn changes(&self, cdr: &Cdr) -> serde_json::Result<Vec<Change>> {
+        let Value::Object(fields) = serde_json::to_value(cdr)? else { return Ok(Vec::new()) };
+        let changes = fields.into_iter().filter_map(|(field, to)| {
+            let from = self.0.get(&field).unwrap_or(&Value::Null);
+            let changed = !BOOKKEEPING.contains(&field.as_str()) && !says_the_same(from, &to);
+            changed.then(|| Change { field, from: from.clone(), to })
+        });
+        Ok(changes.collect())
+    }
+}
+
+impl FeedHead {
+    /// Makes `cdr` the next record of the feed, unless it says just what `previous` said.
+    pub fn append(
+        &mut self,
+        mut cdr: Cdr,
+        previous: Option<&Previous>,
+    ) -> serde_json::Result<Option<Revision>> {
+        let changes = previous.map(|previous| previous.changes(&cdr)).transpose()?;
+        if changes.as_ref().is_some_and(Vec::is_empty) {
+            return Ok(None);
+        }
+        let before = |field| previous.map_or(0, |previous| previous.number(field));
+        // A call is billed by its duration, and a gate by its flows.
+        let is_detail = |change: &Change| {
+            DETAIL.contains(&change.field.as_str())
+                || (change.field == "flows" && &*cdr.kind == "call")
+        };
+        cdr.billing_changed = Some(changes.as_ref().is_none_or(|all| !all.iter().all(is_detail)));
+        cdr.revision = Some(before("revision") as i32 + 1);
+        cdr.position = Some(self.position + 1);
+        cdr.replaces = previous.map(|_| before("position"));
+        cdr.duration_delta_ms = Some(cdr.duration_ms.unwrap_or(0) - before("duration_ms"));
+        cdr.digest = Some(Digest::default());
+
+        let mut text = Vec::with_capacity(2048);
+        serde_json::to_writer(&mut text, &cdr)?;
+        let mut json = String::from_utf8(text).map_err(serde::ser::Error::custom)?;
+        let digest =
+            Digest(Sha256::new().chain_update(self.digest.0).chain_update(&json).finalize().into());
+        // Only numbers and hex come before it, so the first match is the field.
+        const KEY: &str = "\"digest\":\"";
+        if let Some(at) = json.find(KEY).map(|key| key + KEY.len()) {
+            json.replace_range(at..at + 64, &digest.to_string());
+        }
+        cdr.digest = Some(digest);
+        *self = Self { position: self.position + 1, digest };
+        Ok(Some(Revision { cdr, json, changes: changes.unwrap_or_default() }))
+    }
+}
+
+/// A field that a later release added, and left empty, is no reason for a new revision.
+fn says_the_same(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Object(a), Value::Object(b)) => a.keys().chain(b.keys()).all(|key| {
+            says_the_same(a.get(key).unwrap_or(&Value::Null), b.get(key).unwrap_or(&Value::Null))
+        }),
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| says_the_same(a, b))
+        }
+        (Value::Null, Value::Array(items)) => items.is_empty(),
+        _ => a == b,
+    }
+}

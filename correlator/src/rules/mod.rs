@@ -1,0 +1,222 @@
+//! User-definable correlation (TS 101 909-10 clause 8.2.4): what kind of record a set of events
+//! makes, when it is complete, and whether it is billed.
+
+mod compile;
+mod condition;
+mod dictionary;
+mod field;
+mod file;
+mod requirement;
+
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+
+use self::compile::Compiler;
+use self::condition::Guard;
+pub(crate) use self::condition::{Dialled, Facts, Outline};
+pub use self::dictionary::Dictionary;
+use self::field::Field;
+use self::file::File;
+use self::requirement::Requirement;
+use crate::cdr::Flow;
+use crate::timeline::Timed;
+use crate::toml_file::{self, Mistake};
+use crate::{TimerSettings, Timers};
+
+/// The rules in force.
+#[derive(Clone, Debug)]
+pub struct Rules {
+    version: Arc<str>,
+    timers: Timers,
+    dictionary: Dictionary,
+    sections: Sections,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Sections {
+    kinds: Vec<Rule<Kind>>,
+    announcements: Vec<Rule<()>>,
+    categories: Vec<Rule<()>>,
+    billing: Vec<Rule<bool>>,
+    requirements: Vec<Rule<Requirement>>,
+    fields: Vec<Field>,
+}
+
+#[derive(Clone, Debug)]
+struct Rule<T> {
+    name: String,
+    guard: Guard,
+    then: T,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Kind {
+    pub name: Arc<str>,
+    pub timers: TimerSettings,
+}
+
+impl Kind {
+    /// Whether its flows, and not its signalling, say when it is up and when it is over.
+    pub fn is_gate(&self) -> bool {
+        &*self.name == "multimedia"
+    }
+}
+
+/// What the rules make of a call.
+pub(crate) struct Verdict<'a> {
+    pub kind: &'a Kind,
+    pub category: Option<&'a str>,
+    pub billable: bool,
+    pub missing: Vec<String>,
+}
+
+impl Rules {
+    /// The text of the built-in rules.
+    pub const BUILTIN: &'static str = include_str!("builtin.toml");
+
+    /// The built-in rules alone.
+    pub fn builtin() -> Self {
+        Self::compile(Self::BUILTIN, "builtin", Timers::default(), Sections::default())
+            .expect("the built-in rules are part of this crate, and tested")
+    }
+
+    /// An operator's rules, ahead of the built-in ones.
+    pub fn parse(text: &str) -> Result<Self, Mistake> {
+        let builtin = Self::builtin();
+        Self::compile(text, "custom", builtin.timers, builtin.sections)
+    }
+
+    /// The same rules with some timers set otherwise.
+    #[must_use]
+    pub fn with_timers(self, settings: &TimerSettings) -> Self {
+        Self { timers: self.timers.with(settings), ..self }
+    }
+
+    /// What records carry as `rules_version`: the file's `version`, or else a hash of the rules.
+    pub fn version(&self) -> &str {
+        &self.version
+    }
+
+    /// The timers, for kinds that set none of their own.
+    pub fn timers(&self) -> Timers {
+        self.timers
+    }
+
+    /// The names of event types and attributes.
+    pub fn dictionary(&self) -> &Dictionary {
+        &self.dictionary
+    }
+
+    /// The names of the fields that the rules add under `extra`.
+    pub fn field_names(&self) -> impl Iterator<Item = &str> {
+        self.sections.fields.iter().map(|field| field.name.as_str())
+    }
+
+    fn compile(
+        text: &str,
+        label: &str,
+        timers: Timers,
+        mut base: Sections,
+    ) -> Result<Self, Mistake> {
+        let file: File = toml_file::parse(text)?;
+        if file.builtin == Some(false) {
+            base = Sections::default();
+        }
+        let compiler = Compiler::new(text, &file, &base)?;
+        for name in &file.disable {
+            if !base.remove(name.get_ref()) {
+                let message = format!(
+                    "no built-in rule is called \"{name}\"; write section.name, as in \"category.short_code\""
+                );
+                return Err(compiler.mistake(name, message));
+            }
+        }
+        let mut sections = compiler.sections(&file)?;
+        sections.append(base);
+
+        let hash = Sha256::new()
+            .chain_update(Self::BUILTIN)
+            .chain_update(text.replace('\r', ""))
+            .finalize();
+        let version =
+            file.version.unwrap_or_else(|| format!("{label}-{}", hex::encode(&hash[..4])));
+        let version = em_codec::escape(version.as_bytes()).into();
+        Ok(Self {
+            version,
+            timers: timers.with(&file.timers),
+            dictionary: compiler.dictionary,
+            sections,
+        })
+    }
+
+    pub(crate) fn version_shared(&self) -> Arc<str> {
+        self.version.clone()
+    }
+
+    pub(crate) fn is_announcement(&self, facts: &Facts<'_>) -> bool {
+        self.first(&self.sections.announcements, facts).is_some()
+    }
+
+    pub(crate) fn judge<'a: 'f, 'f>(
+        &'a self,
+        mut facts: Facts<'f>,
+        flows: &[Flow],
+    ) -> Option<Verdict<'a>> {
+        let kind = &self.first(&self.sections.kinds, &facts)?.then;
+        facts.kind = Some(&kind.name);
+        let category = self.first(&self.sections.categories, &facts).map(|rule| rule.name.as_str());
+        facts.category = category;
+        let billable = self.first(&self.sections.billing, &facts).is_some_and(|rule| rule.then);
+
+        let mut missing = Vec::new();
+        let requirements = self.sections.requirements.iter();
+        for rule in requirements.filter(|rule| rule.guard.applies(&facts, &self.dictionary)) {
+            rule.then.check(facts.outline.events, flows, |lacking| {
+                let name = self.dictionary.name_in(lacking, facts.outline.edition);
+                if !missing.iter().any(|listed| *listed == name) {
+                    missing.push(name.into_owned());
+                }
+            });
+        }
+        Some(Verdict { kind, category, billable, missing })
+    }
+
+    pub(crate) fn extra_fields(
+        &self,
+        events: &[Timed<'_>],
+    ) -> serde_json::Map<String, serde_json::Value> {
+        let entry = |field: &Field| (field.name.clone(), field.value(events, &self.dictionary));
+        self.sections.fields.iter().map(entry).collect()
+    }
+
+    fn first<'a, T>(&self, rules: &'a [Rule<T>], facts: &Facts<'_>) -> Option<&'a Rule<T>> {
+        rules.iter().find(|rule| rule.guard.applies(facts, &self.dictionary))
+    }
+}
+
+impl Sections {
+    fn append(&mut self, later: Self) {
+        self.kinds.extend(later.kinds);
+        self.announcements.extend(later.announcements);
+        self.categories.extend(later.categories);
+        self.billing.extend(later.billing);
+        self.requirements.extend(later.requirements);
+        self.fields.extend(later.fields);
+    }
+
+    /// Takes out the rules called `section.name`, and says whether there were any.
+    fn remove(&mut self, qualified: &str) -> bool {
+        fn from<T>(rules: &mut Vec<Rule<T>>, name: &str) -> bool {
+            rules.extract_if(.., |rule| rule.name == name).count() > 0
+        }
+        match qualified.split_once('.') {
+            Some(("kind", name)) => from(&mut self.kinds, name),
+            Some(("announcement", name)) => from(&mut self.announcements, name),
+            Some(("category", name)) => from(&mut self.categories, name),
+            Some(("billable", name)) => from(&mut self.billing, name),
+            Some(("require", name)) => from(&mut self.requirements, name),
+            _ => false,
+        }
+    }
+}

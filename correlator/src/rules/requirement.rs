@@ -1,0 +1,54 @@
+//! What makes a set of events complete.
+
+use em_codec::EventType;
+
+use super::file::FlowState;
+use crate::cdr::Flow;
+use crate::timeline::Timed;
+
+#[derive(Clone, Debug)]
+pub(super) enum Requirement {
+    /// At least so many of each.
+    Events(Vec<EventType>, usize),
+    /// As many of one as of the other, from each element.
+    Pair(EventType, EventType),
+    /// Every flow has got this far.
+    Flows(FlowState),
+}
+
+impl Requirement {
+    /// Calls `lacks` for each type of event that is still needed.
+    pub fn check(&self, events: &[Timed<'_>], flows: &[Flow], mut lacks: impl FnMut(EventType)) {
+        let all = |event_type| events.iter().filter(move |event| event.is(event_type));
+        match *self {
+            Self::Events(ref types, count) => {
+                types.iter().copied().filter(|wanted| all(*wanted).count() < count).for_each(lacks);
+            }
+            Self::Pair(start, stop) => {
+                let mut senders: Vec<_> =
+                    all(start).chain(all(stop)).map(Timed::element_id).collect();
+                senders.sort();
+                senders.dedup();
+                for sender in senders {
+                    let count =
+                        |wanted| all(wanted).filter(|event| event.element_id() == sender).count();
+                    match count(start).cmp(&count(stop)) {
+                        std::cmp::Ordering::Less => lacks(start),
+                        std::cmp::Ordering::Greater => lacks(stop),
+                        std::cmp::Ordering::Equal => {}
+                    }
+                }
+            }
+            Self::Flows(FlowState::Opened) => {
+                if flows.iter().any(|flow| flow.reserved_at.or(flow.committed_at).is_none()) {
+                    lacks(EventType::QOS_RESERVE);
+                }
+            }
+            Self::Flows(FlowState::Released) => {
+                if flows.iter().any(|flow| flow.released_at.is_none()) {
+                    lacks(EventType::QOS_RELEASE);
+                }
+            }
+        }
+    }
+}

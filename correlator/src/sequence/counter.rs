@@ -1,0 +1,261 @@
+//! One counter of an element: the span of numbers seen from it, and the holes in that span.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::Numbered;
+
+/// A counter that has not yet been seen in this role or at this address takes only numbers this
+/// close to its own.
+const NEAR: i64 = 32;
+
+/// A longer jump is a new counter and not a loss.
+const MAX_JUMP: i64 = 1_000_000;
+
+/// A jump over 2^32 lands where a reboot would, and a jump below the first number is rarely
+/// disorder. Both are believed only this far.
+const MAX_DOUBTFUL_JUMP: i64 = 10_000;
+
+const DAY_MS: i64 = 86_400_000;
+
+/// Numbers go on past 2^32 here. Times are the element's own clock, in milliseconds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Counter {
+    span: Span,
+    /// In order.
+    holes: Vec<Hole>,
+    element_types: Vec<u16>,
+    /// The first is where the counter was first heard.
+    servers: Vec<SocketAddr>,
+    /// When the element restarted it.
+    ended_ms: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Span {
+    first: i64,
+    last: i64,
+    first_ms: i64,
+    last_ms: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Hole {
+    pub first: i64,
+    pub last: i64,
+    /// The stamps of the events on either side.
+    pub before_ms: i64,
+    pub after_ms: i64,
+    pub element_type: u16,
+    /// On the service clock.
+    pub noticed_ms: i64,
+    /// The gap that it is, or is a remnant of.
+    pub gap: Option<i64>,
+}
+
+impl Counter {
+    pub fn new(event: &Numbered) -> Self {
+        Self {
+            span: Span::single(event.sequence.into(), event.local_ms.unwrap_or(0)),
+            holes: Vec::new(),
+            element_types: vec![event.element_type],
+            servers: event.server.into_iter().collect(),
+            ended_ms: None,
+        }
+    }
+
+    pub fn holes(&self) -> &[Hole] {
+        &self.holes
+    }
+
+    pub fn holes_mut(&mut self) -> &mut [Hole] {
+        &mut self.holes
+    }
+
+    pub fn highest(&self) -> u32 {
+        self.span.last as u32
+    }
+
+    /// How unlikely it is that this counter numbered the event, or `None` if it cannot have.
+    /// The second figure breaks ties in favour of the counter that was busy at the time.
+    pub fn cost(&self, event: &Numbered) -> Option<(i64, i64)> {
+        let time_ms = event.local_ms.unwrap_or(self.span.last_ms);
+        let (distance, misfit_ms) = self.fit(self.unwrap(event.sequence), time_ms)?;
+        let other_role = !self.element_types.contains(&event.element_type);
+        let other_server = !self.servers.is_empty()
+            && event.server.is_some_and(|server| !self.servers.contains(&server));
+        if (other_role || other_server) && distance > NEAR {
+            return None;
+        }
+        // A request that fails over keeps its number, so another address is only a slight hint.
+        let skipped = distance + i64::from(other_role) * NEAR + i64::from(other_server) * 4;
+        // A tenth of a second out of order weighs as much as one lost event, up to a limit,
+        // since clocks get stepped.
+        Some((skipped * 100 + misfit_ms.clamp(0, 100_000), (time_ms - self.span.last_ms).abs()))
+    }
+
+    /// Takes an event whose cost is known. Gives the gap that it fell in, if any.
+    pub fn take(&mut self, event: &Numbered, now_ms: i64) -> Option<i64> {
+        self.learn(&[event.element_type], event.server.as_slice());
+        let number = self.unwrap(event.sequence);
+        let nearby_ms =
+            self.hole_at(number).map_or(self.span.last_ms, |index| self.holes[index].before_ms);
+        self.insert(
+            Span::single(number, event.local_ms.unwrap_or(nearby_ms)),
+            event.element_type,
+            now_ms,
+        )
+    }
+
+    /// Notes a reboot, if an event that fits no counter comes later from where this one's came.
+    pub fn end_if_restarted_by(&mut self, event: &Numbered) -> bool {
+        let same_server =
+            self.servers.first().zip(event.server).is_none_or(|(home, to)| *home == to);
+        let restarted = self.ended_ms.is_none()
+            && self.element_types.contains(&event.element_type)
+            && same_server
+            && event.local_ms >= Some(self.span.last_ms);
+        if restarted {
+            self.ended_ms = event.local_ms;
+        }
+        restarted
+    }
+
+    /// Whether the two overlap and yet share no number, as two real counters hardly would.
+    pub fn interlocks(&self, other: &Self) -> bool {
+        let shift = self.unwrap(other.highest()) - other.span.last;
+        let overlaps =
+            other.span.first + shift < self.span.last && other.span.last + shift > self.span.first;
+        overlaps && other.spans(shift).all(|span| self.has_room(&span))
+    }
+
+    /// Takes every number of a counter that interlocks. Gives the gaps that they fell in.
+    pub fn absorb(&mut self, other: &Self) -> Vec<i64> {
+        self.learn(&other.element_types, &other.servers);
+        self.ended_ms = None;
+        let shift = self.unwrap(other.highest()) - other.span.last;
+        let noticed_ms = other.holes.iter().map(|hole| hole.noticed_ms).max().unwrap_or(0);
+        let element_type = other.element_types.first().copied().unwrap_or_default();
+        other.spans(shift).filter_map(|span| self.insert(span, element_type, noticed_ms)).collect()
+    }
+
+    /// Closes holes as if their events had come, and gives them back.
+    pub fn forget(&mut self, unwanted: impl Fn(&Hole) -> bool) -> Vec<Hole> {
+        self.holes.extract_if(.., |hole| unwanted(hole)).collect()
+    }
+
+    /// The reading of a 32-bit number that lies closest to the counter's top.
+    fn unwrap(&self, sequence: u32) -> i64 {
+        self.span.last + i64::from(sequence.wrapping_sub(self.highest()).cast_signed())
+    }
+
+    /// How far the number is from one that was expected, and its time from where it should be.
+    fn fit(&self, number: i64, time_ms: i64) -> Option<(i64, i64)> {
+        let Span { first, last, first_ms, last_ms } = self.span;
+        if number > last {
+            let limit = match () {
+                () if time_ms < first_ms.min(last_ms) - 60_000 => NEAR,
+                () if number >> 32 != last >> 32 => MAX_DOUBTFUL_JUMP,
+                () => MAX_JUMP,
+            };
+            let too_late_ms = self.ended_ms.map_or(0, |ended_ms| time_ms - ended_ms);
+            (number - last <= limit)
+                .then_some((number - last, (last_ms - time_ms).max(too_late_ms)))
+        } else if number < first {
+            // A lower number that is also later is what a reboot looks like.
+            let limit = match () {
+                () if (first_ms - DAY_MS..first_ms).contains(&time_ms) => MAX_DOUBTFUL_JUMP,
+                () if time_ms <= last_ms => NEAR,
+                () => 0,
+            };
+            (first - number <= limit).then_some((first - number, time_ms - first_ms))
+        } else {
+            let hole = self.holes.get(self.hole_at(number)?)?;
+            Some((1, (hole.before_ms - time_ms).max(time_ms - hole.after_ms)))
+        }
+    }
+
+    fn hole_at(&self, number: i64) -> Option<usize> {
+        let index = self.holes.partition_point(|hole| hole.last < number);
+        self.holes.get(index).filter(|hole| hole.first <= number).map(|_| index)
+    }
+
+    fn has_room(&self, span: &Span) -> bool {
+        let is_in_hole =
+            self.hole_at(span.first).is_some_and(|index| span.last <= self.holes[index].last);
+        is_in_hole || span.first > self.span.last || span.last < self.span.first
+    }
+
+    /// The unbroken runs of numbers that have come.
+    fn spans(&self, shift: i64) -> impl Iterator<Item = Span> {
+        let starts = self.holes.iter().map(|hole| (hole.last + 1, hole.after_ms));
+        let ends = self.holes.iter().map(|hole| (hole.first - 1, hole.before_ms));
+        let starts = [(self.span.first, self.span.first_ms)].into_iter().chain(starts);
+        starts.zip(ends.chain([(self.span.last, self.span.last_ms)])).map(
+            move |((first, first_ms), (last, last_ms))| Span {
+                first: first + shift,
+                last: last + shift,
+                first_ms,
+                last_ms,
+            },
+        )
+    }
+
+    /// Adds numbers for which there is room. Gives the gap that they fell in, if any.
+    fn insert(&mut self, new: Span, element_type: u16, noticed_ms: i64) -> Option<i64> {
+        let between = |low: &Span, high: &Span| {
+            let hole = Hole {
+                first: low.last + 1,
+                last: high.first - 1,
+                before_ms: low.last_ms,
+                after_ms: high.first_ms,
+                element_type,
+                noticed_ms,
+                gap: None,
+            };
+            hole.unless_empty()
+        };
+        if new.first > self.span.last {
+            self.holes.extend(between(&self.span, &new));
+            (self.span.last, self.span.last_ms) = (new.last, new.last_ms);
+            None
+        } else if new.last < self.span.first {
+            self.holes.splice(..0, between(&new, &self.span));
+            (self.span.first, self.span.first_ms) = (new.first, new.first_ms);
+            None
+        } else {
+            let index = self.hole_at(new.first)?;
+            let hole = self.holes[index];
+            let lower = Hole { last: new.first - 1, after_ms: new.first_ms, ..hole };
+            let upper = Hole { first: new.last + 1, before_ms: new.last_ms, ..hole };
+            self.holes
+                .splice(index..=index, [lower, upper].into_iter().filter_map(Hole::unless_empty));
+            hole.gap
+        }
+    }
+
+    fn learn(&mut self, element_types: &[u16], servers: &[SocketAddr]) {
+        fn add<T: Copy + PartialEq>(known: &mut Vec<T>, seen: &[T]) {
+            for item in seen {
+                if known.len() < 8 && !known.contains(item) {
+                    known.push(*item);
+                }
+            }
+        }
+        add(&mut self.element_types, element_types);
+        add(&mut self.servers, servers);
+    }
+}
+
+impl Span {
+    fn single(number: i64, time_ms: i64) -> Self {
+        Self { first: number, last: number, first_ms: time_ms, last_ms: time_ms }
+    }
+}
+
+impl Hole {
+    fn unless_empty(self) -> Option<Self> {
+        (self.first <= self.last).then_some(self)
+    }
+}

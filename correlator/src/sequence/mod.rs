@@ -1,0 +1,258 @@
+//! Follows an element's sequence numbers, to find the events that never came.
+//!
+//! An element may run several counters: one after each reboot, one for each role of a combined
+//! CMS and MGC, one for each server address. Nothing on the wire says which, so they are told
+//! apart by one fact: a counter gives out each number once.
+
+mod counter;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
+use em_codec::{Edition, ElementType, Header};
+use jiff::tz::Offset;
+use serde::{Deserialize, Serialize};
+
+use self::counter::{Counter, Hole};
+use crate::{Period, Time};
+
+/// The most holes remembered for one element. Past it the oldest are given up as lost.
+pub const MAX_HOLES: usize = 10_000;
+
+/// Two roles at two addresses, over four reboots.
+const MAX_COUNTERS: usize = 16;
+
+/// How long a late event can still fill a hole: far longer than elements keep their files.
+const REMEMBER_MS: i64 = 30 * 86_400_000;
+
+/// An event as the sequence sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Numbered {
+    sequence: u32,
+    /// The sender's clock in milliseconds, unless its stamp is impossible.
+    local_ms: Option<i64>,
+    element_type: u16,
+    server: Option<SocketAddr>,
+}
+
+impl Numbered {
+    /// `server` is the address to which the event was sent, if it came over RADIUS.
+    pub fn new(header: &Header, server: Option<SocketAddr>) -> Self {
+        let local = header.time.civil().ok().map(|local| Time::from_local(local, Offset::UTC));
+        // PacketCable 1.5 keeps one counter for both servers of a pair.
+        let counts_by_server = header.edition() != Edition::PacketCable15;
+        Self {
+            sequence: header.sequence,
+            local_ms: local.map(Time::unix_ms),
+            element_type: header.element_type.0,
+            server: server.filter(|_| counts_by_server),
+        }
+    }
+}
+
+/// The counters of one Element_ID. This is stored, so a new field needs a default.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sequences {
+    /// The one that was used last comes last.
+    counters: Vec<Counter>,
+    gaps_opened: i64,
+    reboots: i64,
+    #[serde(skip)]
+    touched: BTreeSet<i64>,
+    #[serde(skip)]
+    reports: Vec<GapReport>,
+}
+
+/// News of one gap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GapReport {
+    /// Counts the element's gaps from 1.
+    pub number: i64,
+    /// How it stands.
+    pub state: GapState,
+}
+
+/// How a gap stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GapState {
+    /// It is new, or has narrowed to this.
+    Open(Missing),
+    /// Every event has come.
+    Filled,
+    /// It is no longer watched.
+    Abandoned,
+    /// It was a mistake: two counters turned out to be one.
+    Withdrawn,
+}
+
+/// What a gap still lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Missing {
+    /// The role of the event that showed the gap.
+    pub element_type: ElementType,
+    /// The first missing number.
+    pub first: u32,
+    /// The last, which is below the first if the counter wrapped between them.
+    pub last: u32,
+    /// How many are missing. Some between the two may have come.
+    pub count: i64,
+    /// The stamps of the events on either side, on the element's clock read as if it were UTC.
+    pub between: (Time, Time),
+}
+
+impl Sequences {
+    /// Notes an event that has not been seen before. Duplicates must not come here: a number
+    /// that comes twice is how a second counter shows itself.
+    pub fn observe(&mut self, event: &Numbered, now_ms: i64) {
+        let costs = self.counters.iter().enumerate();
+        let best = costs.filter_map(|(index, counter)| Some((counter.cost(event)?, index))).min();
+        match best {
+            Some((_, index)) => {
+                self.counters[index..].rotate_left(1);
+                if let Some(counter) = self.counters.last_mut() {
+                    self.touched.extend(counter.take(event, now_ms));
+                }
+            }
+            None => self.start_counter(event),
+        }
+    }
+
+    /// Makes gaps of the holes that are older than `gap_after`, and reports all that changed
+    /// since the last review.
+    pub fn review(&mut self, now_ms: i64, gap_after: Period) -> Vec<GapReport> {
+        let is_ripe =
+            |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
+        while self.join_two_counters(is_ripe) {}
+        for hole in
+            self.counters.iter_mut().flat_map(Counter::holes_mut).filter(|hole| is_ripe(hole))
+        {
+            self.gaps_opened += 1;
+            hole.gap = Some(self.gaps_opened);
+            self.touched.insert(self.gaps_opened);
+        }
+        self.report_touched();
+
+        let mut ages: Vec<_> = self.holes().map(|hole| (hole.noticed_ms, hole.first)).collect();
+        let excess =
+            ages.len().checked_sub(MAX_HOLES + 1).map(|nth| *ages.select_nth_unstable(nth).1);
+        let is_too_old = |hole: &Hole| {
+            now_ms - hole.noticed_ms > REMEMBER_MS || Some((hole.noticed_ms, hole.first)) <= excess
+        };
+        let forgotten: Vec<_> =
+            self.counters.iter_mut().flat_map(|counter| counter.forget(is_too_old)).collect();
+        self.abandon(&forgotten);
+        std::mem::take(&mut self.reports)
+    }
+
+    /// When the next hole becomes a gap.
+    pub fn next_review_ms(&self, gap_after: Period) -> Option<i64> {
+        self.holes()
+            .filter(|hole| hole.gap.is_none())
+            .map(|hole| hole.noticed_ms + gap_after.ms())
+            .min()
+    }
+
+    /// How often a counter has started afresh.
+    pub fn reboots(&self) -> i64 {
+        self.reboots
+    }
+
+    /// The highest number of the counter that was used last.
+    pub fn latest(&self) -> Option<u32> {
+        self.counters.last().map(Counter::highest)
+    }
+
+    fn holes(&self) -> impl Iterator<Item = &Hole> {
+        self.counters.iter().flat_map(Counter::holes)
+    }
+
+    fn start_counter(&mut self, event: &Numbered) {
+        let ended = self.counters.iter_mut().map(|counter| counter.end_if_restarted_by(event));
+        self.reboots += i64::from(ended.fold(false, |any, ended| any | ended));
+        self.counters.push(Counter::new(event));
+        if self.counters.len() > MAX_COUNTERS {
+            let oldest = self.counters.remove(0);
+            self.abandon(oldest.holes());
+        }
+    }
+
+    /// Before a hole is called a gap, looks whether its numbers went to another counter that is
+    /// really the same one.
+    fn join_two_counters(&mut self, is_ripe: impl Fn(&Hole) -> bool) -> bool {
+        let counters = &self.counters;
+        let holed =
+            (0..counters.len()).filter(|index| counters[*index].holes().iter().any(&is_ripe));
+        let mut pairs = holed.flat_map(|into| (0..counters.len()).map(move |from| (into, from)));
+        let Some((into, from)) =
+            pairs.find(|(into, from)| into != from && counters[*into].interlocks(&counters[*from]))
+        else {
+            return false;
+        };
+        let absorbed = self.counters.remove(from);
+        for number in absorbed.holes().iter().filter_map(|hole| hole.gap) {
+            self.touched.remove(&number);
+            self.reports.push(GapReport { number, state: GapState::Withdrawn });
+        }
+        let into = if from < into { into - 1 } else { into };
+        self.touched.extend(self.counters[into].absorb(&absorbed));
+        true
+    }
+
+    fn report_touched(&mut self) {
+        let mut states: std::collections::BTreeMap<_, _> = std::mem::take(&mut self.touched)
+            .into_iter()
+            .map(|number| (number, GapState::Filled))
+            .collect();
+        for hole in self.holes() {
+            match hole.gap.and_then(|number| states.get_mut(&number)) {
+                Some(GapState::Open(missing)) => missing.extend(hole),
+                Some(state) => *state = GapState::Open(Missing::new(hole)),
+                None => {}
+            }
+        }
+        self.reports.extend(states.into_iter().map(|(number, state)| GapReport { number, state }));
+    }
+
+    /// A hole that was too young to be a gap becomes one first, so that no loss goes unreported.
+    fn abandon(&mut self, holes: &[Hole]) {
+        for hole in holes {
+            let number = hole.gap.unwrap_or_else(|| {
+                self.gaps_opened += 1;
+                let state = GapState::Open(Missing::new(hole));
+                self.reports.push(GapReport { number: self.gaps_opened, state });
+                self.gaps_opened
+            });
+            self.touched.remove(&number);
+            self.reports.push(GapReport { number, state: GapState::Abandoned });
+        }
+        // The rest of a gap that was given up in part can no longer make it whole.
+        let given_up: BTreeSet<_> = holes.iter().filter_map(|hole| hole.gap).collect();
+        if !given_up.is_empty() {
+            let is_part = |hole: &Hole| hole.gap.is_some_and(|number| given_up.contains(&number));
+            self.counters.iter_mut().for_each(|counter| drop(counter.forget(is_part)));
+        }
+    }
+}
+
+impl Missing {
+    fn new(hole: &Hole) -> Self {
+        let (before, after) =
+            (Time::from_unix_ms(hole.before_ms), Time::from_unix_ms(hole.after_ms));
+        Self {
+            element_type: ElementType(hole.element_type),
+            first: hole.first as u32,
+            last: hole.last as u32,
+            count: hole.last - hole.first + 1,
+            between: (before.min(after), before.max(after)),
+        }
+    }
+
+    fn extend(&mut self, later: &Hole) {
+        let later = Self::new(later);
+        self.last = later.last;
+        self.count += later.count;
+        self.between = (self.between.0.min(later.between.0), self.between.1.max(later.between.1));
+    }
+}

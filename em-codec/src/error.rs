@@ -1,0 +1,55 @@
+use thiserror::Error;
+
+/// Why bytes are not an event message.
+#[derive(Clone, Debug, PartialEq, Eq, Error)]
+#[non_exhaustive]
+pub enum DecodeError {
+    /// The header has none of the three known sizes.
+    #[error("the EM_Header has {0} bytes, not 59, 60 or 76")]
+    HeaderLength(usize),
+    /// Attributes came before any header.
+    #[error("attributes with no EM_Header before them")]
+    NoHeader,
+    /// An attribute's length field does not match the bytes around it.
+    #[error("an attribute's length does not fit the bytes that hold it")]
+    AttributeLength,
+    /// The attributes add up to more than [`crate::EventMessage::MAX_LEN`].
+    #[error("the event message is longer than {} bytes", crate::EventMessage::MAX_LEN)]
+    TooLong,
+}
+
+/// Why an event message cannot be written.
+#[derive(Clone, Debug, PartialEq, Eq, Error)]
+#[non_exhaustive]
+pub enum EncodeError {
+    /// The value is too long for one attribute, and its type may not be split.
+    #[error("attribute {id} has {length} bytes, and only {limit} fit")]
+    ValueTooLong {
+        /// The attribute's number.
+        id: u32,
+        /// The value's length.
+        length: usize,
+        /// The most that fits.
+        limit: usize,
+    },
+    /// The attribute's number needs a wider type field.
+    #[error("attribute {0} does not fit a one-byte type")]
+    IdTooWide(u32),
+    /// The packet would pass 4,096 bytes.
+    #[error("the RADIUS packet is full")]
+    PacketFull,
+}
+
+/// Text that is not the value it was meant to be.
+#[derive(Clone, Debug, PartialEq, Eq, Error)]
+#[error("\"{found}\" is not {expected}")]
+pub struct ParseError {
+    found: String,
+    expected: &'static str,
+}
+
+impl ParseError {
+    pub(crate) fn new(found: &[u8], expected: &'static str) -> Self {
+        Self { found: crate::escape(found).into_owned(), expected }
+    }
+}

@@ -1,0 +1,288 @@
+//! Runs of attributes, as RADIUS and files frame them, to event messages and back.
+
+use std::iter::Peekable;
+
+use crate::radius::vsa;
+use crate::{AttributeId, DecodeError, EncodeError, EventMessage, Header, Reader};
+
+/// The longest value that a vendor-specific attribute holds. Longer ones are cut here.
+pub(crate) const SPLIT_LEN: usize = 247;
+
+/// How a run of attributes is framed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Framing {
+    /// RADIUS attributes, of which CableLabs' vendor-specific ones carry the event messages.
+    /// Types of one and of four bytes are read, and one is written.
+    Radius,
+    /// A one-byte type, a length that counts all three fields, and the value.
+    Narrow,
+    /// The same with a four-byte type (TS 101 909-10 table 39).
+    Wide,
+}
+
+impl Framing {
+    /// The event messages in `bytes`. Damage to one does not hide the others.
+    pub fn events(self, bytes: &[u8]) -> Events<'_> {
+        Events { bytes, pieces: self.pieces(bytes).peekable() }
+    }
+
+    /// Appends an event message. On an error, `out` is as it was.
+    pub fn encode(self, event: &EventMessage, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+        let start = out.len();
+        let mut header = Vec::with_capacity(event.header.encoded_len());
+        event.header.encode(&mut header);
+        let written = self.encode_piece(AttributeId::EM_HEADER, &header, out).and_then(|()| {
+            event.attributes().try_for_each(|attribute| {
+                if attribute.id.is_splittable() && attribute.bytes.len() > SPLIT_LEN {
+                    let mut pieces = attribute.bytes.chunks(SPLIT_LEN);
+                    pieces.try_for_each(|piece| self.encode_piece(attribute.id, piece, out))
+                } else {
+                    self.encode_piece(attribute.id, attribute.bytes, out)
+                }
+            })
+        });
+        written.inspect_err(|_| out.truncate(start))
+    }
+
+    pub(crate) fn encode_piece(
+        self,
+        id: AttributeId,
+        value: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
+        let layout = match self {
+            Self::Radius => return vsa::encode(id, value, out),
+            Self::Narrow => Layout::Narrow,
+            Self::Wide => Layout::Wide,
+        };
+        layout.encode(id, value, out)
+    }
+
+    pub(crate) fn pieces(self, bytes: &[u8]) -> Pieces<'_> {
+        let (radius, inner, layout): (&[u8], &[u8], _) = match self {
+            Self::Radius => (bytes, &[], Layout::Narrow),
+            Self::Narrow => (&[], bytes, Layout::Narrow),
+            Self::Wide => (&[], bytes, Layout::Wide),
+        };
+        Pieces { radius: Reader::new(radius), inner: Reader::new(inner), layout, end: 0 }
+    }
+}
+
+/// Bytes that were meant as an event message and cannot be read as one.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{error}")]
+#[non_exhaustive]
+pub struct Damaged {
+    /// What is wrong.
+    pub error: DecodeError,
+    /// The header, if that much could be read.
+    pub header: Option<Header>,
+    /// The bytes in their framing.
+    pub bytes: Vec<u8>,
+}
+
+/// The event messages in a run of attributes. See [`Framing::events`].
+#[derive(Debug)]
+pub struct Events<'a> {
+    bytes: &'a [u8],
+    pieces: Peekable<Pieces<'a>>,
+}
+
+impl Iterator for Events<'_> {
+    type Item = Result<EventMessage, Damaged>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let first = self.pieces.find(|piece| piece.kind != PieceKind::Foreign)?;
+        let mut event = match first.kind {
+            PieceKind::Broken => Err(DecodeError::AttributeLength),
+            _ if first.is_header() => Header::decode(first.value).map(|header| {
+                EventMessage::with_capacity(
+                    header,
+                    24 * usize::from(header.attribute_count.min(16)),
+                )
+            }),
+            _ => Err(DecodeError::NoHeader),
+        };
+        let header = event.as_ref().ok().map(|event| event.header);
+        let mut owed = header.map_or(u16::MAX, |header| header.attribute_count);
+        let mut end = first.end;
+
+        // Once the promised attributes are in, broken bytes no longer belong to this message.
+        let belongs = |piece: &Piece<'_>, owed| {
+            !piece.is_header() && (piece.kind != PieceKind::Broken || owed > 0)
+        };
+        while let Some(piece) = self.pieces.next_if(|piece| belongs(piece, owed)) {
+            if piece.kind == PieceKind::Foreign {
+                continue;
+            }
+            end = piece.end;
+            owed = owed.saturating_sub(1);
+            let Ok(message) = &mut event else { continue };
+            if piece.kind == PieceKind::Broken {
+                event = Err(DecodeError::AttributeLength);
+                continue;
+            }
+            if piece.id.is_splittable() {
+                let mut joined = piece.value.to_vec();
+                let continues = |next: &Piece<'_>| (next.kind, next.id) == (piece.kind, piece.id);
+                while let Some(next) = self.pieces.next_if(continues) {
+                    joined.extend_from_slice(next.value);
+                    (end, owed) = (next.end, owed.saturating_sub(1));
+                }
+                message.push(piece.id, &joined);
+            } else {
+                message.push(piece.id, piece.value);
+            }
+            if message.size() > EventMessage::MAX_LEN {
+                event = Err(DecodeError::TooLong);
+            }
+        }
+        let bytes = self.bytes.get(first.start..end).unwrap_or_default();
+        Some(event.map_err(|error| Damaged { error, header, bytes: bytes.to_vec() }))
+    }
+}
+
+/// One attribute as it lies on the wire, before split values are joined.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Piece<'a> {
+    pub kind: PieceKind,
+    /// For a broken piece, this and the value are what its first bytes suggest.
+    pub id: AttributeId,
+    pub value: &'a [u8],
+    /// Where the piece lies in the run, its framing included.
+    pub start: usize,
+    pub end: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum PieceKind {
+    Whole,
+    Broken,
+    /// A RADIUS attribute that is not CableLabs'.
+    Foreign,
+}
+
+impl Piece<'_> {
+    pub fn is_header(&self) -> bool {
+        self.id == AttributeId::EM_HEADER
+    }
+}
+
+/// Walks a run of attributes. Every byte ends up in exactly one piece.
+#[derive(Clone, Debug)]
+pub(crate) struct Pieces<'a> {
+    /// The RADIUS attributes not yet opened.
+    radius: Reader<'a>,
+    /// What is left of the open vendor-specific attribute, or of a bare run.
+    inner: Reader<'a>,
+    layout: Layout,
+    end: usize,
+}
+
+impl<'a> Iterator for Pieces<'a> {
+    type Item = Piece<'a>;
+
+    fn next(&mut self) -> Option<Piece<'a>> {
+        let unread = |pieces: &Self| pieces.radius.rest().len() + pieces.inner.rest().len();
+        let before = unread(self);
+        let (kind, id, value) = self.read()?;
+        let start = self.end;
+        self.end += before - unread(self);
+        Some(Piece { kind, id, value, start, end: self.end })
+    }
+}
+
+impl<'a> Pieces<'a> {
+    fn read(&mut self) -> Option<(PieceKind, AttributeId, &'a [u8])> {
+        if self.inner.is_empty() {
+            match vsa::open(&mut self.radius)? {
+                vsa::Opened::Foreign => return Some((PieceKind::Foreign, AttributeId(0), &[])),
+                vsa::Opened::Broken(bytes) => return Some(Layout::of_vsa(bytes).guess(bytes)),
+                vsa::Opened::CableLabs(bytes) => {
+                    (self.inner, self.layout) = (Reader::new(bytes), Layout::of_vsa(bytes));
+                }
+            }
+        }
+        let rest = self.inner.rest();
+        Some(match self.layout.read(&mut self.inner) {
+            Some((id, value)) => (PieceKind::Whole, id, value),
+            None => {
+                self.inner = Reader::new(&[]);
+                self.layout.guess(rest)
+            }
+        })
+    }
+}
+
+/// The shapes of one type-length-value triple.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Layout {
+    Narrow,
+    Wide,
+    /// A four-byte type, and a length that counts the value alone (TS 101 909-10 table 42).
+    WideBareLength,
+}
+
+impl Layout {
+    /// No attribute has the number 0, so a leading zero marks a four-byte type.
+    fn of_vsa(bytes: &[u8]) -> Self {
+        if bytes.first() != Some(&0) {
+            return Self::Narrow;
+        }
+        let fills = |layout: &Self| {
+            let mut reader = Reader::new(bytes);
+            std::iter::from_fn(|| layout.read(&mut reader).map(|_| reader.is_empty()))
+                .any(|end| end)
+        };
+        [Self::Wide, Self::WideBareLength, Self::Narrow]
+            .into_iter()
+            .find(fills)
+            .unwrap_or(Self::Wide)
+    }
+
+    pub fn read<'a>(self, reader: &mut Reader<'a>) -> Option<(AttributeId, &'a [u8])> {
+        let id = self.read_id(reader)?;
+        let length = usize::from(reader.u8()?).checked_sub(self.overhead())?;
+        Some((id, reader.take(length)?))
+    }
+
+    pub fn encode(
+        self,
+        id: AttributeId,
+        value: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
+        let limit = usize::from(u8::MAX) - self.overhead();
+        if value.len() > limit {
+            return Err(EncodeError::ValueTooLong { id: id.0, length: value.len(), limit });
+        }
+        match self {
+            Self::Narrow => out.push(u8::try_from(id.0).map_err(|_| EncodeError::IdTooWide(id.0))?),
+            Self::Wide | Self::WideBareLength => out.extend(id.0.to_be_bytes()),
+        }
+        out.push((value.len() + self.overhead()) as u8);
+        out.extend_from_slice(value);
+        Ok(())
+    }
+
+    fn guess(self, broken: &[u8]) -> (PieceKind, AttributeId, &[u8]) {
+        let mut reader = Reader::new(broken);
+        let id = self.read_id(&mut reader).unwrap_or(AttributeId(0));
+        (PieceKind::Broken, id, reader.rest().get(1..).unwrap_or_default())
+    }
+
+    fn read_id(self, reader: &mut Reader<'_>) -> Option<AttributeId> {
+        if self == Self::Narrow { reader.u8().map(u32::from) } else { reader.u32() }
+            .map(AttributeId)
+    }
+
+    /// What the length field counts beside the value.
+    fn overhead(self) -> usize {
+        match self {
+            Self::Narrow => 2,
+            Self::Wide => 5,
+            Self::WideBareLength => 0,
+        }
+    }
+}

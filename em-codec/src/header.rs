@@ -1,0 +1,274 @@
+//! The EM_Header attribute (TS 101 909-10 table 31; PacketCable 1.5 Event Messages table 38).
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::{self, shown_as_text};
+use crate::{Bcid, DecodeError, EventTime, EventType, ParseError, Reader, Zone};
+
+pub(crate) const SHORT_LEN: usize = 60;
+pub(crate) const LONG_LEN: usize = 76;
+
+/// The fields that start every event message. The BCID's size decides the layout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Header {
+    /// 1 for 2001 and PacketCable 1.0, 2 for 1.1, 3 for Multimedia, 4 for 1.5.
+    pub version: u16,
+    /// The transaction that the event belongs to.
+    pub bcid: Bcid,
+    /// What happened.
+    pub event_type: EventType,
+    /// The sender's role.
+    pub element_type: ElementType,
+    /// The sender.
+    pub element_id: ElementId,
+    /// The sender's zone. The 2001 layout has none.
+    pub zone: Option<Zone>,
+    /// The sender's count of its event messages.
+    pub sequence: u32,
+    /// When it happened, on the sender's local clock.
+    pub time: EventTime,
+    /// Error and origin flags.
+    pub status: Status,
+    /// From 0, the lowest, to 255.
+    pub priority: u8,
+    /// How many attributes the sender says will follow.
+    pub attribute_count: u16,
+    /// 0 for accounting, 1 for lawful interception.
+    pub event_object: u8,
+}
+
+impl Header {
+    /// A CMS's header, of 2001 if the BCID has 16 bytes and otherwise of PacketCable 1.5 in UTC.
+    pub fn new(bcid: Bcid, event_type: EventType, element_id: ElementId, time: EventTime) -> Self {
+        Self {
+            version: if bcid.is_short() { 1 } else { 4 },
+            bcid,
+            event_type,
+            element_type: ElementType::CMS,
+            element_id,
+            zone: (!bcid.is_short()).then_some(Zone::UTC),
+            sequence: 0,
+            time,
+            status: Status(0),
+            priority: 128,
+            attribute_count: 0,
+            event_object: 0,
+        }
+    }
+
+    /// Reads 59, 60 or 76 bytes. Length picks the layout, because version 1 comes in both sizes.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let header = match bytes.len() {
+            59 | SHORT_LEN => Self::read(Reader::new(bytes), false),
+            LONG_LEN => Self::read(Reader::new(bytes), true),
+            _ => None,
+        };
+        header.ok_or(DecodeError::HeaderLength(bytes.len()))
+    }
+
+    fn read(mut reader: Reader<'_>, long: bool) -> Option<Self> {
+        Some(Self {
+            version: reader.u16()?,
+            bcid: Bcid::from_bytes(reader.take(if long { 24 } else { 16 })?)?,
+            event_type: EventType(reader.u16()?),
+            element_type: ElementType(reader.u16()?),
+            element_id: ElementId(reader.array()?),
+            zone: if long { Some(Zone(reader.array()?)) } else { None },
+            sequence: reader.u32()?,
+            time: EventTime(reader.array()?),
+            status: Status(reader.u32()?),
+            priority: reader.u8()?,
+            attribute_count: reader.u16()?,
+            event_object: reader.u8().unwrap_or(0),
+        })
+    }
+
+    /// Appends the header's 60 or 76 bytes.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend(self.version.to_be_bytes());
+        out.extend(self.bcid.as_bytes());
+        out.extend(self.event_type.0.to_be_bytes());
+        out.extend(self.element_type.0.to_be_bytes());
+        out.extend(self.element_id.0);
+        if !self.bcid.is_short() {
+            out.extend(self.zone.unwrap_or(Zone::UTC).0);
+        }
+        out.extend(self.sequence.to_be_bytes());
+        out.extend(self.time.0);
+        out.extend(self.status.0.to_be_bytes());
+        out.push(self.priority);
+        out.extend(self.attribute_count.to_be_bytes());
+        out.push(self.event_object);
+    }
+
+    /// The edition whose rules the event message follows.
+    pub fn edition(&self) -> Edition {
+        match self.version {
+            _ if self.bcid.is_short() => Edition::Etsi2001,
+            1 => Edition::PacketCable10,
+            3 => Edition::Multimedia,
+            _ => Edition::PacketCable15,
+        }
+    }
+
+    /// The event's name in this header's edition, if its type is known.
+    pub fn event_name(&self) -> Option<&'static str> {
+        self.event_type.name(self.edition())
+    }
+
+    pub(crate) fn encoded_len(&self) -> usize {
+        if self.bcid.is_short() { SHORT_LEN } else { LONG_LEN }
+    }
+}
+
+/// A version of the standard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Edition {
+    /// ETSI TS 101 909-10 V1.1.1: a 60-byte header, and one BCID for a whole call.
+    #[serde(rename = "2001")]
+    Etsi2001,
+    /// PacketCable 1.0.
+    #[serde(rename = "1.0")]
+    PacketCable10,
+    /// PacketCable 1.5, and the 1.1 that it absorbed: a BCID for each half of a call.
+    #[serde(rename = "1.5")]
+    PacketCable15,
+    /// PacketCable Multimedia: a BCID for each gate.
+    #[serde(rename = "multimedia")]
+    Multimedia,
+}
+
+impl fmt::Display for Edition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The role of a network element.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ElementType(pub u16);
+
+impl ElementType {
+    /// Call management server.
+    pub const CMS: Self = Self(1);
+    /// Cable modem termination system, which the 2001 text calls an access node.
+    pub const CMTS: Self = Self(2);
+    /// Media gateway controller.
+    pub const MGC: Self = Self(3);
+    /// Multimedia policy server.
+    pub const POLICY_SERVER: Self = Self(4);
+
+    const NAMES: [(Self, &str); 4] = [
+        (Self::CMS, "cms"),
+        (Self::CMTS, "cmts"),
+        (Self::MGC, "mgc"),
+        (Self::POLICY_SERVER, "policy_server"),
+    ];
+}
+
+impl fmt::Display for ElementType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::NAMES.iter().find(|(known, _)| known == self) {
+            Some((_, name)) => f.pad(name),
+            None => write!(f, "type_{}", self.0),
+        }
+    }
+}
+
+shown_as_text!(ElementType);
+
+impl FromStr for ElementType {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let named = Self::NAMES.iter().find(|(_, name)| *name == text).map(|(known, _)| *known);
+        named.or_else(|| text.strip_prefix("type_")?.parse().ok().map(Self)).ok_or_else(|| {
+            ParseError::new(text.as_bytes(), "one of cms, cmts, mgc and policy_server")
+        })
+    }
+}
+
+/// The 8-byte name of a network element, with its padding as sent.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ElementId([u8; 8]);
+
+impl ElementId {
+    /// Keeps the bytes as they are.
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(bytes)
+    }
+
+    /// The bytes as sent.
+    pub fn to_bytes(self) -> [u8; 8] {
+        self.0
+    }
+
+    /// The same name, padded as the standard says. Compare these to ignore padding.
+    pub fn normalized(self) -> Self {
+        Self::right_justify(text::trim(&self.0))
+    }
+
+    /// The name without padding, escaped.
+    pub fn text(&self) -> Cow<'_, str> {
+        text::unpad(&self.0)
+    }
+
+    fn right_justify(name: &[u8]) -> Self {
+        let mut bytes = [b' '; 8];
+        bytes.iter_mut().rev().zip(name.iter().rev()).for_each(|(slot, byte)| *slot = *byte);
+        Self(bytes)
+    }
+}
+
+impl fmt::Display for ElementId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.text())
+    }
+}
+
+shown_as_text!(ElementId);
+
+impl FromStr for ElementId {
+    type Err = ParseError;
+
+    fn from_str(name: &str) -> Result<Self, ParseError> {
+        match text::trim(name.as_bytes()) {
+            trimmed if (1..=8).contains(&trimmed.len()) => Ok(Self::right_justify(trimmed)),
+            _ => {
+                Err(ParseError::new(name.as_bytes(), "an Element_ID, which has 1 to 8 characters"))
+            }
+        }
+    }
+}
+
+/// The header's Status field (TS 101 909-10 table 33).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Status(pub u32);
+
+impl Status {
+    /// The sender suspects that the event is wrong.
+    pub fn is_possible_error(self) -> bool {
+        self.0 & 0b11 == 1
+    }
+
+    /// The sender knows that the event is wrong, and should say why in Error_Description.
+    pub fn is_known_error(self) -> bool {
+        self.0 & 0b11 == 2
+    }
+
+    /// The facts come from an untrusted element, such as the subscriber's adapter.
+    pub fn is_untrusted(self) -> bool {
+        self.0 & 0b100 != 0
+    }
+
+    /// A trusted element sent it for an untrusted one.
+    pub fn is_proxied(self) -> bool {
+        self.0 & 0b1000 != 0
+    }
+}

@@ -1,0 +1,132 @@
+//! The QoS_Descriptor attribute (TS 101 909-10 clause 11.5; Multimedia tables 20 and 21).
+
+use std::fmt;
+
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+use crate::{Edition, Reader, text};
+
+/// The two lowest bits of the mask hold the state. Each bit above announces one parameter.
+const FIRST_PARAMETER_BIT: usize = 2;
+
+#[rustfmt::skip]
+const PARAMETERS: [&str; 30] = [
+    "scheduling_type", "nominal_grant_interval", "tolerated_grant_jitter", "grants_per_interval",
+    "unsolicited_grant_size", "traffic_priority", "maximum_sustained_rate",
+    "maximum_traffic_burst", "minimum_reserved_rate", "minimum_packet_size",
+    "maximum_concatenated_burst", "request_transmission_policy", "nominal_polling_interval",
+    "tolerated_poll_jitter", "tos_overwrite", "maximum_downstream_latency",
+    "downstream_peak_rate", "provisioned_attribute_mask", "required_attribute_mask",
+    "forbidden_attribute_mask", "attribute_aggregation_rule_mask", "upstream_peak_rate",
+    "minimum_buffer", "target_buffer", "maximum_buffer",
+    "bit_27", "bit_28", "bit_29", "bit_30", "bit_31",
+];
+
+/// The service that a flow was given.
+///
+/// A 2001 descriptor is read by J.112 annex B (DOCSIS). Nothing on the wire marks annex A.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct QosDescriptor {
+    mask: u32,
+    service_class: String,
+    values: Vec<u32>,
+    is_2001: bool,
+}
+
+impl QosDescriptor {
+    /// A descriptor with no parameters. `state` is 1 for reserved and 3 for reserved and active.
+    pub fn new(edition: Edition, state: u8, service_class: &str) -> Self {
+        Self {
+            mask: u32::from(state & 0b11),
+            service_class: service_class.to_owned(),
+            values: Vec::new(),
+            is_2001: edition == Edition::Etsi2001,
+        }
+    }
+
+    /// Sets a parameter. Gives `None` if this edition has none of that name.
+    pub fn with(mut self, name: &str, value: u32) -> Option<Self> {
+        let bit = (FIRST_PARAMETER_BIT..32).find(|bit| self.parameter_name(*bit) == name)?;
+        let index = self.bits().take_while(|set| *set < bit).count();
+        match self.values.get_mut(index) {
+            Some(old) if self.mask & 1 << bit != 0 => *old = value,
+            _ => self.values.insert(index, value),
+        }
+        self.mask |= 1 << bit;
+        Some(self)
+    }
+
+    /// `reserved`, `active`, `reserved_and_active` or `unknown`.
+    pub fn state(&self) -> &'static str {
+        match self.mask & 0b11 {
+            1 => "reserved",
+            2 => "active",
+            3 => "reserved_and_active",
+            _ => "unknown",
+        }
+    }
+
+    /// The name of the service profile.
+    pub fn service_class(&self) -> &str {
+        &self.service_class
+    }
+
+    /// The parameters that are present, by name.
+    pub fn parameters(&self) -> impl Iterator<Item = (&'static str, u32)> {
+        self.bits().map(|bit| self.parameter_name(bit)).zip(self.values.iter().copied())
+    }
+
+    /// The mask says how many parameters follow, so the name has whatever is left: 4 bytes in
+    /// 2001, and 16 later.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let mask = reader.u32()?;
+        let count = (mask >> FIRST_PARAMETER_BIT).count_ones() as usize;
+        let name_len =
+            reader.rest().len().checked_sub(4 * count).filter(|n| matches!(n, 4 | 16))?;
+        Some(Self {
+            mask,
+            service_class: text::unpad(reader.take(name_len)?).into_owned(),
+            values: (0..count).map_while(|_| reader.u32()).collect(),
+            is_2001: name_len == 4,
+        })
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        let width = if self.is_2001 { 4 } else { 16 };
+        let name = self.service_class.as_bytes();
+        out.extend(self.mask.to_be_bytes());
+        text::pad(name.get(..width).unwrap_or(name), width, out);
+        out.extend(self.values.iter().flat_map(|value| value.to_be_bytes()));
+    }
+
+    fn bits(&self) -> impl Iterator<Item = usize> {
+        (FIRST_PARAMETER_BIT..32).filter(|bit| self.mask & 1 << bit != 0)
+    }
+
+    fn parameter_name(&self, bit: usize) -> &'static str {
+        match bit {
+            9 if self.is_2001 => "sustained_traffic_rate",
+            10 if self.is_2001 => "maximum_traffic_burst",
+            11 if self.is_2001 => "minimum_reserved_rate",
+            _ => PARAMETERS.get(bit - FIRST_PARAMETER_BIT).copied().unwrap_or_default(),
+        }
+    }
+}
+
+impl Serialize for QosDescriptor {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("state", self.state())?;
+        map.serialize_entry("service_class", &self.service_class)?;
+        self.parameters().try_for_each(|(name, value)| map.serialize_entry(name, &value))?;
+        map.end()
+    }
+}
+
+impl fmt::Display for QosDescriptor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, class \"{}\"", self.state(), self.service_class)?;
+        self.parameters().try_for_each(|(name, value)| write!(f, ", {name} {value}"))
+    }
+}
