@@ -1,2 +1,46 @@
-//! x
-fn main() {}
+//! `rks`, a Record Keeping Server for cable telephony. Every socket, clock and SQL statement of
+//! the product is in this crate, a folder for each concern.
+
+mod commands;
+mod config;
+mod correlation;
+mod daemon;
+mod embedded;
+mod event_view;
+mod http;
+mod journal;
+mod metrics;
+mod radius;
+mod record_csv;
+mod store;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Correlation makes and drops many small values, and this allocator is much the faster at that.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let Err(error) = commands::Cli::parse().run() else { return ExitCode::SUCCESS };
+    // As in `rks cdrs | head`.
+    if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("rks: {}", describe(&error));
+    ExitCode::FAILURE
+}
+
+/// An error and its causes on one line. Some libraries repeat the cause in their own message.
+fn describe(error: &anyhow::Error) -> String {
+    let mut parts: Vec<String> = error.chain().map(ToString::to_string).collect();
+    parts.dedup_by(|cause, outer| outer.contains(cause.as_str()));
+    parts.join(": ")
+}
+
+/// The wall clock.
+fn now() -> correlator::Time {
+    jiff::Timestamp::now().into()
+}

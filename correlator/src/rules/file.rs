@@ -82,7 +82,7 @@ impl From<FormatName> for Format {
 
 /// Declares a section whose entries have a name and the two conditions.
 macro_rules! conditional {
-    ($name:ident { $($(#[$meta:meta])* $field:ident: $type:ty,)* }) => {
+    ($name:ident { $($(#[$meta:meta])* $field:ident: $type:ty),* $(,)? }) => {
         #[derive(Debug, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub(super) struct $name {

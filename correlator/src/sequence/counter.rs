@@ -73,6 +73,10 @@ impl Counter {
         &mut self.holes
     }
 
+    pub fn is_shared(&self) -> bool {
+        self.element_types.len() > 1
+    }
+
     pub fn highest(&self) -> u32 {
         self.span.last as u32
     }

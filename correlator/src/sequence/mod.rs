@@ -100,6 +100,8 @@ pub struct Missing {
     pub count: i64,
     /// The stamps of the events on either side, on the element's clock read as if it were UTC.
     pub between: (Time, Time),
+    /// Whether several roles share the counter, so that any of them can be asked.
+    pub is_shared: bool,
 }
 
 impl Sequences {
@@ -205,11 +207,14 @@ impl Sequences {
             .into_iter()
             .map(|number| (number, GapState::Filled))
             .collect();
-        for hole in self.holes() {
-            match hole.gap.and_then(|number| states.get_mut(&number)) {
-                Some(GapState::Open(missing)) => missing.extend(hole),
-                Some(state) => *state = GapState::Open(Missing::new(hole)),
-                None => {}
+        for counter in &self.counters {
+            for hole in counter.holes() {
+                let lacking = Missing { is_shared: counter.is_shared(), ..Missing::new(hole) };
+                match hole.gap.and_then(|number| states.get_mut(&number)) {
+                    Some(GapState::Open(missing)) => missing.extend(&lacking),
+                    Some(state) => *state = GapState::Open(lacking),
+                    None => {}
+                }
             }
         }
         self.reports.extend(states.into_iter().map(|(number, state)| GapReport { number, state }));
@@ -246,11 +251,11 @@ impl Missing {
             last: hole.last as u32,
             count: hole.last - hole.first + 1,
             between: (before.min(after), before.max(after)),
+            is_shared: false,
         }
     }
 
-    fn extend(&mut self, later: &Hole) {
-        let later = Self::new(later);
+    fn extend(&mut self, later: &Self) {
         self.last = later.last;
         self.count += later.count;
         self.between = (self.between.0.min(later.between.0), self.between.1.max(later.between.1));

@@ -1,0 +1,72 @@
+use std::io::{Write, stdout};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use correlator::Rules;
+use serde_json::json;
+
+use super::output;
+use crate::config::{self, Config};
+use crate::store;
+
+#[derive(Args)]
+pub(super) struct Check {
+    /// The configuration file, as with --config
+    file: Option<PathBuf>,
+    /// The configuration file
+    #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check this rules file, in place of the one that the configuration names
+    #[arg(long, value_name = "FILE")]
+    rules: Option<PathBuf>,
+    /// Print the built-in rules, as a start for your own
+    #[arg(long)]
+    print_rules: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        if self.print_rules {
+            return Ok(stdout().write_all(Rules::BUILTIN.as_bytes())?);
+        }
+        let path = self.file.or(self.config);
+        let config = Config::load(path.as_deref())?;
+        let rules = match &self.rules {
+            Some(path) => Rules::parse(&config::read_text(path)?).map_err(config::in_file(path))?,
+            None => config.settings.rules,
+        };
+        let timers = rules.timers();
+        let databases: Vec<_> = config.databases.iter().map(store::address).collect();
+        let summary = json!({
+            "database": if databases.is_empty() { json!("embedded") } else { json!(databases) },
+            "radius": config.radius_listen,
+            "http": config.http.listen,
+            "elements": config.settings.elements.listed(),
+            "rules_version": rules.version(),
+            "extra_fields": rules.field_names().collect::<Vec<_>>(),
+            "settle": timers.settle.to_string(),
+            "incomplete_after": timers.incomplete_after.to_string(),
+            "unanswered_after": timers.unanswered_after.to_string(),
+            "answered_after": timers.answered_after.to_string(),
+            "gap_after": timers.gap_after.to_string(),
+        });
+        if self.json {
+            return output::print_json(&summary);
+        }
+        let mut out = output::table();
+        match self.rules.or(path) {
+            Some(path) => writeln!(out, "{} is valid.", path.display())?,
+            None => writeln!(out, "No file was given, so these are the defaults.")?,
+        }
+        for (key, value) in
+            summary.as_object().into_iter().flatten().filter(|(_, value)| **value != json!([]))
+        {
+            writeln!(out, "  {key}\t{}", output::text(value))?;
+        }
+        Ok(out.flush()?)
+    }
+}

@@ -1,0 +1,116 @@
+//! Asks a running server.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use serde_json::Value;
+use ureq::Agent;
+use ureq::http::Response;
+
+use super::Local;
+use crate::config::Secret;
+
+/// Which server is meant: a local one, unless a URL is given.
+#[derive(Args)]
+#[command(next_help_heading = "Server")]
+pub(super) struct Target {
+    /// A server's address, in place of the local one; its token goes in RKS_TOKEN
+    #[arg(long, env = "RKS_URL")]
+    url: Option<String>,
+    #[command(flatten)]
+    local: Local,
+}
+
+pub(super) struct Client {
+    agent: Agent,
+    url: String,
+    token: Secret,
+}
+
+impl Target {
+    pub fn connect(&self) -> Result<Client> {
+        let data_dir = self.local.data_dir()?;
+        let given =
+            std::env::var("RKS_TOKEN").ok().filter(|token| !token.is_empty()).map(Secret::from);
+        let local = || -> Result<_> { Ok(data_dir.addresses()?.map(|addresses| addresses.url)) };
+        let url = match &self.url {
+            Some(url) if url.contains("://") => url.trim_end_matches('/').to_owned(),
+            Some(address) => format!("http://{address}"),
+            None => local()?.with_context(|| {
+                let folder = data_dir.path().display();
+                format!("no server is running from {folder}: start `rks serve`, or give --data-dir or --url")
+            })?,
+        };
+        // The local token is never sent to another server.
+        let token = match given {
+            None if local().is_ok_and(|local| local.as_ref() == Some(&url)) => {
+                data_dir.existing_token()?
+            }
+            given => given,
+        };
+        let token = token.context("no token was found: set RKS_TOKEN")?;
+        let config = Agent::config_builder().http_status_as_error(false).max_redirects(0);
+        let config = config
+            .timeout_connect(Some(Duration::from_secs(5)))
+            .timeout_recv_response(Some(Duration::from_secs(660)));
+        let config = if self.url.is_none() { config.proxy(None) } else { config };
+        Ok(Client { agent: config.build().into(), url, token })
+    }
+}
+
+impl Client {
+    pub fn get(&self, path: &str, query: &[(&str, String)]) -> Result<Value> {
+        let request =
+            self.agent.get(format!("{}{path}", self.url)).header("Authorization", self.bearer());
+        self.read(
+            request.query_pairs(query.iter().map(|(name, value)| (*name, value.as_str()))).call(),
+        )
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> Result<Value> {
+        self.read(
+            self.agent
+                .post(format!("{}{path}", self.url))
+                .header("Authorization", self.bearer())
+                .send_json(body),
+        )
+    }
+
+    /// Up to `most` items of a list, over as many pages as it takes, and the `next` after them.
+    pub fn list(
+        &self,
+        path: &str,
+        query: &[(&str, String)],
+        most: usize,
+    ) -> Result<(Vec<Value>, Value)> {
+        let (mut items, mut next) = (Vec::new(), Value::Null);
+        loop {
+            let mut query = query.to_vec();
+            query.push(("limit", (most - items.len()).min(1000).to_string()));
+            query.extend(next.as_str().map(|next| ("after", next.to_owned())));
+            let mut page = self.get(path, &query)?;
+            items.append(page["items"].as_array_mut().context("the answer is not a list")?);
+            next = page["next"].take();
+            if next.is_null() || items.len() >= most {
+                return Ok((items, next));
+            }
+        }
+    }
+
+    fn bearer(&self) -> String {
+        format!("Bearer {}", self.token.expose())
+    }
+
+    fn read(&self, response: Result<Response<ureq::Body>, ureq::Error>) -> Result<Value> {
+        let mut response =
+            response.with_context(|| format!("cannot reach the server at {}", self.url))?;
+        let status = response.status();
+        let body: Result<Value, _> = response.body_mut().with_config().limit(1 << 30).read_json();
+        match body {
+            Ok(body) if status.is_success() => Ok(body),
+            Ok(problem) => bail!("{} ({status})", super::output::text(&problem["detail"])),
+            Err(_) => bail!("{} answered {status}, and not as rks would", self.url),
+        }
+    }
+}

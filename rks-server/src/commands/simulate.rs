@@ -1,0 +1,189 @@
+use std::io::{Write, stdout};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, ValueEnum};
+use correlator::{Period, Time};
+use em_codec::Edition;
+use jiff::{SignedDuration, Timestamp};
+use simulator::{Delivery, Profile, Traffic};
+
+use super::{Local, output};
+use crate::daemon::Addresses;
+
+#[derive(Args)]
+pub(super) struct Simulate {
+    /// How many calls [default: 100, or no end with --live]
+    #[arg(long)]
+    calls: Option<u64>,
+    /// Calls a second, on the elements' clocks
+    #[arg(long, default_value = "10")]
+    rate: f64,
+    /// Go on in real time, after ten minutes of past calls. Without this all calls lie in the past
+    #[arg(long)]
+    live: bool,
+    /// When the first call starts. With the same seed and start, the bytes are the same
+    #[arg(long, value_name = "TIME")]
+    start: Option<Time>,
+    /// Decides every choice
+    #[arg(long, default_value = "1")]
+    seed: u64,
+    /// The standard to follow
+    #[arg(long, default_value = "1.5")]
+    edition: EditionName,
+    /// Write what each record should say to this file, one JSON object a line
+    #[arg(long, value_name = "FILE", conflicts_with = "live")]
+    expected: Option<PathBuf>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    sending: Sending,
+    #[command(flatten)]
+    local: Local,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum EditionName {
+    #[value(name = "2001")]
+    Etsi2001,
+    #[value(name = "1.5")]
+    PacketCable15,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sending")]
+struct Sending {
+    /// A RADIUS server; repeat it for the secondary [default: the local server]
+    #[arg(long, value_name = "HOST:PORT")]
+    server: Vec<String>,
+    /// The shared secret [default: sixteen zeros]
+    #[arg(long, env = "RKS_SECRET", hide_env_values = true)]
+    secret: Option<String>,
+    /// The most events in one request
+    #[arg(long, default_value = "1")]
+    batch: std::num::NonZeroUsize,
+    /// How long to wait for each answer
+    #[arg(long, default_value = "1s")]
+    timeout: Period,
+    /// How often to repeat a request before turning to the next server
+    #[arg(long, default_value = "3")]
+    retries: u32,
+    /// The share of events, from 0 to 1, to hold back until the server asks for them
+    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    withhold: f64,
+    /// The share to send twice
+    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    duplicate: f64,
+    /// The share to send out of order
+    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    reorder: f64,
+}
+
+impl Simulate {
+    pub fn run(self) -> Result<()> {
+        let profile = self.profile()?;
+        let delivery = self.sending.delivery(&self.local, self.seed)?;
+        if let Some(path) = &self.expected {
+            let write = || -> Result<()> {
+                let mut file = std::io::BufWriter::new(std::fs::File::create(path)?);
+                Traffic::expected(&profile)
+                    .try_for_each(|record| writeln!(file, "{}", serde_json::json!(record)))?;
+                Ok(file.flush()?)
+            };
+            write().with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let started = Instant::now();
+        let report = simulator::deliver(Traffic::new(profile.clone()), &delivery, |_| {})?;
+        if self.json {
+            return output::print_json(&report);
+        }
+        let (calls, events, seconds) =
+            (profile.calls, report.events, started.elapsed().as_secs_f64());
+        let mut out = stdout();
+        writeln!(
+            out,
+            "Sent {calls} calls as {events} events in {} requests, in {seconds:.1} s.",
+            report.requests
+        )?;
+        if report.retries > 0 {
+            writeln!(
+                out,
+                "There were {} retries and {} failovers.",
+                report.retries, report.failovers
+            )?;
+        }
+        if report.withheld > 0 {
+            writeln!(
+                out,
+                "Of {} withheld events, {} were never asked for.",
+                report.withheld, report.never_asked_for
+            )?;
+        }
+        Ok(())
+    }
+
+    fn profile(&self) -> Result<Profile> {
+        ensure!((0.001..=1e6).contains(&self.rate), "--rate must be from 0.001 to 1000000");
+        let calls = self.calls.unwrap_or(if self.live { u64::MAX } else { 100 });
+        let now = Timestamp::from_second(Timestamp::now().as_second())?;
+        let mut profile = Profile::new(calls, now);
+        (profile.seed, profile.calls_per_second) = (self.seed, self.rate);
+        profile.edition = match self.edition {
+            EditionName::Etsi2001 => Edition::Etsi2001,
+            EditionName::PacketCable15 => Edition::PacketCable15,
+        };
+        let past = if self.live { SignedDuration::from_mins(10) } else { profile.length() };
+        profile.start = match self.start {
+            Some(start) => start.timestamp(),
+            None => now
+                .checked_sub(past)
+                .context("that many calls at that rate would reach too far back")?,
+        };
+        Ok(profile)
+    }
+}
+
+impl Sending {
+    fn delivery(&self, local: &Local, seed: u64) -> Result<Delivery> {
+        let mut servers =
+            self.server.iter().map(|server| resolve(server)).collect::<Result<Vec<_>>>()?;
+        if servers.is_empty() {
+            let data_dir = local.data_dir()?;
+            let first =
+                data_dir.addresses()?.and_then(|addresses| addresses.radius.first().copied());
+            let folder = data_dir.path().display();
+            let missing = || {
+                format!("no server is running from {folder}: start `rks serve`, or give --server")
+            };
+            servers.push(Addresses::reachable(first.with_context(missing)?));
+        }
+        ensure!(
+            servers.iter().all(|server| server.is_ipv4() == servers[0].is_ipv4()),
+            "mix no IPv4 and IPv6 servers"
+        );
+        let mut delivery = Delivery::to(servers);
+        delivery.secret = self.secret.clone().map_or(delivery.secret, String::into_bytes);
+        (delivery.batch, delivery.seed) = (self.batch.get(), seed);
+        (delivery.timeout, delivery.retries) = (Duration::from(self.timeout), self.retries);
+        (delivery.withhold, delivery.duplicate, delivery.reorder) =
+            (self.withhold, self.duplicate, self.reorder);
+        Ok(delivery)
+    }
+}
+
+/// A name that has both kinds of address is taken as IPv4, where a server listens by default.
+fn resolve(server: &str) -> Result<SocketAddr> {
+    let found = server.to_socket_addrs().or_else(|_| (server, 1813).to_socket_addrs());
+    let address = found.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    address.with_context(|| format!("cannot find the server {server:?}"))
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("give a number from 0 to 1, such as 0.05")
+}

@@ -1,0 +1,257 @@
+//! The configuration file. Every key is optional, and an unknown one is an error.
+
+mod elements;
+mod secret;
+mod text;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use correlator::toml_file::{self, List, Mistake};
+use correlator::{Period, Rules, TimerSettings};
+use em_codec::radius::RetransmitIds;
+use serde::Deserialize;
+use sqlx::postgres::PgConnectOptions;
+use toml::Spanned;
+
+pub use self::elements::{Elements, Method};
+pub use self::secret::Secret;
+pub use self::text::read_text;
+
+/// The settings that SIGHUP replaces, as each part of the server sees them.
+pub type Live = tokio::sync::watch::Receiver<Arc<Settings>>;
+
+/// A configuration that has been checked, with the files that it names read.
+pub struct Config {
+    pub data_dir: Option<PathBuf>,
+    /// The servers of which the primary is used. Empty for the embedded one.
+    pub databases: Vec<PgConnectOptions>,
+    pub postgres_bin: Option<PathBuf>,
+    pub radius_listen: Vec<SocketAddr>,
+    pub http: Http,
+    pub log: Log,
+    pub settings: Settings,
+    /// The keys that need a restart, as they were written, to notice a change in them.
+    fixed: toml::Table,
+}
+
+pub struct Settings {
+    pub elements: Elements,
+    pub rules: Rules,
+    pub retransmit: Retransmit,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    data_dir: Option<PathBuf>,
+    database: Database,
+    radius: Radius,
+    http: Http,
+    log: Log,
+    element: Vec<elements::Entry>,
+    correlation: Correlation,
+    retransmit: Retransmit,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Database {
+    url: Option<Spanned<List<Secret>>>,
+    bin_dir: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Radius {
+    listen: List<SocketAddr>,
+}
+
+impl Default for Radius {
+    fn default() -> Self {
+        Self { listen: List(vec![(Ipv4Addr::LOCALHOST, 1813).into()]) }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Http {
+    pub listen: SocketAddr,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 8813).into() }
+    }
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub format: LogFormat,
+    pub level: LogLevel,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Correlation {
+    settle: Option<Period>,
+    incomplete_after: Option<Period>,
+    unanswered_after: Option<Period>,
+    answered_after: Option<Period>,
+    gap_after: Option<Period>,
+    rules: Option<PathBuf>,
+}
+
+/// How elements are asked for missing events.
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retransmit {
+    pub attempts: u8,
+    /// The wait after the first request. It doubles after each.
+    pub backoff: Period,
+    /// When a gap is given up, whether or not the element could be asked.
+    pub lost_after: Period,
+    time_attributes: [u8; 2],
+    sequence_attributes: [u8; 2],
+}
+
+impl Default for Retransmit {
+    fn default() -> Self {
+        Self {
+            // 1 + 2 + 4 + 8 s: an element that has the events answers the first request.
+            attempts: 4,
+            backoff: Period::from_seconds(1),
+            // Long enough for an element to close and upload a file of what it could not send.
+            lost_after: Period::from_seconds(3600),
+            time_attributes: [33, 34],
+            sequence_attributes: [35, 36],
+        }
+    }
+}
+
+impl Retransmit {
+    pub fn ids(&self) -> RetransmitIds {
+        RetransmitIds::new(self.time_attributes, self.sequence_attributes)
+    }
+
+    fn check(&self, text: &str) -> Result<(), Mistake> {
+        let mut ids = [self.time_attributes, self.sequence_attributes].concat();
+        ids.sort_unstable();
+        ids.dedup();
+        if ids.len() == 4 && ids[0] > 1 {
+            return Ok(());
+        }
+        let at = text.rfind("_attributes").unwrap_or(0);
+        Err(Mistake::at(
+            text,
+            at..at,
+            "the four retransmit attributes need four different numbers from 2 to 255",
+        ))
+    }
+}
+
+impl Config {
+    /// Reads and checks a file, or gives the defaults. `DATABASE_URL` stands in for a missing URL.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let text = path.map(read_text).transpose()?.unwrap_or_default();
+        let path = path.unwrap_or(Path::new(""));
+        let file: File = toml_file::parse(&text).map_err(in_file(path))?;
+        file.retransmit.check(&text).map_err(in_file(path))?;
+        // A path in the file means the same wherever the server is started from.
+        let beside = |relative: &PathBuf| path.parent().unwrap_or(path).join(relative);
+
+        let rules = match file.correlation.rules.as_ref().map(beside) {
+            Some(rules) => Rules::parse(&read_text(&rules)?).map_err(in_file(&rules))?,
+            None => Rules::builtin(),
+        };
+        let mut fixed: toml::Table = toml_file::parse(&text).map_err(in_file(path))?;
+        fixed.retain(|key, _| !["element", "correlation", "retransmit"].contains(&key));
+        Ok(Self {
+            data_dir: file.data_dir.as_ref().map(beside),
+            databases: match &file.database.url {
+                Some(urls) => (urls.get_ref().0.iter().map(parse_url).collect::<Result<_>>())
+                    .map_err(|error| {
+                        in_file(path)(Mistake::at(&text, urls.span(), error.to_string()))
+                    })?,
+                None => database_from_environment()?,
+            },
+            postgres_bin: file.database.bin_dir.as_ref().map(beside),
+            radius_listen: file.radius.listen.0,
+            http: file.http,
+            log: file.log,
+            settings: Settings {
+                elements: Elements::new(file.element, &text).map_err(in_file(path))?,
+                rules: rules.with_timers(&file.correlation.timers()),
+                retransmit: file.retransmit,
+            },
+            fixed,
+        })
+    }
+
+    /// The data directory alone, so that a command finds its server despite a mistake elsewhere.
+    pub fn data_dir_in(path: &Path) -> Result<Option<PathBuf>> {
+        let file: toml::Table = toml_file::parse(&read_text(path)?).map_err(in_file(path))?;
+        Ok(file.get("data_dir").and_then(|value| Some(path.parent()?.join(value.as_str()?))))
+    }
+
+    /// The sections that differ from `running` and that only a restart applies.
+    pub fn needs_restart(&self, running: &toml::Table) -> Vec<String> {
+        let keys: std::collections::BTreeSet<_> = self.fixed.keys().chain(running.keys()).collect();
+        keys.into_iter().filter(|key| self.fixed.get(*key) != running.get(*key)).cloned().collect()
+    }
+
+    pub fn fixed(&self) -> toml::Table {
+        self.fixed.clone()
+    }
+}
+
+impl Correlation {
+    fn timers(&self) -> TimerSettings {
+        let mut timers = TimerSettings::default();
+        timers.settle = self.settle;
+        timers.incomplete_after = self.incomplete_after;
+        timers.unanswered_after = self.unanswered_after;
+        timers.answered_after = self.answered_after;
+        timers.gap_after = self.gap_after;
+        timers
+    }
+}
+
+/// Puts the file's name before a mistake's line.
+pub fn in_file(path: &Path) -> impl Fn(Mistake) -> anyhow::Error {
+    move |mistake| anyhow!("{}, {mistake}", path.display())
+}
+
+fn database_from_environment() -> Result<Vec<PgConnectOptions>> {
+    let url = std::env::var("DATABASE_URL").ok().filter(|url| !url.is_empty());
+    url.map(|url| parse_url(&url.into()).context("DATABASE_URL")).into_iter().collect()
+}
+
+/// The library's own error could quote the password.
+fn parse_url(url: &Secret) -> Result<PgConnectOptions> {
+    let is_postgres =
+        ["postgres://", "postgresql://"].iter().any(|scheme| url.expose().starts_with(scheme));
+    let options = url.expose().parse().ok().filter(|_| is_postgres);
+    options.context("the database URL must look like postgres://user:password@host:5432/name")
+}

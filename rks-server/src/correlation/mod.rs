@@ -1,0 +1,106 @@
+//! Reads the journal and turns it into CDRs, one transaction to a pass.
+//!
+//! A pass keeps nothing in memory for the next, so any instance can take over at any moment.
+
+mod census;
+mod intake;
+mod pass;
+pub mod replay;
+mod workbench;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use crate::config::Live;
+use crate::metrics::Metrics;
+use crate::store::{Connection, Store, ledger};
+
+/// How often to look for other instances' writes and for timers. The service clock takes a
+/// second's silence for an outage.
+const TICK: Duration = Duration::from_millis(200);
+
+/// Under light load, passes are held this far apart so that each has more to do.
+const SPACING: Duration = Duration::from_millis(25);
+
+/// Journal bytes to a pass: about 25,000 events, which keeps a pass under a second.
+const BUDGET: i64 = 4 << 20;
+
+const PASS_DEADLINE: Duration = Duration::from_secs(60);
+
+/// How the parts of one instance wake each other. Other instances' work is found by polling.
+#[derive(Default)]
+pub struct Signals {
+    pub journalled: Notify,
+    pub gaps_opened: Notify,
+}
+
+pub struct Correlator {
+    pub store: Store,
+    pub settings: Live,
+    pub metrics: Arc<Metrics>,
+    pub signals: Arc<Signals>,
+}
+
+impl Correlator {
+    /// Correlates whenever no other instance does. A pass that `stop` cuts short is rolled back.
+    pub async fn run(self, stop: CancellationToken) {
+        let mut budget = BUDGET;
+        let mut last_complaint = String::new();
+        while let Some(Err(error)) = stop.run_until_cancelled(self.lead(&mut budget)).await {
+            let complaint = crate::describe(&error);
+            if self.metrics.is_correlating.set(0) == 1 || complaint != last_complaint {
+                warn!("correlation is paused, and will be tried again: {complaint}");
+            }
+            last_complaint = complaint;
+            // If the pass failed for its size, a smaller one will get through.
+            budget = (budget / 2).max(1);
+            stop.run_until_cancelled(sleep(Duration::from_millis(500))).await;
+        }
+    }
+
+    async fn lead(&self, budget: &mut i64) -> Result<()> {
+        let mut connection = self.store.connect().await?;
+        wait_for_turn(&mut connection).await?;
+        let mut swept_ms = i64::MIN;
+        loop {
+            let started = Instant::now();
+            let settings = self.settings.borrow().clone();
+            let pass = pass::run(&mut connection, &settings, *budget, swept_ms);
+            let outcome =
+                timeout(PASS_DEADLINE, pass).await.context("the database does not answer")??;
+            if self.metrics.is_correlating.set(1) == 0 {
+                info!("this instance is correlating");
+            }
+            outcome.count(&self.metrics);
+            if outcome.has_opened_gaps {
+                self.signals.gaps_opened.notify_one();
+            }
+            *budget = (*budget * 2).min(BUDGET);
+            swept_ms = outcome.swept_ms.unwrap_or(swept_ms);
+            if !outcome.has_more {
+                let _ = timeout(TICK, self.signals.journalled.notified()).await;
+                sleep_until(started + SPACING).await;
+            }
+        }
+    }
+}
+
+async fn wait_for_turn(connection: &mut Connection) -> Result<()> {
+    let mut has_waited = false;
+    while !timeout(PASS_DEADLINE, ledger::try_lead(connection))
+        .await
+        .context("the database does not answer")??
+    {
+        if !std::mem::replace(&mut has_waited, true) {
+            info!("another instance is correlating; this one stands by");
+        }
+        sleep(TICK).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! Correlates stored calls again, under the settings of now. It goes a page to a transaction, so
+//! that live traffic gets its turn in between.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use correlator::{Change, Time};
+use em_codec::Bcid;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::intake::{self, Intake};
+use super::workbench::Workbench;
+use crate::config::Settings;
+use crate::store::Store;
+use crate::store::ledger::Ledger;
+use crate::store::replay::Cursor;
+
+const CALLS_PER_PAGE: usize = 1000;
+
+/// What to replay.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = ReplayRequest)]
+pub struct Request {
+    /// Every call that was up at any moment from here to `to` is correlated again.
+    pub from: Time,
+    pub to: Time,
+    /// Only report the differences.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// The `next` of the page before.
+    #[schema(value_type = Option<String>)]
+    pub after: Option<Cursor>,
+}
+
+/// One page of a replay. Go on until `next` is null, even if a page has no items.
+#[derive(Serialize, ToSchema)]
+#[schema(as = ReplayPage)]
+pub struct Page {
+    items: Vec<Difference>,
+    next: Option<String>,
+    /// How many calls this page looked at.
+    examined: usize,
+}
+
+/// What a replay does to one call.
+#[derive(Default, Serialize, ToSchema)]
+pub struct Difference {
+    bcid: String,
+    /// The new revision. Null if the call gained events and now waits for its timer.
+    revision: Option<i32>,
+    /// Empty for a first revision.
+    changes: Vec<Change>,
+    /// How many rejects now count.
+    released: usize,
+}
+
+pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Result<Page> {
+    let cursor = request.after.unwrap_or(Cursor::Rejects(None));
+    let (bcids, next) =
+        store.calls_to_replay((request.from, request.to), cursor, CALLS_PER_PAGE).await?;
+    let mut differences: BTreeMap<Bcid, Difference> = BTreeMap::new();
+    let mut connection = store.connect().await?;
+    let mut ledger = Ledger::lock(&mut connection).await?;
+
+    let (mut intake, mut released) = (Intake::default(), Vec::new());
+    for (id, held) in ledger.held_for(&bcids).await? {
+        if let Ok(received) = intake::screen(held, settings) {
+            differences.entry(received.event.header.bcid).or_default().released += 1;
+            intake.events.push((received, None));
+            released.push(id);
+        }
+    }
+    ledger.release(&released).await?;
+
+    let mut bench = Workbench::new(&mut ledger, settings);
+    bench.take_in(intake).await?;
+    bench.reconsider(&bcids).await?;
+    let finished = bench.finish(|revision| {
+        let difference = differences.entry(revision.cdr.bcid).or_default();
+        (difference.revision, difference.changes) =
+            (revision.cdr.revision, revision.changes.clone());
+    });
+    finished.await?;
+    // A dry run does all the same work, so what it shows is what a real one would do.
+    if request.dry_run {
+        ledger.roll_back().await?
+    } else {
+        ledger.commit().await?
+    }
+
+    let named = |(bcid, difference): (Bcid, Difference)| Difference {
+        bcid: bcid.to_string(),
+        ..difference
+    };
+    Ok(Page {
+        items: differences.into_iter().map(named).collect(),
+        next: next.map(|cursor| cursor.to_string()),
+        examined: bcids.len(),
+    })
+}

@@ -1,0 +1,298 @@
+//! The calls that one transaction works on: fetched whole, added to, judged, and put away.
+
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::Result;
+use correlator::cdr::{Related, Status};
+use correlator::{
+    Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Previous, Received, Revision, Step,
+    Time,
+};
+use em_codec::Bcid;
+
+use super::census::{self, Fate, Sighting};
+use super::intake::{self, Intake};
+use crate::config::Settings;
+use crate::store::calls::{Open, Published, Waiting, Writes};
+use crate::store::clock_steps::{self, Spans};
+use crate::store::ledger::Ledger;
+use crate::store::rejects::Reason;
+
+pub struct Workbench<'a, 'c> {
+    ledger: &'a mut Ledger<'c>,
+    settings: &'a Settings,
+    calls: HashMap<Bcid, Work>,
+    writes: Writes,
+    sightings: Vec<Sighting>,
+    new_steps: Vec<(ClockStep, Received)>,
+    tally: Tally,
+}
+
+/// What a transaction did.
+#[derive(Default)]
+pub struct Tally {
+    pub counted: u64,
+    pub duplicates: u64,
+    pub rejected: u64,
+    /// By status.
+    pub revisions: BTreeMap<&'static str, u64>,
+    pub has_opened_gaps: bool,
+}
+
+#[derive(Default)]
+struct Work {
+    events: EventSet,
+    /// When its last new event came. `None` if it was closed, and nothing new has come since.
+    heard_ms: Option<i64>,
+    published: Option<Box<Published>>,
+    /// False for a closed call that has only met duplicates, and so needs nothing done.
+    needs_judging: bool,
+}
+
+impl<'a, 'c> Workbench<'a, 'c> {
+    pub fn new(ledger: &'a mut Ledger<'c>, settings: &'a Settings) -> Self {
+        Self {
+            ledger,
+            settings,
+            calls: HashMap::new(),
+            writes: Writes::default(),
+            sightings: Vec::new(),
+            new_steps: Vec::new(),
+            tally: Tally::default(),
+        }
+    }
+
+    /// Adds events to their calls, and stores rejects.
+    pub async fn take_in(&mut self, intake: Intake) -> Result<()> {
+        let Intake { events, mut rejects } = intake;
+        self.load(events.iter().map(|(received, _)| received.event.header.bcid)).await?;
+        self.sightings.reserve(events.len());
+        for (received, server) in events {
+            let (header, source, at) = (received.event.header, received.source, received.at);
+            match self.add(received) {
+                Ok(fate) => self.sight(Sighting { header, source, server, at, fate }),
+                Err(refused) => {
+                    let detail = format!(
+                        "its call already has {} events, or 4 MB of them",
+                        EventSet::MAX_EVENTS
+                    );
+                    rejects.push((
+                        intake::reject(*refused, Reason::TooManyEvents, detail, self.settings),
+                        server,
+                    ));
+                }
+            }
+        }
+
+        let (rejects, servers): (Vec<_>, Vec<_>) = rejects.into_iter().unzip();
+        let are_new = self.ledger.hold(&rejects).await?;
+        for ((reject, server), is_new) in rejects.iter().zip(servers).zip(are_new) {
+            let fate = if is_new { Fate::Rejected } else { Fate::Duplicate };
+            // Nobody may touch the sequence of an element whose ID they may not use.
+            match reject
+                .header
+                .filter(|header| intake::may_use(reject.source, header.element_id, self.settings))
+            {
+                Some(header) => self.sight(Sighting {
+                    header,
+                    source: reject.source,
+                    server,
+                    at: reject.received_at,
+                    fate,
+                }),
+                None => self.tally.count(fate),
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches up to `limit` calls whose timer has run out, and says how many there were.
+    pub async fn load_due(&mut self, since_ms: i64, limit: usize) -> Result<usize> {
+        let due = self.ledger.take_due(since_ms, limit).await?;
+        let count = due.len();
+        let published = self.adopt(due);
+        self.load_published(&published).await?;
+        Ok(count)
+    }
+
+    /// Has these calls judged afresh. One that was closed is closed again without a wait.
+    pub async fn reconsider(&mut self, bcids: &[Bcid]) -> Result<()> {
+        self.load(bcids.iter().copied()).await?;
+        for work in self.calls.values_mut() {
+            work.needs_judging = true;
+            if work.previous()?.is_some_and(|previous| previous.is_final()) {
+                work.heard_ms = None;
+            }
+        }
+        Ok(())
+    }
+
+    /// Judges every call, and writes everything. `on_revision` sees each new revision.
+    pub async fn finish(mut self, mut on_revision: impl FnMut(&Revision)) -> Result<Tally> {
+        for (step, report) in &self.new_steps {
+            self.ledger.add_clock_step(step, report).await?;
+        }
+        let mut calls: Vec<_> = self.calls.drain().filter(|(_, work)| work.needs_judging).collect();
+        calls.sort_unstable_by_key(|(bcid, _)| *bcid);
+        let spans = Spans::of(calls.iter().map(|(_, work)| &work.events));
+        let steps = clock_steps::around(self.ledger.connection(), &spans).await?;
+        for (bcid, work) in calls {
+            self.judge(bcid, &work, &steps, &mut on_revision)?;
+        }
+        self.ledger.write(self.writes).await?;
+
+        for (step, report) in &self.new_steps {
+            let at = correlator::utc_time(report, &self.settings.elements).unwrap_or(report.at);
+            self.ledger.revisit_calls_at(step, at).await?;
+        }
+        self.tally.has_opened_gaps =
+            census::update(self.ledger, &self.sightings, self.settings).await?;
+        Ok(self.tally)
+    }
+
+    /// Fetches these calls' whole sets, from wherever they are.
+    async fn load(&mut self, bcids: impl Iterator<Item = Bcid>) -> Result<()> {
+        let mut wanted = Vec::new();
+        for bcid in bcids {
+            self.calls.entry(bcid).or_insert_with(|| {
+                wanted.push(bcid);
+                Work::default()
+            });
+        }
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let open = self.ledger.take_open(&wanted).await?;
+        let mut maybe_published = self.adopt(open);
+        maybe_published.extend(wanted.iter().filter(|bcid| self.calls[bcid].events.is_empty()));
+        self.load_published(&maybe_published).await
+    }
+
+    /// Gives those of the calls that have a revision.
+    fn adopt(&mut self, open: Vec<Open>) -> Vec<Bcid> {
+        let published =
+            open.iter().filter(|call| call.is_published).map(|call| call.bcid).collect();
+        for Open { bcid, events, heard_ms, .. } in open {
+            self.calls
+                .insert(bcid, Work { events, heard_ms, published: None, needs_judging: true });
+        }
+        published
+    }
+
+    async fn load_published(&mut self, bcids: &[Bcid]) -> Result<()> {
+        if bcids.is_empty() {
+            return Ok(());
+        }
+        for published in self.ledger.find_published(bcids).await? {
+            let work = self.calls.entry(published.bcid).or_default();
+            if work.events.is_empty() {
+                work.events = published.events.clone();
+            }
+            work.published = Some(Box::new(published));
+        }
+        Ok(())
+    }
+
+    /// Hands the event back if its call is full.
+    fn add(&mut self, received: Received) -> Result<Fate, Box<Received>> {
+        let bcid = received.event.header.bcid;
+        let related = Related::named_by(&received.event);
+        let step = ClockStep::of(&received.event).map(|step| (step, received.clone()));
+        let work = self.calls.entry(bcid).or_default();
+        let is_new_link = related.is_some_and(|related| {
+            !work.events.iter().any(|known| Related::named_by(&known.event) == Some(related))
+        });
+        let fate = match work.events.insert(received) {
+            Insertion::Full(refused) => return Err(refused),
+            Insertion::Added => Fate::Counted,
+            Insertion::Replaced => Fate::Duplicate,
+            _ => return Ok(Fate::Duplicate),
+        };
+        (work.heard_ms, work.needs_judging) = (Some(self.ledger.clock.elapsed_ms()), true);
+        self.new_steps.extend(step);
+        if let Some(related) = related.filter(|_| is_new_link) {
+            self.writes.link(bcid, related);
+        }
+        Ok(fate)
+    }
+
+    fn sight(&mut self, sighting: Sighting) {
+        self.tally.count(sighting.fate);
+        self.sightings.push(sighting);
+    }
+
+    fn judge(
+        &mut self,
+        bcid: Bcid,
+        work: &Work,
+        steps: &ClockSteps,
+        on_revision: &mut impl FnMut(&Revision),
+    ) -> Result<()> {
+        let Settings { rules, elements, .. } = self.settings;
+        let previous = work.previous()?;
+        let is_as_published =
+            || work.published.as_ref().is_some_and(|published| published.events == work.events);
+        let mut waiting = Waiting {
+            heard_ms: work.heard_ms,
+            wake_ms: None,
+            is_published: previous.is_some(),
+            is_listed: false,
+        };
+        let Some(call) = Call::read(&work.events, Context::new(rules, elements, steps)) else {
+            let times = || {
+                work.events.iter().filter_map(|received| correlator::utc_time(received, elements))
+            };
+            let span: Option<(Time, Time)> = times().min().zip(times().max());
+            if let Some(span) = span.filter(|_| !is_as_published()) {
+                self.writes.shelve(bcid, span, &work.events, &waiting);
+            }
+            return Ok(());
+        };
+
+        let now_ms = self.ledger.clock.elapsed_ms();
+        let (status, wait) =
+            match call.step(work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms)) {
+                Step::Wait(quiet) => (None, Some(quiet)),
+                Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
+                Step::Close(status) => (Some(status), None),
+            };
+        if let Some(quiet) = wait {
+            waiting.wake_ms = Some(work.heard_ms.unwrap_or(now_ms) + quiet.ms());
+            waiting.is_published |= status.is_some();
+            waiting.is_listed =
+                call.is_in_progress() || !previous.as_ref().is_some_and(Previous::is_final);
+            self.writes.keep_open(call.summary(), &work.events, &waiting);
+        }
+        let Some(status) = status else { return Ok(()) };
+        match self.ledger.head.append(call.into_cdr(status), previous.as_ref())? {
+            Some(revision) => {
+                *self.tally.revisions.entry(status.as_str()).or_default() += 1;
+                self.writes.publish(self.ledger, &revision, &work.events);
+                on_revision(&revision);
+            }
+            None if is_as_published() => {}
+            None => self.writes.amend(bcid, &work.events),
+        }
+        Ok(())
+    }
+}
+
+impl Work {
+    fn previous(&self) -> Result<Option<Previous>> {
+        Ok(self
+            .published
+            .as_ref()
+            .map(|published| Previous::parse(&published.record))
+            .transpose()?)
+    }
+}
+
+impl Tally {
+    fn count(&mut self, fate: Fate) {
+        *match fate {
+            Fate::Counted => &mut self.counted,
+            Fate::Duplicate => &mut self.duplicates,
+            Fate::Rejected => &mut self.rejected,
+        } += 1;
+    }
+}

@@ -1,0 +1,68 @@
+//! What the server says once it is up: where it listens, and what to try next.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use tracing::info;
+
+use super::{Addresses, DataDir};
+use crate::config::{Config, LogFormat};
+use crate::store;
+
+pub(super) struct Banner<'a> {
+    pub addresses: &'a Addresses,
+    pub data_dir: &'a DataDir,
+    pub config: &'a Config,
+    /// `None` if the token came from the environment.
+    pub token_file: Option<PathBuf>,
+}
+
+impl Banner<'_> {
+    pub fn show(&self) {
+        let Self { addresses, data_dir, config, .. } = self;
+        let radius =
+            addresses.radius.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+        let url = &addresses.url;
+        let database = match config.databases.as_slice() {
+            [] => format!("embedded, in {}", data_dir.path().join("postgres").display()),
+            servers => servers.iter().map(store::address).collect::<Vec<_>>().join(" or "),
+        };
+        // Whatever reads JSON logs would choke on prose.
+        if config.log.format == LogFormat::Json {
+            return info!(radius, http = url, database, "ready");
+        }
+        let senders = match config.settings.elements.listed() {
+            0 => "loopback senders only, until the configuration lists an [[element]]".to_owned(),
+            count => format!("elements listed: {count}"),
+        };
+        let token = (self.token_file.as_ref()).map_or("$RKS_ADMIN_TOKEN".to_owned(), |file| {
+            format!("$(cat {})", quoted(&file.to_string_lossy()))
+        });
+        let rks = quoted(&std::env::args().next().unwrap_or_else(|| "rks".to_owned()));
+        let here = if data_dir.is_default() {
+            String::new()
+        } else {
+            format!(" --data-dir {}", quoted(&data_dir.path().to_string_lossy()))
+        };
+        // Nobody may be reading.
+        let _ = writeln!(
+            std::io::stdout(),
+            "rks {version} is ready.\n\n  \
+             RADIUS    {radius} ({senders})\n  \
+             HTTP      {url}\n  \
+             Database  {database}\n\n\
+             Try:\n  \
+             {rks} status{here}\n  \
+             {rks} simulate{here}    # adds made-up calls to this database\n  \
+             {rks} cdrs{here}\n  \
+             curl -H \"Authorization: Bearer {token}\" {url}/v1/feed\n",
+            version = env!("CARGO_PKG_VERSION"),
+        );
+    }
+}
+
+/// As a shell would need it.
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}

@@ -1,0 +1,147 @@
+//! The data directory: the lock on it, the admin token, and how local commands find the server.
+
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::config::Secret;
+
+const TOKEN_FILE: &str = "admin-token";
+const ADDRESS_FILE: &str = "server.json";
+
+pub struct DataDir(PathBuf);
+
+/// Where a running server listens.
+#[derive(Serialize, Deserialize)]
+pub struct Addresses {
+    pub url: String,
+    pub radius: Vec<SocketAddr>,
+}
+
+impl Addresses {
+    pub(super) fn new(radius: &[UdpSocket], http: SocketAddr) -> Result<Self> {
+        let radius = radius.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
+        Ok(Self { url: format!("http://{}", Self::reachable(http)), radius })
+    }
+
+    /// A wildcard is reached over loopback.
+    pub fn reachable(listening: SocketAddr) -> SocketAddr {
+        match listening {
+            _ if !listening.ip().is_unspecified() => listening,
+            SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listening.port()).into(),
+            SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listening.port()).into(),
+        }
+    }
+}
+
+impl DataDir {
+    /// The chosen folder, or else the default for this user.
+    pub fn new(chosen: Option<PathBuf>) -> Result<Self> {
+        let path = chosen.or_else(default_path).context("HOME is not set, so give a --data-dir")?;
+        Ok(Self(std::path::absolute(path)?))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn is_default(&self) -> bool {
+        default_path().as_ref() == Some(&self.0)
+    }
+
+    /// The addresses of the server that runs here, if one does.
+    pub fn addresses(&self) -> Result<Option<Addresses>> {
+        let Some(text) = self.read(ADDRESS_FILE)? else { return Ok(None) };
+        Ok(Some(serde_json::from_str(&text).with_context(|| format!("{ADDRESS_FILE} is damaged"))?))
+    }
+
+    /// `RKS_ADMIN_TOKEN`, or else the token that is kept here.
+    pub fn existing_token(&self) -> Result<Option<Secret>> {
+        let token = token_from_environment()
+            .map_or_else(|| self.read(TOKEN_FILE), |token| Ok(Some(token)))?;
+        Ok(token
+            .map(|token| token.trim().to_owned())
+            .filter(|token| !token.is_empty())
+            .map(Secret::from))
+    }
+
+    /// Creates the folder, and keeps other servers out of it until the file is dropped.
+    pub(super) fn lock(&self) -> Result<File> {
+        let cannot_use = || format!("cannot use the data directory {}", self.0.display());
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.0).with_context(cannot_use)?;
+        let lock = File::create(self.0.join("lock")).with_context(cannot_use)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another rks is already serving from {}", self.0.display())
+            }
+            result => result.with_context(cannot_use)?,
+        }
+        self.withdraw();
+        Ok(lock)
+    }
+
+    /// The admin token, made now if there is none, and the file that holds it if one does.
+    pub(super) fn admin_token(&self) -> Result<(Secret, Option<PathBuf>)> {
+        let token = match self.existing_token()? {
+            Some(token) => token,
+            None => {
+                let token = crate::http::new_token()?;
+                self.write(TOKEN_FILE, &format!("{}\n", token.expose()))?;
+                token
+            }
+        };
+        Ok((token, token_from_environment().is_none().then(|| self.0.join(TOKEN_FILE))))
+    }
+
+    pub(super) fn publish(&self, addresses: &Addresses) -> Result<()> {
+        self.write(ADDRESS_FILE, &serde_json::to_string(addresses)?)
+    }
+
+    pub(super) fn withdraw(&self) {
+        let _ = std::fs::remove_file(self.0.join(ADDRESS_FILE));
+    }
+
+    fn read(&self, name: &str) -> Result<Option<String>> {
+        match std::fs::read_to_string(self.0.join(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            result => result
+                .map(Some)
+                .with_context(|| format!("cannot read {}", self.0.join(name).display())),
+        }
+    }
+
+    /// Writes a file that only this user can read, and that is never seen in part.
+    fn write(&self, name: &str, text: &str) -> Result<()> {
+        let draft = self.0.join(format!("{name}.new"));
+        let write = || {
+            let mut file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)?;
+            file.write_all(text.as_bytes())?;
+            file.sync_all()?;
+            std::fs::rename(&draft, self.0.join(name))
+        };
+        write().with_context(|| format!("cannot write {}", self.0.join(name).display()))
+    }
+}
+
+fn token_from_environment() -> Option<String> {
+    std::env::var("RKS_ADMIN_TOKEN").ok().filter(|token| !token.trim().is_empty())
+}
+
+fn default_path() -> Option<PathBuf> {
+    if nix::unistd::Uid::effective().is_root() {
+        return Some("/var/lib/rks".into());
+    }
+    let data_home =
+        std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(data_home.or_else(|| Some(std::env::home_dir()?.join(".local/share")))?.join("rks"))
+}

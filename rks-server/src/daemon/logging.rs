@@ -1,0 +1,25 @@
+use std::io::IsTerminal;
+
+use tracing_subscriber::EnvFilter;
+
+use crate::config::{Log, LogFormat, LogLevel};
+
+/// Logs to standard error. `RUST_LOG` overrides the level.
+pub(super) fn init(log: Log) {
+    let level = match log.level {
+        LogLevel::Error => "error",
+        LogLevel::Warn => "warn",
+        LogLevel::Info => "warn,rks=info",
+        LogLevel::Debug => "warn,rks=debug",
+    };
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    // A closed standard error must not take the server down with it.
+    let logger = logger.log_internal_errors(false);
+    match log.format {
+        LogFormat::Text => {
+            logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init()
+        }
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+    }
+}

@@ -1,0 +1,204 @@
+//! `rks serve`: starts the parts, reloads their settings, and stops them in order.
+
+mod banner;
+mod data_dir;
+mod logging;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use sqlx::postgres::PgConnectOptions;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tracing::{error, info, warn};
+
+use self::banner::Banner;
+pub use self::data_dir::{Addresses, DataDir};
+use crate::config::{Config, Settings};
+use crate::correlation::{Correlator, Signals};
+use crate::embedded::Embedded;
+use crate::metrics::Metrics;
+use crate::store::{self, Store};
+use crate::{describe, http, radius};
+
+/// How long to wait at start for a database that is itself starting.
+const DATABASE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Serves until SIGTERM or SIGINT. `config_path` is read again on SIGHUP.
+pub fn serve(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) -> Result<()> {
+    logging::init(config.log);
+    let runtime = tokio::runtime::Runtime::new()?;
+    let served = runtime.block_on(start(config, config_path, data_dir));
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    served
+}
+
+async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) -> Result<()> {
+    let stop = stop_on_signal()?;
+    let hangups = signal(SignalKind::hangup())?;
+    let _lock = data_dir.lock()?;
+    let (admin_token, token_file) = data_dir.admin_token()?;
+    // The ports come first: if one is taken, there is no need to start a database.
+    let radius_sockets = radius::bind_all(&config.radius_listen)?;
+    let http_socket = http::bind(config.http.listen).await?;
+    let addresses = Addresses::new(&radius_sockets, http_socket.local_addr()?)?;
+
+    let mut embedded = None;
+    let mut databases = config.databases.clone();
+    if databases.is_empty() {
+        let cluster = embedded
+            .insert(Embedded::prepare(data_dir.path(), config.postgres_bin.as_deref()).await?);
+        databases.push(cluster.options());
+    }
+    let served = async {
+        let opening = async {
+            if let Some(cluster) = &mut embedded {
+                cluster.start().await?;
+            }
+            open_store(&databases).await
+        };
+        let Some(store) = stop.run_until_cancelled(opening).await.transpose()? else {
+            return Ok(());
+        };
+        data_dir.publish(&addresses)?;
+        Banner { addresses: &addresses, data_dir: &data_dir, config: &config, token_file }.show();
+
+        let metrics = Arc::new(Metrics::new());
+        let fixed = config.fixed();
+        let (publisher, settings) = watch::channel(Arc::new(config.settings));
+        let signals = Arc::new(Signals::default());
+        let service = radius::Service::new(radius_sockets);
+        let listener = service.listener.clone();
+        let api = http::Api::new(
+            store.clone(),
+            settings.clone(),
+            metrics.clone(),
+            listener.clone(),
+            &admin_token,
+        );
+        let correlator = Correlator {
+            store: store.clone(),
+            settings: settings.clone(),
+            metrics: metrics.clone(),
+            signals: signals.clone(),
+        };
+
+        let mut parts = JoinSet::new();
+        parts.spawn(http::serve(http_socket, api, stop.clone()));
+        parts.spawn(futures_util::FutureExt::map(correlator.run(stop.clone()), Ok));
+        let for_radius =
+            (store.clone(), settings.clone(), metrics.clone(), signals.clone(), stop.clone());
+        parts.spawn_blocking(move || {
+            service.run(for_radius.0, for_radius.1, for_radius.2, for_radius.3, for_radius.4)
+        });
+
+        let supervise = async {
+            match &mut embedded {
+                Some(cluster) => cluster.supervise().await,
+                None => std::future::pending().await,
+            }
+        };
+        let first = tokio::select! {
+            ended = parts.join_next() => ended,
+            () = supervise => None,
+            () = listener.asks.refresh(&store, &settings, &signals) => None,
+            () = reload(hangups, config_path, &fixed, &publisher, &metrics) => None,
+        };
+        let drained = drain(first, parts, &stop).await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), store.close()).await;
+        drained
+    }
+    .await;
+
+    data_dir.withdraw();
+    if let Some(cluster) = embedded {
+        cluster.stop().await;
+    }
+    served.inspect(|()| info!("stopped"))
+}
+
+type Ended = Result<Result<()>, tokio::task::JoinError>;
+
+/// Once one part has ended, for whatever reason, ends the others and waits for them.
+async fn drain(
+    first: Option<Ended>,
+    mut parts: JoinSet<Result<()>>,
+    stop: &CancellationToken,
+) -> Result<()> {
+    stop.cancel();
+    let mut results: Vec<_> = first.into_iter().collect();
+    while let Some(ended) = parts.join_next().await {
+        results.push(ended);
+    }
+    results.into_iter().try_for_each(|ended| ended.map_err(|panic| anyhow!(panic)).flatten())
+}
+
+fn stop_on_signal() -> Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            info!("stopping: answering what has been received");
+            stop.cancel();
+        });
+    }
+    Ok(stop)
+}
+
+async fn open_store(databases: &[PgConnectOptions]) -> Result<Store> {
+    let deadline = Instant::now() + DATABASE_PATIENCE;
+    let mut has_warned = false;
+    loop {
+        match Store::open(databases).await {
+            Err(error) if store::is_transient(&error) && Instant::now() < deadline => {
+                if !std::mem::replace(&mut has_warned, true) {
+                    warn!(
+                        "waiting up to {DATABASE_PATIENCE:?} for the database: {}",
+                        describe(&error)
+                    );
+                }
+                sleep(Duration::from_millis(250)).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+/// Swaps the settings whole, so no packet meets half of them, and none has to wait.
+async fn reload(
+    mut hangups: Signal,
+    path: Option<PathBuf>,
+    fixed: &toml::Table,
+    publisher: &watch::Sender<Arc<Settings>>,
+    metrics: &Metrics,
+) {
+    while hangups.recv().await.is_some() {
+        let path = path.clone();
+        let loaded = tokio::task::spawn_blocking(move || Config::load(path.as_deref())).await;
+        match loaded.context("the reader failed").flatten() {
+            Ok(config) => {
+                for section in config.needs_restart(fixed) {
+                    warn!("`{section}` has changed, and takes effect only at a restart");
+                }
+                let settings = Arc::new(config.settings);
+                publisher.send_replace(settings.clone());
+                metrics.reloads.with("applied").inc();
+                info!(
+                    rules = settings.rules.version(),
+                    elements = settings.elements.listed(),
+                    "reloaded"
+                );
+            }
+            Err(error) => {
+                metrics.reloads.with("refused").inc();
+                error!("not reloaded, so the old settings stay in force: {}", describe(&error));
+            }
+        }
+    }
+}

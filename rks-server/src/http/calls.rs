@@ -1,0 +1,174 @@
+//! Calls, finished and in progress.
+
+use anyhow::Result;
+use axum::Json;
+use axum::response::Response;
+use correlator::cdr::{Related, Status};
+use correlator::{Call, Cdr, Context, EventSet};
+use em_codec::Bcid;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::page::{self, Page};
+use super::params::{self, BcidPath, Nothing, Params};
+use super::{Api, Problem, State};
+use crate::event_view::EventView;
+use crate::store::search::{Known, Search};
+
+/// A chain of forwarded and joined calls is far shorter than this.
+const MAX_LEGS: usize = 1000;
+
+/// Latest revisions, newest first
+#[utoipa::path(get, path = "/v1/cdrs", tag = "calls", params(Search),
+    responses((status = 200, description = "A page of records", body = Page<Cdr>)))]
+pub(super) async fn cdrs(api: State, Params(search): Params<Search>) -> Result<Response, Problem> {
+    let found = api.store.search_cdrs(&search, params::limit(search.limit, 100, 1000)?).await?;
+    Ok(page::of_json(found.items.iter(), found.next))
+}
+
+/// Calls that await their record, newest first
+#[utoipa::path(get, path = "/v1/calls", tag = "calls", params(Search),
+    responses((status = 200, description = "A page of calls, each with status `open`", body = Page<Cdr>)))]
+pub(super) async fn calls(
+    api: State,
+    Params(search): Params<Search>,
+) -> Result<Json<Page<Cdr>>, Problem> {
+    let found = api.store.search_open(&search, params::limit(search.limit, 100, 1000)?).await?;
+    Ok(Json(Page {
+        items: api.so_far(&found.items).await?,
+        next: found.next.map(|next| next.to_string()),
+    }))
+}
+
+/// A call's latest revision, or the call so far
+#[utoipa::path(get, path = "/v1/cdrs/{bcid}", tag = "calls", params(("bcid" = String, Path)), responses(
+    (status = 200, description = "The record", body = Cdr),
+    (status = 404, description = "No such call"),
+))]
+pub(super) async fn cdr(
+    api: State,
+    BcidPath(bcid): BcidPath,
+    _: Params<Nothing>,
+) -> Result<Response, Problem> {
+    let record = api.records(vec![api.known(bcid).await?]).await?.pop();
+    let no_record =
+        || Problem::not_found("the rules make no record of this BCID's events; see its /events");
+    record.map(page::json).ok_or_else(no_record)
+}
+
+/// A call's distinct event messages, decoded, in order of time
+#[utoipa::path(get, path = "/v1/cdrs/{bcid}/events", tag = "calls", params(("bcid" = String, Path)), responses(
+    (status = 200, description = "All of them", body = Page<EventView>),
+    (status = 404, description = "No such call"),
+))]
+pub(super) async fn events(
+    api: State,
+    BcidPath(bcid): BcidPath,
+    _: Params<Nothing>,
+) -> Result<Json<Page<EventView>>, Problem> {
+    let (known, settings) = (api.known(bcid).await?, api.settings());
+    let mut events: Vec<_> = known.events.iter().collect();
+    events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
+    let view =
+        |received| EventView::received(received, settings.rules.dictionary(), &settings.elements);
+    Ok(Json(Page { items: events.into_iter().map(view).collect(), next: None }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct RevisionParams {
+    /// The `next` of the page before.
+    after: Option<i32>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
+/// A call's revisions, oldest first
+#[utoipa::path(get, path = "/v1/cdrs/{bcid}/revisions", tag = "calls", params(("bcid" = String, Path), RevisionParams),
+    responses(
+        (status = 200, description = "A page of revisions; none while the call is open", body = Page<Cdr>),
+        (status = 404, description = "No such call"),
+))]
+pub(super) async fn revisions(
+    api: State,
+    BcidPath(bcid): BcidPath,
+    Params(asked): Params<RevisionParams>,
+) -> Result<Response, Problem> {
+    let limit = params::limit(asked.limit, 100, 1000)?;
+    api.known(bcid).await?;
+    let (records, next) = api.store.revisions(bcid, asked.after.unwrap_or(0), limit).await?;
+    Ok(page::of_json(records.iter(), next))
+}
+
+/// A call and every leg that is linked to it
+///
+/// Follows links in both directions and from leg to leg. The call itself comes first.
+#[utoipa::path(get, path = "/v1/cdrs/{bcid}/related", tag = "calls", params(("bcid" = String, Path)), responses(
+    (status = 200, description = "Each leg's latest revision, or the leg so far", body = Page<Cdr>),
+    (status = 404, description = "No such call, and none that names it"),
+    (status = 409, description = "More than 1,000 legs are linked"),
+))]
+pub(super) async fn related(
+    api: State,
+    BcidPath(bcid): BcidPath,
+    _: Params<Nothing>,
+) -> Result<Response, Problem> {
+    let (mut seen, mut legs, mut followed) = (vec![bcid], Vec::new(), 0);
+    while let Some(frontier) = seen.get(followed..).filter(|frontier| !frontier.is_empty()) {
+        let known = api.store.known(frontier).await?;
+        let mut linked = api.store.calls_naming(frontier, MAX_LEGS + 1).await?;
+        let events = known.iter().flat_map(|leg| leg.events.iter());
+        linked.extend(events.filter_map(|received| Related::named_by(&received.event)));
+        linked.sort();
+        linked.dedup();
+        linked.retain(|bcid| !seen.contains(bcid));
+        followed = seen.len();
+        seen.extend(linked);
+        legs.extend(known);
+        if seen.len() > MAX_LEGS {
+            return Err(Problem::conflict(
+                "more than 1,000 legs are linked, so an element is naming a wrong BCID",
+            ));
+        }
+    }
+    if legs.is_empty() {
+        return Err(unknown(bcid));
+    }
+    Ok(page::of_json(api.records(legs).await?.iter().map(String::as_str), None::<String>))
+}
+
+impl Api {
+    async fn known(&self, bcid: Bcid) -> Result<Known, Problem> {
+        self.store.known(&[bcid]).await?.pop().ok_or_else(|| unknown(bcid))
+    }
+
+    /// Each call's latest revision, or else the call so far.
+    async fn records(&self, calls: Vec<Known>) -> Result<Vec<String>> {
+        let mut records = Vec::new();
+        for Known { events, record } in calls {
+            match record {
+                Some(record) => records.push(record),
+                None => {
+                    let so_far = self.so_far(&[events]).await?.pop();
+                    records.extend(so_far.as_ref().map(serde_json::to_string).transpose()?);
+                }
+            }
+        }
+        Ok(records)
+    }
+
+    async fn so_far(&self, sets: &[EventSet]) -> Result<Vec<Cdr>> {
+        let (steps, settings) = (self.store.clock_steps(sets).await?, self.settings());
+        let context = Context::new(&settings.rules, &settings.elements, &steps);
+        Ok(sets
+            .iter()
+            .filter_map(|set| Some(Call::read(set, context)?.into_cdr(Status::Open)))
+            .collect())
+    }
+}
+
+fn unknown(bcid: Bcid) -> Problem {
+    Problem::not_found(format!("no event with the BCID {bcid} has been counted"))
+}

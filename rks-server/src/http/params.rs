@@ -1,0 +1,92 @@
+//! Reads a request's parts strictly, so that a typing mistake never widens a search.
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use em_codec::Bcid;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Problem;
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+
+/// The query string. `T` must deny unknown fields.
+pub(super) struct Params<T>(pub T);
+
+/// For a route that takes no parameters.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Nothing {}
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        // No stored text has control characters, and PostgreSQL refuses some of them.
+        if let Some((name, _)) =
+            pairs.clone().find(|(_, value)| value.is_empty() || value.contains(char::is_control))
+        {
+            return Err(Problem::bad_request(format!(
+                "parameter {name:?} is empty, or holds a control character"
+            )));
+        }
+        let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
+        parsed.map(Self).map_err(|error| explain(&error, "parameter"))
+    }
+}
+
+/// A JSON body.
+pub(super) struct Body<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let too_large = |_| {
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or is over 64 kB")
+        };
+        let bytes: Bytes =
+            axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES).await.map_err(too_large)?;
+        let parsed =
+            serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&bytes));
+        parsed.map(Self).map_err(|error| explain(&error, "field"))
+    }
+}
+
+/// The `{bcid}` of the path.
+pub(super) struct BcidPath(pub Bcid);
+
+impl<S: Send + Sync> FromRequestParts<S> for BcidPath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let text = Path::<String>::from_request_parts(parts, state)
+            .await
+            .map(|path| path.0)
+            .unwrap_or_default();
+        parse_bcid(&text).map(Self)
+    }
+}
+
+pub(super) fn parse_bcid(text: &str) -> Result<Bcid, Problem> {
+    text.parse().map_err(|error: em_codec::ParseError| Problem::bad_request(error.to_string()))
+}
+
+/// A page's size. One that is too large is refused, and not quietly cut.
+pub(super) fn limit(asked: Option<usize>, default: usize, most: usize) -> Result<usize, Problem> {
+    let limit = Some(asked.unwrap_or(default)).filter(|limit| (1..=most).contains(limit));
+    limit.ok_or_else(|| Problem::bad_request(format!("parameter `limit` must be from 1 to {most}")))
+}
+
+fn explain<E: std::fmt::Display>(error: &serde_path_to_error::Error<E>, noun: &str) -> Problem {
+    let message = error.inner().to_string().replace("field", noun);
+    match error.path().to_string() {
+        path if path == "." || message.starts_with("unknown ") && message.contains(&path) => {
+            Problem::bad_request(message)
+        }
+        path => Problem::bad_request(format!("{noun} `{path}`: {message}")),
+    }
+}

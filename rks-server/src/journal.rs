@@ -1,0 +1,101 @@
+//! The body of a journal row: a version, then entries as they arrived.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use anyhow::{Result, ensure};
+use correlator::{Source, Time};
+use em_codec::{Framing, Reader};
+
+const VERSION: u8 = 1;
+
+/// The stored number of each framing.
+const FRAMINGS: [Framing; 3] = [Framing::Radius, Framing::Narrow, Framing::Wide];
+
+/// One request's attributes, without its signatures and without interception data.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry<'a> {
+    pub at: Time,
+    pub source: Source,
+    /// The address to which a request was sent.
+    pub server: Option<SocketAddr>,
+    pub framing: Framing,
+    pub attributes: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// Appends the entry to a body, which may be empty so far.
+    pub fn write(&self, body: &mut Vec<u8>) {
+        if body.is_empty() {
+            body.push(VERSION);
+        }
+        body.push(FRAMINGS.iter().position(|known| *known == self.framing).unwrap_or(0) as u8);
+        body.extend(self.at.unix_ms().to_be_bytes());
+        self.source.encode(body);
+        match self.server {
+            None => body.push(0),
+            Some(SocketAddr::V4(server)) => {
+                body.extend([4].into_iter().chain(server.ip().octets()))
+            }
+            Some(SocketAddr::V6(server)) => {
+                body.extend([6].into_iter().chain(server.ip().octets()))
+            }
+        }
+        body.extend(self.server.iter().flat_map(|server| server.port().to_be_bytes()));
+        body.extend((self.attributes.len() as u32).to_be_bytes());
+        body.extend_from_slice(self.attributes);
+    }
+
+    /// Every entry of a body.
+    pub fn read_all(body: &'a [u8]) -> Result<Vec<Self>> {
+        let mut reader = Reader::new(body);
+        ensure!(
+            reader.u8() == Some(VERSION),
+            "a journal row was written by a later release of rks"
+        );
+        let mut entries = Vec::new();
+        while !reader.is_empty() {
+            entries.push(
+                Self::read(&mut reader)
+                    .ok_or_else(|| anyhow::anyhow!("a journal row is damaged"))?,
+            );
+        }
+        Ok(entries)
+    }
+
+    fn read(reader: &mut Reader<'a>) -> Option<Self> {
+        let framing = *FRAMINGS.get(usize::from(reader.u8()?))?;
+        let at = Time::from_unix_ms(reader.u64()?.cast_signed());
+        let source = Source::decode(reader)?;
+        let server = match reader.u8()? {
+            0 => None,
+            4 => Some((IpAddr::from(reader.array::<4>()?), reader.u16()?).into()),
+            6 => Some((Ipv6Addr::from(reader.array::<16>()?), reader.u16()?).into()),
+            _ => return None,
+        };
+        let length = reader.u32()?;
+        Some(Self { at, source, server, framing, attributes: reader.take(length as usize)? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_never_changes() {
+        let entry = Entry {
+            at: Time::from_unix_ms(0x0102),
+            source: Source::Radius([192, 0, 2, 1].into()),
+            server: Some(([192, 0, 2, 9], 1813).into()),
+            framing: Framing::Radius,
+            attributes: b"ab",
+        };
+        let stored =
+            hex::decode("010000000000000001020104c000020104c00002090715000000026162").unwrap();
+        assert_eq!(Entry::read_all(&stored).unwrap(), [entry]);
+        let mut written = Vec::new();
+        entry.write(&mut written);
+        assert_eq!(written, stored);
+        assert!(Entry::read_all(&stored[..stored.len() - 1]).is_err());
+    }
+}

@@ -1,0 +1,147 @@
+//! What `/metrics` shows. It needs no token, so nothing about interception or subscribers is here.
+
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+type Seconds = Gauge<f64, AtomicU64>;
+
+/// Metrics that differ in the value of one label.
+#[derive(Clone, Debug)]
+pub struct Labelled<M> {
+    label: &'static str,
+    family: Family<Label, M>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Label(&'static str, String);
+
+impl EncodeLabelSet for Label {
+    fn encode(
+        &self,
+        encoder: &mut prometheus_client::encoding::LabelSetEncoder<'_>,
+    ) -> std::fmt::Result {
+        // The library writes a label's value as it is, and an Element_ID can hold anything.
+        [(self.0, self.1.replace('\\', r"\\").replace('"', "\\\""))].encode(encoder)
+    }
+}
+
+impl<M: Clone + Default> Labelled<M> {
+    pub fn with(&self, value: &str) -> M {
+        self.family.get_or_create(&Label(self.label, value.to_owned())).clone()
+    }
+
+    pub fn clear(&self) {
+        self.family.clear();
+    }
+}
+
+pub struct Metrics {
+    registry: Registry,
+    pub datagrams: Labelled<Counter>,
+    pub kernel_drops: Counter,
+    pub commit_seconds: Histogram,
+    pub retransmit_requests: Counter,
+    pub events: Labelled<Counter>,
+    pub cdrs: Labelled<Counter>,
+    pub is_correlating: Gauge,
+    pub database_up: Gauge,
+    pub lag_seconds: Seconds,
+    pub feed_position: Gauge,
+    pub open_calls: Gauge,
+    pub gaps: Labelled<Gauge>,
+    pub element_silent_seconds: Labelled<Seconds>,
+    pub element_skew_seconds: Labelled<Seconds>,
+    pub element_reboots: Labelled<Gauge>,
+    pub reloads: Labelled<Counter>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut registry = Registry::with_prefix("rks");
+        let r = &mut registry;
+        let commit_buckets = exponential_buckets(0.000_25, 2.0, 14);
+        Self {
+            datagrams: labelled(
+                r,
+                "radius_datagrams",
+                "outcome",
+                "Datagrams read, each with one outcome",
+            ),
+            kernel_drops: plain(
+                r,
+                "radius_kernel_drops",
+                "Datagrams that overflowed a socket buffer",
+            ),
+            commit_seconds: add(
+                r,
+                "journal_commit_seconds",
+                "Time to store a batch",
+                Histogram::new(commit_buckets),
+            ),
+            retransmit_requests: plain(r, "retransmit_requests", "Requests for missing events"),
+            events: labelled(
+                r,
+                "events",
+                "outcome",
+                "Event messages that this instance correlated",
+            ),
+            cdrs: labelled(r, "cdrs", "status", "CDR revisions that this instance made"),
+            is_correlating: plain(r, "correlator_leader", "1 while this instance correlates"),
+            database_up: plain(r, "database_up", "1 if the database answered this scrape"),
+            lag_seconds: plain(r, "correlator_lag_seconds", "How far the correlator is behind"),
+            feed_position: plain(r, "feed_position", "The last position of the feed"),
+            open_calls: plain(r, "open_calls", "Calls that await their record"),
+            gaps: labelled(r, "gaps", "status", "Gaps in the elements' sequence numbers"),
+            element_silent_seconds: labelled(
+                r,
+                "element_silent_seconds",
+                "element",
+                "Time since last heard",
+            ),
+            element_skew_seconds: labelled(
+                r,
+                "element_clock_skew_seconds",
+                "element",
+                "Stamp less arrival",
+            ),
+            element_reboots: labelled(r, "element_reboots", "element", "Restarts of its sequence"),
+            reloads: labelled(r, "reloads", "outcome", "Reloads of the configuration"),
+            registry,
+        }
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn encode(&self) -> String {
+        let mut out = String::new();
+        // Writing to a string cannot fail.
+        let _ = text::encode(&mut out, &self.registry);
+        out
+    }
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn plain<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    add(registry, name, help, M::default())
+}
+
+fn labelled<M: Default>(
+    registry: &mut Registry,
+    name: &str,
+    label: &'static str,
+    help: &str,
+) -> Labelled<M>
+where
+    Family<Label, M>: Metric,
+{
+    Labelled { label, family: plain(registry, name, help) }
+}

@@ -1,0 +1,207 @@
+//! A UDP socket that moves many datagrams in a system call, and replies from the address that
+//! was asked.
+
+use std::cell::Cell;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use em_codec::radius::MAX_PACKET_LEN;
+use nix::libc;
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
+    sendmmsg, setsockopt, sockopt,
+};
+use socket2::{Domain, Type};
+use tokio::io::Interest;
+use tracing::{debug, warn};
+
+const BURST: usize = 64;
+
+/// Room for about 6,000 small requests, should the thread be held up.
+const BUFFER_BYTES: usize = 4 << 20;
+
+/// The two ends of a datagram, as the socket names them.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route {
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+}
+
+impl Route {
+    /// An IPv4 sender on a dual-stack socket is still an IPv4 sender.
+    pub fn sender(&self) -> IpAddr {
+        self.peer.ip().to_canonical()
+    }
+
+    pub fn server(&self) -> SocketAddr {
+        (self.local.ip().to_canonical(), self.local.port()).into()
+    }
+}
+
+/// Opens the listening sockets. `[::]` takes IPv4 as well, unless IPv4 has its own on that port.
+pub fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<std::net::UdpSocket>> {
+    let open = |address: &SocketAddr| {
+        let shares_port = |other: &SocketAddr| {
+            other.is_ipv4() && other.port() == address.port() && other.port() != 0
+        };
+        bind(*address, addresses.iter().any(shares_port)).with_context(|| {
+            format!("cannot listen for RADIUS on {address} (set [radius] listen, or stop what has the port)")
+        })
+    };
+    addresses.iter().map(open).collect()
+}
+
+fn bind(address: SocketAddr, is_v6_only: bool) -> io::Result<std::net::UdpSocket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(is_v6_only)?;
+        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+    } else {
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+    }
+    setsockopt(&socket, sockopt::RxqOvfl, &1)?;
+    // Only a privileged process may go past the system's limit.
+    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+    }
+    if socket.recv_buffer_size()? < BUFFER_BYTES {
+        warn!(
+            "the RADIUS socket's buffer is small; for heavy load, run: sysctl net.core.rmem_max={BUFFER_BYTES}"
+        );
+    }
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+pub(super) struct Socket {
+    socket: tokio::net::UdpSocket,
+    bound: SocketAddr,
+    /// The kernel's count of what it dropped, as last seen.
+    dropped: Cell<u32>,
+}
+
+/// The datagrams of one read. Anything past 4,096 bytes is padding, and is cut off.
+pub(super) struct Buffers {
+    bytes: Vec<[u8; MAX_PACKET_LEN]>,
+    filled: Vec<(usize, Option<Route>)>,
+}
+
+impl Default for Buffers {
+    fn default() -> Self {
+        Self { bytes: vec![[0; MAX_PACKET_LEN]; BURST], filled: Vec::with_capacity(BURST) }
+    }
+}
+
+impl Buffers {
+    pub fn datagrams(&self) -> impl Iterator<Item = (&[u8], Route)> {
+        let both = self.bytes.iter().zip(&self.filled);
+        both.filter_map(|(bytes, (length, route))| Some((bytes.get(..*length)?, (*route)?)))
+    }
+}
+
+impl Socket {
+    pub fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
+        Ok(Self { bound: socket.local_addr()?, socket: socket.try_into()?, dropped: Cell::new(0) })
+    }
+
+    /// Waits for datagrams. Gives how many the kernel has dropped since the last call.
+    pub async fn receive(&self, buffers: &mut Buffers) -> io::Result<u32> {
+        let before = self.dropped.get();
+        self.socket.async_io(Interest::READABLE, || self.try_receive(buffers)).await?;
+        Ok(self.dropped.get().wrapping_sub(before))
+    }
+
+    /// Sends replies from the local address `from`. One that fails is skipped: its element retries.
+    pub async fn send(&self, from: IpAddr, replies: impl Iterator<Item = (&[u8], SocketAddr)>) {
+        let (slices, peers): (Vec<_>, Vec<_>) = replies
+            .map(|(bytes, peer)| ([IoSlice::new(bytes)], Some(SockaddrStorage::from(peer))))
+            .unzip();
+        let mut sent = 0;
+        while sent < slices.len() {
+            let burst = sent..slices.len().min(sent + BURST);
+            let attempt = || self.try_send(from, &slices[burst.clone()], &peers[burst.clone()]);
+            sent += match self.socket.async_io(Interest::WRITABLE, attempt).await {
+                Ok(count) => count.max(1),
+                Err(error) if error.kind() == ErrorKind::Interrupted => 0,
+                Err(error) => {
+                    debug!("cannot send a reply: {error}");
+                    1
+                }
+            };
+        }
+    }
+
+    fn try_receive(&self, buffers: &mut Buffers) -> io::Result<()> {
+        // The kernel shrinks each header's control length to what it used, so they serve only once.
+        let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(
+            BURST,
+            Some(nix::cmsg_space!(libc::in6_pktinfo, u32)),
+        );
+        let mut slices: Vec<_> =
+            buffers.bytes.iter_mut().map(|bytes| [IoSliceMut::new(bytes)]).collect();
+        buffers.filled.clear();
+        for message in
+            recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::empty(), None)?
+        {
+            let mut local = self.bound;
+            for control in message.cmsgs().into_iter().flatten() {
+                match control {
+                    ControlMessageOwned::Ipv4PacketInfo(info) => {
+                        local.set_ip(Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()).into());
+                    }
+                    ControlMessageOwned::Ipv6PacketInfo(info) => {
+                        local.set_ip(Ipv6Addr::from(info.ipi6_addr.s6_addr).into());
+                    }
+                    ControlMessageOwned::RxqOvfl(dropped) => self.dropped.set(dropped),
+                    _ => {}
+                }
+            }
+            let peer = message.address.as_ref().and_then(to_std);
+            buffers.filled.push((message.bytes, peer.map(|peer| Route { peer, local })));
+        }
+        Ok(())
+    }
+
+    fn try_send(
+        &self,
+        from: IpAddr,
+        slices: &[[IoSlice<'_>; 1]],
+        peers: &[Option<SockaddrStorage>],
+    ) -> io::Result<usize> {
+        let send = |source: ControlMessage<'_>, space| {
+            let mut headers = MultiHeaders::preallocate(slices.len(), Some(space));
+            let sent = sendmmsg(
+                self.socket.as_raw_fd(),
+                &mut headers,
+                slices,
+                peers,
+                [source],
+                MsgFlags::empty(),
+            )?;
+            Ok(sent.count())
+        };
+        match from {
+            IpAddr::V4(from) => {
+                let address = libc::in_addr { s_addr: u32::from_ne_bytes(from.octets()) };
+                let info =
+                    libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: address, ipi_addr: address };
+                send(ControlMessage::Ipv4PacketInfo(&info), nix::cmsg_space!(libc::in_pktinfo))
+            }
+            IpAddr::V6(from) => {
+                let info = libc::in6_pktinfo {
+                    ipi6_addr: libc::in6_addr { s6_addr: from.octets() },
+                    ipi6_ifindex: 0,
+                };
+                send(ControlMessage::Ipv6PacketInfo(&info), nix::cmsg_space!(libc::in6_pktinfo))
+            }
+        }
+    }
+}
+
+fn to_std(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|v4| SocketAddr::from(*v4));
+    v4.or_else(|| address.as_sockaddr_in6().map(|v6| SocketAddr::from(*v6)))
+}

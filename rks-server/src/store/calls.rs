@@ -1,0 +1,225 @@
+//! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
+//! back there, or on to `cdrs`, or both.
+
+use std::borrow::Cow;
+
+use anyhow::Result;
+use correlator::{Cdr, EventSet, Revision, Time};
+use em_codec::Bcid;
+use sqlx::Row;
+use sqlx::postgres::PgRow;
+
+use super::copy::Rows;
+use super::ledger::Ledger;
+use super::types::{self, keys};
+
+/// The columns that both tables start with, in the order that [`write_shared`] writes them.
+macro_rules! shared_columns {
+    () => {
+        "start_time, end_time, duration_ms, cause, billable, answered, calling, called, charge,
+         kind, status, category, direction, trunk_group, icid, elements, bcid, events"
+    };
+}
+pub(super) use shared_columns;
+
+const SHARED_COLUMNS: i16 = 18;
+
+/// A call as `open_calls` held it.
+pub struct Open {
+    pub bcid: Bcid,
+    pub events: EventSet,
+    pub heard_ms: Option<i64>,
+    pub is_published: bool,
+}
+
+/// A call's latest revision, and the events that made it.
+pub struct Published {
+    pub bcid: Bcid,
+    pub events: EventSet,
+    pub record: String,
+}
+
+/// How a call waits in `open_calls`.
+pub struct Waiting {
+    pub heard_ms: Option<i64>,
+    pub wake_ms: Option<i64>,
+    pub is_published: bool,
+    pub is_listed: bool,
+}
+
+/// What a pass has to write.
+#[derive(Default)]
+pub struct Writes {
+    open: Rows,
+    listed: i64,
+    revisions: Rows,
+    superseded: Vec<Bcid>,
+    amended: Vec<(Bcid, Vec<u8>)>,
+    links: Vec<(Bcid, Bcid)>,
+}
+
+impl Writes {
+    pub fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
+        write_shared(self.open.row(SHARED_COLUMNS + 4), summary, events);
+        self.finish_open(waiting);
+    }
+
+    /// Keeps events of which the rules make no record, in case more come or the rules change.
+    pub fn shelve(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
+        let row = self.open.row(SHARED_COLUMNS + 4).time(Some(span.0)).time(Some(span.1));
+        for _ in 2..SHARED_COLUMNS - 2 {
+            row.bigint(None);
+        }
+        row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out));
+        self.finish_open(waiting);
+    }
+
+    pub fn publish(&mut self, ledger: &Ledger<'_>, revision: &Revision, events: &EventSet) {
+        let cdr = &revision.cdr;
+        write_shared(self.revisions.row(SHARED_COLUMNS + 5), cdr, events)
+            .day(ledger.week)
+            .bigint(cdr.position)
+            .integer(cdr.revision)
+            .boolean(Some(true))
+            .bytes(Some(&revision.json));
+        self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
+    }
+
+    /// Stores a changed set that left the record as it was.
+    pub fn amend(&mut self, bcid: Bcid, events: &EventSet) {
+        let mut bytes = Vec::new();
+        events.encode(&mut bytes);
+        self.amended.push((bcid, bytes));
+    }
+
+    pub fn link(&mut self, bcid: Bcid, related: Bcid) {
+        self.links.push((related, bcid));
+    }
+
+    fn finish_open(&mut self, waiting: &Waiting) {
+        self.listed += i64::from(waiting.is_listed);
+        (self.open.bigint(waiting.heard_ms).bigint(waiting.wake_ms))
+            .boolean(Some(waiting.is_published))
+            .boolean(Some(waiting.is_listed));
+    }
+}
+
+impl Ledger<'_> {
+    /// Takes these calls out, as far as they are open.
+    pub async fn take_open(&mut self, bcids: &[Bcid]) -> Result<Vec<Open>> {
+        let query = "DELETE FROM open_calls WHERE bcid = ANY($1) RETURNING bcid, events, heard_ms, published, listed";
+        let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
+        self.read_open(&rows)
+    }
+
+    /// Takes out up to `limit` calls whose time has come. None is due before `since_ms`, and
+    /// saying so spares the index's dead entries.
+    pub async fn take_due(&mut self, since_ms: i64, limit: usize) -> Result<Vec<Open>> {
+        let query = "
+            DELETE FROM open_calls WHERE ctid = ANY(ARRAY(
+                SELECT ctid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3))
+            RETURNING bcid, events, heard_ms, published, listed";
+        let query =
+            sqlx::query(query).bind(since_ms).bind(self.clock.elapsed_ms()).bind(limit as i64);
+        let rows = query.fetch_all(self.connection()).await?;
+        self.read_open(&rows)
+    }
+
+    pub async fn find_published(&mut self, bcids: &[Bcid]) -> Result<Vec<Published>> {
+        let query = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
+        let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
+        let read = |row: &PgRow| {
+            Ok(Published {
+                bcid: types::bcid(row.try_get("bcid")?)?,
+                events: types::event_set(row.try_get("events")?)?,
+                record: types::json_text(row, "record")?.to_owned(),
+            })
+        };
+        rows.iter().map(read).collect()
+    }
+
+    pub async fn write(&mut self, mut writes: Writes) -> Result<()> {
+        if !writes.superseded.is_empty() {
+            let query =
+                sqlx::query("UPDATE cdrs SET latest = false WHERE bcid = ANY($1) AND latest");
+            query.bind(keys(&writes.superseded)).execute(self.connection()).await?;
+        }
+        for (bcid, events) in &writes.amended {
+            let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
+            query.bind(bcid.as_bytes()).bind(events).execute(self.connection()).await?;
+        }
+        let mut links = Rows::default();
+        writes.links.sort_unstable();
+        for (related, bcid) in &writes.links {
+            links
+                .row(3)
+                .day(self.week)
+                .bytes(Some(related.as_bytes()))
+                .bytes(Some(bcid.as_bytes()));
+        }
+        const INTO_OPEN: &str = concat!(
+            "COPY open_calls (",
+            shared_columns!(),
+            ", heard_ms, wake_ms, published, listed) FROM STDIN (FORMAT binary)"
+        );
+        const INTO_CDRS: &str = concat!(
+            "COPY cdrs (",
+            shared_columns!(),
+            ", week, position, revision, latest, record) FROM STDIN (FORMAT binary)"
+        );
+        self.open_calls += writes.listed;
+        writes.open.send(self.connection(), INTO_OPEN).await?;
+        writes.revisions.send(self.connection(), INTO_CDRS).await?;
+        links
+            .send(
+                self.connection(),
+                "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)",
+            )
+            .await
+    }
+
+    fn read_open(&mut self, rows: &[PgRow]) -> Result<Vec<Open>> {
+        let read = |row: &PgRow| {
+            self.open_calls -= i64::from(row.try_get::<bool, _>(4)?);
+            Ok(Open {
+                bcid: types::bcid(row.try_get(0)?)?,
+                events: types::event_set(row.try_get(1)?)?,
+                heard_ms: row.try_get(2)?,
+                is_published: row.try_get(3)?,
+            })
+        };
+        rows.iter().map(read).collect()
+    }
+}
+
+/// A number as it is searched for, without the marks that people and elements add.
+pub(super) fn number_key(number: &str) -> Cow<'_, str> {
+    const MARKS: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
+    if number.contains(MARKS) { number.replace(MARKS, "").into() } else { number.into() }
+}
+
+/// Trunk group 42 is sent as `0042` by some elements and as `42` by others.
+pub(super) fn trunk_key(number: &str) -> &str {
+    number.trim_start_matches('0')
+}
+
+fn write_shared<'r>(row: &'r mut Rows, cdr: &Cdr, events: &EventSet) -> &'r mut Rows {
+    row.time(Some(cdr.start_time))
+        .time(cdr.end_time)
+        .bigint(cdr.duration_ms)
+        .bigint(cdr.termination_cause.map(|cause| cause.code.into()))
+        .boolean(Some(cdr.billable))
+        .boolean(Some(cdr.answered));
+    for number in [&cdr.calling_number, &cdr.called_number, &cdr.charge_number] {
+        row.bytes(number.as_deref().map(number_key).as_deref());
+    }
+    row.bytes(Some(&*cdr.kind))
+        .bytes(Some(cdr.status.as_str()))
+        .bytes(cdr.category.as_ref())
+        .bytes(cdr.direction.map(|direction| direction.as_str()))
+        .bytes(cdr.trunk_group.as_ref().map(|group| trunk_key(&group.number)))
+        .bytes(cdr.icid.as_ref())
+        .texts(cdr.elements.iter().map(|element| element.id.text()))
+        .bytes(Some(cdr.bcid.as_bytes()))
+        .with(|out| events.encode(out))
+}

@@ -1,0 +1,111 @@
+//! The steps of elements' clocks, and the closed calls that a late report of one concerns.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use correlator::{ClockStep, ClockSteps, EventSet, Received, Time};
+use em_codec::{ElementId, EventTime};
+use jiff::tz::Offset;
+
+use super::calls::shared_columns;
+use super::ledger::Ledger;
+use super::types::{self, At};
+use super::{Connection, Store};
+
+/// Several steps in one call can take the clock well outside the call's own stamps.
+const MARGIN_MS: i64 = 86_400_000;
+
+impl Ledger<'_> {
+    pub async fn add_clock_step(&mut self, step: &ClockStep, report: &Received) -> Result<()> {
+        let (earliest, latest) = step.local_span();
+        sqlx::query(
+            "INSERT INTO clock_steps (element_id, earliest, latest, event) VALUES ($1, $2, $3, $4)",
+        )
+        .bind(step.element_id.to_bytes())
+        .bind(At(earliest))
+        .bind(At(latest))
+        .bind(types::encode_one(report))
+        .execute(self.connection())
+        .await?;
+        Ok(())
+    }
+
+    /// Has the next pass look again at the element's published calls that were up at the step.
+    pub async fn revisit_calls_at(&mut self, step: &ClockStep, at: Time) -> Result<()> {
+        // The call's times may be off by the step itself, and by a change of summer time.
+        let margin_ms = step.adjustment_ms.abs() + 3_600_000;
+        let query = concat!(
+            "INSERT INTO open_calls (", shared_columns!(), ", wake_ms, published, listed)
+             SELECT ", shared_columns!(), ", $4, true, false FROM cdrs
+             WHERE start_time <= $2 AND end_time >= $1 AND latest AND answered AND $3 = ANY(elements)
+             ON CONFLICT (bcid) DO NOTHING"
+        );
+        let element = step.element_id.to_string();
+        let now_ms = self.clock.elapsed_ms();
+        let query =
+            sqlx::query(query).bind(At(at.plus_ms(-margin_ms))).bind(At(at.plus_ms(margin_ms)));
+        query.bind(&element).bind(now_ms).execute(self.connection()).await?;
+        // An interim record has no end, and its call is still open.
+        sqlx::query(
+            "UPDATE open_calls SET wake_ms = $2 WHERE published AND listed AND $1 = ANY(elements)",
+        )
+        .bind(&element)
+        .bind(now_ms)
+        .execute(self.connection())
+        .await?;
+        Ok(())
+    }
+}
+
+impl Store {
+    pub async fn clock_steps(&self, sets: &[EventSet]) -> Result<ClockSteps> {
+        around(&mut *self.pool.acquire().await?, &Spans::of(sets)).await
+    }
+}
+
+/// For each element of some calls, its first and last stamp among them.
+pub struct Spans(HashMap<ElementId, (EventTime, EventTime)>);
+
+impl Spans {
+    pub fn of<'a>(sets: impl IntoIterator<Item = &'a EventSet>) -> Self {
+        let mut spans = HashMap::new();
+        for header in
+            sets.into_iter().flat_map(EventSet::iter).map(|received| &received.event.header)
+        {
+            let (first, last) =
+                spans.entry(header.element_id).or_insert((header.time, header.time));
+            (*first, *last) = (header.time.min(*first), header.time.max(*last));
+        }
+        Self(spans)
+    }
+}
+
+/// The steps that may bear on those calls.
+pub async fn around(connection: &mut Connection, spans: &Spans) -> Result<ClockSteps> {
+    let mut steps = ClockSteps::default();
+    if spans.0.is_empty() {
+        return Ok(steps);
+    }
+    let local = |time: &EventTime, margin_ms| {
+        At(Time::from_local(time.civil().unwrap_or_default(), Offset::UTC).plus_ms(margin_ms))
+    };
+    let (mut elements, mut from, mut to) = (Vec::new(), Vec::new(), Vec::new());
+    for (element, (first, last)) in &spans.0 {
+        elements.push(element.normalized().to_bytes());
+        from.push(local(first, -MARGIN_MS));
+        to.push(local(last, MARGIN_MS));
+    }
+    let reports: Vec<Vec<u8>> = sqlx::query_scalar(
+        "SELECT event FROM unnest($1::bytea[], $2::timestamptz[], $3::timestamptz[]) AS span (id, first, last)
+         JOIN clock_steps ON element_id = id AND latest >= first AND earliest <= last",
+    )
+    .bind(elements)
+    .bind(from)
+    .bind(to)
+    .fetch_all(connection)
+    .await?;
+    for report in &reports {
+        steps.extend(ClockStep::of(&types::decode_one(report)?.event));
+    }
+    Ok(steps)
+}

@@ -1,0 +1,111 @@
+//! The right to correlate, and the one row that says how far correlation has got.
+
+use anyhow::{Context, Result};
+use correlator::{Digest, FeedHead, ServiceClock, Time};
+use sqlx::{Connection as _, Postgres, Transaction};
+
+use super::types::{At, Day};
+use super::{Connection, Store};
+
+/// Tries to become the one instance that correlates, for as long as this connection lasts.
+///
+/// The server ends the session if its owner falls silent. A leader that was frozen therefore
+/// wakes without its connection, and can write nothing.
+pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
+    sqlx::raw_sql("SET idle_session_timeout = '3s'").execute(&mut *connection).await?;
+    Ok(sqlx::query_scalar("SELECT pg_try_advisory_lock(4491, 1)").fetch_one(connection).await?)
+}
+
+/// A transaction that has the calls and the feed to itself.
+pub struct Ledger<'c> {
+    transaction: Transaction<'c, Postgres>,
+    /// The database's clock, which all instances share.
+    pub now: Time,
+    pub clock: ServiceClock,
+    pub head: FeedHead,
+    pub(super) week: Day,
+    pub(super) open_calls: i64,
+}
+
+impl<'c> Ledger<'c> {
+    /// Waits for any other holder, such as a replay.
+    pub async fn lock(connection: &'c mut Connection) -> Result<Self> {
+        // These tables swing between empty and huge faster than their statistics follow, and
+        // every statement here has an index that is right at any size.
+        let mut transaction = connection
+            .begin_with(
+                "BEGIN ISOLATION LEVEL READ COMMITTED;
+                 SET LOCAL enable_seqscan = off;
+                 SET LOCAL plan_cache_mode = force_generic_plan;
+                 SET LOCAL idle_in_transaction_session_timeout = '10s'",
+            )
+            .await?;
+        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64);
+        let (now, reached, clock_ms, stored_week, position, digest, open_calls): Row =
+            sqlx::query_as(
+                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls
+             FROM correlator FOR UPDATE",
+            )
+            .fetch_one(&mut *transaction)
+            .await?;
+
+        // The week never goes back, so that dropping old weeks removes a prefix of the feed.
+        let week = Day::of(now.0).week().max(stored_week.unwrap_or(Day(0)));
+        if Some(week) != stored_week {
+            sqlx::query("SELECT add_partition('cdrs', $1, 7), add_partition('call_links', $1, 7)")
+                .bind(week)
+                .execute(&mut *transaction)
+                .await?;
+        }
+        Ok(Self {
+            transaction,
+            now: now.0,
+            clock: ServiceClock::new(reached.0, clock_ms),
+            head: FeedHead { position, digest: Digest(digest) },
+            week,
+            open_calls,
+        })
+    }
+
+    pub fn connection(&mut self) -> &mut Connection {
+        &mut self.transaction
+    }
+
+    pub async fn commit(mut self) -> Result<()> {
+        sqlx::query(
+            "UPDATE correlator
+             SET reached = $1, clock_ms = $2, week = $3, position = $4, digest = $5, open_calls = $6",
+        )
+        .bind(At(self.clock.reached()))
+        .bind(self.clock.elapsed_ms())
+        .bind(self.week)
+        .bind(self.head.position)
+        .bind(self.head.digest.0)
+        .bind(self.open_calls)
+        .execute(&mut *self.transaction)
+        .await?;
+        self.transaction.commit().await.context("cannot commit")
+    }
+
+    pub async fn roll_back(self) -> Result<()> {
+        Ok(self.transaction.rollback().await?)
+    }
+}
+
+/// How far correlation has got.
+#[derive(sqlx::FromRow)]
+pub struct Progress {
+    pub position: i64,
+    pub open_calls: i64,
+    pub lag_ms: i64,
+}
+
+impl Store {
+    pub async fn progress(&self) -> Result<Progress> {
+        let query = "
+            SELECT position, open_calls,
+                   greatest(0, extract(epoch FROM clock_timestamp() - reached) * 1000)::bigint AS lag_ms
+            FROM correlator";
+        Ok(sqlx::query_as(query).fetch_one(&self.pool).await?)
+    }
+}

@@ -1,0 +1,175 @@
+//! PostgreSQL. Every SQL statement of the product is in this folder.
+
+pub mod calls;
+pub mod clock_steps;
+mod copy;
+pub mod elements;
+pub mod feed;
+pub mod gaps;
+pub mod journal;
+pub mod ledger;
+pub mod rejects;
+pub mod replay;
+pub mod search;
+mod types;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use sqlx::migrate::MigrateError;
+use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::{ConnectOptions, Connection as _, PgPool};
+use tracing::warn;
+
+pub type Connection = sqlx::PgConnection;
+
+/// Column compression and `idle_session_timeout` came with this version.
+const OLDEST_POSTGRESQL: i32 = 14;
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
+
+/// The database. Clones share one pool.
+#[derive(Clone)]
+pub struct Store {
+    servers: Arc<[PgConnectOptions]>,
+    /// For queries. Writers hold connections of their own, so no reader can starve them.
+    pool: PgPool,
+}
+
+impl Store {
+    /// Connects to the primary among `servers`, and brings the schema up to date.
+    pub async fn open(servers: &[PgConnectOptions]) -> Result<Self> {
+        let named = |server: &PgConnectOptions| {
+            server.clone().application_name("rks").disable_statement_logging()
+        };
+        let servers: Arc<[_]> = servers.iter().map(named).collect();
+        let pool = PgPoolOptions::new()
+            .max_connections(16)
+            .acquire_timeout(CONNECT_DEADLINE)
+            .after_connect(|connection, _| {
+                Box::pin(async move {
+                    prepare_session(connection).await?;
+                    sqlx::raw_sql("SET statement_timeout = '10s'")
+                        .execute(connection)
+                        .await
+                        .map(drop)
+                })
+            })
+            .connect_lazy_with(servers.first().context("no database is configured")?.clone());
+        let store = Self { servers, pool };
+
+        let mut connection = store.connect().await?;
+        check_server(&mut connection).await?;
+        sqlx::migrate!("../migrations").run(&mut connection).await.map_err(
+            |error| match error {
+                MigrateError::VersionMissing(_) => {
+                    anyhow!("the database was set up by a later release of rks")
+                }
+                other => anyhow!(other).context("cannot bring the database's schema up to date"),
+            },
+        )?;
+        connection.close().await?;
+        Ok(store)
+    }
+
+    /// A connection of the caller's own to the primary. Queries follow it to the same server.
+    pub async fn connect(&self) -> Result<Connection> {
+        let mut failure = anyhow!("no database is configured");
+        for server in self.servers.iter() {
+            let attempt = tokio::time::timeout(CONNECT_DEADLINE, connect_to_primary(server)).await;
+            match attempt
+                .unwrap_or_else(|_| Err(sqlx::Error::PoolTimedOut).context("no answer in 3 s"))
+            {
+                Ok(connection) => {
+                    self.pool.set_connect_options(server.clone());
+                    return Ok(connection);
+                }
+                Err(error) => {
+                    failure = error.context(format!("cannot use the database {}", address(server)))
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    pub async fn close(&self) {
+        self.pool.close().await;
+    }
+}
+
+/// A server's address without its password.
+pub fn address(server: &PgConnectOptions) -> String {
+    let host =
+        server.get_socket().map_or(server.get_host().into(), |socket| socket.to_string_lossy());
+    format!(
+        "{host}:{}/{}",
+        server.get_port(),
+        server.get_database().unwrap_or(server.get_username())
+    )
+}
+
+/// Whether trying again could help, as against a wrong password or a missing database.
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    match error.downcast_ref() {
+        Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
+        // Class 57 is a server that is starting or stopping.
+        Some(sqlx::Error::Database(error)) => {
+            error.code().is_some_and(|code| code.starts_with("57"))
+        }
+        _ => false,
+    }
+}
+
+/// Whether a query was ended by its time limit.
+pub fn is_too_slow(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(sqlx::Error::Database(error)) if error.code().as_deref() == Some("57014"))
+}
+
+async fn connect_to_primary(server: &PgConnectOptions) -> Result<Connection> {
+    let mut connection = server.connect().await?;
+    let is_standby: bool =
+        sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(&mut connection).await?;
+    ensure!(!is_standby, "it is a standby, and not the primary");
+    prepare_session(&mut connection).await?;
+    Ok(connection)
+}
+
+/// An acknowledgement must mean that the data is on the disk, whatever the server's default.
+async fn prepare_session(connection: &mut Connection) -> sqlx::Result<()> {
+    let settings = "
+        SET jit = off;
+        SELECT set_config('synchronous_commit', 'on', false)
+        WHERE current_setting('synchronous_commit') = 'off'";
+    sqlx::raw_sql(settings).execute(connection).await.map(drop)
+}
+
+async fn check_server(connection: &mut Connection) -> Result<()> {
+    let (version, encoding, fsync, synchronous_commit): (i32, String, String, String) = sqlx::query_as(
+        "SELECT current_setting('server_version_num')::int / 10000, current_setting('server_encoding'),
+                current_setting('fsync'), reset_val
+         FROM pg_settings WHERE name = 'synchronous_commit'",
+    )
+    .fetch_one(connection)
+    .await?;
+    ensure!(
+        version >= OLDEST_POSTGRESQL,
+        "PostgreSQL {version} is too old: rks needs {OLDEST_POSTGRESQL} or later"
+    );
+    // In any other encoding, one odd character in a number would fail its whole batch.
+    ensure!(
+        ["UTF8", "SQL_ASCII"].contains(&encoding.as_str()),
+        "the database's encoding is {encoding}: create it with ENCODING 'UTF8'"
+    );
+    if fsync == "off" {
+        warn!(
+            "POSTGRESQL HAS fsync OFF: a power cut can lose acknowledged events and corrupt the database. Turn it on"
+        );
+    }
+    if synchronous_commit == "off" {
+        warn!(
+            "POSTGRESQL HAS synchronous_commit OFF: rks turns it on for its own sessions, or a crash would lose acknowledged events"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,227 @@
+//! Finding calls, open or closed.
+
+use std::fmt;
+use std::str::FromStr;
+
+use anyhow::Result;
+use correlator::cdr::{Direction, Status};
+use correlator::{EventSet, Time};
+use em_codec::Bcid;
+use serde::Deserialize;
+use sqlx::postgres::PgRow;
+use sqlx::{Postgres, QueryBuilder, Row};
+use utoipa::IntoParams;
+
+use super::Store;
+use super::calls::{number_key, trunk_key};
+use super::feed::Records;
+use super::types::{self, At, keys};
+
+/// What to look for. Numbers may be typed with or without `+`, spaces and dashes.
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Search {
+    pub calling_number: Option<String>,
+    pub called_number: Option<String>,
+    pub charge_number: Option<String>,
+    pub calling_prefix: Option<String>,
+    pub called_prefix: Option<String>,
+    pub charge_prefix: Option<String>,
+    /// Calls that started at or after this time.
+    pub from: Option<Time>,
+    /// Calls that started before this time.
+    pub to: Option<Time>,
+    pub status: Option<Status>,
+    pub kind: Option<String>,
+    pub category: Option<String>,
+    pub direction: Option<Direction>,
+    pub billable: Option<bool>,
+    pub answered: Option<bool>,
+    pub min_duration_ms: Option<i64>,
+    pub max_duration_ms: Option<i64>,
+    /// The termination cause's code.
+    pub cause: Option<i64>,
+    /// The trunk group's number.
+    pub trunk_group: Option<String>,
+    /// Any of the call's senders.
+    pub element_id: Option<String>,
+    pub icid: Option<String>,
+    /// The `next` of the page before.
+    #[param(value_type = Option<String>)]
+    pub after: Option<Place>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    pub limit: Option<usize>,
+}
+
+/// A place in the order of calls, newest first. Calls that arrive later do not move it.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Place(Time, Bcid);
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}_{}", self.0.unix_ms(), self.1)
+    }
+}
+
+impl TryFrom<String> for Place {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let read = |(ms, bcid): (&str, &str)| {
+            // From 1800 to the year 10000, which holds every time that an event can carry.
+            let ms = ms
+                .parse()
+                .ok()
+                .filter(|ms| (-5_400_000_000_000..253_402_300_800_000).contains(ms))?;
+            Some(Self(Time::from_unix_ms(ms), Bcid::from_str(bcid).ok()?))
+        };
+        text.split_once('_').and_then(read).ok_or("this is not the `next` of an earlier page")
+    }
+}
+
+/// Some calls, and where the next page starts if there is one.
+pub struct Found<T> {
+    pub items: T,
+    pub next: Option<Place>,
+}
+
+/// What is stored of one BCID.
+pub struct Known {
+    /// Every event so far, which may be more than the record has seen.
+    pub events: EventSet,
+    /// The latest revision.
+    pub record: Option<String>,
+}
+
+impl Store {
+    /// Latest revisions.
+    pub async fn search_cdrs(&self, search: &Search, limit: usize) -> Result<Found<Records>> {
+        let found = self
+            .search("SELECT start_time, bcid, record FROM cdrs WHERE latest", search, limit)
+            .await?;
+        Ok(Found { items: Records(found.items), next: found.next })
+    }
+
+    pub async fn search_open(&self, search: &Search, limit: usize) -> Result<Found<Vec<EventSet>>> {
+        let found = self
+            .search("SELECT start_time, bcid, events FROM open_calls WHERE listed", search, limit)
+            .await?;
+        let sets = found.items.iter().map(|row| types::event_set(row.try_get("events")?));
+        Ok(Found { items: sets.collect::<Result<_>>()?, next: found.next })
+    }
+
+    /// One statement, so that a call on its way from one table to the other is not missed.
+    pub async fn known(&self, bcids: &[Bcid]) -> Result<Vec<Known>> {
+        let rows = sqlx::query(
+            "SELECT coalesce(open.events, closed.events) AS events, record::text
+             FROM (SELECT bcid, events FROM open_calls WHERE bcid = ANY($1)) AS open
+             FULL JOIN (SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest) AS closed USING (bcid)
+             ORDER BY bcid",
+        );
+        let read = |row: &PgRow| {
+            Ok(Known {
+                events: types::event_set(row.try_get("events")?)?,
+                record: row.try_get("record")?,
+            })
+        };
+        rows.bind(keys(bcids)).fetch_all(&self.pool).await?.iter().map(read).collect()
+    }
+
+    /// Oldest first, from above the revision `after`.
+    pub async fn revisions(
+        &self,
+        bcid: Bcid,
+        after: i32,
+        limit: usize,
+    ) -> Result<(Records, Option<i32>)> {
+        let query = "SELECT revision, record FROM cdrs WHERE bcid = $1 AND revision > $2 ORDER BY revision LIMIT $3";
+        let query = sqlx::query(query).bind(bcid.as_bytes()).bind(after).bind(limit as i64 + 1);
+        let mut rows = query.fetch_all(&self.pool).await?;
+        let next = cut(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
+        Ok((Records(rows), next))
+    }
+
+    /// The calls whose events name any of these.
+    pub async fn calls_naming(&self, bcids: &[Bcid], limit: usize) -> Result<Vec<Bcid>> {
+        let query = sqlx::query_scalar(
+            "SELECT DISTINCT bcid FROM call_links WHERE related = ANY($1) LIMIT $2",
+        );
+        let found: Vec<Vec<u8>> =
+            query.bind(keys(bcids)).bind(limit as i64).fetch_all(&self.pool).await?;
+        found.iter().map(|bytes| types::bcid(bytes)).collect()
+    }
+
+    async fn search(
+        &self,
+        select: &str,
+        search: &Search,
+        limit: usize,
+    ) -> Result<Found<Vec<PgRow>>> {
+        let mut query = QueryBuilder::new(select);
+        search.push_conditions(&mut query);
+        query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
+        // The best plan depends on the values, so it is not kept.
+        let mut items = query.build().persistent(false).fetch_all(&self.pool).await?;
+        let place = |last: &PgRow| -> Result<Place> {
+            Ok(Place(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
+        };
+        let next = cut(&mut items, limit).map(place).transpose()?;
+        Ok(Found { items, next })
+    }
+}
+
+impl Search {
+    fn push_conditions(&self, query: &mut QueryBuilder<Postgres>) {
+        macro_rules! require {
+            ($($sql:expr => $value:expr,)*) => {$(
+                if let Some(value) = $value {
+                    query.push(" AND ").push($sql).push_bind(value);
+                }
+            )*};
+        }
+        let numbers = [
+            ("calling", &self.calling_number, &self.calling_prefix),
+            ("called", &self.called_number, &self.called_prefix),
+            ("charge", &self.charge_number, &self.charge_prefix),
+        ];
+        for (column, exact, prefix) in numbers {
+            let key = |number: &String| number_key(number).into_owned();
+            require! {
+                format!("{column} = ") => exact.as_ref().map(key),
+                format!("{column} >= ") => prefix.as_ref().map(key),
+                format!("{column} < ") => prefix.as_ref().map(|prefix| format!("{}{}", key(prefix), char::MAX)),
+            }
+        }
+        require! {
+            "start_time >= " => self.from.map(At),
+            "start_time < " => self.to.map(At),
+            "start_time <= " => self.after.map(|Place(time, _)| At(time)),
+            "status = " => self.status.map(Status::as_str),
+            "kind = " => self.kind.as_deref(),
+            "category = " => self.category.as_deref(),
+            "direction = " => self.direction.map(Direction::as_str),
+            "billable = " => self.billable,
+            "answered = " => self.answered,
+            "duration_ms >= " => self.min_duration_ms,
+            "duration_ms <= " => self.max_duration_ms,
+            "cause = " => self.cause,
+            "trunk_group = " => self.trunk_group.as_deref().map(trunk_key),
+            "elements @> " => self.element_id.as_deref().map(|id| vec![id]),
+            "icid = " => self.icid.as_deref(),
+        }
+        if let Some(Place(time, bcid)) = self.after {
+            query.push(" AND (start_time < ").push_bind(At(time));
+            query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
+        }
+    }
+}
+
+/// Cuts a list that was fetched with one to spare. Gives its last item if there was more.
+pub fn cut<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
+    let has_more = items.len() > limit;
+    items.truncate(limit);
+    items.last().filter(|_| has_more)
+}
