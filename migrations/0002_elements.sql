@@ -37,7 +37,7 @@ CREATE TABLE gaps (
     ask_from     timestamptz NOT NULL, -- these two are the element's clock, read as if it were UTC
     ask_to       timestamptz NOT NULL,
     asks         integer     NOT NULL DEFAULT 0,
-    ask_at       timestamptz NOT NULL DEFAULT now(),
+    ask_at       timestamptz NOT NULL,
     UNIQUE (element_id, number)
 );
 CREATE INDEX ON gaps (id) WHERE status = 'open';

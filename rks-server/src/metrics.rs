@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
-use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::encoding::text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -18,22 +18,11 @@ pub struct Labelled<M> {
     family: Family<Label, M>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct Label(&'static str, String);
-
-impl EncodeLabelSet for Label {
-    fn encode(
-        &self,
-        encoder: &mut prometheus_client::encoding::LabelSetEncoder<'_>,
-    ) -> std::fmt::Result {
-        // The library writes a label's value as it is, and an Element_ID can hold anything.
-        [(self.0, self.1.replace('\\', r"\\").replace('"', "\\\""))].encode(encoder)
-    }
-}
+type Label = [(&'static str, String); 1];
 
 impl<M: Clone + Default> Labelled<M> {
     pub fn with(&self, value: &str) -> M {
-        self.family.get_or_create(&Label(self.label, value.to_owned())).clone()
+        self.family.get_or_create(&[(self.label, value.to_owned())]).clone()
     }
 
     pub fn clear(&self) {

@@ -147,7 +147,9 @@ impl Pattern {
         let symbol = |c: char| "0123456789X*#".contains(c).then_some(c as u8);
         let symbols =
             text.chars().filter(|c| !is_layout(c)).map(|c| symbol(c.to_ascii_uppercase()));
-        Some(Self { symbols: symbols.collect::<Option<_>>()?, is_prefix })
+        let symbols = symbols.collect::<Option<Vec<_>>>()?;
+        // An empty prefix would match every call, which a blank in a list never means.
+        (!symbols.is_empty()).then_some(Self { symbols, is_prefix })
     }
 
     fn matches(&self, number: &str) -> bool {

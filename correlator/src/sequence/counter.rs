@@ -54,6 +54,15 @@ pub(super) struct Hole {
     pub gap: Option<i64>,
 }
 
+/// What speaks against a counter as the source of an event, the weightiest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Cost {
+    is_after_end: bool,
+    other_role: bool,
+    disorder: i64,
+    idle_ms: i64,
+}
+
 impl Counter {
     pub fn new(event: &Numbered) -> Self {
         Self {
@@ -82,8 +91,7 @@ impl Counter {
     }
 
     /// How unlikely it is that this counter numbered the event, or `None` if it cannot have.
-    /// The second figure breaks ties in favour of the counter that was busy at the time.
-    pub fn cost(&self, event: &Numbered) -> Option<(i64, i64)> {
+    pub fn cost(&self, event: &Numbered) -> Option<Cost> {
         let time_ms = event.local_ms.unwrap_or(self.span.last_ms);
         let (distance, misfit_ms) = self.fit(self.unwrap(event.sequence), time_ms)?;
         let other_role = !self.element_types.contains(&event.element_type);
@@ -93,10 +101,15 @@ impl Counter {
             return None;
         }
         // A request that fails over keeps its number, so another address is only a slight hint.
-        let skipped = distance + i64::from(other_role) * NEAR + i64::from(other_server) * 4;
-        // A tenth of a second out of order weighs as much as one lost event, up to a limit,
-        // since clocks get stepped.
-        Some((skipped * 100 + misfit_ms.clamp(0, 100_000), (time_ms - self.span.last_ms).abs()))
+        let skipped = distance + i64::from(other_server) * 4;
+        Some(Cost {
+            is_after_end: self.ended_ms.is_some_and(|ended_ms| time_ms > ended_ms),
+            other_role,
+            // A tenth of a second out of order weighs as much as one lost event, up to a limit,
+            // since clocks get stepped.
+            disorder: skipped * 100 + misfit_ms.clamp(0, 100_000),
+            idle_ms: (time_ms - self.span.last_ms).abs(),
+        })
     }
 
     /// Takes an event whose cost is known. Gives the gap that it fell in, if any.
@@ -163,9 +176,7 @@ impl Counter {
                 () if number >> 32 != last >> 32 => MAX_DOUBTFUL_JUMP,
                 () => MAX_JUMP,
             };
-            let too_late_ms = self.ended_ms.map_or(0, |ended_ms| time_ms - ended_ms);
-            (number - last <= limit)
-                .then_some((number - last, (last_ms - time_ms).max(too_late_ms)))
+            (number - last <= limit).then_some((number - last, last_ms - time_ms))
         } else if number < first {
             // A lower number that is also later is what a reboot looks like.
             let limit = match () {

@@ -193,10 +193,8 @@ impl Sequences {
             return false;
         };
         let absorbed = self.counters.remove(from);
-        for number in absorbed.holes().iter().filter_map(|hole| hole.gap) {
-            self.touched.remove(&number);
-            self.reports.push(GapReport { number, state: GapState::Withdrawn });
-        }
+        let mistaken = absorbed.holes().iter().filter_map(|hole| hole.gap).collect();
+        self.close(mistaken, GapState::Withdrawn);
         let into = if from < into { into - 1 } else { into };
         self.touched.extend(self.counters[into].absorb(&absorbed));
         true
@@ -222,22 +220,26 @@ impl Sequences {
 
     /// A hole that was too young to be a gap becomes one first, so that no loss goes unreported.
     fn abandon(&mut self, holes: &[Hole]) {
+        let mut given_up = BTreeSet::new();
         for hole in holes {
-            let number = hole.gap.unwrap_or_else(|| {
+            given_up.insert(hole.gap.unwrap_or_else(|| {
                 self.gaps_opened += 1;
                 let state = GapState::Open(Missing::new(hole));
                 self.reports.push(GapReport { number: self.gaps_opened, state });
                 self.gaps_opened
-            });
-            self.touched.remove(&number);
-            self.reports.push(GapReport { number, state: GapState::Abandoned });
+            }));
         }
         // The rest of a gap that was given up in part can no longer make it whole.
-        let given_up: BTreeSet<_> = holes.iter().filter_map(|hole| hole.gap).collect();
         if !given_up.is_empty() {
             let is_part = |hole: &Hole| hole.gap.is_some_and(|number| given_up.contains(&number));
             self.counters.iter_mut().for_each(|counter| drop(counter.forget(is_part)));
         }
+        self.close(given_up, GapState::Abandoned);
+    }
+
+    fn close(&mut self, gaps: BTreeSet<i64>, state: GapState) {
+        self.touched.retain(|number| !gaps.contains(number));
+        self.reports.extend(gaps.into_iter().map(|number| GapReport { number, state }));
     }
 }
 

@@ -44,6 +44,7 @@ struct Work {
     events: EventSet,
     /// When its last new event came. `None` if it was closed, and nothing new has come since.
     heard_ms: Option<i64>,
+    was_open: bool,
     published: Option<Box<Published>>,
     /// False for a closed call that has only met duplicates, and so needs nothing done.
     needs_judging: bool,
@@ -120,7 +121,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         self.load(bcids.iter().copied()).await?;
         for work in self.calls.values_mut() {
             work.needs_judging = true;
-            if work.previous()?.is_some_and(|previous| previous.is_final()) {
+            if work.published.is_some() && !work.was_open {
                 work.heard_ms = None;
             }
         }
@@ -173,8 +174,10 @@ impl<'a, 'c> Workbench<'a, 'c> {
         let published =
             open.iter().filter(|call| call.is_published).map(|call| call.bcid).collect();
         for Open { bcid, events, heard_ms, .. } in open {
-            self.calls
-                .insert(bcid, Work { events, heard_ms, published: None, needs_judging: true });
+            self.calls.insert(
+                bcid,
+                Work { events, heard_ms, was_open: true, published: None, needs_judging: true },
+            );
         }
         published
     }

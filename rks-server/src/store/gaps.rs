@@ -85,8 +85,8 @@ impl Ledger<'_> {
             let numbers = |value: fn(&Missing) -> i64| open.values().map(value).collect::<Vec<_>>();
             sqlx::query(
                 "INSERT INTO gaps (element_id, lose_ms, method, number, element_type, any_role, first, last,
-                                   missing, ask_from, ask_to, ask_first, ask_last)
-                 SELECT $1, $2, $3, *, first, last
+                                   missing, ask_from, ask_to, ask_first, ask_last, ask_at)
+                 SELECT $1, $2, $3, *, first, last, $12
                  FROM unnest($4::bigint[], $5::text[], $6::boolean[], $7::bigint[], $8::bigint[], $9::bigint[],
                              $10::timestamptz[], $11::timestamptz[]) AS new (number, role, any_role, first, last)
                  ON CONFLICT (element_id, number) DO UPDATE SET
@@ -104,6 +104,7 @@ impl Ledger<'_> {
             .bind(numbers(|missing| missing.count))
             .bind(open.values().map(|missing| At(missing.between.0)).collect::<Vec<_>>())
             .bind(open.values().map(|missing| At(missing.between.1)).collect::<Vec<_>>())
+            .bind(At(self.clock.reached()))
             .execute(self.connection())
             .await?;
         }
@@ -131,9 +132,10 @@ impl Ledger<'_> {
     pub async fn lose_overdue_gaps(&mut self, settings: &Retransmit) -> Result<u64> {
         let query = sqlx::query(
             "UPDATE gaps SET status = 'lost', closed_at = now()
-             WHERE status = 'open' AND (lose_ms <= $1 OR (asks >= greatest($2, 1) AND ask_at <= now()))",
+             WHERE status = 'open' AND (lose_ms <= $1 OR (asks >= greatest($2, 1) AND ask_at <= $3))",
         );
         let query = query.bind(self.clock.elapsed_ms()).bind(i32::from(settings.attempts));
+        let query = query.bind(At(self.clock.reached()));
         Ok(query.execute(self.connection()).await?.rows_affected())
     }
 
@@ -176,13 +178,16 @@ impl Store {
     }
 
     /// The oldest of each element's gaps that are due, so that one element cannot crowd out the rest.
+    /// The back-off runs on the time that the correlator has reached: while it is behind, the
+    /// answer to the last request may be waiting in the journal.
     pub async fn gaps_to_ask_for(&self, settings: &Retransmit) -> Result<Vec<Due>> {
         let query = r#"
             SELECT due.id, address, element_id, CASE WHEN NOT any_role THEN element_type END AS element_type,
                    method = 'time' AS by_time, ask_first AS first, ask_last AS last, ask_from AS "from",
                    ask_to AS "to", asks
             FROM (SELECT *, row_number() OVER (PARTITION BY element_id ORDER BY id) AS place FROM gaps
-                  WHERE status = 'open' AND method IS NOT NULL AND asks < $1 AND ask_at <= now()) AS due
+                  WHERE status = 'open' AND method IS NOT NULL AND asks < $1
+                    AND ask_at <= (SELECT reached FROM correlator)) AS due
             JOIN elements ON elements.id = element_id
             WHERE place <= 500 AND address IS NOT NULL ORDER BY place LIMIT 20000"#;
         Ok(sqlx::query_as(query).bind(i32::from(settings.attempts)).fetch_all(&self.pool).await?)

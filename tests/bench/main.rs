@@ -1,0 +1,58 @@
+//! The benchmark. `make bench` runs every part; `make bench ARGS=radius` runs one.
+//! docs/performance.md explains the method.
+
+#![allow(clippy::unwrap_used, reason = "a failed unwrap fails the benchmark")]
+
+#[path = "../harness/mod.rs"]
+mod harness;
+mod radius;
+
+use std::time::Duration;
+
+use harness::Postgres;
+
+/// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
+const TUNING: [&str; 5] = [
+    "shared_buffers=512MB",
+    "max_wal_size=4GB",
+    "checkpoint_timeout=15min",
+    "autovacuum_naptime=10s",
+    "random_page_cost=1.1",
+];
+
+type Part = (&'static str, fn(&Postgres, f64));
+
+const PARTS: &[Part] = &[("radius", radius::run)];
+
+fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let (scales, names): (Vec<_>, Vec<_>) =
+        words.iter().partition(|word| word.starts_with("--scale="));
+    let scale = scales
+        .first()
+        .map_or(1.0, |word| word["--scale=".len()..].parse().expect("--scale takes a number"));
+    for name in &names {
+        assert!(PARTS.iter().any(|(known, _)| known == name), "there is no part called {name}");
+    }
+    for (_, run) in
+        PARTS.iter().filter(|(part, _)| names.is_empty() || names.iter().any(|name| name == part))
+    {
+        let postgres = Postgres::start(&TUNING);
+        let durability = "SELECT format('PostgreSQL %s, fsync %s, synchronous_commit %s',
+            split_part(current_setting('server_version'), ' ', 1), current_setting('fsync'),
+            current_setting('synchronous_commit'))";
+        println!(
+            "\n{}, {} cores",
+            postgres.sql("postgres", durability),
+            std::thread::available_parallelism().unwrap()
+        );
+        run(&postgres, scale);
+    }
+}
+
+/// In milliseconds.
+fn percentile(times: impl Iterator<Item = Duration>, percent: usize) -> f64 {
+    let mut times: Vec<_> = times.collect();
+    let index = (times.len() - 1) * percent / 100;
+    times.select_nth_unstable(index).1.as_secs_f64() * 1000.0
+}

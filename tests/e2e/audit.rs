@@ -1,0 +1,83 @@
+//! Checks a server's records against what was sent.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use simulator::{Profile, Traffic};
+
+use crate::harness::Rks;
+
+/// Short timers, so that a finished call has its record at once.
+pub const BRISK: &str = "[correlation]\nsettle = \"50ms\"\ngap_after = \"100ms\"\n";
+
+/// So many calls that lie safely in the past.
+pub fn calls(count: u64) -> Profile {
+    Profile::new(count, "2026-07-01T12:00:00Z".parse().unwrap())
+}
+
+/// Asserts that `actual` has every field of `expected`. Lists must be equally long.
+#[track_caller]
+pub fn assert_has(actual: &Value, expected: Value) {
+    assert_eq!(narrowed(actual, &expected), expected, "in {actual:#}");
+}
+
+/// `actual` without the fields that `expected` leaves out.
+pub fn narrowed(actual: &Value, expected: &Value) -> Value {
+    match (actual, expected) {
+        (Value::Object(actual), Value::Object(expected)) => {
+            let field = |(name, wanted): (&String, _)| {
+                Some((name.clone(), narrowed(actual.get(name)?, wanted)))
+            };
+            Value::Object(expected.iter().filter_map(field).collect())
+        }
+        (Value::Array(actual), Value::Array(expected)) if actual.len() == expected.len() => actual
+            .iter()
+            .zip(expected)
+            .map(|(actual, expected)| narrowed(actual, expected))
+            .collect(),
+        _ => actual.clone(),
+    }
+}
+
+/// Reads the feed as an importer would, checks that it has no hole or repeat and that its digests
+/// chain, and gives each call's latest revision.
+pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
+    let mut latest: HashMap<String, Value> = HashMap::new();
+    let mut chain = vec![0; 32];
+    for (line, position) in
+        rks.try_get("/v1/feed?format=ndjson&limit=1000000").body.lines().zip(1..)
+    {
+        let record: Value = serde_json::from_str(line).unwrap();
+        let digest = record["digest"].as_str().unwrap();
+        chain =
+            Sha256::digest([&chain, line.replacen(digest, &"0".repeat(64), 1).as_bytes()].concat())
+                .to_vec();
+        let bcid = record["bcid"].as_str().unwrap().to_owned();
+        let previous = latest.get(&bcid).unwrap_or(&Value::Null);
+        let number = |record: &Value, field| record[field].as_i64().unwrap_or(0);
+        let expected = json!({
+            "position": position,
+            "digest": hex::encode(&chain),
+            "revision": number(previous, "revision") + 1,
+            "replaces": previous["position"],
+            "duration_delta_ms": number(&record, "duration_ms") - number(previous, "duration_ms"),
+        });
+        assert_has(&record, expected);
+        latest.insert(bcid, record);
+    }
+    latest
+}
+
+/// Asserts that the final records are exactly those of the profile's calls.
+pub fn assert_billed_as_simulated(rks: &Rks, profile: &Profile) {
+    let mut latest = import_feed(rks);
+    for expected in Traffic::expected(profile) {
+        let record = latest
+            .remove(&expected.bcid.to_string())
+            .unwrap_or_else(|| panic!("no record of {expected:?}"));
+        assert_has(&record, json!(expected));
+        assert_eq!(record["warnings"], json!([]));
+    }
+    assert_eq!(latest.len(), 0, "records of calls that were never made");
+}

@@ -1,0 +1,92 @@
+//! Real processes for the tests and the benchmark: `rks`, PostgreSQL and FreeRADIUS.
+
+#![allow(dead_code, reason = "each program that includes this uses a part of it")]
+
+mod freeradius;
+mod postgres;
+mod rks;
+
+use std::net::{TcpListener, UdpSocket};
+use std::process::{Child, Command, Output};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+#[allow(unused_imports, reason = "as above")]
+pub use self::{freeradius::FreeRadius, postgres::Postgres, rks::Rks, rks::rks_command};
+
+/// Generous, since tests share two cores. Nothing waits this long unless it has failed.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Asks until there is an answer.
+#[track_caller]
+pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = check() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn wait_for(what: &str, mut check: impl FnMut() -> bool) {
+    until(what, || check().then_some(()));
+}
+
+/// Runs a program that must succeed, and gives what it printed.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = output(command);
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    assert!(
+        output.status.success(),
+        "{command:?} failed:\n{stdout}{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    stdout
+}
+
+/// Runs a program that must fail, and gives its complaint.
+#[track_caller]
+pub fn run_failing(command: &mut Command) -> String {
+    let output = output(command);
+    assert!(
+        !output.status.success(),
+        "{command:?} succeeded:\n{}",
+        String::from_utf8_lossy(&output.stdout)
+    );
+    String::from_utf8_lossy(&output.stderr).into_owned()
+}
+
+#[track_caller]
+pub fn output(command: &mut Command) -> Output {
+    command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?} ({error}); run deploy/setup test"))
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    // It may have ended already.
+    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
+}
+
+/// The most memory that a process has had resident, in megabytes.
+pub fn peak_memory_mb(process: &Child) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
+}
+
+/// A port for a program that cannot choose one itself. It lies below the range that the kernel
+/// hands out, so that no client takes it in the meantime.
+pub fn free_port() -> u16 {
+    let is_free = |port: &u16| {
+        TcpListener::bind(("127.0.0.1", *port)).is_ok()
+            && UdpSocket::bind(("127.0.0.1", *port)).is_ok()
+    };
+    std::iter::repeat_with(|| fastrand::u16(20_000..32_000)).find(is_free).unwrap()
+}
