@@ -22,6 +22,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test shared -- -D warnings
 	shellcheck .ci/run deploy/setup deploy/demo
+	/usr/bin/flake8 --max-line-length 100 tests
 
 build:
 	@deploy/setup run

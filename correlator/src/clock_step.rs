@@ -75,29 +75,45 @@ impl Extend<ClockStep> for ClockSteps {
 /// How far a Time_Change's stamp may lie from the moment of the step.
 const SLACK_MS: i64 = 2000;
 
+const CLOSING: [EventType; 3] =
+    [EventType::CALL_DISCONNECT, EventType::INTERCONNECT_STOP, EventType::SIGNALING_STOP];
+
 impl ClockSteps {
     /// By how much the clock that stamped `from` was stepped before `to`, less any change of
     /// offset, which the conversion to UTC has already taken into account.
-    pub(crate) fn stepped_ms(&self, from: &Timed<'_>, to: &Timed<'_>) -> i64 {
+    pub(crate) fn stepped_ms(&self, from: &Timed<'_>, to: &Timed<'_>, call: &[Timed<'_>]) -> i64 {
         let Some(known) = self.0.get(&from.element_id()) else { return 0 };
-        let same_clock = from.element_id() == to.element_id();
-        let shift_ms = offset_ms(to.offset) - offset_ms(from.offset);
-        let steps = if from.is_numbered_before(to) {
-            between_by_number(known, from, to, shift_ms.abs())
-        } else {
-            between_by_time(known, from, to)
+        // The element's change of offset over the whole call, since it may number a Time_Change
+        // just after an event that it has already stamped on the new clock.
+        let offsets = || {
+            call.iter()
+                .filter(|event| event.element_id() == from.element_id())
+                .map(|event| offset_ms(event.offset))
         };
+        let shift_ms =
+            offsets().next_back().zip(offsets().next()).map_or(0, |(last, first)| last - first);
+
+        // If another sender reports the end, this one's own last word shows which steps came before.
+        let closes = |event: &&Timed<'_>| {
+            from.is_numbered_before(event) && CLOSING.contains(&event.header.event_type)
+        };
+        let bound =
+            Some(to).filter(|to| from.is_numbered_before(to)).or_else(|| call.iter().rfind(closes));
+        let mut steps =
+            bound.map_or(Vec::new(), |bound| between_by_number(known, from, bound, shift_ms.abs()));
+        // A combined CMS and MGC has one clock, and may report its step in the other role alone.
+        let is_numbered = |step: &ClockStep| {
+            let in_own_role = |own: &&ClockStep| own.element_type == from.header.element_type;
+            bound.is_some() && known.iter().filter(in_own_role).any(|own| is_same(own, step))
+        };
+        steps.extend(between_by_time(known, from, to).filter(|step| !is_numbered(step)));
+        steps.sort_by_key(|step| (step.adjustment_ms, step.local));
+        steps.dedup_by(|a, b| is_same(a, b));
+
         let total_ms: i64 = steps.iter().map(|step| step.adjustment_ms).sum();
         let is_the_shift =
             |step: &ClockStep| (step.adjustment_ms - shift_ms).abs() <= step.adjustment_ms.abs();
-        if same_clock {
-            total_ms - if steps.iter().any(is_the_shift) { shift_ms } else { 0 }
-        } else {
-            // Another element's stamp is in UTC already, so a shift of this clock does not count.
-            let is_daylight_shift = |ms: &i64| [1_800_000, 3_600_000].contains(&ms.abs());
-            let adjustments = steps.iter().map(|step| step.adjustment_ms);
-            adjustments.filter(|ms| shift_ms == 0 || !is_daylight_shift(ms)).sum()
-        }
+        total_ms - if steps.iter().any(is_the_shift) { shift_ms } else { 0 }
     }
 
     /// The sender's report of the step back by `shift_ms` that repeats this event's local time.
@@ -145,39 +161,30 @@ fn between_by_number(
         floor = if fits { step.local.min(floor) } else { floor };
         fits
     });
-
-    // A combined CMS and MGC has one clock, and may report its step in the other role alone.
-    let reported_in_own_role =
-        |step: &ClockStep| known.iter().filter(is_own).any(|own| is_same(own, step));
-    steps.extend(
-        between_by_time(known, from, to).into_iter().filter(|step| !reported_in_own_role(step)),
-    );
-    distinct(steps)
+    steps
 }
 
-/// For two senders, or across a reboot, where sequence numbers cannot bound the span.
-fn between_by_time(known: &[ClockStep], from: &Timed<'_>, to: &Timed<'_>) -> Vec<ClockStep> {
+/// Where sequence numbers cannot bound the span. A step back makes the clock pass the same times
+/// again, so it counts only if the call was still up on the old clock too, or seems to end before
+/// it began.
+fn between_by_time(
+    known: &[ClockStep],
+    from: &Timed<'_>,
+    to: &Timed<'_>,
+) -> impl Iterator<Item = ClockStep> {
+    let start = from.local();
     let end = if from.element_id() == to.element_id() {
         to.local()
     } else {
         to.at.plus_ms(offset_ms(from.offset))
     };
-    let is_between = |step: &&ClockStep| {
-        let comparable =
-            step.element_type == from.header.element_type && from.sender() != to.sender();
-        let numbered_after = !comparable || precedes(from.header.sequence, step.sequence);
-        numbered_after && step.before() >= from.local() && step.local <= end
+    let is_between = move |step: &ClockStep| {
+        step.before() >= start && step.local <= end && (step.before() <= end || end < start)
     };
-    distinct(known.iter().filter(is_between).copied().collect())
+    known.iter().copied().filter(is_between)
 }
 
 /// An element reports one step to each of its servers, and in each of its roles.
 fn is_same(a: &ClockStep, b: &ClockStep) -> bool {
     a.adjustment_ms == b.adjustment_ms && a.local.ms_since(b.local).abs() <= 100
-}
-
-fn distinct(mut steps: Vec<ClockStep>) -> Vec<ClockStep> {
-    steps.sort_by_key(|step| (step.adjustment_ms, step.local));
-    steps.dedup_by(|a, b| is_same(a, b));
-    steps
 }

@@ -52,6 +52,14 @@ impl Source {
         }
     }
 
+    /// The file's number, if it came in one.
+    pub fn file(&self) -> Option<i64> {
+        match *self {
+            Self::Radius(_) => None,
+            Self::File(number, _) => Some(number),
+        }
+    }
+
     /// Appends a stored form that [`Self::decode`] reads.
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {

@@ -99,6 +99,14 @@ impl Previous {
         self.0.get("status").is_some_and(|status| status != "interim")
     }
 
+    /// Whether a record has the same duration, answer and disconnect.
+    pub fn has_times_of(&self, cdr: &Cdr) -> bool {
+        let fields =
+            ["duration_ms", "answer_time", "disconnect_time"].map(|field| self.0.get(field));
+        serde_json::json!(fields)
+            == serde_json::json!([cdr.duration_ms, cdr.answer_time, cdr.disconnect_time])
+    }
+
     fn number(&self, field: &str) -> i64 {
         self.0.get(field).and_then(Value::as_i64).unwrap_or(0)
     }

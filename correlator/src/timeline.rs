@@ -137,7 +137,10 @@ const JITTER_MS: i64 = 5000;
 /// Time_Change decides. Without one, the earlier reading holds unless it would put an event
 /// before its cause.
 fn settle_repeated_hour(events: &mut [Timed<'_>], steps: &ClockSteps) {
-    events.sort_by_key(|event| (stage(event), event.header.sequence));
+    // The work is cubic, and no real call has so many events.
+    if events.len() > 100 {
+        return;
+    }
     let mut unsettled: Vec<_> = (0..events.len()).collect();
     // Moving one event can move those that it caused, so go round until none moves.
     while let Some(moved) = unsettled.iter().position(|index| is_second_time(events, *index, steps))
@@ -146,10 +149,6 @@ fn settle_repeated_hour(events: &mut [Timed<'_>], steps: &ClockSteps) {
         let second = event.alternative.replace(event.offset).unwrap_or(event.offset);
         event.at = event.local().plus_ms(-offset_ms(second));
         event.offset = second;
-        // The work is cubic, and no real call has this many events in one hour.
-        if events.len() > 200 {
-            break;
-        }
     }
 }
 

@@ -19,6 +19,12 @@ pub struct Mistake {
 }
 
 impl Mistake {
+    /// A mistake at the key `key`, for one that involves several values.
+    pub fn near(text: &str, key: &str, message: impl Into<String>) -> Self {
+        let at = text.rfind(key).unwrap_or(0);
+        Self::at(text, at..at, message)
+    }
+
     /// A mistake in the bytes `span` of `text`.
     pub fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let line = text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;

@@ -35,6 +35,9 @@ pub enum EncodeError {
     /// The attribute's number needs a wider type field.
     #[error("attribute {0} does not fit a one-byte type")]
     IdTooWide(u32),
+    /// A file's record would pass 65,535 bytes.
+    #[error("the event message is too long for a file's record")]
+    RecordTooLong,
     /// The packet would pass 4,096 bytes.
     #[error("the RADIUS packet is full")]
     PacketFull,

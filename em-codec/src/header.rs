@@ -214,6 +214,15 @@ impl ElementId {
         Self::right_justify(text::trim(&self.0))
     }
 
+    /// The same name without leading zeros either, which some elements pad with. People mean
+    /// this when they type an ID.
+    pub fn as_typed(self) -> Self {
+        let Self(mut bytes) = self.normalized();
+        let padding = bytes.iter_mut().take(7).take_while(|byte| matches!(byte, b' ' | b'0'));
+        padding.for_each(|byte| *byte = b' ');
+        Self(bytes)
+    }
+
     /// The name without padding, escaped.
     pub fn text(&self) -> Cow<'_, str> {
         text::unpad(&self.0)

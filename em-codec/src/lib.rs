@@ -31,6 +31,7 @@ mod bcid;
 mod conformance;
 mod error;
 mod event_type;
+pub mod file;
 mod framing;
 mod header;
 mod interception;

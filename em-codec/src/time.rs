@@ -42,6 +42,13 @@ impl EventTime {
         self.0
     }
 
+    /// Whether `bytes` start with fourteen digits, a full stop and three digits.
+    pub(crate) fn is_at_start_of(bytes: &[u8]) -> bool {
+        let fits =
+            |(at, byte): (usize, &u8)| if at == 14 { *byte == b'.' } else { byte.is_ascii_digit() };
+        bytes.get(..18).is_some_and(|stamp| stamp.iter().enumerate().all(fits))
+    }
+
     fn read(&self) -> Option<DateTime> {
         let mut reader = Reader::new(&self.0);
         // The bounds leave room for any offset, so later arithmetic cannot overflow.

@@ -8,18 +8,30 @@ use em_codec::{Framing, Reader};
 
 const VERSION: u8 = 1;
 
-/// The stored number of each framing.
-const FRAMINGS: [Framing; 3] = [Framing::Radius, Framing::Narrow, Framing::Wide];
+/// In the order of their stored numbers.
+const CONTENTS: [Content; 4] = [
+    Content::Attributes(Framing::Radius),
+    Content::Attributes(Framing::Narrow),
+    Content::Attributes(Framing::Wide),
+    Content::Damage,
+];
 
-/// One request's attributes, without its signatures and without interception data.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Content {
+    Attributes(Framing),
+    /// A stretch of a file that is no record.
+    Damage,
+}
+
+/// One request or one record of a file, without signatures and without interception data.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Entry<'a> {
     pub at: Time,
     pub source: Source,
     /// The address to which a request was sent.
     pub server: Option<SocketAddr>,
-    pub framing: Framing,
-    pub attributes: &'a [u8],
+    pub content: Content,
+    pub bytes: &'a [u8],
 }
 
 impl<'a> Entry<'a> {
@@ -28,7 +40,7 @@ impl<'a> Entry<'a> {
         if body.is_empty() {
             body.push(VERSION);
         }
-        body.push(FRAMINGS.iter().position(|known| *known == self.framing).unwrap_or(0) as u8);
+        body.push(CONTENTS.iter().position(|known| *known == self.content).unwrap_or(0) as u8);
         body.extend(self.at.unix_ms().to_be_bytes());
         self.source.encode(body);
         match self.server {
@@ -41,8 +53,8 @@ impl<'a> Entry<'a> {
             }
         }
         body.extend(self.server.iter().flat_map(|server| server.port().to_be_bytes()));
-        body.extend((self.attributes.len() as u32).to_be_bytes());
-        body.extend_from_slice(self.attributes);
+        body.extend((self.bytes.len() as u32).to_be_bytes());
+        body.extend_from_slice(self.bytes);
     }
 
     /// Every entry of a body.
@@ -63,7 +75,7 @@ impl<'a> Entry<'a> {
     }
 
     fn read(reader: &mut Reader<'a>) -> Option<Self> {
-        let framing = *FRAMINGS.get(usize::from(reader.u8()?))?;
+        let content = *CONTENTS.get(usize::from(reader.u8()?))?;
         let at = Time::from_unix_ms(reader.u64()?.cast_signed());
         let source = Source::decode(reader)?;
         let server = match reader.u8()? {
@@ -73,7 +85,7 @@ impl<'a> Entry<'a> {
             _ => return None,
         };
         let length = reader.u32()?;
-        Some(Self { at, source, server, framing, attributes: reader.take(length as usize)? })
+        Some(Self { at, source, server, content, bytes: reader.take(length as usize)? })
     }
 }
 
@@ -87,8 +99,8 @@ mod tests {
             at: Time::from_unix_ms(0x0102),
             source: Source::Radius([192, 0, 2, 1].into()),
             server: Some(([192, 0, 2, 9], 1813).into()),
-            framing: Framing::Radius,
-            attributes: b"ab",
+            content: Content::Attributes(Framing::Radius),
+            bytes: b"ab",
         };
         let stored =
             hex::decode("010000000000000001020104c000020104c00002090715000000026162").unwrap();

@@ -1,12 +1,15 @@
 //! `rks`, a Record Keeping Server for cable telephony. Every socket, clock and SQL statement of
 //! the product is in this crate, a folder for each concern.
 
+mod archive;
 mod commands;
 mod config;
 mod correlation;
 mod daemon;
 mod embedded;
 mod event_view;
+mod files;
+mod ftp;
 mod http;
 mod journal;
 mod metrics;

@@ -1,4 +1,4 @@
-//! What `/metrics` shows. It needs no token, so nothing about interception or subscribers is here.
+//! What `/metrics` shows. It needs no token, so it shows nothing of interception or subscribers.
 
 use std::sync::atomic::AtomicU64;
 
@@ -48,6 +48,10 @@ pub struct Metrics {
     pub element_skew_seconds: Labelled<Seconds>,
     pub element_reboots: Labelled<Gauge>,
     pub reloads: Labelled<Counter>,
+    pub files: Labelled<Counter>,
+    pub housekeeping_failures: Counter,
+    /// Interception events and attributes that were dropped. It is not in the registry.
+    pub intercepted: AtomicU64,
 }
 
 impl Metrics {
@@ -101,6 +105,13 @@ impl Metrics {
             ),
             element_reboots: labelled(r, "element_reboots", "element", "Restarts of its sequence"),
             reloads: labelled(r, "reloads", "outcome", "Reloads of the configuration"),
+            files: labelled(r, "files", "outcome", "Uploads and imports"),
+            housekeeping_failures: plain(
+                r,
+                "housekeeping_failures",
+                "Archives or purges that stopped short",
+            ),
+            intercepted: AtomicU64::new(0),
             registry,
         }
     }

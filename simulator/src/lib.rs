@@ -5,11 +5,13 @@
 //! as fast as a server takes them.
 
 mod element;
+mod files;
 pub mod load;
 mod network;
 mod script;
 mod traffic;
 
+pub use files::write_files;
 pub use network::{Delivery, DeliveryError, Report, deliver};
 pub use script::Expected;
 pub use traffic::{Emission, Profile, Traffic};

@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the benchmark")]
 
+mod file;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod radius;
@@ -22,7 +23,7 @@ const TUNING: [&str; 5] = [
 
 type Part = (&'static str, fn(&Postgres, f64));
 
-const PARTS: &[Part] = &[("radius", radius::run)];
+const PARTS: &[Part] = &[("radius", radius::run), ("file", file::run)];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();

@@ -84,6 +84,7 @@ fn mistakes_are_problem_documents_that_name_the_cause() {
         ("/v1/cdrs?from=yesterday", 400, "not a time"),
         ("/v1/cdrs?calling_number=", 400, "is empty"),
         ("/v1/cdrs?calling_number=%00", 400, "control character"),
+        ("/v1/cdrs?called_prefix=%2B", 400, "no digit"),
         ("/v1/cdrs?limit=1001", 400, "from 1 to 1000"),
         ("/v1/cdrs?limit=1&limit=2", 400, "duplicate"),
         ("/v1/calls?after=x", 400, "not the `next`"),
@@ -158,7 +159,7 @@ fn each_filter_finds_just_its_calls_newest_first() {
         }),
         ("cause=17".into(), &|r| r["termination_cause"]["code"] == 17),
         ("trunk_group=2001".into(), &|r| r["trunk_group"]["number"] == "2001"),
-        ("element_id=22001".into(), &|r| r["element_type"] == "cms"),
+        ("element_id=0022001".into(), &|r| r["element_type"] == "cms"),
     ];
     for (query, test) in cases {
         let expected: Vec<_> = all.iter().filter(|record| test(record)).cloned().collect();

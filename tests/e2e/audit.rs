@@ -69,6 +69,17 @@ pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
     latest
 }
 
+/// Each call's final record, without what depends on when and how its events came.
+pub fn final_records(rks: &Rks) -> HashMap<String, Value> {
+    let mut records = import_feed(rks);
+    let bookkeeping =
+        ["revision", "position", "digest", "replaces", "duration_delta_ms", "billing_changed"];
+    for record in records.values_mut().filter_map(Value::as_object_mut) {
+        record.retain(|field, _| !bookkeeping.contains(&field.as_str()));
+    }
+    records
+}
+
 /// Asserts that the final records are exactly those of the profile's calls.
 pub fn assert_billed_as_simulated(rks: &Rks, profile: &Profile) {
     let mut latest = import_feed(rks);

@@ -9,9 +9,12 @@ mod notation;
 mod wire;
 
 mod api;
+mod archive;
 mod commands;
 mod durability;
+mod ftp;
 mod gaps;
+mod imports;
 mod radius;
 mod rivals;
 mod rules;

@@ -169,3 +169,27 @@ fn reloads_under_load_drop_no_packet_and_a_bad_file_changes_nothing() {
     assert_eq!(rks.cli(&["status"])["rules_version"], "second");
     assert!(rks.log().contains("`log` has changed, and takes effect only at a restart"));
 }
+
+#[test]
+fn a_late_clock_step_revises_only_the_calls_that_it_concerns() {
+    let (rks, mut network) = (start_with_rules(""), Network::modern());
+    let (wire, before) = (Wire::to(&rks), network.call("A"));
+    let mut during = network.events(
+        "B 12:01:06.000 cms signaling_start side=originating
+         B 12:01:07.000 cms call_answer
+         T 12:01:08.250 cms time_change time_adjustment=250
+         B 12:01:17.250 cms call_disconnect
+         B 12:01:17.300 cms signaling_stop",
+    );
+    let step = during.remove(2);
+    wire.send(&[before, during].concat());
+    rks.drain();
+    rks.write("rules.toml", "disable = [\"billable.answered\"]");
+    rks.reload();
+    wire.send(&[step]);
+    assert_has(
+        &rks.revision(network.bcid("B"), 2),
+        json!({"duration_ms": 10_000, "duration_delta_ms": -250}),
+    );
+    assert_has(&rks.revision(network.bcid("A"), 1), json!({"revision": 1, "billable": true}));
+}

@@ -204,8 +204,11 @@ fn the_zones_of_server_and_database_play_no_part() {
 
 #[test]
 fn a_call_past_its_limit_has_the_excess_held_and_stalls_no_other() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::new(Edition::PacketCable15, 1));
-    let flood: Vec<_> = (0..10_003).map(|_| network.event("A 12:00:00.000 cms 200")).collect();
+    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let mut runaway = Network::new(Edition::Etsi2001, 2);
+    let flood: Vec<_> = (0..10_003)
+        .map(|port| runaway.event(&format!("A 12:00:00.000 cmts qos_start mta_udp_portnum={port}")))
+        .collect();
     let wire = Wire::to(&rks);
     flood.chunks(48).for_each(|batch| _ = wire.send(batch));
     wire.send(&network.call("B"));

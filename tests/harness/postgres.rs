@@ -92,8 +92,13 @@ impl Drop for Postgres {
 
 /// Runs a statement, and gives its rows.
 pub fn psql(connection: &str, statement: &str) -> String {
-    let flags = ["-XAtq", "-v", "ON_ERROR_STOP=1", "-d", connection, "-c", statement];
-    run(Command::new(program("psql")).args(flags)).trim().to_owned()
+    run(psql_command(connection).args(["-c", statement])).trim().to_owned()
+}
+
+pub fn psql_command(connection: &str) -> Command {
+    let mut psql = Command::new(program("psql"));
+    psql.args(["-XAtq", "-v", "ON_ERROR_STOP=1", "-d", connection]);
+    psql
 }
 
 /// PostgreSQL refuses to run as root.

@@ -1,9 +1,10 @@
 //! The real `rks` binary, serving from a folder of its own.
 
 use std::fs::File;
+use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -158,10 +159,41 @@ impl Rks {
 
     /// Runs a statement in the embedded database.
     pub fn sql(&self, statement: &str) -> String {
-        postgres::psql(
-            &format!("host={} user=rks dbname=postgres", self.path("data/postgres").display()),
-            statement,
-        )
+        postgres::psql(&self.connection(), statement)
+    }
+
+    /// Keeps the correlator from its next pass until the result is dropped.
+    pub fn hold_correlator(&self) -> impl Drop + use<> {
+        struct Holder(Child);
+        impl Drop for Holder {
+            fn drop(&mut self) {
+                drop(self.0.stdin.take());
+                let _ = self.0.wait();
+            }
+        }
+        let mut psql = postgres::psql_command(&self.connection());
+        let mut holder = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        holder
+            .stdin
+            .as_ref()
+            .unwrap()
+            .write_all(b"BEGIN; SELECT 1 FROM correlator FOR UPDATE;\n")
+            .unwrap();
+        holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        Holder(holder)
+    }
+
+    /// Writes `cert.pem` and `key.pem`, for 127.0.0.1.
+    pub fn make_certificate(&self) {
+        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -keyout key.pem -out cert.pem \
+                       -subj /CN=rks -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
+        super::run(
+            Command::new("openssl").args(request.split_whitespace()).current_dir(&self.folder),
+        );
+    }
+
+    fn connection(&self) -> String {
+        format!("host={} user=rks dbname=postgres", self.path("data/postgres").display())
     }
 
     pub fn postmaster(&self) -> Option<u32> {
@@ -255,6 +287,7 @@ impl Rks {
 
     /// Waits until every call has its record.
     pub fn drain(&self) {
+        wait_for("the files to be read", || self.get("/v1/status")["files_waiting"] == 0);
         self.catch_up(0);
         wait_for("the open calls to close", || self.get("/v1/status")["open_calls"] == 0);
     }

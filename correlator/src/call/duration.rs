@@ -23,6 +23,8 @@ pub(super) fn measure(
     };
     let end = (story.disconnect)
         .or_else(|| story.stop())
+        // A complete call has ended, even if the clocks put its end before its answer.
+        .or_else(|| story.all(EventType::SIGNALING_STOP).next_back().filter(|_| missing.is_empty()))
         .or_else(|| story.all(EventType::MEDIA_ALIVE).next_back())?;
     let mut warn = |code, detail| warnings.push(Warning { code, detail });
 
@@ -30,7 +32,7 @@ pub(super) fn measure(
         let name = end.header.event_name().unwrap_or_default();
         warn(NO_DISCONNECT, format!("the duration runs to {name}"));
     }
-    let stepped_ms = steps.stepped_ms(answer, end);
+    let stepped_ms = steps.stepped_ms(answer, end, story.events);
     if stepped_ms != 0 {
         let element = answer.element_id();
         warn(

@@ -1,5 +1,7 @@
 //! The lists of detail in a record: services, queries, other legs and quality reports.
 
+use std::collections::BTreeSet;
+
 use em_codec::{AttributeId as Id, EventType, Value};
 
 use super::story::{cause, is_service};
@@ -66,7 +68,7 @@ pub(super) fn queries(events: &[Timed<'_>]) -> Vec<Query> {
 }
 
 pub(super) fn related(events: &[Timed<'_>]) -> Vec<Related> {
-    let mut all = Vec::new();
+    let (mut all, mut seen) = (Vec::new(), BTreeSet::new());
     for event in events {
         let Some(bcid) = Related::named_by(event) else { continue };
         let relation = match event.header.event_type {
@@ -76,9 +78,8 @@ pub(super) fn related(events: &[Timed<'_>]) -> Vec<Related> {
             _ if is_service(event, "Three_Way_Call") => Relation::ThreeWayWith,
             _ => Relation::Related,
         };
-        let related = Related { bcid, relation };
-        if !all.contains(&related) {
-            all.push(related);
+        if seen.insert((bcid, relation.as_str())) {
+            all.push(Related { bcid, relation });
         }
     }
     all

@@ -6,6 +6,9 @@ use super::story::side;
 use crate::cdr::Flow;
 use crate::timeline::Timed;
 
+/// No call has more flows at once. The limit keeps a runaway BCID from taking quadratic time.
+const MAX_OPEN: usize = 32;
+
 /// A flow, with the events that opened and released it.
 struct Joined<'a> {
     flow: Flow,
@@ -20,10 +23,13 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
             .contains(&event.header.event_type)
     };
     for event in events.iter().filter(is_qos) {
+        let recent = flows.len().saturating_sub(MAX_OPEN);
+        let mut candidates = flows[recent..].iter();
         let found = match event.header.edition() {
-            Edition::Etsi2001 => flows.iter().position(|joined| joined.takes_2001(event)),
-            _ => flows.iter().rposition(|joined| joined.takes(event)),
+            Edition::Etsi2001 => candidates.position(|joined| joined.takes_2001(event)),
+            _ => candidates.rposition(|joined| joined.takes(event)),
         };
+        let found = found.map(|index| recent + index);
         let index = found.unwrap_or_else(|| {
             flows.push(Joined::new(event));
             flows.len() - 1

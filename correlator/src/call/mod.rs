@@ -7,7 +7,7 @@ mod numbers;
 mod story;
 mod warnings;
 
-use em_codec::{AttributeId, EventType};
+use em_codec::{AttributeId, Edition, EventType};
 
 use self::numbers::Numbers;
 use self::story::Story;
@@ -50,12 +50,13 @@ impl<'a> Call<'a> {
         let flows = flows::read(&events);
 
         let mut numbers = Numbers::read(&story);
-        let announced = rules.is_announcement(&Facts::new(&story.outline(), &numbers.dialled()));
+        let announced =
+            rules.is_announcement(&Facts::new(&story.outline(&flows), &numbers.dialled()));
         if announced {
             story.disown_answer();
             numbers = Numbers::read(&story);
         }
-        let (outline, dialled) = (story.outline(), numbers.dialled());
+        let (outline, dialled) = (story.outline(&flows), numbers.dialled());
         let verdict = rules.judge(Facts::new(&outline, &dialled), &flows)?;
 
         let is_gate_up = verdict.kind.is_gate()
@@ -77,6 +78,9 @@ impl<'a> Call<'a> {
         let mut warnings = Vec::new();
         if announced && story.has(EventType::CALL_ANSWER) {
             warnings.push(warnings::announcement());
+        }
+        if outline.answered && outline.direction.is_none() && outline.edition != Edition::Etsi2001 {
+            warnings.push(warnings::direction_unknown());
         }
         let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
         let cdr = Cdr {

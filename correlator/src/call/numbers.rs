@@ -4,12 +4,11 @@ use std::borrow::Cow;
 
 use em_codec::{AttributeId as Id, EventType, TrunkGroup, Value};
 
+use super::features;
 use super::story::{Story, is_service};
 use crate::cdr::Configuration;
 use crate::rules::Dialled;
 use crate::timeline::Timed;
-
-const NUMBER_PORTABILITY: u64 = 2;
 
 pub(super) struct Numbers<'a> {
     pub calling: Option<Cow<'a, str>>,
@@ -31,10 +30,15 @@ impl<'a> Numbers<'a> {
             !story.is_announcement && story.configuration != Some(Configuration::OnNetToOnNet);
         // An announcement's events name the announcement, and call waiting charges the called party.
         let others = || {
-            story.events.iter().filter(move |event| match event.header.event_type {
-                EventType::SERVICE_INSTANCE => !is_service(event, "Call_Waiting"),
-                EventType::CALL_ANSWER | EventType::SIGNALING_START => !story.is_announcement,
-                _ => has_trunk_leg || !is_of_trunk_leg(event),
+            story.events.iter().filter(move |event| {
+                !story.is_of_tone(event)
+                    && match event.header.event_type {
+                        EventType::SERVICE_INSTANCE => !is_service(event, "Call_Waiting"),
+                        EventType::CALL_ANSWER | EventType::SIGNALING_START => {
+                            !story.is_announcement
+                        }
+                        _ => has_trunk_leg || !is_of_trunk_leg(event),
+                    }
             })
         };
         let trunk = carrying_attempt(story).filter(|_| has_trunk_leg);
@@ -51,10 +55,10 @@ impl<'a> Numbers<'a> {
         let forwarder =
             story.service("Call_Forward").find_map(|timed| timed.event.text(Id::CHARGE_NUMBER));
         let ported_to = || {
-            let mut queries = story.all(EventType::DATABASE_QUERY);
+            let mut queries = features::queries(story.events).into_iter();
             let query =
-                queries.find(|query| query.unsigned(Id::QUERY_TYPE) == Some(NUMBER_PORTABILITY))?;
-            query.event.text(Id::RETURNED_NUMBER)
+                queries.find(|query| query.query_type.as_deref() == Some("number_portability"))?;
+            query.returned_numbers.into_iter().next().map(Cow::Owned)
         };
         Self {
             calling: forwarder.clone().or_else(|| text(Id::CALLING_PARTY_NUMBER, &[start])),
@@ -80,7 +84,8 @@ impl<'a> Numbers<'a> {
 
 /// Of several attempts to reach the telephone network, the last one before the answer.
 fn carrying_attempt<'a>(story: &Story<'a>) -> Option<&'a Timed<'a>> {
-    let attempts = || story.all(EventType::INTERCONNECT_START);
+    let attempts =
+        || story.all(EventType::INTERCONNECT_START).filter(|attempt| !story.is_of_tone(attempt));
     match story.answer {
         Some(answer) => {
             attempts().rfind(|attempt| attempt.at <= answer.at).or_else(|| attempts().next())

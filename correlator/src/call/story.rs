@@ -3,7 +3,7 @@
 use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, TerminationCause, Value};
 
 use crate::Time;
-use crate::cdr::{Configuration, Direction};
+use crate::cdr::{Configuration, Direction, Flow};
 use crate::rules::Outline;
 use crate::timeline::Timed;
 
@@ -17,6 +17,8 @@ pub(super) struct Story<'a> {
     pub configuration: Option<Configuration>,
     /// Whether the answer and the trunks belong to an announcement and not to the call.
     pub is_announcement: bool,
+    /// Whether the tone of call waiting came over a trunk (TS 101 909-10 clause 9.2.6).
+    has_tone_trunk: bool,
     originator: Option<(ElementId, ElementType)>,
 }
 
@@ -37,12 +39,18 @@ impl<'a> Story<'a> {
             disconnect: None,
             configuration: None,
             is_announcement: false,
+            has_tone_trunk: false,
             originator: None,
         };
         story.configuration = story.find_configuration();
         story.originator = story.find_originator();
-        story.answer = story.pick(story.all(EventType::CALL_ANSWER));
+        story.has_tone_trunk = story.find_tone_trunk();
+        story.answer = story
+            .pick(story.all(EventType::CALL_ANSWER).filter(|answer| !story.is_of_tone(answer)));
         story.disconnect = story.pick_after_answer(EventType::CALL_DISCONNECT);
+        if story.has_tone_trunk && story.answer.is_none() {
+            story.disconnect = None;
+        }
         Some(story)
     }
 
@@ -66,6 +74,22 @@ impl<'a> Story<'a> {
         self.all(EventType::SERVICE_INSTANCE).filter(move |event| is_service(event, name))
     }
 
+    /// Whether an event is about the tone's trunk. The called party of a waiting call is on-net,
+    /// so the real answer is the CMS's, and only an incoming call has a trunk: its first.
+    pub fn is_of_tone(&self, event: &Timed<'_>) -> bool {
+        let is_own_trunk = || {
+            let first =
+                self.all(EventType::INTERCONNECT_START).next().filter(|_| self.is_incoming());
+            first.is_some_and(|first| std::ptr::eq(first.event, event.event))
+        };
+        self.has_tone_trunk
+            && match event.header.event_type {
+                EventType::CALL_ANSWER => event.header.element_type == ElementType::MGC,
+                EventType::INTERCONNECT_START | EventType::INTERCONNECT_STOP => !is_own_trunk(),
+                _ => false,
+            }
+    }
+
     /// The Signaling_Stop that ended the call, as against one that ended an earlier attempt.
     pub fn stop(&self) -> Option<&'a Timed<'a>> {
         self.pick_after_answer(EventType::SIGNALING_STOP)
@@ -84,7 +108,7 @@ impl<'a> Story<'a> {
         self.stop().and(self.all(EventType::SIGNALING_STOP).next_back()).map(|stop| stop.at)
     }
 
-    pub fn outline(&self) -> Outline<'a> {
+    pub fn outline(&self, flows: &[Flow]) -> Outline<'a> {
         Outline {
             events: self.events,
             edition: self.start.header.edition(),
@@ -92,6 +116,9 @@ impl<'a> Story<'a> {
             configuration: self.configuration,
             direction: self.direction(),
             answered: self.answer.is_some(),
+            committed: flows
+                .iter()
+                .any(|flow| flow.committed_at.is_some() || flow.committed_seconds > Some(0)),
             cause: self.cause(),
         }
     }
@@ -122,7 +149,7 @@ impl<'a> Story<'a> {
     fn pick_after_answer(&self, event_type: EventType) -> Option<&'a Timed<'a>> {
         // Two clocks differ a little, so a very short call may seem to end before its answer.
         let is_earlier_attempt = |end: &Timed<'_>, answer: &Timed<'_>| {
-            let margin_ms = if end.sender() == answer.sender() { 0 } else { 1000 };
+            let margin_ms = if end.sender() == answer.sender() { 0 } else { 5000 };
             end.is_surely_before(answer) && answer.at.ms_since(end.at) > margin_ms
         };
         let ends = || self.all(event_type);
@@ -131,6 +158,16 @@ impl<'a> Story<'a> {
         // No attempt but the answered one is disconnected, however wrong its sender's clock.
         self.pick(later)
             .or_else(|| self.pick(ends().filter(|_| event_type == EventType::CALL_DISCONNECT)))
+    }
+
+    fn is_incoming(&self) -> bool {
+        self.configuration == Some(Configuration::OffNetToOnNet)
+    }
+
+    fn find_tone_trunk(&self) -> bool {
+        let own_trunks = usize::from(self.is_incoming());
+        self.all(EventType::INTERCONNECT_START).nth(own_trunks).is_some()
+            && self.service("Call_Waiting").next().is_some()
     }
 
     fn find_originator(&self) -> Option<(ElementId, ElementType)> {
@@ -159,14 +196,13 @@ impl<'a> Story<'a> {
         let is_whole_call = self.start.header.edition() == Edition::Etsi2001;
         let has_two_subscribers =
             is_whole_call && self.all(EventType::QOS_RESERVE).nth(1).is_some();
-        // The tone of call waiting can come over a trunk, whoever the parties are.
-        let trunk_is_for_tone =
-            has_two_subscribers && self.service("Call_Waiting").next().is_some();
+        let is_half_with_tone = !is_whole_call && self.service("Call_Waiting").next().is_some();
 
         if started(ElementType::MGC, Originating) {
             Some(Configuration::OffNetToOnNet)
         } else if started(ElementType::CMS, Originating) {
-            if cms_called || trunk_is_for_tone {
+            // Only an on-net party has call waiting.
+            if cms_called || self.service("Call_Waiting").next().is_some() {
                 Some(Configuration::OnNetToOnNet)
             } else if has_gateway {
                 Some(Configuration::OnNetToOffNet)
@@ -178,7 +214,8 @@ impl<'a> Story<'a> {
         } else if started(ElementType::MGC, Terminating) {
             Some(Configuration::OnNetToOffNet)
         } else {
-            (cms_called && has_gateway).then_some(Configuration::OffNetToOnNet)
+            (cms_called && has_gateway && !is_half_with_tone)
+                .then_some(Configuration::OffNetToOnNet)
         }
     }
 }

@@ -14,6 +14,11 @@ pub(super) fn announcement() -> Warning {
     Warning { code: "announcement", detail }
 }
 
+pub(super) fn direction_unknown() -> Warning {
+    let detail = "this may be a terminating half, whose call the other half bills".to_owned();
+    Warning { code: "direction_unknown", detail }
+}
+
 /// The senders' own error reports go first, since they matter most.
 pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut Vec<Warning>) {
     let mut warn = |code, detail| {

@@ -191,6 +191,7 @@ impl<'a> Compiler<'a> {
         }
         test!(c.edition, |list| Test::Edition(list.0.clone()));
         test!(c.answered, |wanted| Test::Answered(*wanted));
+        test!(c.committed, |wanted| Test::Committed(*wanted));
         test!(c.kind, |names| Test::Kind(self.earlier(
             "kind",
             names,

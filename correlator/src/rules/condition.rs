@@ -14,6 +14,8 @@ pub(crate) struct Outline<'a> {
     pub configuration: Option<Configuration>,
     pub direction: Option<Direction>,
     pub answered: bool,
+    /// Whether any flow was committed, or says that it was.
+    pub committed: bool,
     pub cause: Option<TerminationCause>,
 }
 
@@ -58,6 +60,7 @@ impl Guard {
 pub(super) enum Test {
     Edition(Vec<Edition>),
     Answered(bool),
+    Committed(bool),
     Kind(Vec<String>),
     Category(Vec<String>),
     ElementType(Vec<ElementType>),
@@ -92,6 +95,7 @@ impl Test {
         match self {
             Self::Edition(listed) => listed.contains(&outline.edition),
             Self::Answered(wanted) => outline.answered == *wanted,
+            Self::Committed(wanted) => outline.committed == *wanted,
             Self::Kind(listed) => among(listed, facts.kind),
             Self::Category(listed) => among(listed, facts.category),
             Self::ElementType(listed) => listed.contains(&outline.element_type),
@@ -100,9 +104,9 @@ impl Test {
             Self::Cause(listed) => among(listed, outline.cause.map(|cause| cause.code)),
             Self::Has(types) => has(types),
             Self::Lacks(types) => !has(types),
-            Self::ElementId(listed) => {
-                outline.events.iter().any(|event| listed.contains(&event.element_id()))
-            }
+            Self::ElementId(listed) => outline.events.iter().any(|event| {
+                listed.iter().any(|id| id.as_typed() == event.element_id().as_typed())
+            }),
             Self::Number(party, patterns) => {
                 let number = match party {
                     Party::Calling => dialled.calling,

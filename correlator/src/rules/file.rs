@@ -148,6 +148,7 @@ pub(super) struct Condition {
     pub configuration: Option<List<Configuration>>,
     pub direction: Option<List<Direction>>,
     pub answered: Option<bool>,
+    pub committed: Option<bool>,
     pub cause: Option<List<u32>>,
     pub kind: Option<Names>,
     pub category: Option<Names>,

@@ -1,5 +1,7 @@
 //! What makes a set of events complete.
 
+use std::collections::BTreeMap;
+
 use em_codec::EventType;
 
 use super::file::FlowState;
@@ -25,18 +27,11 @@ impl Requirement {
                 types.iter().copied().filter(|wanted| all(*wanted).count() < count).for_each(lacks);
             }
             Self::Pair(start, stop) => {
-                let mut senders: Vec<_> =
-                    all(start).chain(all(stop)).map(Timed::element_id).collect();
-                senders.sort();
-                senders.dedup();
-                for sender in senders {
-                    let count =
-                        |wanted| all(wanted).filter(|event| event.element_id() == sender).count();
-                    match count(start).cmp(&count(stop)) {
-                        std::cmp::Ordering::Less => lacks(start),
-                        std::cmp::Ordering::Greater => lacks(stop),
-                        std::cmp::Ordering::Equal => {}
-                    }
+                let mut surplus = BTreeMap::<_, i32>::new();
+                all(start).for_each(|event| *surplus.entry(event.element_id()).or_default() += 1);
+                all(stop).for_each(|event| *surplus.entry(event.element_id()).or_default() -= 1);
+                for starts in surplus.into_values().filter(|starts| *starts != 0) {
+                    lacks(if starts > 0 { stop } else { start });
                 }
             }
             Self::Flows(FlowState::Opened) => {

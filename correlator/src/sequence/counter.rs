@@ -187,7 +187,9 @@ impl Counter {
             (first - number <= limit).then_some((first - number, time_ms - first_ms))
         } else {
             let hole = self.holes.get(self.hole_at(number)?)?;
-            Some((1, (hole.before_ms - time_ms).max(time_ms - hole.after_ms)))
+            // An event from long after the counter's last is of a later boot, whatever its number.
+            let is_of_its_time = time_ms <= last_ms.max(hole.before_ms) + 2 * 3_600_000;
+            is_of_its_time.then_some((1, (hole.before_ms - time_ms).max(time_ms - hole.after_ms)))
         }
     }
 

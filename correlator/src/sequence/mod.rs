@@ -57,6 +57,8 @@ pub struct Sequences {
     counters: Vec<Counter>,
     gaps_opened: i64,
     reboots: i64,
+    /// The role in which it showed, and when.
+    last_reboot: Option<(u16, i64)>,
     #[serde(skip)]
     touched: BTreeSet<i64>,
     #[serde(skip)]
@@ -172,7 +174,14 @@ impl Sequences {
 
     fn start_counter(&mut self, event: &Numbered) {
         let ended = self.counters.iter_mut().map(|counter| counter.end_if_restarted_by(event));
-        self.reboots += i64::from(ended.fold(false, |any, ended| any | ended));
+        if ended.fold(false, |any, ended| any | ended) {
+            // One reboot restarts both counters of a combined CMS and MGC.
+            let this = (event.element_type, event.local_ms.unwrap_or(0));
+            let is_same =
+                |(role, at_ms): (u16, i64)| role != this.0 && (this.1 - at_ms).abs() < 600_000;
+            self.last_reboot = Some(this).filter(|_| !self.last_reboot.is_some_and(is_same));
+            self.reboots += i64::from(self.last_reboot.is_some());
+        }
         self.counters.push(Counter::new(event));
         if self.counters.len() > MAX_COUNTERS {
             let oldest = self.counters.remove(0);

@@ -45,6 +45,10 @@ impl Check {
             "database": if databases.is_empty() { json!("embedded") } else { json!(databases) },
             "radius": config.radius_listen,
             "http": config.http.listen,
+            "ftp": config.settings.ftp.as_ref().map(|ftp| ftp.listen),
+            "ftp_users": config.settings.ftp_users.iter().map(|user| &user.name).collect::<Vec<_>>(),
+            "keep_events": config.settings.retention.events().map(|period| period.to_string()),
+            "keep_cdrs": config.settings.retention.cdrs().map(|period| period.to_string()),
             "elements": config.settings.elements.listed(),
             "rules_version": rules.version(),
             "extra_fields": rules.field_names().collect::<Vec<_>>(),
@@ -62,8 +66,11 @@ impl Check {
             Some(path) => writeln!(out, "{} is valid.", path.display())?,
             None => writeln!(out, "No file was given, so these are the defaults.")?,
         }
-        for (key, value) in
-            summary.as_object().into_iter().flatten().filter(|(_, value)| **value != json!([]))
+        for (key, value) in summary
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| !value.is_null() && **value != json!([]))
         {
             writeln!(out, "  {key}\t{}", output::text(value))?;
         }

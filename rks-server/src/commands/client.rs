@@ -28,6 +28,14 @@ pub(super) struct Client {
     token: Secret,
 }
 
+/// The server's reason for not doing as it was asked.
+#[derive(Debug, thiserror::Error)]
+#[error("{detail}")]
+pub(super) struct Refusal {
+    pub status: u16,
+    detail: String,
+}
+
 impl Target {
     pub fn connect(&self) -> Result<Client> {
         let data_dir = self.local.data_dir()?;
@@ -77,6 +85,20 @@ impl Client {
         )
     }
 
+    /// The server says first whether it will take the body, so that a refusal is not a broken pipe.
+    pub fn upload(
+        &self,
+        path: &str,
+        query: &[(&str, String)],
+        body: &mut dyn std::io::Read,
+    ) -> Result<Value> {
+        let request =
+            self.agent.post(format!("{}{path}", self.url)).header("Authorization", self.bearer());
+        let request =
+            request.query_pairs(query.iter().map(|(name, value)| (*name, value.as_str())));
+        self.read(request.header("Expect", "100-continue").send(ureq::SendBody::from_reader(body)))
+    }
+
     /// Up to `most` items of a list, over as many pages as it takes, and the `next` after them.
     pub fn list(
         &self,
@@ -109,7 +131,11 @@ impl Client {
         let body: Result<Value, _> = response.body_mut().with_config().limit(1 << 30).read_json();
         match body {
             Ok(body) if status.is_success() => Ok(body),
-            Ok(problem) => bail!("{} ({status})", super::output::text(&problem["detail"])),
+            Ok(problem) => Err(Refusal {
+                status: status.as_u16(),
+                detail: super::output::text(&problem["detail"]),
+            }
+            .into()),
             Err(_) => bail!("{} answered {status}, and not as rks would", self.url),
         }
     }

@@ -1,21 +1,22 @@
-use std::io::{Read, Write};
-use std::net::Ipv4Addr;
+use std::io::{BufWriter, Cursor, Read, Stdout, Write};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use correlator::{Received, Source, Time};
 use em_codec::radius::{Code, Packet};
-use em_codec::{Damaged, EventMessage, Framing, Header};
+use em_codec::{EventMessage, Framing, Header};
+use tabwriter::TabWriter;
 
-use super::output;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Settings};
 use crate::event_view::EventView;
+use crate::files::{self, Accept, Failure, Item};
 
 #[derive(Args)]
 pub(super) struct Decode {
-    /// Hex, or a file of hex: a RADIUS packet, its attributes, or an EM_Header alone [default: standard input]
-    input: Vec<String>,
+    /// Files that `rks import` takes, or hex: a RADIUS packet, its attributes, or an EM_Header [default: standard input]
+    input: Vec<PathBuf>,
     /// Take the elements' zones, and the names that the rules define, from this configuration
     #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -27,51 +28,142 @@ pub(super) struct Decode {
 impl Decode {
     pub fn run(self) -> Result<()> {
         let settings = Config::load(self.config.as_deref())?.settings;
-        let text = match self.input.as_slice() {
-            [path] if Path::new(path).is_file() => config::read_text(Path::new(path))?,
-            [] => read_standard_input()?,
-            [dash] if dash == "-" => read_standard_input()?,
-            words => words.join(" "),
+        let mut printer = Printer {
+            out: BufWriter::new(std::io::stdout()),
+            settings,
+            json: self.json,
+            events: 0,
+            faults: 0,
         };
-        let (mut views, mut damage) = (Vec::new(), Vec::new());
-        for event in events(&from_hex(&text)?)? {
-            match event {
-                Ok(event) => {
-                    let received = Received::new(
-                        event,
-                        Source::Radius(Ipv4Addr::UNSPECIFIED.into()),
-                        Time::default(),
-                    );
-                    let time = correlator::utc_time(&received, &settings.elements);
-                    views.push(EventView::new(&received.event, time, settings.rules.dictionary()));
-                }
-                Err(damaged) => damage.push(damaged.to_string()),
+        let decoded = match self.input.as_slice() {
+            [] => printer.stream(std::io::stdin()),
+            [dash] if dash == Path::new("-") => printer.stream(std::io::stdin()),
+            paths if paths.iter().any(|path| path.exists()) => {
+                paths.iter().try_for_each(|path| printer.path(path))
             }
-        }
+            words => printer.hex(
+                &words.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" "),
+            ),
+        };
         if self.json {
-            output::print_json(&views)?;
-        } else {
-            let mut out = output::table();
-            write!(
-                out,
-                "{}",
-                views.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
-            )?;
-            out.flush()?;
+            writeln!(printer.out, "{}]", if printer.events == 0 { "[" } else { "\n" })?;
         }
-        ensure!(damage.is_empty(), "not an event message: {}", damage.join("; "));
-        ensure!(!views.is_empty(), "there is no event message in these bytes");
+        printer.out.flush()?;
+        decoded?;
+        ensure!(
+            printer.faults == 0,
+            "{} parts of the input are not event messages",
+            printer.faults
+        );
+        ensure!(printer.events > 0, "there is no event message in the input");
         Ok(())
     }
 }
 
-fn read_standard_input() -> Result<String> {
-    let mut text = String::new();
-    std::io::stdin()
-        .take(16 << 20)
-        .read_to_string(&mut text)
-        .context("standard input is not hex")?;
-    Ok(text)
+/// Prints each event as it is read, so that a file may be of any size.
+struct Printer {
+    out: BufWriter<Stdout>,
+    settings: Settings,
+    json: bool,
+    events: u64,
+    faults: u64,
+}
+
+impl Printer {
+    fn path(&mut self, path: &Path) -> Result<()> {
+        if path.is_dir() {
+            return super::import::files_in(path)?.iter().try_for_each(|file| self.path(file));
+        }
+        let file =
+            std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+        self.stream(file).with_context(|| path.display().to_string())
+    }
+
+    fn stream(&mut self, mut input: impl Read + Send) -> Result<()> {
+        let mut start = Vec::new();
+        input.by_ref().take(1 << 20).read_to_end(&mut start)?;
+        if !files::is_known(&start) {
+            let text = config::decode_text(&start)
+                .ok()
+                .context("this is neither hex nor a file of event messages")?;
+            return self.hex(&text);
+        }
+        let input = files::unpacked(Cursor::new(start).chain(input))?;
+        match files::read(input, Accept::Anything(None), &mut |item| self.item(item)) {
+            Err(Failure::Sink(error)) => Err(error),
+            read => Ok(read?),
+        }
+    }
+
+    /// The first bytes show how much framing there is. A header's are its version, so 0 and then not 0.
+    fn hex(&mut self, text: &str) -> Result<()> {
+        let bytes = from_hex(text)?;
+        let (framing, attributes) = match bytes.as_slice() {
+            [] => bail!("no bytes were given"),
+            [0, 0, 0, 1, ..] => (Framing::Wide, bytes.clone()),
+            [0, ..] => return self.event(EventMessage::new(Header::decode(&bytes)?), None),
+            [1, ..] => (Framing::Narrow, bytes.clone()),
+            // NAS-IP-Address starts with the same byte as a request, and goes on as no Length can.
+            [4, 6, ..] if Packet::parse(&bytes).is_err() => (Framing::Radius, bytes.clone()),
+            [code, ..] if Code(*code) == Code::ACCOUNTING_REQUEST => {
+                (Framing::Radius, Packet::parse(&bytes)?.unsigned_attributes().into_owned())
+            }
+            _ => (Framing::Radius, bytes.clone()),
+        };
+        self.item(Item::Events(framing, &attributes, None))
+    }
+
+    fn item(&mut self, item: Item<'_>) -> Result<()> {
+        match item {
+            Item::Start(format, Some(header)) if !self.json => writeln!(
+                self.out,
+                "File {} of element {}, in the {format} format: {} events, from {} to {}\n",
+                header.sequence,
+                header.element_id,
+                header.event_count,
+                header.created,
+                header.completed,
+            )?,
+            Item::Start(..) => {}
+            Item::Events(framing, attributes, address) => {
+                for event in framing.events(attributes) {
+                    match event {
+                        Ok(event) => self.event(event, address)?,
+                        Err(damaged) => self.fault(&damaged.to_string())?,
+                    }
+                }
+            }
+            Item::Damage(bytes) => self.fault(&format!("{} bytes are damaged", bytes.len()))?,
+            Item::Skipped(reason) => self.fault(reason)?,
+        }
+        Ok(())
+    }
+
+    fn event(&mut self, event: EventMessage, address: Option<IpAddr>) -> Result<()> {
+        let received = Received::new(event, Source::File(0, address), Time::default());
+        let time = correlator::utc_time(&received, &self.settings.elements);
+        let view = EventView::new(&received.event, time, self.settings.rules.dictionary());
+        if self.json {
+            write!(
+                self.out,
+                "{}\n{}",
+                if self.events == 0 { '[' } else { ',' },
+                serde_json::to_string(&view)?
+            )?;
+        } else {
+            let mut lines = TabWriter::new(Vec::new()).minwidth(0).padding(2);
+            writeln!(lines, "{view}")?;
+            self.out.write_all(&lines.into_inner().ok().context("cannot lay out the event")?)?;
+        }
+        self.events += 1;
+        Ok(())
+    }
+
+    fn fault(&mut self, what: &str) -> Result<()> {
+        self.faults += 1;
+        self.out.flush()?;
+        Ok(writeln!(std::io::stderr(), "after event {}: {what}", self.events)?)
+    }
 }
 
 /// Takes hex as tools print it: with `0x`, spaces, colons or line breaks.
@@ -80,25 +172,7 @@ fn from_hex(text: &str) -> Result<Vec<u8>> {
     let digits: String =
         words.map(|word| word.trim_start_matches("0x").trim_start_matches("0X")).collect();
     if let Some(stray) = digits.chars().find(|c| !c.is_ascii_hexdigit()) {
-        bail!("the input is neither hex nor a file: it holds {stray:?}");
+        bail!("the input is neither hex nor a file of event messages: it holds {stray:?}");
     }
     hex::decode(digits).context("the hex has an odd number of digits")
-}
-
-/// The first bytes show how much framing there is. A header's are its version, so 0 and then not 0.
-fn events(bytes: &[u8]) -> Result<Vec<Result<EventMessage, Damaged>>> {
-    Ok(match bytes {
-        [] => bail!("no bytes were given"),
-        [0, 0, 0, 1, ..] => Framing::Wide.events(bytes).collect(),
-        [0, ..] => vec![Ok(EventMessage::new(Header::decode(bytes)?))],
-        [1, ..] => Framing::Narrow.events(bytes).collect(),
-        // NAS-IP-Address starts with the same byte as a request, and goes on as no Length can.
-        [4, 6, high, ..] if *high > 16 || Packet::parse(bytes).is_err() => {
-            Framing::Radius.events(bytes).collect()
-        }
-        [code, ..] if Code(*code) == Code::ACCOUNTING_REQUEST => {
-            Packet::parse(bytes)?.events().collect()
-        }
-        _ => Framing::Radius.events(bytes).collect(),
-    })
 }

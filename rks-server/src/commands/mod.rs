@@ -1,10 +1,13 @@
 //! The command line.
 
+mod archive;
 mod cdrs;
 mod check;
 mod client;
 mod decode;
+mod import;
 mod output;
+mod password;
 mod replay;
 mod simulate;
 mod status;
@@ -38,6 +41,12 @@ enum Command {
     Cdrs(Box<cdrs::Cdrs>),
     /// Print event messages in readable form
     Decode(decode::Decode),
+    /// Import event-message files, packet captures or FreeRADIUS detail files
+    Import(import::Import),
+    /// Write the stored events as standard files, or verify such an archive
+    Archive(archive::Archive),
+    /// Hash an FTP user's password, read from standard input
+    Password,
     /// Correlate stored calls again, under today's rules
     Replay(replay::Replay),
     /// Send made-up calls as a CMS, a CMTS and an MGC would
@@ -52,6 +61,9 @@ impl Cli {
             Command::Status(status) => status.run(),
             Command::Cdrs(cdrs) => cdrs.run(),
             Command::Decode(decode) => decode.run(),
+            Command::Import(import) => import.run(),
+            Command::Archive(archive) => archive.run(),
+            Command::Password => password::run(),
             Command::Replay(replay) => replay.run(),
             Command::Simulate(simulate) => simulate.run(),
         }

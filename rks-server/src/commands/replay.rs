@@ -19,6 +19,9 @@ pub(super) struct Replay {
     /// Show the differences, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Release too_old rejects too. A call that was billed and purged is then billed again
+    #[arg(long)]
+    too_old: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -30,7 +33,8 @@ impl Replay {
     pub fn run(self) -> Result<()> {
         let client = self.target.connect()?;
         let to = self.to.unwrap_or(jiff::Timestamp::MAX.into());
-        let mut request = json!({"from": self.from, "to": to, "dry_run": self.dry_run});
+        let mut request =
+            json!({"from": self.from, "to": to, "dry_run": self.dry_run, "too_old": self.too_old});
         let (mut examined, mut revised, mut released, mut kept) = (0, 0, 0, Vec::new());
         loop {
             let mut page = client.post("/v1/replay", &request)?;

@@ -36,6 +36,9 @@ pub(super) struct Simulate {
     /// Write what each record should say to this file, one JSON object a line
     #[arg(long, value_name = "FILE", conflicts_with = "live")]
     expected: Option<PathBuf>,
+    /// Write a file for each element into this folder, and send nothing
+    #[arg(long, value_name = "DIR", conflicts_with = "live")]
+    files: Option<PathBuf>,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -85,7 +88,6 @@ struct Sending {
 impl Simulate {
     pub fn run(self) -> Result<()> {
         let profile = self.profile()?;
-        let delivery = self.sending.delivery(&self.local, self.seed)?;
         if let Some(path) = &self.expected {
             let write = || -> Result<()> {
                 let mut file = std::io::BufWriter::new(std::fs::File::create(path)?);
@@ -95,6 +97,19 @@ impl Simulate {
             };
             write().with_context(|| format!("cannot write {}", path.display()))?;
         }
+        if let Some(folder) = &self.files {
+            let events = Traffic::new(profile).map(|emission| emission.event);
+            let written = std::fs::create_dir_all(folder)
+                .and_then(|()| simulator::write_files(events, folder));
+            let paths = written.with_context(|| format!("cannot write to {}", folder.display()))?;
+            if self.json {
+                return output::print_json(&serde_json::json!({"files": paths}));
+            }
+            return Ok(paths
+                .iter()
+                .try_for_each(|path| writeln!(stdout(), "{}", path.display()))?);
+        }
+        let delivery = self.sending.delivery(&self.local, self.seed)?;
         let started = Instant::now();
         let report = simulator::deliver(Traffic::new(profile.clone()), &delivery, |_| {})?;
         if self.json {

@@ -68,6 +68,9 @@ fn print_summary(status: &Value) -> Result<()> {
         field("/gaps/filled"),
         field("/gaps/lost")
     )?;
+    if status["files_waiting"] != 0 {
+        writeln!(out, "Files\t{} still being correlated", field("/files_waiting"))?;
+    }
     if status["interception_dropped"] != 0 {
         writeln!(
             out,

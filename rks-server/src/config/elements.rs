@@ -28,9 +28,9 @@ pub(super) struct Entry {
 }
 
 /// Element_IDs are numbers in every edition but the first, so people leave out the quotes.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(untagged, expecting = "an Element_ID")]
-enum IdText {
+pub(super) enum IdText {
     Text(String),
     Number(u32),
 }
@@ -130,7 +130,7 @@ impl Elements {
     fn element(&self, address: Option<IpAddr>, id: ElementId) -> Option<&Element> {
         let at_address = address.and_then(|address| self.sender(address)?.element(id));
         let named = at_address.filter(|element| element.ids.is_some());
-        named.or_else(|| self.by_id.get(&comparable(id))).or(at_address)
+        named.or_else(|| self.by_id.get(&id.as_typed())).or(at_address)
     }
 
     fn add(&mut self, entry: Entry, index: usize, text: &str) -> Result<(), Mistake> {
@@ -155,23 +155,16 @@ impl Elements {
         let secret = entry
             .secret
             .unwrap_or_else(|| String::from_utf8_lossy(STANDARD_SECRET).into_owned().into());
-        for address in &addresses.get_ref().0 {
-            let mistake = |message| Mistake::at(text, addresses.span(), message);
-            let range = parse_range(address.trim()).ok_or_else(|| {
-                mistake(format!(
-                    "{address:?} is not an IP address, or a range such as \"192.0.2.0/28\""
-                ))
-            })?;
+        for range in parse_ranges(&addresses, text)? {
             self.lengths.insert(Reverse(range.prefix_len()));
             let sender = self
                 .senders
                 .entry(range)
                 .or_insert(Sender { secret: secret.clone(), elements: Vec::new() });
             if sender.secret != secret {
-                return Err(mistake(format!(
-                    "{} has this address too, with another secret",
-                    sender.name()
-                )));
+                let message =
+                    format!("{} has this address too, with another secret", sender.name());
+                return Err(Mistake::at(text, addresses.span(), message));
             }
             sender.elements.push(element.clone());
         }
@@ -200,7 +193,7 @@ impl Sender {
 
     fn element(&self, id: ElementId) -> Option<&Element> {
         let lists_it = |element: &&Element| {
-            element.ids.as_ref().is_some_and(|ids| ids.contains(&comparable(id)))
+            element.ids.as_ref().is_some_and(|ids| ids.contains(&id.as_typed()))
         };
         self.elements
             .iter()
@@ -209,17 +202,10 @@ impl Sender {
     }
 }
 
-/// Elements pad their ID with spaces, NULs or zeros.
-fn comparable(id: ElementId) -> ElementId {
-    let mut bytes = id.normalized().to_bytes();
-    bytes[..7]
-        .iter_mut()
-        .take_while(|byte| matches!(byte, b' ' | b'0'))
-        .for_each(|byte| *byte = b' ');
-    ElementId::from_bytes(bytes)
-}
-
-fn parse_ids(ids: &Spanned<List<IdText>>, text: &str) -> Result<Vec<ElementId>, Mistake> {
+pub(super) fn parse_ids(
+    ids: &Spanned<List<IdText>>,
+    text: &str,
+) -> Result<Vec<ElementId>, Mistake> {
     let mistake = |message: String| Mistake::at(text, ids.span(), message);
     if ids.get_ref().0.is_empty() {
         return Err(mistake(
@@ -233,7 +219,7 @@ fn parse_ids(ids: &Spanned<List<IdText>>, text: &str) -> Result<Vec<ElementId>, 
     ids.get_ref()
         .0
         .iter()
-        .map(|id| parse(id).map(comparable).map_err(|error| mistake(error.to_string())))
+        .map(|id| parse(id).map(ElementId::as_typed).map_err(|error| mistake(error.to_string())))
         .collect()
 }
 
@@ -245,7 +231,17 @@ fn parse_zone(zone: &Spanned<String>, text: &str) -> Result<TimeZone, Mistake> {
     })
 }
 
-fn parse_range(text: &str) -> Option<IpNet> {
-    let single = || text.parse::<IpAddr>().ok().map(|address| address.to_canonical().into());
-    text.parse::<IpNet>().ok().map(|range| range.trunc()).or_else(single)
+pub(super) fn parse_ranges(
+    addresses: &Spanned<List<String>>,
+    text: &str,
+) -> Result<Vec<IpNet>, Mistake> {
+    let parse = |address: &String| {
+        let single =
+            || address.trim().parse::<IpAddr>().ok().map(|address| address.to_canonical().into());
+        let message =
+            || format!("{address:?} is not an IP address, or a range such as \"192.0.2.0/28\"");
+        let range = address.trim().parse::<IpNet>().ok().map(|range| range.trunc()).or_else(single);
+        range.ok_or_else(|| Mistake::at(text, addresses.span(), message()))
+    };
+    addresses.get_ref().0.iter().map(parse).collect()
 }

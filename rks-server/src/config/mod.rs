@@ -1,8 +1,12 @@
 //! The configuration file. Every key is optional, and an unknown one is an error.
 
 mod elements;
+mod ftp;
+mod retention;
 mod secret;
+mod size;
 mod text;
+mod tls;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -14,11 +18,15 @@ use correlator::{Period, Rules, TimerSettings};
 use em_codec::radius::RetransmitIds;
 use serde::Deserialize;
 use sqlx::postgres::PgConnectOptions;
+use tokio_rustls::TlsAcceptor;
 use toml::Spanned;
 
 pub use self::elements::{Elements, Method};
+pub use self::ftp::{Ftp, FtpUser, Password};
+use self::retention::{Archive, Retention};
 pub use self::secret::Secret;
-pub use self::text::read_text;
+pub use self::size::Size;
+pub use self::text::{decode_text, read_text};
 
 /// The settings that SIGHUP replaces, as each part of the server sees them.
 pub type Live = tokio::sync::watch::Receiver<Arc<Settings>>;
@@ -41,6 +49,11 @@ pub struct Settings {
     pub elements: Elements,
     pub rules: Rules,
     pub retransmit: Retransmit,
+    pub ftp: Option<Arc<Ftp>>,
+    pub ftp_users: Vec<FtpUser>,
+    pub ftp_tls: Option<TlsAcceptor>,
+    pub retention: Retention,
+    pub archive: Archive,
 }
 
 #[derive(Default, Deserialize)]
@@ -54,6 +67,9 @@ struct File {
     element: Vec<elements::Entry>,
     correlation: Correlation,
     retransmit: Retransmit,
+    ftp: Option<Ftp>,
+    retention: Retention,
+    archive: Archive,
 }
 
 #[derive(Default, Deserialize)]
@@ -162,10 +178,9 @@ impl Retransmit {
         if ids.len() == 4 && ids[0] > 1 {
             return Ok(());
         }
-        let at = text.rfind("_attributes").unwrap_or(0);
-        Err(Mistake::at(
+        Err(Mistake::near(
             text,
-            at..at,
+            "_attributes",
             "the four retransmit attributes need four different numbers from 2 to 255",
         ))
     }
@@ -178,6 +193,7 @@ impl Config {
         let path = path.unwrap_or(Path::new(""));
         let file: File = toml_file::parse(&text).map_err(in_file(path))?;
         file.retransmit.check(&text).map_err(in_file(path))?;
+        file.retention.check(&file.archive, &text).map_err(in_file(path))?;
         // A path in the file means the same wherever the server is started from.
         let beside = |relative: &PathBuf| path.parent().unwrap_or(path).join(relative);
 
@@ -186,7 +202,13 @@ impl Config {
             None => Rules::builtin(),
         };
         let mut fixed: toml::Table = toml_file::parse(&text).map_err(in_file(path))?;
-        fixed.retain(|key, _| !["element", "correlation", "retransmit"].contains(&key));
+        fixed.retain(|key, _| ["data_dir", "database", "radius", "http", "log"].contains(&key));
+        fixed.extend(
+            file.ftp.as_ref().map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())),
+        );
+        let ftp = file.ftp.clone().unwrap_or_default();
+        let (certificate, key) =
+            (ftp.tls_certificate.as_ref().map(beside), ftp.tls_key.as_ref().map(beside));
         Ok(Self {
             data_dir: file.data_dir.as_ref().map(beside),
             databases: match &file.database.url {
@@ -204,6 +226,14 @@ impl Config {
                 elements: Elements::new(file.element, &text).map_err(in_file(path))?,
                 rules: rules.with_timers(&file.correlation.timers()),
                 retransmit: file.retransmit,
+                ftp_users: ftp.users(&text).map_err(in_file(path))?,
+                ftp_tls: tls::load("ftp", certificate.as_deref(), key.as_deref())?,
+                ftp: file.ftp.map(Arc::new),
+                retention: file.retention,
+                archive: Archive {
+                    folder: file.archive.folder.as_ref().map(beside),
+                    ..file.archive
+                },
             },
             fixed,
         })

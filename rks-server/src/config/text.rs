@@ -7,8 +7,11 @@ use anyhow::{Context, Result, bail};
 /// Takes UTF-8, or UTF-16 with a byte-order mark, and any style of line end.
 pub fn read_text(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let text = decode(&bytes).with_context(|| path.display().to_string())?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    decode_text(&bytes).with_context(|| path.display().to_string())
+}
+
+pub fn decode_text(bytes: &[u8]) -> Result<String> {
+    Ok(decode(bytes)?.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {

@@ -1,12 +1,13 @@
 //! Sorts journalled events into those that count and those that are held as rejects.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use correlator::{Received, Source};
-use em_codec::{Damaged, ElementId, Framing};
+use em_codec::{ElementId, Framing, Header};
 
 use crate::config::Settings;
-use crate::journal::Entry;
+use crate::journal::{Content, Entry};
 use crate::store::rejects::{Reason, Reject};
 
 #[derive(Default)]
@@ -14,16 +15,14 @@ pub struct Intake {
     /// In order of arrival, each with the address to which it was sent.
     pub events: Vec<(Received, Option<SocketAddr>)>,
     pub rejects: Vec<(Reject, Option<SocketAddr>)>,
+    /// Whether events count even if their call may have been purged.
+    pub allows_old: bool,
 }
 
 impl Intake {
-    pub fn read(&mut self, entry: &Entry<'_>, settings: &Settings) {
-        for event in entry.framing.events(entry.attributes) {
-            let screened = match event {
-                Ok(event) => screen(Received::new(event, entry.source, entry.at), settings),
-                Err(damaged) => Err(Box::new(damaged_reject(damaged, entry))),
-            };
-            match screened {
+    pub fn read(&mut self, entry: &Entry<'_>, screen: &Screen<'_>) {
+        for sorted in screen.sort(entry) {
+            match sorted {
                 Ok(received) => self.events.push((received, entry.server)),
                 Err(reject) => self.rejects.push((*reject, entry.server)),
             }
@@ -31,31 +30,98 @@ impl Intake {
     }
 }
 
-/// The checks that a readable event must pass, now or in a replay.
-pub fn screen(received: Received, settings: &Settings) -> Result<Received, Box<Reject>> {
-    let header = &received.event.header;
-    let (reason, detail) = if !may_use(received.source, header.element_id, settings) {
-        let detail = format!(
-            "{} may not use Element_ID {}: see its `ids`",
-            received.source, header.element_id
-        );
-        (Reason::ElementId, detail)
-    } else if let Err(error) = header.time.civil() {
-        (Reason::BadTime, format!("Event_Time: {error}"))
-    } else {
-        return Ok(received);
-    };
-    Err(Box::new(reject(received, reason, detail, settings)))
+/// The checks that an event must pass by itself: on arrival, in a replay, or for an archive.
+pub struct Screen<'a> {
+    settings: &'a Settings,
+    /// Who uploaded each file.
+    file_users: HashMap<i64, String>,
 }
 
-/// A sender that is no longer listed was authentic when it sent, so its events count.
-pub fn may_use(source: Source, id: ElementId, settings: &Settings) -> bool {
-    match source {
-        Source::Radius(address) => {
-            settings.elements.sender(address).is_none_or(|sender| sender.may_use(id))
-        }
-        _ => true,
+impl<'a> Screen<'a> {
+    pub fn new(settings: &'a Settings, file_users: HashMap<i64, String>) -> Self {
+        Self { settings, file_users }
     }
+
+    /// The files whose users a screen for these sources must know.
+    pub fn files_among(sources: impl Iterator<Item = Source>) -> Vec<i64> {
+        let mut files: Vec<_> = sources.filter_map(|source| source.file()).collect();
+        files.dedup();
+        files
+    }
+
+    pub fn sort(&self, entry: &Entry<'_>) -> impl Iterator<Item = Result<Received, Box<Reject>>> {
+        let (events, damage) = match entry.content {
+            Content::Attributes(framing) => (framing.events(entry.bytes), None),
+            Content::Damage => {
+                let detail = format!("{} bytes of the file are no record", entry.bytes.len());
+                (
+                    Framing::Narrow.events(&[]),
+                    Some(damaged_reject(entry, detail, None, entry.bytes.to_vec())),
+                )
+            }
+        };
+        let sorted = events.map(|event| match event {
+            Ok(event) => self.check(Received::new(event, entry.source, entry.at)),
+            Err(damaged) => {
+                Err(damaged_reject(entry, damaged.error.to_string(), damaged.header, damaged.bytes))
+            }
+        });
+        sorted.chain(damage.map(Err))
+    }
+
+    pub fn check(&self, received: Received) -> Result<Received, Box<Reject>> {
+        let header = &received.event.header;
+        let (reason, detail) = if !self.may_use(received.source, header.element_id) {
+            let user = received.source.file().and_then(|file| self.file_users.get(&file));
+            let sender = user.map_or_else(
+                || received.source.to_string(),
+                |user| format!("the FTP user {user:?}"),
+            );
+            (
+                Reason::ElementId,
+                format!("{sender} may not use Element_ID {}: see its `ids`", header.element_id),
+            )
+        } else if let Err(error) = header.time.civil() {
+            (Reason::BadTime, format!("Event_Time: {error}"))
+        } else {
+            return Ok(received);
+        };
+        Err(Box::new(reject(received, reason, detail, self.settings)))
+    }
+
+    /// A sender that is no longer listed was authentic when it sent, so its events count.
+    fn may_use(&self, source: Source, id: ElementId) -> bool {
+        let Settings { elements, ftp_users, .. } = self.settings;
+        match source.file() {
+            Some(file) => (self.file_users.get(&file))
+                .and_then(|name| ftp_users.iter().find(|user| user.name == *name))
+                .is_none_or(|user| user.may_use(id)),
+            None => source
+                .address()
+                .and_then(|address| elements.sender(address))
+                .is_none_or(|sender| sender.may_use(id)),
+        }
+    }
+}
+
+fn damaged_reject(
+    entry: &Entry<'_>,
+    detail: String,
+    header: Option<Header>,
+    bytes: Vec<u8>,
+) -> Box<Reject> {
+    Box::new(Reject {
+        reason: Reason::Damaged,
+        detail,
+        source: entry.source,
+        received_at: entry.at,
+        header,
+        // An intact copy may yet be had, so its number stays a gap.
+        is_in_sequence: false,
+        event_time: None,
+        bytes,
+        held: None,
+    })
 }
 
 pub fn reject(received: Received, reason: Reason, detail: String, settings: &Settings) -> Reject {
@@ -69,21 +135,10 @@ pub fn reject(received: Received, reason: Reason, detail: String, settings: &Set
         source: received.source,
         received_at: received.at,
         header: Some(received.event.header),
+        // Nobody may touch another element's sequence, and an old event has had its place in it.
+        is_in_sequence: ![Reason::ElementId, Reason::TooOld].contains(&reason),
         event_time: correlator::utc_time(&received, &settings.elements),
         bytes,
         held: Some(received),
-    }
-}
-
-fn damaged_reject(damaged: Damaged, entry: &Entry<'_>) -> Reject {
-    Reject {
-        reason: Reason::Damaged,
-        detail: damaged.error.to_string(),
-        source: entry.source,
-        received_at: entry.at,
-        header: damaged.header,
-        event_time: None,
-        bytes: damaged.bytes,
-        held: None,
     }
 }

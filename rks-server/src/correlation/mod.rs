@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+pub use self::intake::Screen;
 use crate::config::Live;
 use crate::metrics::Metrics;
 use crate::store::{Connection, Store, ledger};
@@ -48,8 +49,17 @@ pub struct Correlator {
 }
 
 impl Correlator {
-    /// Correlates whenever no other instance does. A pass that `stop` cuts short is rolled back.
-    pub async fn run(self, stop: CancellationToken) {
+    /// Blocks until `stop`, and correlates whenever no other instance does. A pass that is cut
+    /// short is rolled back. It has a runtime of its own, so that a long pass holds up no request.
+    pub fn run(self, stop: &CancellationToken) -> Result<()> {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(self.keep_trying(stop));
+        Ok(())
+    }
+
+    async fn keep_trying(&self, stop: &CancellationToken) {
         let mut budget = BUDGET;
         let mut last_complaint = String::new();
         while let Some(Err(error)) = stop.run_until_cancelled(self.lead(&mut budget)).await {

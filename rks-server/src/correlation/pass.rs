@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use super::intake::Intake;
+use super::intake::{Intake, Screen};
 use super::workbench::{Tally, Workbench};
 use crate::config::Settings;
 use crate::journal::Entry;
 use crate::metrics::Metrics;
 use crate::store::ledger::Ledger;
-use crate::store::{Connection, journal};
+use crate::store::{Connection, files, journal};
 
 pub struct Outcome {
     /// Whether to go on at once.
@@ -28,16 +28,21 @@ pub async fn run(
     let mut ledger = Ledger::lock(connection).await?;
     let now = ledger.now;
     let unread = journal::take_unread(ledger.connection(), now, budget).await?;
-    let mut intake = Intake::default();
-    for (stored_at, body) in unread.rows() {
-        ledger.clock.advance(stored_at);
-        Entry::read_all(body)?.iter().for_each(|entry| intake.read(entry, settings));
-    }
+    unread.live.iter().for_each(|batch| ledger.clock.advance(batch.stored_at()));
     ledger.clock.advance(unread.horizon);
-    let is_behind = unread.is_cut;
+    let batches =
+        unread.live.iter().chain(&unread.filed).map(|batch| Entry::read_all(batch.body()));
+    let entries = batches.collect::<Result<Vec<_>>>()?.concat();
+    let in_files = Screen::files_among(entries.iter().map(|entry| entry.source));
+    let screen = Screen::new(settings, files::users(ledger.connection(), &in_files).await?);
+    let mut intake = Intake::default();
+    entries.iter().for_each(|entry| intake.read(entry, &screen));
+    let (is_behind, backlog_ms) =
+        (unread.is_cut, unread.backlog_since.map_or(0, |since| now.ms_since(since).max(1)));
+    drop(entries);
     drop(unread);
 
-    let mut bench = Workbench::new(&mut ledger, settings);
+    let mut bench = Workbench::new(&mut ledger, settings, backlog_ms);
     bench.take_in(intake).await?;
     // A call takes more than 512 bytes of journal, so closing keeps up with opening.
     let most_due = (budget as usize / 512).max(1);

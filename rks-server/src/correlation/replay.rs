@@ -9,12 +9,12 @@ use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::intake::{self, Intake};
+use super::intake::{Intake, Screen};
 use super::workbench::Workbench;
 use crate::config::Settings;
-use crate::store::Store;
 use crate::store::ledger::Ledger;
 use crate::store::replay::Cursor;
+use crate::store::{Store, files};
 
 const CALLS_PER_PAGE: usize = 1000;
 
@@ -29,6 +29,9 @@ pub struct Request {
     /// Only report the differences.
     #[serde(default)]
     pub dry_run: bool,
+    /// Release `too_old` rejects too. A call that was billed and purged is then billed again.
+    #[serde(default)]
+    pub too_old: bool,
     /// The `next` of the page before.
     #[schema(value_type = Option<String>)]
     pub after: Option<Cursor>,
@@ -64,17 +67,21 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let mut connection = store.connect().await?;
     let mut ledger = Ledger::lock(&mut connection).await?;
 
-    let (mut intake, mut released) = (Intake::default(), Vec::new());
-    for (id, held) in ledger.held_for(&bcids).await? {
-        if let Ok(received) = intake::screen(held, settings) {
+    let held = ledger.held_for(&bcids).await?;
+    let in_files = Screen::files_among(held.iter().map(|(_, received)| received.source));
+    let screen = Screen::new(settings, files::users(ledger.connection(), &in_files).await?);
+    let mut bench = Workbench::new(&mut ledger, settings, 0);
+    bench.load(bcids.iter().copied()).await?;
+    let (mut intake, mut released) = (Intake { allows_old: true, ..Intake::default() }, Vec::new());
+    for (id, received) in held {
+        if let Some(received) =
+            screen.check(received).ok().filter(|event| request.too_old || !bench.is_too_old(event))
+        {
             differences.entry(received.event.header.bcid).or_default().released += 1;
             intake.events.push((received, None));
             released.push(id);
         }
     }
-    ledger.release(&released).await?;
-
-    let mut bench = Workbench::new(&mut ledger, settings);
     bench.take_in(intake).await?;
     bench.reconsider(&bcids).await?;
     let finished = bench.finish(|revision| {
@@ -83,6 +90,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
             (revision.cdr.revision, revision.changes.clone());
     });
     finished.await?;
+    ledger.release(&released).await?;
     // A dry run does all the same work, so what it shows is what a real one would do.
     if request.dry_run {
         ledger.roll_back().await?

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use anyhow::Result;
 use correlator::cdr::{Related, Status};
 use correlator::{
-    Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Previous, Received, Revision, Step,
-    Time,
+    Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Period, Previous, Received,
+    Revision, Step, Time,
 };
 use em_codec::Bcid;
 
@@ -21,6 +21,8 @@ use crate::store::rejects::Reason;
 pub struct Workbench<'a, 'c> {
     ledger: &'a mut Ledger<'c>,
     settings: &'a Settings,
+    /// How long the oldest file that is not yet read has been here, or 0.
+    backlog_ms: i64,
     calls: HashMap<Bcid, Work>,
     writes: Writes,
     sightings: Vec<Sighting>,
@@ -51,10 +53,11 @@ struct Work {
 }
 
 impl<'a, 'c> Workbench<'a, 'c> {
-    pub fn new(ledger: &'a mut Ledger<'c>, settings: &'a Settings) -> Self {
+    pub fn new(ledger: &'a mut Ledger<'c>, settings: &'a Settings, backlog_ms: i64) -> Self {
         Self {
             ledger,
             settings,
+            backlog_ms,
             calls: HashMap::new(),
             writes: Writes::default(),
             sightings: Vec::new(),
@@ -65,10 +68,20 @@ impl<'a, 'c> Workbench<'a, 'c> {
 
     /// Adds events to their calls, and stores rejects.
     pub async fn take_in(&mut self, intake: Intake) -> Result<()> {
-        let Intake { events, mut rejects } = intake;
+        let Intake { events, mut rejects, allows_old } = intake;
         self.load(events.iter().map(|(received, _)| received.event.header.bcid)).await?;
         self.sightings.reserve(events.len());
         for (received, server) in events {
+            if !allows_old && self.is_too_old(&received) {
+                let detail =
+                    "records of its time have been purged, so its call may have been billed"
+                        .to_owned();
+                rejects.push((
+                    intake::reject(received, Reason::TooOld, detail, self.settings),
+                    server,
+                ));
+                continue;
+            }
             let (header, source, at) = (received.event.header, received.source, received.at);
             match self.add(received) {
                 Ok(fate) => self.sight(Sighting { header, source, server, at, fate }),
@@ -89,11 +102,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         let are_new = self.ledger.hold(&rejects).await?;
         for ((reject, server), is_new) in rejects.iter().zip(servers).zip(are_new) {
             let fate = if is_new { Fate::Rejected } else { Fate::Duplicate };
-            // Nobody may touch the sequence of an element whose ID they may not use.
-            match reject
-                .header
-                .filter(|header| intake::may_use(reject.source, header.element_id, self.settings))
-            {
+            match reject.header.filter(|_| reject.is_in_sequence) {
                 Some(header) => self.sight(Sighting {
                     header,
                     source: reject.source,
@@ -105,6 +114,16 @@ impl<'a, 'c> Workbench<'a, 'c> {
             }
         }
         Ok(())
+    }
+
+    /// Whether an event of a call that has been fetched might be from one that has been purged.
+    pub fn is_too_old(&self, received: &Received) -> bool {
+        self.ledger.purged_before.is_some_and(|before| {
+            let work = self.calls.get(&received.event.header.bcid);
+            !work.is_some_and(|work| work.was_open || work.published.is_some())
+                && correlator::utc_time(received, &self.settings.elements)
+                    .is_some_and(|time| time < before)
+        })
     }
 
     /// Fetches up to `limit` calls whose timer has run out, and says how many there were.
@@ -121,8 +140,8 @@ impl<'a, 'c> Workbench<'a, 'c> {
         self.load(bcids.iter().copied()).await?;
         for work in self.calls.values_mut() {
             work.needs_judging = true;
-            if work.published.is_some() && !work.was_open {
-                work.heard_ms = None;
+            if work.published.is_some() && (!work.was_open || work.heard_ms.is_none()) {
+                (work.heard_ms, work.was_open) = (None, false);
             }
         }
         Ok(())
@@ -152,7 +171,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
     }
 
     /// Fetches these calls' whole sets, from wherever they are.
-    async fn load(&mut self, bcids: impl Iterator<Item = Bcid>) -> Result<()> {
+    pub async fn load(&mut self, bcids: impl Iterator<Item = Bcid>) -> Result<()> {
         let mut wanted = Vec::new();
         for bcid in bcids {
             self.calls.entry(bcid).or_insert_with(|| {
@@ -203,7 +222,12 @@ impl<'a, 'c> Workbench<'a, 'c> {
         let step = ClockStep::of(&received.event).map(|step| (step, received.clone()));
         let work = self.calls.entry(bcid).or_default();
         let is_new_link = related.is_some_and(|related| {
-            !work.events.iter().any(|known| Related::named_by(&known.event) == Some(related))
+            // A link that is stored twice does no harm, so a huge set is not searched to its end.
+            !work
+                .events
+                .iter()
+                .take(64)
+                .any(|known| Related::named_by(&known.event) == Some(related))
         });
         let fate = match work.events.insert(received) {
             Insertion::Full(refused) => return Err(refused),
@@ -252,13 +276,26 @@ impl<'a, 'c> Workbench<'a, 'c> {
             return Ok(());
         };
 
+        // A call that a clock step brought back is not rated afresh unless the step concerns it.
+        let is_revisit = work.was_open && work.heard_ms.is_none();
+        if is_revisit
+            && previous.as_ref().is_some_and(|previous| previous.has_times_of(call.summary()))
+        {
+            return Ok(());
+        }
         let now_ms = self.ledger.clock.elapsed_ms();
-        let (status, wait) =
-            match call.step(work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms)) {
-                Step::Wait(quiet) => (None, Some(quiet)),
-                Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
-                Step::Close(status) => (Some(status), None),
-            };
+        let quiet_ms = work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
+        let (status, wait) = match call.step(quiet_ms) {
+            // What it lacks may be in a file that came in time and is still waiting to be read.
+            Step::Close(Status::Incomplete)
+                if !matches!(call.step(quiet_ms - self.backlog_ms), Step::Close(_)) =>
+            {
+                (None, Some(Period::from_ms(quiet_ms + self.backlog_ms.clamp(500, 30_000))))
+            }
+            Step::Wait(quiet) => (None, Some(quiet)),
+            Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
+            Step::Close(status) => (Some(status), None),
+        };
         if let Some(quiet) = wait {
             waiting.wake_ms = Some(work.heard_ms.unwrap_or(now_ms) + quiet.ms());
             waiting.is_published |= status.is_some();

@@ -29,7 +29,13 @@ impl Banner<'_> {
         };
         // Whatever reads JSON logs would choke on prose.
         if config.log.format == LogFormat::Json {
-            return info!(radius, http = url, database, "ready");
+            return info!(
+                radius,
+                http = url,
+                ftp = addresses.ftp.map(|ftp| ftp.to_string()),
+                database,
+                "ready"
+            );
         }
         let senders = match config.settings.elements.listed() {
             0 => "loopback senders only, until the configuration lists an [[element]]".to_owned(),
@@ -44,13 +50,14 @@ impl Banner<'_> {
         } else {
             format!(" --data-dir {}", quoted(&data_dir.path().to_string_lossy()))
         };
+        let ftp = addresses.ftp.map(|ftp| format!("FTP       {ftp}\n  ")).unwrap_or_default();
         // Nobody may be reading.
         let _ = writeln!(
             std::io::stdout(),
             "rks {version} is ready.\n\n  \
              RADIUS    {radius} ({senders})\n  \
              HTTP      {url}\n  \
-             Database  {database}\n\n\
+             {ftp}Database  {database}\n\n\
              Try:\n  \
              {rks} status{here}\n  \
              {rks} simulate{here}    # adds made-up calls to this database\n  \

@@ -21,12 +21,17 @@ pub struct DataDir(PathBuf);
 pub struct Addresses {
     pub url: String,
     pub radius: Vec<SocketAddr>,
+    pub ftp: Option<SocketAddr>,
 }
 
 impl Addresses {
-    pub(super) fn new(radius: &[UdpSocket], http: SocketAddr) -> Result<Self> {
+    pub(super) fn new(
+        radius: &[UdpSocket],
+        http: SocketAddr,
+        ftp: Option<SocketAddr>,
+    ) -> Result<Self> {
         let radius = radius.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
-        Ok(Self { url: format!("http://{}", Self::reachable(http)), radius })
+        Ok(Self { url: format!("http://{}", Self::reachable(http)), radius, ftp })
     }
 
     /// A wildcard is reached over loopback.

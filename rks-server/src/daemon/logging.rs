@@ -13,6 +13,11 @@ pub(super) fn init(log: Log) {
         LogLevel::Debug => "warn,rks=debug",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
+    // The FTP library's spans carry passwords, so no setting may turn them on.
+    let filter = ["libunftp=off", "unftp_core=off"]
+        .into_iter()
+        .flat_map(str::parse)
+        .fold(filter, EnvFilter::add_directive);
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     // A closed standard error must not take the server down with it.
     let logger = logger.log_internal_errors(false);

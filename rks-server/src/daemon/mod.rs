@@ -22,9 +22,10 @@ pub use self::data_dir::{Addresses, DataDir};
 use crate::config::{Config, Settings};
 use crate::correlation::{Correlator, Signals};
 use crate::embedded::Embedded;
+use crate::files::Uploads;
 use crate::metrics::Metrics;
 use crate::store::{self, Store};
-use crate::{describe, http, radius};
+use crate::{archive, describe, ftp, http, radius};
 
 /// How long to wait at start for a database that is itself starting.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(30);
@@ -46,7 +47,12 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
     // The ports come first: if one is taken, there is no need to start a database.
     let radius_sockets = radius::bind_all(&config.radius_listen)?;
     let http_socket = http::bind(config.http.listen).await?;
-    let addresses = Addresses::new(&radius_sockets, http_socket.local_addr()?)?;
+    let ftp_socket = match &config.settings.ftp {
+        Some(ftp) => Some(ftp::bind(ftp.listen).await?),
+        None => None,
+    };
+    let ftp_address = ftp_socket.as_ref().map(|socket| socket.local_addr()).transpose()?;
+    let addresses = Addresses::new(&radius_sockets, http_socket.local_addr()?, ftp_address)?;
 
     let mut embedded = None;
     let mut databases = config.databases.clone();
@@ -74,11 +80,18 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         let signals = Arc::new(Signals::default());
         let service = radius::Service::new(radius_sockets);
         let listener = service.listener.clone();
+        let uploads = Arc::new(Uploads::new(
+            store.clone(),
+            settings.clone(),
+            metrics.clone(),
+            signals.clone(),
+        ));
         let api = http::Api::new(
             store.clone(),
             settings.clone(),
             metrics.clone(),
             listener.clone(),
+            uploads.clone(),
             &admin_token,
         );
         let correlator = Correlator {
@@ -90,7 +103,15 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
 
         let mut parts = JoinSet::new();
         parts.spawn(http::serve(http_socket, api, stop.clone()));
-        parts.spawn(futures_util::FutureExt::map(correlator.run(stop.clone()), Ok));
+        let stop_correlator = stop.clone();
+        parts.spawn_blocking(move || correlator.run(&stop_correlator));
+        if let Some(socket) = ftp_socket {
+            // Not among the parts, since its end must not be the others'.
+            tokio::spawn(
+                ftp::Server::new(store.clone(), settings.clone(), uploads)
+                    .serve(socket, stop.clone()),
+            );
+        }
         let for_radius =
             (store.clone(), settings.clone(), metrics.clone(), signals.clone(), stop.clone());
         parts.spawn_blocking(move || {
@@ -106,6 +127,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         let first = tokio::select! {
             ended = parts.join_next() => ended,
             () = supervise => None,
+            () = archive::keep_house(&store, settings.clone(), &metrics) => None,
             () = listener.asks.refresh(&store, &settings, &signals) => None,
             () = reload(hangups, config_path, &fixed, &publisher, &metrics) => None,
         };

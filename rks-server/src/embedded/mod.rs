@@ -53,8 +53,7 @@ impl Embedded {
 
     /// The socket is in a folder that only the cluster's owner and root can enter.
     pub fn options(&self) -> PgConnectOptions {
-        let options = PgConnectOptions::new_without_pgpass().socket(self.home.alias("")).port(5432);
-        options.username("rks").database("postgres").ssl_mode(PgSslMode::Disable)
+        options(&self.home)
     }
 
     /// Starts the server or adopts a running one, and waits until it takes connections.
@@ -171,6 +170,25 @@ impl Embedded {
             let _ = std::fs::remove_file(self.home.path(lock));
         }
     }
+}
+
+/// The way to the cluster of a server that is running, good for as long as the second value lives.
+pub fn attach(data_dir: &Path) -> Result<(PgConnectOptions, impl Sized + use<>)> {
+    let folder = data_dir.join("postgres");
+    let is_running = folder.join("data/postmaster.pid").try_exists();
+    let is_running = is_running.with_context(|| format!("cannot read {}", folder.display()))?;
+    ensure!(
+        is_running,
+        "no server is running from {}: start `rks serve`, or give --data-dir",
+        data_dir.display()
+    );
+    let home = Home::open(&folder)?;
+    Ok((options(&home), home))
+}
+
+fn options(home: &Home) -> PgConnectOptions {
+    let options = PgConnectOptions::new_without_pgpass().socket(home.alias("")).port(5432);
+    options.username("rks").database("postgres").ssl_mode(PgSslMode::Disable)
 }
 
 struct Postmaster {

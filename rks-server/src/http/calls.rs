@@ -22,7 +22,7 @@ const MAX_LEGS: usize = 1000;
 #[utoipa::path(get, path = "/v1/cdrs", tag = "calls", params(Search),
     responses((status = 200, description = "A page of records", body = Page<Cdr>)))]
 pub(super) async fn cdrs(api: State, Params(search): Params<Search>) -> Result<Response, Problem> {
-    let found = api.store.search_cdrs(&search, params::limit(search.limit, 100, 1000)?).await?;
+    let found = api.store.search_cdrs(&search, checked_limit(&search)?).await?;
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
@@ -33,7 +33,7 @@ pub(super) async fn calls(
     api: State,
     Params(search): Params<Search>,
 ) -> Result<Json<Page<Cdr>>, Problem> {
-    let found = api.store.search_open(&search, params::limit(search.limit, 100, 1000)?).await?;
+    let found = api.store.search_open(&search, checked_limit(&search)?).await?;
     Ok(Json(Page {
         items: api.so_far(&found.items).await?,
         next: found.next.map(|next| next.to_string()),
@@ -167,6 +167,13 @@ impl Api {
             .filter_map(|set| Some(Call::read(set, context)?.into_cdr(Status::Open)))
             .collect())
     }
+}
+
+fn checked_limit(search: &Search) -> Result<usize, Problem> {
+    if search.has_blank_number() {
+        return Err(Problem::bad_request("a number or prefix has no digit"));
+    }
+    params::limit(search.limit, 100, 1000)
 }
 
 fn unknown(bcid: Bcid) -> Problem {

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use axum::body::Body;
+use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, HeaderName};
 use axum::response::{IntoResponse, Response};
 use correlator::{Cdr, Digest};
@@ -13,6 +14,7 @@ use super::params::{self, Params};
 use super::{Problem, State};
 use crate::record_csv;
 use crate::store::Store;
+use crate::store::ledger::Progress;
 
 /// How many records are in memory at a time.
 const CHUNK: i64 = 1000;
@@ -58,6 +60,7 @@ struct FeedPage {
         content((FeedPage = "application/json"), (String = "application/x-ndjson"), (String = "text/csv")),
         headers(("Rks-Next" = i64, description = "The position to resume after"))),
     (status = 409, description = "`after` is past the end, or `digest` is not its digest"),
+    (status = 410, description = "The records after `after` have been purged"),
 ))]
 pub(super) async fn feed(
     api: State,
@@ -70,7 +73,12 @@ pub(super) async fn feed(
     let digest: Option<Digest> =
         asked.digest.as_deref().map(str::parse).transpose().map_err(Problem::bad_request)?;
 
-    let end = api.store.progress().await?.position;
+    let Progress { position: end, purged_to, .. } = api.store.progress().await?;
+    if after < purged_to {
+        let detail =
+            format!("the records up to position {purged_to} have been purged; resume after that");
+        return Err(Problem::new(StatusCode::GONE, detail));
+    }
     if after > end {
         return Err(Problem::conflict(format!(
             "the feed ends at {end}, before {after}: was the database restored?"

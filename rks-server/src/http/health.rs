@@ -73,6 +73,8 @@ pub(super) struct Status {
     /// The last position of the feed.
     position: i64,
     open_calls: i64,
+    /// Files that are not yet correlated in full.
+    files_waiting: i64,
     #[serde(flatten)]
     totals: Totals,
     /// How many are held.
@@ -98,10 +100,11 @@ pub(super) async fn status(api: State, _: Params<Nothing>) -> Result<Json<Status
         rules_version: api.settings().rules.version().to_owned(),
         position: progress.position,
         open_calls: progress.open_calls,
+        files_waiting: progress.files_waiting,
         totals: api.store.element_totals().await?,
         rejects: api.store.count_rejects().await?,
         gaps: api.store.count_gaps().await?,
-        interception_dropped: api.listener.intercepted.load(Ordering::Relaxed),
+        interception_dropped: api.metrics.intercepted.load(Ordering::Relaxed),
         refused: api.listener.refusals.list(),
     }))
 }

@@ -3,6 +3,7 @@
 mod auth;
 mod calls;
 mod feed;
+mod files;
 mod health;
 mod network;
 mod openapi;
@@ -25,6 +26,7 @@ pub use self::auth::new_token;
 use self::problem::Problem;
 pub use self::server::{bind, serve};
 use crate::config::{Live, Secret, Settings};
+use crate::files::Uploads;
 use crate::metrics::Metrics;
 use crate::radius::Listener;
 use crate::store::Store;
@@ -35,6 +37,7 @@ pub struct Api {
     settings: Live,
     metrics: Arc<Metrics>,
     listener: Arc<Listener>,
+    uploads: Arc<Uploads>,
     admin_token: TokenHash,
     started: Instant,
     /// When the metrics that come from the database were last read.
@@ -49,6 +52,7 @@ impl Api {
         settings: Live,
         metrics: Arc<Metrics>,
         listener: Arc<Listener>,
+        uploads: Arc<Uploads>,
         admin_token: &Secret,
     ) -> Self {
         Self {
@@ -56,6 +60,7 @@ impl Api {
             settings,
             metrics,
             listener,
+            uploads,
             admin_token: TokenHash::of(admin_token.expose()),
             started: Instant::now(),
             scraped_at: None.into(),
@@ -79,6 +84,9 @@ impl Api {
             .routes(routes!(network::rejects))
             .routes(routes!(network::gaps))
             .routes(routes!(network::elements))
+            .routes(routes!(files::files, files::import))
+            .routes(routes!(files::file_gaps))
+            .routes(routes!(files::content))
             .routes(routes!(replay::replay))
             .routes(routes!(health::status))
             .route_layer(middleware::from_fn_with_state(api.clone(), auth::require_token));

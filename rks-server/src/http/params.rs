@@ -15,6 +15,18 @@ const MAX_BODY_BYTES: usize = 64 << 10;
 /// The query string. `T` must deny unknown fields.
 pub(super) struct Params<T>(pub T);
 
+/// For a list that has no filters.
+#[derive(Deserialize, utoipa::IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct PageParams {
+    /// The `next` of the page before.
+    pub after: Option<i64>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    pub limit: Option<usize>,
+}
+
 /// For a route that takes no parameters.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -68,6 +80,18 @@ impl<S: Send + Sync> FromRequestParts<S> for BcidPath {
             .map(|path| path.0)
             .unwrap_or_default();
         parse_bcid(&text).map(Self)
+    }
+}
+
+/// The `{id}` of the path.
+pub(super) struct IdPath(pub i64);
+
+impl<S: Send + Sync> FromRequestParts<S> for IdPath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let id = Path::from_request_parts(parts, state).await;
+        id.map(|Path(id)| Self(id)).map_err(|_| Problem::bad_request("the id is not a number"))
     }
 }
 

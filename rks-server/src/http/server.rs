@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::extract::Request;
-use axum::http::{HeaderValue, header};
+use axum::http::{HeaderValue, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use hyper::server::conn::http1;
@@ -69,8 +69,13 @@ pub async fn serve(socket: TcpListener, api: Api, stop: CancellationToken) -> Re
 
 /// Queries have a shorter limit of their own. This one catches a database that has gone silent.
 pub(super) async fn with_deadline(request: Request, next: Next) -> Response {
-    // A replay's first look at a large table takes longer than any query may.
-    let seconds = if request.uri().path() == "/v1/replay" { 600 } else { 75 };
+    let seconds = match request.uri().path() {
+        // An import takes as long as its file does, and ends if its sender falls silent.
+        "/v1/files" if request.method() == Method::POST => 7 * 86_400,
+        // A replay's first look at a large table takes longer than any query may.
+        "/v1/replay" => 600,
+        _ => 75,
+    };
     let mut response = (timeout(Duration::from_secs(seconds), next.run(request)).await)
         .unwrap_or_else(|_| Problem::unavailable().into_response());
     let headers = response.headers_mut();

@@ -6,31 +6,32 @@ use std::sync::atomic::Ordering;
 use correlator::{Source, Time};
 use em_codec::Framing;
 use em_codec::radius::{Code, Packet, PacketBuilder};
-use prometheus_client::metrics::counter::Counter;
 
 use super::Listener;
 use super::batch::Batch;
 use super::refusals::Refusal;
 use super::socket::Route;
 use crate::config::{Live, Settings};
-use crate::journal::Entry;
-use crate::metrics::{Labelled, Metrics};
+use crate::journal::{Content, Entry};
+use crate::metrics::Metrics;
 
 pub(super) struct Doorman {
     socket: usize,
     settings: Live,
     listener: Arc<Listener>,
-    outcomes: Labelled<Counter>,
-    asks_sent: Counter,
+    metrics: Arc<Metrics>,
 }
 
 impl Doorman {
-    pub fn new(socket: usize, settings: Live, listener: Arc<Listener>, metrics: &Metrics) -> Self {
+    pub fn new(
+        socket: usize,
+        settings: Live,
+        listener: Arc<Listener>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         // A counter that starts at zero, and not at its first event, can be alerted on.
         Refusal::NAMES.iter().for_each(|name| drop(metrics.datagrams.with(name)));
-        let (outcomes, asks_sent) =
-            (metrics.datagrams.clone(), metrics.retransmit_requests.clone());
-        Self { socket, settings, listener, outcomes, asks_sent }
+        Self { socket, settings, listener, metrics }
     }
 
     pub fn admit<'a>(&self, datagrams: impl Iterator<Item = (&'a [u8], Route)>, batch: &mut Batch) {
@@ -38,7 +39,7 @@ impl Doorman {
         let now = crate::now();
         for (datagram, route) in datagrams {
             if let Err(refusal) = self.admit_one(datagram, route, now, &settings, batch) {
-                self.outcomes.with(refusal.name()).inc();
+                self.metrics.datagrams.with(refusal.name()).inc();
                 self.listener.refusals.note(route.sender(), &refusal, now);
             }
         }
@@ -67,7 +68,7 @@ impl Doorman {
             if let Some(ask) = self.listener.asks.take(address, &packet) {
                 // A reply that is full of Proxy-State goes without; the gap is asked for again.
                 let is_sent = reply.retransmit_request(&ask, &settings.retransmit.ids()).is_ok();
-                self.asks_sent.inc_by(is_sent.into());
+                self.metrics.retransmit_requests.inc_by(is_sent.into());
             }
         }
         batch.add_reply(self.socket, route, |out| reply.sign_into(sender.secret(), out));
@@ -77,7 +78,7 @@ impl Doorman {
     fn journal(&self, packet: &Packet<'_>, route: Route, at: Time, batch: &mut Batch) {
         let mut attributes = packet.unsigned_attributes();
         if let Some(stripped) = Framing::Radius.strip_interception(&attributes) {
-            self.listener
+            self.metrics
                 .intercepted
                 .fetch_add(stripped.events + stripped.attributes, Ordering::Relaxed);
             attributes = stripped.bytes.into();
@@ -85,8 +86,8 @@ impl Doorman {
         // Even an empty entry would record when an interception took place.
         if !attributes.is_empty() {
             let (source, server) = (Source::Radius(route.sender()), Some(route.server()));
-            Entry { at, source, server, framing: Framing::Radius, attributes: &attributes }
-                .write(&mut batch.body);
+            let content = Content::Attributes(Framing::Radius);
+            Entry { at, source, server, content, bytes: &attributes }.write(&mut batch.body);
         }
     }
 }

@@ -13,7 +13,6 @@ mod socket;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -38,8 +37,6 @@ use crate::store::Store;
 pub struct Listener {
     pub refusals: Refusals,
     pub asks: Asks,
-    /// Interception events and attributes that were dropped. Only an admin may see this.
-    pub intercepted: AtomicU64,
     probes: mpsc::Sender<oneshot::Sender<()>>,
 }
 
@@ -70,12 +67,8 @@ struct Inbox {
 impl Service {
     pub fn new(sockets: Vec<std::net::UdpSocket>) -> Self {
         let (sender, probes) = mpsc::channel(64);
-        let listener = Listener {
-            refusals: Refusals::default(),
-            asks: Asks::default(),
-            intercepted: 0.into(),
-            probes: sender,
-        };
+        let listener =
+            Listener { refusals: Refusals::default(), asks: Asks::default(), probes: sender };
         Self { sockets, probes, listener: Arc::new(listener) }
     }
 
@@ -96,7 +89,8 @@ impl Service {
             let inbox = Rc::new(Inbox::default());
             let mut readers = JoinSet::new();
             for index in 0..sockets.len() {
-                let doorman = Doorman::new(index, settings.clone(), listener.clone(), &metrics);
+                let doorman =
+                    Doorman::new(index, settings.clone(), listener.clone(), metrics.clone());
                 readers.spawn_local(read(
                     sockets.clone(),
                     index,

@@ -219,7 +219,7 @@ fn write_shared<'r>(row: &'r mut Rows, cdr: &Cdr, events: &EventSet) -> &'r mut 
         .bytes(cdr.direction.map(|direction| direction.as_str()))
         .bytes(cdr.trunk_group.as_ref().map(|group| trunk_key(&group.number)))
         .bytes(cdr.icid.as_ref())
-        .texts(cdr.elements.iter().map(|element| element.id.text()))
+        .texts(cdr.elements.iter().map(|element| element.id.as_typed().to_string()))
         .bytes(Some(cdr.bcid.as_bytes()))
         .with(|out| events.encode(out))
 }

@@ -32,19 +32,33 @@ impl Ledger<'_> {
 
     /// Has the next pass look again at the element's published calls that were up at the step.
     pub async fn revisit_calls_at(&mut self, step: &ClockStep, at: Time) -> Result<()> {
-        // The call's times may be off by the step itself, and by a change of summer time.
-        let margin_ms = step.adjustment_ms.abs() + 3_600_000;
+        // Such a call began on the old clock and ended on the new, each within a month of the step.
+        // `at` may be on the old clock, and may be the earlier reading of a repeated hour.
+        const MONTH_MS: i64 = 31 * 86_400_000;
+        let (old, margin_ms) =
+            (at.plus_ms(-step.adjustment_ms), step.adjustment_ms.abs().min(MARGIN_MS) + 5000);
         let query = concat!(
-            "INSERT INTO open_calls (", shared_columns!(), ", wake_ms, published, listed)
-             SELECT ", shared_columns!(), ", $4, true, false FROM cdrs
-             WHERE start_time <= $2 AND end_time >= $1 AND latest AND answered AND $3 = ANY(elements)
+            "INSERT INTO open_calls (",
+            shared_columns!(),
+            ", wake_ms, published, listed)
+             SELECT ",
+            shared_columns!(),
+            ", $6, true, false FROM cdrs
+             WHERE start_time BETWEEN $1 AND $2 AND end_time BETWEEN $3 AND $4
+               AND latest AND answered AND $5 = ANY(elements)
              ON CONFLICT (bcid) DO NOTHING"
         );
-        let element = step.element_id.to_string();
+        let element = step.element_id.as_typed().to_string();
         let now_ms = self.clock.elapsed_ms();
-        let query =
-            sqlx::query(query).bind(At(at.plus_ms(-margin_ms))).bind(At(at.plus_ms(margin_ms)));
-        query.bind(&element).bind(now_ms).execute(self.connection()).await?;
+        sqlx::query(query)
+            .bind(At(old.plus_ms(-MONTH_MS)))
+            .bind(At(old.plus_ms(margin_ms + 3_600_000)))
+            .bind(At(at.plus_ms(-margin_ms)))
+            .bind(At(at.plus_ms(MONTH_MS)))
+            .bind(&element)
+            .bind(now_ms)
+            .execute(self.connection())
+            .await?;
         // An interim record has no end, and its call is still open.
         sqlx::query(
             "UPDATE open_calls SET wake_ms = $2 WHERE published AND listed AND $1 = ANY(elements)",

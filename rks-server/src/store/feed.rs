@@ -26,10 +26,10 @@ impl Store {
     }
 
     pub async fn digest_at(&self, position: i64) -> Result<Option<Digest>> {
-        if position == 0 {
-            return Ok(Some(Digest::default()));
-        }
-        let query = sqlx::query_scalar("SELECT record ->> 'digest' FROM cdrs WHERE position = $1");
+        let query = sqlx::query_scalar(
+            "SELECT record ->> 'digest' FROM cdrs WHERE position = $1
+             UNION ALL SELECT encode(purged_digest, 'hex') FROM correlator WHERE purged_to = $1",
+        );
         let digest: Option<String> = query.bind(position).fetch_optional(&self.pool).await?;
         Ok(digest.and_then(|digest| digest.parse().ok()))
     }

@@ -23,6 +23,8 @@ pub struct Ledger<'c> {
     pub now: Time,
     pub clock: ServiceClock,
     pub head: FeedHead,
+    /// An older event may belong to a call that has been purged.
+    pub purged_before: Option<Time>,
     pub(super) week: Day,
     pub(super) open_calls: i64,
 }
@@ -40,10 +42,10 @@ impl<'c> Ledger<'c> {
                  SET LOCAL idle_in_transaction_session_timeout = '10s'",
             )
             .await?;
-        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64);
-        let (now, reached, clock_ms, stored_week, position, digest, open_calls): Row =
+        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>);
+        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before): Row =
             sqlx::query_as(
-                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls
+                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before
              FROM correlator FOR UPDATE",
             )
             .fetch_one(&mut *transaction)
@@ -62,6 +64,7 @@ impl<'c> Ledger<'c> {
             now: now.0,
             clock: ServiceClock::new(reached.0, clock_ms),
             head: FeedHead { position, digest: Digest(digest) },
+            purged_before: purged_before.map(Time::from),
             week,
             open_calls,
         })
@@ -96,6 +99,10 @@ impl<'c> Ledger<'c> {
 #[derive(sqlx::FromRow)]
 pub struct Progress {
     pub position: i64,
+    /// The last position that retention has removed.
+    pub purged_to: i64,
+    /// Files that are not yet correlated in full.
+    pub files_waiting: i64,
     pub open_calls: i64,
     pub lag_ms: i64,
 }
@@ -103,7 +110,8 @@ pub struct Progress {
 impl Store {
     pub async fn progress(&self) -> Result<Progress> {
         let query = "
-            SELECT position, open_calls,
+            SELECT position, purged_to, open_calls,
+                   (SELECT count(file) FROM journal_streams) AS files_waiting,
                    greatest(0, extract(epoch FROM clock_timestamp() - reached) * 1000)::bigint AS lag_ms
             FROM correlator";
         Ok(sqlx::query_as(query).fetch_one(&self.pool).await?)

@@ -5,11 +5,13 @@ pub mod clock_steps;
 mod copy;
 pub mod elements;
 pub mod feed;
+pub mod files;
 pub mod gaps;
 pub mod journal;
 pub mod ledger;
 pub mod rejects;
 pub mod replay;
+pub mod retention;
 pub mod search;
 mod types;
 
@@ -38,8 +40,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Connects to the primary among `servers`, and brings the schema up to date.
-    pub async fn open(servers: &[PgConnectOptions]) -> Result<Self> {
+    /// The primary among `servers`, as it is. Nothing is connected yet.
+    pub fn attach(servers: &[PgConnectOptions]) -> Result<Self> {
         let named = |server: &PgConnectOptions| {
             server.clone().application_name("rks").disable_statement_logging()
         };
@@ -57,8 +59,12 @@ impl Store {
                 })
             })
             .connect_lazy_with(servers.first().context("no database is configured")?.clone());
-        let store = Self { servers, pool };
+        Ok(Self { servers, pool })
+    }
 
+    /// Connects to the primary among `servers`, and brings the schema up to date.
+    pub async fn open(servers: &[PgConnectOptions]) -> Result<Self> {
+        let store = Self::attach(servers)?;
         let mut connection = store.connect().await?;
         check_server(&mut connection).await?;
         sqlx::migrate!("../migrations").run(&mut connection).await.map_err(

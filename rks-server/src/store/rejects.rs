@@ -26,6 +26,8 @@ pub enum Reason {
     ElementId,
     /// Its call has all the events that one call may have.
     TooManyEvents,
+    /// Its call may have been billed and purged.
+    TooOld,
 }
 
 impl Reason {
@@ -35,6 +37,7 @@ impl Reason {
             Self::BadTime => "bad_time",
             Self::ElementId => "element_id",
             Self::TooManyEvents => "too_many_events",
+            Self::TooOld => "too_old",
         }
     }
 }
@@ -46,6 +49,8 @@ pub struct Reject {
     pub source: Source,
     pub received_at: Time,
     pub header: Option<Header>,
+    /// Whether it takes its place in its element's sequence, so that its number is no gap.
+    pub is_in_sequence: bool,
     pub event_time: Option<Time>,
     pub bytes: Vec<u8>,
     /// The event, if it could be read. A replay may release it.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use anyhow::Result;
 use correlator::cdr::{Direction, Status};
 use correlator::{EventSet, Time};
-use em_codec::Bcid;
+use em_codec::{Bcid, ElementId};
 use serde::Deserialize;
 use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
@@ -174,6 +174,13 @@ impl Store {
 }
 
 impl Search {
+    /// A number that is all marks would match every call.
+    pub fn has_blank_number(&self) -> bool {
+        let exact = [&self.calling_number, &self.called_number, &self.charge_number];
+        let prefixes = [&self.calling_prefix, &self.called_prefix, &self.charge_prefix];
+        exact.into_iter().chain(prefixes).flatten().any(|number| number_key(number).is_empty())
+    }
+
     fn push_conditions(&self, query: &mut QueryBuilder<Postgres>) {
         macro_rules! require {
             ($($sql:expr => $value:expr,)*) => {$(
@@ -209,7 +216,7 @@ impl Search {
             "duration_ms <= " => self.max_duration_ms,
             "cause = " => self.cause,
             "trunk_group = " => self.trunk_group.as_deref().map(trunk_key),
-            "elements @> " => self.element_id.as_deref().map(|id| vec![id]),
+            "elements @> " => self.element_id.as_ref().map(|id| vec![id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string())]),
             "icid = " => self.icid.as_deref(),
         }
         if let Some(Place(time, bcid)) = self.after {

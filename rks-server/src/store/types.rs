@@ -38,9 +38,19 @@ impl Day {
         Self((time.unix_ms() - EPOCH_MS).div_euclid(DAY_MS) as i32)
     }
 
+    pub fn start(self) -> Time {
+        Time::from_unix_ms(EPOCH_MS + i64::from(self.0) * DAY_MS)
+    }
+
     /// The Monday on or before this day. Day 0 was a Saturday.
     pub fn week(self) -> Self {
         Self(self.0 - (self.0 - 2).rem_euclid(7))
+    }
+}
+
+impl std::fmt::Display for Day {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        jiff::tz::Offset::UTC.to_datetime(self.start().timestamp()).date().fmt(f)
     }
 }
 

@@ -1,0 +1,270 @@
+//! Cuts the body of a file into records, and regains step after damage.
+
+use super::header::MARKER;
+use super::{FileFormat, FileHeader};
+use crate::framing::Layout;
+use crate::header::{LONG_LEN, SHORT_LEN};
+use crate::{AttributeId, EventMessage, Framing, Header, Reader};
+
+/// Part of a file's body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Record<'a> {
+    /// The attributes of one event message, which decode without fail.
+    Event(Framing, &'a [u8]),
+    /// Bytes that are no record. They may hold interception data.
+    Damage(&'a [u8]),
+}
+
+/// Why a file must be sent again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FileError {
+    /// The bytes end inside a record.
+    #[error("the file is truncated: it ends in the middle of event {}", .0 + 1)]
+    CutInRecord(u64),
+    /// They end between records, and too soon.
+    #[error(
+        "the file is truncated: it ends after {found} of the {declared} events that its header counts"
+    )]
+    CutShort {
+        /// What arrived.
+        found: u64,
+        /// What the header says.
+        declared: u64,
+    },
+    /// A record is right once the carriage return before each line feed is taken out.
+    #[error(
+        "the file's line ends were converted, most likely by ASCII mode; send it in binary mode (TYPE I)"
+    )]
+    LineEnds,
+}
+
+/// Reads the records that follow a [`FileHeader`], in memory that does not grow with the file.
+#[derive(Clone, Debug)]
+pub struct RecordReader {
+    format: FileFormat,
+    declared: u64,
+    /// Of a 2001 file, known from its first record.
+    layout: Option<Layout>,
+    events: u64,
+    /// The most records that the damage so far could have held.
+    damaged: u64,
+    /// Whether every Attribute_Count so far was right, so that a short one means a cut.
+    counts_are_exact: bool,
+}
+
+/// How the bytes at one place read as a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reading {
+    /// A record of this length, with nothing to doubt it.
+    Sure(usize),
+    /// It holds together, but what follows it or its own count is odd.
+    Plausible(usize),
+    /// The start of a record, and then the end of the bytes.
+    Cut,
+    Wrong,
+}
+
+impl RecordReader {
+    /// How many bytes [`Self::next`] must be shown, unless the file ends sooner: the longest
+    /// record, with room to look for its start and past its end.
+    pub const WINDOW: usize = 3 * EventMessage::MAX_LEN;
+
+    /// Starts after the header.
+    pub fn new(header: &FileHeader) -> Self {
+        let layout = (header.format == FileFormat::PacketCable15).then_some(Layout::Narrow);
+        Self {
+            format: header.format,
+            declared: header.event_count,
+            layout,
+            events: 0,
+            damaged: 0,
+            counts_are_exact: true,
+        }
+    }
+
+    /// Takes the next record off the front of `window`. Gives `None` once a whole file has ended.
+    pub fn next<'a>(&mut self, window: &mut &'a [u8]) -> Result<Option<Record<'a>>, FileError> {
+        if window.is_empty() {
+            let is_whole = self.events + self.damaged >= self.declared;
+            let cut = FileError::CutShort { found: self.events, declared: self.declared };
+            return if is_whole { Ok(None) } else { Err(cut) };
+        }
+        let reading = self.read(window);
+        if !matches!(reading, Reading::Sure(_)) && self.was_converted(window) {
+            return Err(FileError::LineEnds);
+        }
+        let length = match reading {
+            Reading::Sure(length) | Reading::Plausible(length) => length,
+            Reading::Cut | Reading::Wrong => return self.skip_damage(window).map(Some),
+        };
+        self.layout = Some(self.layout_at(window));
+        self.events += 1;
+        self.counts_are_exact &= matches!(reading, Reading::Sure(_));
+        let record = window.split_off(..length).unwrap_or_default();
+        Ok(Some(match (self.format, self.layout) {
+            (FileFormat::PacketCable15, _) => {
+                Record::Event(Framing::Narrow, record.get(4..).unwrap_or_default())
+            }
+            (_, Some(Layout::Narrow)) => Record::Event(Framing::Narrow, record),
+            _ => Record::Event(Framing::Wide, record),
+        }))
+    }
+
+    /// Whether a file's first bytes are a header once the conversion of line ends is undone.
+    pub fn is_converted_header(start: &[u8]) -> bool {
+        unconverted(start).is_some_and(|original| FileHeader::decode(&original).is_some())
+    }
+
+    /// Damage runs to the next record. A cut record with none after it is the end of the file.
+    fn skip_damage<'a>(&mut self, window: &mut &'a [u8]) -> Result<Record<'a>, FileError> {
+        let places = (0..window.len().min(EventMessage::MAX_LEN))
+            .filter_map(|at| Some((at, window.get(at..)?)))
+            .filter(|(at, rest)| {
+                self.starts_record(rest) || (*at == 0 && self.events < self.declared)
+            });
+        let mut cut_at = None;
+        let mut resume_at = None;
+        for (at, rest) in places {
+            match self.read(rest) {
+                Reading::Cut => cut_at = cut_at.or(Some(at)),
+                Reading::Wrong => {}
+                Reading::Sure(_) | Reading::Plausible(_) => {
+                    resume_at = Some(at);
+                    break;
+                }
+            }
+        }
+        let length = resume_at.or(cut_at).unwrap_or(window.len().min(EventMessage::MAX_LEN));
+        if length == 0 {
+            return Err(FileError::CutInRecord(self.events));
+        }
+        let smallest_record =
+            if self.format == FileFormat::Etsi2001 { 2 + SHORT_LEN } else { 6 + LONG_LEN };
+        self.damaged += (length / smallest_record).max(1) as u64;
+        Ok(Record::Damage(window.split_off(..length).unwrap_or_default()))
+    }
+
+    fn was_converted(&self, window: &[u8]) -> bool {
+        let nearby = window.get(..2 * EventMessage::MAX_LEN).unwrap_or(window);
+        // A conversion leaves no line feed bare, so the first one settles it for nearly any file.
+        let first = nearby.iter().position(|byte| *byte == b'\n');
+        first.is_some_and(|at| nearby.get(..at).is_some_and(|before| before.ends_with(b"\r")))
+            && unconverted(nearby).is_some_and(|original| match self.read(&original) {
+                Reading::Sure(length) => first < Some(length + 1),
+                _ => false,
+            })
+    }
+
+    fn read(&self, bytes: &[u8]) -> Reading {
+        match self.format {
+            FileFormat::PacketCable15 => self.read_marked(bytes),
+            FileFormat::Etsi2001 => self.read_bare(bytes),
+        }
+    }
+
+    fn read_marked(&self, bytes: &[u8]) -> Reading {
+        let mut reader = Reader::new(bytes);
+        let (Some(MARKER), Some(length)) = (reader.array(), reader.u16().map(usize::from)) else {
+            let is_part_of_marker =
+                bytes.len() < 4 && bytes.iter().zip(MARKER).all(|(found, marker)| *found == marker);
+            return if is_part_of_marker { Reading::Cut } else { Reading::Wrong };
+        };
+        let Some(attributes) = reader.take(length.saturating_sub(4)) else {
+            // If all its attributes are there, it is the length that is wrong.
+            let walk = Walk::over(reader.rest(), Layout::Narrow, |_| false);
+            let is_whole =
+                walk.is_some_and(|walk| walk.length == reader.rest().len() && walk.owed <= 0);
+            return if is_whole { Reading::Wrong } else { Reading::Cut };
+        };
+        match Walk::over(attributes, Layout::Narrow, |_| false) {
+            Some(walk) if walk.length != attributes.len() => Reading::Wrong,
+            Some(_) if reader.rest().iter().zip(MARKER).all(|(found, marker)| *found == marker) => {
+                Reading::Sure(length)
+            }
+            Some(_) => Reading::Plausible(length),
+            None => Reading::Wrong,
+        }
+    }
+
+    /// Only the next header ends a 2001 record.
+    fn read_bare(&self, bytes: &[u8]) -> Reading {
+        let layout = self.layout_at(bytes);
+        let is_cut_short = |rest: &[u8]| {
+            layout.read(&mut Reader::new(rest)).is_none() && is_attribute_start(rest, layout)
+        };
+        let Some(walk) = Walk::over(bytes, layout, |id| id.0 > u32::from(u16::MAX)) else {
+            return if is_cut_short(bytes) { Reading::Cut } else { Reading::Wrong };
+        };
+        let rest = bytes.get(walk.length..).unwrap_or_default();
+        match (walk.owed, rest.is_empty()) {
+            (0, _) if rest.is_empty() || self.starts_record(rest) => Reading::Sure(walk.length),
+            (1.., true) if self.counts_are_exact => Reading::Cut,
+            _ if rest.is_empty() || self.starts_record(rest) => Reading::Plausible(walk.length),
+            (..=0, _) => Reading::Plausible(walk.length),
+            _ if is_cut_short(rest) => Reading::Cut,
+            _ => Reading::Wrong,
+        }
+    }
+
+    /// The marker can occur inside a value, so the header's type and length must follow it.
+    fn starts_record(&self, bytes: &[u8]) -> bool {
+        match (self.format, self.layout_at(bytes)) {
+            (FileFormat::PacketCable15, _) => {
+                matches!(bytes, [0xaa, 0x55, _, _, 1, 61 | 62 | 78, ..])
+            }
+            (_, Layout::Narrow) => matches!(bytes, [1, 61 | 62 | 78, ..]),
+            _ => matches!(bytes, [0, 0, 0, 1, 64 | 65 | 81, ..]),
+        }
+    }
+
+    fn layout_at(&self, bytes: &[u8]) -> Layout {
+        self.layout.unwrap_or(if bytes.first() == Some(&1) { Layout::Narrow } else { Layout::Wide })
+    }
+}
+
+/// A header and the sound attributes after it.
+struct Walk {
+    length: usize,
+    /// How many fewer there are than the header counts.
+    owed: i32,
+}
+
+impl Walk {
+    /// Stops at another header, at an attribute that does not fit, or at an `is_absurd` number.
+    fn over(bytes: &[u8], layout: Layout, is_absurd: impl Fn(AttributeId) -> bool) -> Option<Self> {
+        let mut reader = Reader::new(bytes.get(..EventMessage::MAX_LEN).unwrap_or(bytes));
+        let size = reader.rest().len();
+        let (_, header) =
+            layout.read(&mut reader).filter(|(id, _)| *id == AttributeId::EM_HEADER)?;
+        let owed = i32::from(Header::decode(header).ok()?.attribute_count);
+        let mut walk = Self { length: size - reader.rest().len(), owed };
+        while layout
+            .read(&mut reader)
+            .is_some_and(|(id, _)| id != AttributeId::EM_HEADER && !is_absurd(id))
+        {
+            walk = Self { length: size - reader.rest().len(), owed: walk.owed - 1 };
+        }
+        Some(walk)
+    }
+}
+
+/// Whether bytes that are too few for an attribute could be the start of one.
+fn is_attribute_start(bytes: &[u8], layout: Layout) -> bool {
+    match (layout, bytes) {
+        (Layout::Narrow, [_] | [_, 2..=u8::MAX, ..]) => true,
+        (Layout::Narrow, _) => false,
+        (_, bytes) => {
+            matches!(bytes, [0] | [0, 0] | [0, 0, _] | [0, 0, _, _] | [0, 0, _, _, 5..=u8::MAX, ..])
+        }
+    }
+}
+
+/// The bytes without the carriage return before each line feed, if there is any.
+fn unconverted(bytes: &[u8]) -> Option<Vec<u8>> {
+    let next = bytes.iter().skip(1).map(Some).chain([None]);
+    let kept = bytes.iter().zip(next).filter(|pair| *pair != (&b'\r', Some(&b'\n')));
+    Some(kept.map(|(byte, _)| *byte).collect::<Vec<_>>())
+        .filter(|original| original.len() < bytes.len())
+}

@@ -1,0 +1,71 @@
+//! Removes interception data from bytes whose framing cannot be trusted.
+
+use crate::framing::Layout;
+use crate::{EventTime, EventType, Reader};
+
+/// The fields of a header lie at fixed distances from its Event_Time, which is easy to spot.
+const TYPE_BEFORE_TIME: [usize; 2] = [24, 16];
+const OBJECT_AFTER_TIME: usize = 25;
+const LONGEST_START_BEFORE_TIME: usize = 50;
+
+/// Overwrites with zeros whatever may be interception data in damaged or foreign bytes.
+///
+/// What follows a header is kept only as far as it reads as accounting attributes, since nobody
+/// can tell what the rest was. Bytes before the first header belong to no known event, and stay.
+pub fn scrub_interception(bytes: &mut [u8]) {
+    // Damage to a header's time leaves its marker, and damage to its marker leaves the time.
+    let is_marked = |at: usize| {
+        let start =
+            at.checked_sub(LONGEST_START_BEFORE_TIME + 6).and_then(|start| bytes.get(start..));
+        matches!(start, Some([0xaa, 0x55, _, _, 1, 78, ..] | [_, 0, 0, 0, 1, 81, ..]))
+    };
+    let is_time =
+        |at: &usize| is_marked(*at) || bytes.get(*at..).is_some_and(EventTime::is_at_start_of);
+    let times: Vec<_> = (0..bytes.len()).filter(is_time).collect();
+    for (index, time_at) in times.iter().copied().enumerate() {
+        let next_header =
+            times.get(index + 1).map(|next| next.saturating_sub(LONGEST_START_BEFORE_TIME));
+        let end = times.get(index + 1).copied().unwrap_or(bytes.len());
+        let body_at = (time_at + OBJECT_AFTER_TIME + 1).min(end);
+        let doomed = if is_interception_header(bytes, time_at) {
+            // The next header's own first bytes may go too. That is the lesser harm.
+            let end = next_header.map_or(end, |at| at + 16).clamp(body_at, end);
+            time_at.saturating_sub(LONGEST_START_BEFORE_TIME - 16)..end
+        } else {
+            let sound = accounting_len(bytes.get(body_at..end).unwrap_or_default());
+            body_at + sound..next_header.unwrap_or(end).max(body_at + sound)
+        };
+        // The few bytes between two sound records are only their framing.
+        if doomed.len() > 6 {
+            bytes.get_mut(doomed).unwrap_or_default().fill(0);
+        }
+    }
+}
+
+fn is_interception_header(bytes: &[u8], time_at: usize) -> bool {
+    let is_interception_type = |distance: &usize| {
+        let field =
+            time_at.checked_sub(*distance).and_then(|at| Reader::new(bytes.get(at..)?).u16());
+        field.is_some_and(|number| EventType(number).is_interception())
+    };
+    // Converted line ends move the field by a byte or two.
+    let object = bytes.get(time_at + OBJECT_AFTER_TIME..).unwrap_or_default();
+    let tail = bytes.get(time_at + 18..time_at + OBJECT_AFTER_TIME + 1).unwrap_or_default();
+    let shift = tail.iter().filter(|byte| **byte == b'\r').count();
+    TYPE_BEFORE_TIME.iter().any(is_interception_type)
+        || object.iter().take(shift + 1).any(|byte| *byte == 1)
+}
+
+/// How many bytes at the start of `body` are whole attributes, none of them interception's.
+fn accounting_len(body: &[u8]) -> usize {
+    let layout = if body.first() == Some(&0) { Layout::Wide } else { Layout::Narrow };
+    let (mut reader, mut length) = (Reader::new(body), 0);
+    // A wrong length could swallow an interception attribute, so fixed widths must be right.
+    while let Some((id, value)) = layout.read(&mut reader)
+        && id.name().is_some()
+        && id.format().width().is_none_or(|width| width == value.len())
+    {
+        length = body.len() - reader.rest().len();
+    }
+    length
+}

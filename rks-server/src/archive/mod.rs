@@ -1,0 +1,112 @@
+//! Archives of the journal, as standard event-message files (TS 101 909-10 clause 8.4.7).
+//!
+//! `FOLDER/2026-07-01/0001/` is one part: what the journal had of that day, less the earlier
+//! parts. A part is built aside and renamed into place, and never changes.
+
+mod manifest;
+mod part;
+mod purge;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tokio::runtime::Handle;
+
+pub use self::manifest::{Listing, MANIFEST, Manifest};
+use self::part::Part;
+pub use self::purge::keep_house;
+use crate::config::Settings;
+use crate::correlation::Screen;
+use crate::journal::Entry;
+use crate::store::retention::{Day, Extent, Keeper};
+use crate::store::{files, journal};
+
+/// Archives what is new of one day. Gives the new part, unless there was nothing.
+/// It blocks, so it belongs on a thread of its own.
+pub fn archive_day(
+    keeper: &mut Keeper,
+    folder: &Path,
+    day: Day,
+    settings: &Settings,
+) -> Result<Option<(PathBuf, Manifest)>> {
+    let runtime = Handle::current();
+    let parts = parts_of(folder, day)?;
+    let (done, extent) = (covered(&parts, keeper), runtime.block_on(keeper.extent(day))?);
+    if covers(&done, &extent) {
+        return Ok(None);
+    }
+    let mut part =
+        Part::begin(&folder.join(day.to_string()), Manifest::new(day, &keeper.identity))?;
+    for (stream, last) in extent {
+        let start = done.get(&stream).copied().unwrap_or(0);
+        let mut reached = start;
+        while reached < last {
+            let (batches, _) = runtime.block_on(journal::read(
+                &mut keeper.connection,
+                day,
+                stream,
+                reached,
+                4 << 20,
+            ))?;
+            reached = batches.last().context("the journal has lost rows")?.number();
+            for batch in &batches {
+                let entries = Entry::read_all(batch.body())?;
+                let users = runtime.block_on(files::users(
+                    &mut keeper.connection,
+                    &Screen::files_among(entries.iter().map(|entry| entry.source)),
+                ))?;
+                let screen = Screen::new(settings, users);
+                entries
+                    .iter()
+                    .flat_map(|entry| screen.sort(entry))
+                    .try_for_each(|event| part.add(event))?;
+            }
+        }
+        if reached > start {
+            part.cover(stream, start, reached);
+        }
+    }
+    part.finish().map(Some)
+}
+
+/// Every part at or below `path`, in order.
+pub fn find_parts(path: &Path) -> Result<Vec<PathBuf>> {
+    if path.join(MANIFEST).exists() {
+        return Ok(vec![path.to_owned()]);
+    }
+    let entries =
+        std::fs::read_dir(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let mut folders = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    let is_draft = |folder: &PathBuf| {
+        folder.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+    };
+    folders.retain(|folder| folder.is_dir() && !folder.is_symlink() && !is_draft(folder));
+    folders.sort();
+    Ok(folders.iter().map(|folder| find_parts(folder)).collect::<Result<Vec<_>>>()?.concat())
+}
+
+fn parts_of(folder: &Path, day: Day) -> Result<Vec<(PathBuf, Manifest)>> {
+    let folder = folder.join(day.to_string());
+    let parts = if folder.exists() { find_parts(&folder)? } else { Vec::new() };
+    parts.into_iter().map(|part| Manifest::read(&part).map(|manifest| (part, manifest))).collect()
+}
+
+/// How far each stream is archived without a break. A part that has been taken away leaves one.
+fn covered(parts: &[(PathBuf, Manifest)], keeper: &Keeper) -> Extent {
+    let own = parts
+        .iter()
+        .map(|(_, manifest)| manifest)
+        .filter(|manifest| manifest.database == keeper.identity);
+    let mut extent = Extent::new();
+    for rows in own.flat_map(|manifest| &manifest.journal) {
+        let reached = extent.entry(rows.stream).or_default();
+        if rows.first <= *reached + 1 {
+            *reached = rows.last.max(*reached);
+        }
+    }
+    extent
+}
+
+fn covers(done: &Extent, wanted: &Extent) -> bool {
+    wanted.iter().all(|(stream, last)| done.get(stream) >= Some(last))
+}

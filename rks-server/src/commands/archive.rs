@@ -1,0 +1,98 @@
+use std::io::{Write, stdout};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use correlator::Time;
+use serde_json::{Value, json};
+
+use super::Local;
+use super::output::{self, text};
+use crate::archive::{self, Manifest};
+use crate::config::Config;
+use crate::embedded;
+use crate::store::Store;
+use crate::store::retention::Day;
+
+#[derive(Args)]
+pub(super) struct Archive {
+    /// Where the archive is [default: [archive] folder]
+    folder: Option<PathBuf>,
+    /// Write nothing: read the archive back, and check its counts and checksums
+    #[arg(long)]
+    verify: bool,
+    /// Only the events that arrived on or after this day, in UTC
+    #[arg(long, value_name = "DAY", conflicts_with = "verify")]
+    from: Option<Time>,
+    /// Only those that arrived on or before this day
+    #[arg(long, value_name = "DAY", conflicts_with = "verify")]
+    to: Option<Time>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    local: Local,
+}
+
+impl Archive {
+    pub fn run(self) -> Result<()> {
+        let config = Config::load(self.local.config.as_deref())?;
+        let folder = self.folder.clone().or(config.settings.archive.folder.clone());
+        let folder =
+            std::path::absolute(folder.context("name a folder, or set [archive] folder")?)?;
+        let parts =
+            if self.verify { archive::find_parts(&folder)? } else { self.write(&folder, config)? };
+        ensure!(!self.verify || !parts.is_empty(), "there is no archive in {}", folder.display());
+
+        let rows: Vec<_> = parts.iter().map(|part| check(part)).collect();
+        if self.json {
+            output::print_json(&json!({"items": rows}))?;
+        } else if rows.is_empty() {
+            writeln!(stdout(), "Everything is archived already.")?;
+        } else {
+            let fields = ["path", "files", "events", "held", "result"];
+            output::print_rows(["PART", "FILES", "EVENTS", "HELD", "RESULT"], &rows, |row| {
+                fields.map(|field| text(&row[field]))
+            })?;
+        }
+        ensure!(rows.iter().all(|row| row["result"] == "verified"), "the archive does not verify");
+        Ok(())
+    }
+
+    /// Goes to the database itself, so that the files are written by whoever runs the command.
+    fn write(&self, folder: &Path, config: Config) -> Result<Vec<PathBuf>> {
+        let runtime = tokio::runtime::Runtime::new()?;
+        let _entered = runtime.enter();
+        let (mut databases, mut _socket_folder) = (config.databases, None);
+        if databases.is_empty() {
+            let (options, folder) = embedded::attach(self.local.data_dir()?.path())?;
+            (databases, _socket_folder) = (vec![options], Some(folder));
+        }
+        let keeper = runtime.block_on(Store::attach(&databases)?.keeper())?;
+        let mut keeper =
+            keeper.context("a server is archiving or purging just now; try again later")?;
+        let wanted =
+            self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
+        let mut parts = Vec::new();
+        for day in runtime.block_on(keeper.days())?.into_iter().filter(|day| wanted.contains(day)) {
+            parts.extend(
+                archive::archive_day(&mut keeper, folder, day, &config.settings)?
+                    .map(|(path, _)| path),
+            );
+        }
+        Ok(parts)
+    }
+}
+
+fn check(part: &Path) -> Value {
+    let manifest = Manifest::read(part);
+    let mut row = manifest.as_ref().map_or(json!({}), |manifest| {
+        let held: u64 = manifest.held.iter().map(|listing| listing.events).sum();
+        json!({"files": manifest.files.len(), "events": manifest.events, "held": held})
+    });
+    row["path"] = part.to_string_lossy().into();
+    let verified = manifest.and_then(|manifest| manifest.verify(part));
+    row["result"] =
+        verified.map_or_else(|error| crate::describe(&error), |()| "verified".to_owned()).into();
+    row
+}

@@ -1,0 +1,143 @@
+use std::io::{Write, stdout};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use serde_json::{Value, json};
+
+use super::client::{Client, Refusal, Target};
+use super::output::{self, text};
+use crate::archive::{Listing, MANIFEST, Manifest};
+
+#[derive(Args)]
+pub(super) struct Import {
+    /// Event-message files, pcap or pcapng captures, FreeRADIUS detail files, or folders of them
+    #[arg(required = true)]
+    paths: Vec<PathBuf>,
+    /// The address of the element that the events came from, for its time_zone
+    #[arg(long)]
+    address: Option<IpAddr>,
+    /// Take captured requests even if they do not match the shared secret
+    #[arg(long)]
+    no_verify: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// A file, with its line in the manifest if it is part of an archive.
+type Job = (PathBuf, Option<Listing>);
+
+impl Import {
+    pub fn run(self) -> Result<()> {
+        let client = self.target.connect()?;
+        let mut jobs = Vec::new();
+        self.paths.iter().try_for_each(|path| gather(path, &mut jobs))?;
+        ensure!(!jobs.is_empty(), "there are no files to import");
+        let total: u64 =
+            jobs.iter().filter_map(|(path, _)| path.metadata().ok()).map(|file| file.len()).sum();
+        let style = ProgressStyle::with_template(
+            "{bar:30} {bytes} of {total_bytes}, {eta} left  {wide_msg}",
+        )?;
+        let bar = ProgressBar::new(total).with_style(style);
+
+        let mut results = Vec::new();
+        for job in &jobs {
+            let shown = em_codec::escape(job.0.as_os_str().as_encoded_bytes()).into_owned();
+            bar.set_message(shown.clone());
+            // One bad file does not hold up the rest. A server that fails does.
+            let mut result = match self.send(&client, job, &bar) {
+                Err(error) if is_about_the_file(&error) => {
+                    json!({"outcome": "failed", "detail": crate::describe(&error)})
+                }
+                sent => sent
+                    .with_context(|| format!("{shown} and the files after it are not imported"))?,
+            };
+            if !result["detail"].is_null() && !self.json {
+                bar.suspend(|| eprintln!("{shown}: {}", text(&result["detail"])));
+            }
+            result["path"] = shown.into();
+            results.push(result);
+        }
+        bar.finish_and_clear();
+
+        let sum =
+            |field: &str| results.iter().filter_map(|result| result[field].as_u64()).sum::<u64>();
+        let (events, damaged, skipped) = (sum("events"), sum("damaged"), sum("skipped"));
+        let failed = results.iter().filter(|result| result["outcome"] != "stored").count();
+        let stored = results.len() - failed;
+        if self.json {
+            let summary = json!({"files": stored, "failed": failed, "events": events, "damaged": damaged, "skipped": skipped, "items": results});
+            output::print_json(&summary)?;
+        } else {
+            let (size, seconds) = (HumanBytes(sum("size")), bar.elapsed().as_secs_f64());
+            writeln!(
+                stdout(),
+                "Imported {events} events from {stored} files ({size}) in {seconds:.1} s; {damaged} damaged, {skipped} skipped."
+            )?;
+        }
+        ensure!(failed == 0, "{failed} of {} files failed", results.len());
+        Ok(())
+    }
+
+    fn send(&self, client: &Client, (path, listing): &Job, bar: &ProgressBar) -> Result<Value> {
+        listing.as_ref().map_or(Ok(()), |listing| listing.check_bytes(path)).context(Unreadable)?;
+        let file = std::fs::File::open(path).context(Unreadable)?;
+        let name =
+            em_codec::escape(path.file_name().unwrap_or(path.as_os_str()).as_encoded_bytes())
+                .into_owned();
+        let mut query = vec![
+            ("name", name),
+            ("verify", (!self.no_verify).to_string()),
+            ("archive", listing.is_some().to_string()),
+        ];
+        let address = self.address.or(listing.as_ref().and_then(|listing| listing.address));
+        query.extend(address.map(|address| ("address", address.to_string())));
+        client.upload("/v1/files", &query, &mut bar.wrap_read(file))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use the file")]
+struct Unreadable;
+
+fn is_about_the_file(error: &anyhow::Error) -> bool {
+    error.is::<Unreadable>()
+        || error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == 422)
+}
+
+/// The files that an import of this folder would take.
+pub(super) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut jobs = Vec::new();
+    gather(folder, &mut jobs)?;
+    Ok(jobs.into_iter().map(|(path, _)| path).collect())
+}
+
+/// In order of name, which for standard names is the order of time. Hidden files are left out.
+fn gather(path: &Path, jobs: &mut Vec<Job>) -> Result<()> {
+    let cannot_read = || format!("cannot read {}", path.display());
+    if !path.metadata().with_context(cannot_read)?.is_dir() {
+        jobs.push((path.to_owned(), None));
+    } else if path.join(MANIFEST).exists() {
+        jobs.extend(
+            Manifest::read(path)?
+                .files
+                .into_iter()
+                .map(|listing| (path.join(&listing.name), Some(listing))),
+        );
+    } else {
+        let mut entries: Vec<_> =
+            path.read_dir().and_then(Iterator::collect).with_context(cannot_read)?;
+        entries.sort_by_key(std::fs::DirEntry::file_name);
+        let is_wanted = |entry: &&std::fs::DirEntry| {
+            let is_linked_folder = entry.path().is_symlink() && entry.path().is_dir();
+            !is_linked_folder && !entry.file_name().as_encoded_bytes().starts_with(b".")
+        };
+        entries.iter().filter(is_wanted).try_for_each(|entry| gather(&entry.path(), jobs))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,243 @@
+//! Journals a file as it arrives, and enters it in the transfer log.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use correlator::Source;
+use em_codec::Framing;
+use em_codec::file::scrub_interception;
+use sha2::{Digest, Sha256};
+use tokio::io::AsyncRead;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::io::SyncIoBridge;
+use tracing::{info, warn};
+
+use super::{Accept, Failure, Item};
+use crate::config::{Live, Size};
+use crate::correlation::Signals;
+use crate::journal::{Content, Entry};
+use crate::metrics::Metrics;
+use crate::store::Store;
+use crate::store::files::{Ending, File, Outcome};
+use crate::store::journal::Writer;
+
+/// Each has a thread, a database connection, and about 12 MB.
+const MAX_AT_ONCE: usize = 8;
+
+/// Small enough that a RADIUS commit never waits long behind one.
+const ROW_BYTES: usize = 512 << 10;
+
+/// How much of one refused file is kept for review.
+const MAX_KEPT: usize = 8 << 20;
+
+const COMMIT_DEADLINE: Duration = Duration::from_secs(60);
+
+/// One file on its way in.
+pub struct Transfer {
+    pub name: String,
+    /// `None` for an import.
+    pub ftp_user: Option<String>,
+    /// Where its events come from, for the elements' zones.
+    pub address: Option<IpAddr>,
+    pub max_size: Size,
+    /// The client said that it converts line ends, so any damage is put down to that.
+    pub is_ascii_mode: bool,
+    /// Whether captured requests must match their secret.
+    pub verifies: bool,
+    /// An archive's files are numbered by the archive, and not by their element.
+    pub is_archive: bool,
+}
+
+pub struct Uploads {
+    store: Store,
+    settings: Live,
+    metrics: Arc<Metrics>,
+    signals: Arc<Signals>,
+    places: Semaphore,
+}
+
+impl Uploads {
+    pub fn new(store: Store, settings: Live, metrics: Arc<Metrics>, signals: Arc<Signals>) -> Self {
+        Self { store, settings, metrics, signals, places: Semaphore::new(MAX_AT_ONCE) }
+    }
+
+    /// Returns once every whole event is committed. An error means that the database failed.
+    pub async fn receive(
+        self: &Arc<Self>,
+        transfer: Transfer,
+        input: impl AsyncRead + Send + Unpin + 'static,
+    ) -> Result<File> {
+        let _place = self.places.acquire().await?;
+        let (writer, id) = Writer::open_for_file(&self.store, &transfer, crate::now()).await?;
+        let (this, input) = (self.clone(), SyncIoBridge::new(input));
+        let work = move || Journalling::new(&this, writer, id, &transfer).run(input);
+        let file = tokio::task::spawn_blocking(work).await??;
+
+        self.metrics.files.with(&file.outcome).inc();
+        let (name, user, outcome) = (&file.name, file.user.as_deref(), &file.outcome);
+        match &file.detail {
+            Some(detail) => warn!(name, user, outcome, events = file.events, "file {id}: {detail}"),
+            None => info!(name, user, events = file.events, "file {id} is stored"),
+        }
+        if let Some((first, last)) = self.store.files_missing_before(id).await? {
+            warn!(element = file.element_id, "the files numbered {first} to {last} have not come");
+        }
+        Ok(file)
+    }
+}
+
+struct Journalling<'a> {
+    uploads: &'a Uploads,
+    writer: Writer,
+    id: i64,
+    transfer: &'a Transfer,
+    row: Vec<u8>,
+    ending: Ending,
+}
+
+impl<'a> Journalling<'a> {
+    fn new(uploads: &'a Uploads, writer: Writer, id: i64, transfer: &'a Transfer) -> Self {
+        Self { uploads, writer, id, transfer, row: Vec::new(), ending: Ending::default() }
+    }
+
+    fn run(mut self, input: impl Read + Send) -> Result<File> {
+        let (transfer, settings) = (self.transfer, self.uploads.settings.borrow().clone());
+        let accept = match transfer.ftp_user {
+            Some(_) => Accept::EventFiles,
+            None => Accept::Anything(Some(&settings.elements).filter(|_| transfer.verifies)),
+        };
+        let (mut digest, mut size, mut kept) = (Sha256::new(), 0, Vec::new());
+        let mut raw = Tap::new(input, transfer.max_size, |bytes| {
+            digest.update(bytes);
+            size += bytes.len() as i64;
+        });
+        // An importer still has its file, and a capture cannot be scrubbed of interception.
+        let most_kept = if transfer.ftp_user.is_some() { MAX_KEPT } else { 0 };
+        let read = super::unpacked(&mut raw).map_err(Failure::from).and_then(|plain| {
+            let keep = |bytes: &[u8]| kept.extend(bytes.iter().take(most_kept - kept.len()));
+            super::read(Tap::new(plain, transfer.max_size, keep), accept, &mut |item| {
+                self.take(item)
+            })
+        });
+        let read = read.and_then(|()| match self.ending.damaged {
+            1.. if transfer.is_ascii_mode => Err(Failure::LineEnds),
+            _ => Ok(()),
+        });
+        self.ending.outcome = match read {
+            Ok(()) => Outcome::Stored,
+            Err(Failure::Sink(error)) => return Err(error),
+            Err(Failure::Foreign(_)) => Outcome::Foreign,
+            Err(Failure::Truncated(_)) => Outcome::Truncated,
+            Err(Failure::LineEnds) => Outcome::LineEnds,
+            Err(Failure::Oversized(_)) => Outcome::Oversized,
+        };
+        // A client that is cut off while it sends does not read the reply.
+        let _ = io::copy(&mut raw, &mut io::sink());
+        self.commit_row()?;
+
+        let ending = &mut self.ending;
+        (ending.size, ending.sha256) = (size, hex::encode(digest.finalize()));
+        if let Err(failure) = read {
+            scrub_interception(&mut kept);
+            (ending.detail, ending.kept) =
+                (Some(failure.to_string()), Some(kept).filter(|kept| !kept.is_empty()));
+        } else if ending.damaged > 0 {
+            ending.detail = Some("it has damage, which is held in /v1/rejects".to_owned());
+        }
+        let quota = settings.ftp.as_ref().map_or(Size(0), |ftp| ftp.review_quota);
+        wait(self.writer.finish_file(self.id, ending, quota))
+    }
+
+    fn take(&mut self, item: Item<'_>) -> Result<()> {
+        match item {
+            Item::Start(format, header) => {
+                self.ending.format = Some(format);
+                self.ending.header = header.copied().filter(|_| !self.transfer.is_archive);
+                self.ending.element_id = header.map(|header| header.element_id.to_string());
+            }
+            Item::Events(framing, attributes, address) => {
+                self.add_events(framing, attributes, address)
+            }
+            Item::Damage(bytes) => {
+                let mut bytes = bytes.to_vec();
+                scrub_interception(&mut bytes);
+                self.ending.damaged += 1;
+                self.add(Content::Damage, &bytes, None);
+            }
+            Item::Skipped(reason) => {
+                self.ending.skipped += 1;
+                self.ending.detail.get_or_insert_with(|| reason.to_owned());
+            }
+        }
+        if self.row.len() >= ROW_BYTES { self.commit_row() } else { Ok(()) }
+    }
+
+    fn add_events(&mut self, framing: Framing, attributes: &[u8], address: Option<IpAddr>) {
+        let stripped = framing.strip_interception(attributes);
+        if let Some(stripped) = &stripped {
+            self.uploads
+                .metrics
+                .intercepted
+                .fetch_add(stripped.events + stripped.attributes, Ordering::Relaxed);
+        }
+        let attributes = stripped.as_ref().map_or(attributes, |stripped| &stripped.bytes);
+        if !attributes.is_empty() {
+            // A record of an event-message file holds exactly one.
+            self.ending.events += if framing == Framing::Radius {
+                framing.events(attributes).count() as i64
+            } else {
+                1
+            };
+            self.add(Content::Attributes(framing), attributes, address);
+        }
+    }
+
+    fn add(&mut self, content: Content, bytes: &[u8], address: Option<IpAddr>) {
+        let source = Source::File(self.id, address.or(self.transfer.address));
+        Entry { at: crate::now(), source, server: None, content, bytes }.write(&mut self.row);
+    }
+
+    fn commit_row(&mut self) -> Result<()> {
+        wait(self.writer.append(&self.row))?;
+        self.row.clear();
+        self.uploads.signals.journalled.notify_one();
+        Ok(())
+    }
+}
+
+fn wait<T>(statement: impl Future<Output = Result<T>>) -> Result<T> {
+    Handle::current()
+        .block_on(timeout(COMMIT_DEADLINE, statement))
+        .context("the database does not answer")?
+}
+
+/// Shows what passes to a watcher, and fails past a limit.
+struct Tap<R, F> {
+    input: R,
+    limit: Size,
+    left: u64,
+    watch: F,
+}
+
+impl<R: Read, F: FnMut(&[u8])> Tap<R, F> {
+    fn new(input: R, limit: Size, watch: F) -> Self {
+        Self { input, limit, left: limit.0, watch }
+    }
+}
+
+impl<R: Read, F: FnMut(&[u8])> Read for Tap<R, F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let wanted = buffer.len().min(usize::try_from(self.left.max(1)).unwrap_or(usize::MAX));
+        let count = self.input.read(&mut buffer[..wanted])?;
+        let oversized = || io::Error::other(Failure::Oversized(self.limit));
+        self.left = self.left.checked_sub(count as u64).ok_or_else(oversized)?;
+        (self.watch)(&buffer[..count]);
+        Ok(count)
+    }
+}

@@ -1,0 +1,326 @@
+//! The transfer log, which is also all that an FTP user can see.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use correlator::Time;
+use em_codec::file::{FileHeader, FileName};
+use serde::{Deserialize, Serialize};
+use sqlx::postgres::PgRow;
+use sqlx::{Connection as _, FromRow, Row};
+use utoipa::ToSchema;
+
+use super::types::At;
+use super::{Connection, Store};
+use crate::config::Size;
+use crate::files::Transfer;
+
+/// All but the kept bytes, which can be large.
+macro_rules! file_columns {
+    () => {
+        "id, ftp_user, address, name, started_at, finished_at, outcome, detail, size, sha256, format,
+         element_id, sequence, priority, resent, events, damaged, skipped, length(kept) AS kept_bytes"
+    };
+}
+
+/// Each stored file with the number of the one before it. A lower number is a restart, and no hole.
+macro_rules! in_sequence {
+    () => {
+        "SELECT id, ftp_user, element_id, sequence, finished_at,
+                lag(sequence) OVER (PARTITION BY element_id ORDER BY created, sequence) AS previous
+         FROM files WHERE outcome = 'stored' AND sequence IS NOT NULL"
+    };
+}
+
+/// How a transfer ended. Whatever it is, the whole events that arrived count.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema, sqlx::Type)]
+#[serde(rename_all = "snake_case")]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub enum Outcome {
+    #[default]
+    Receiving,
+    /// It arrived whole, and need not be sent again.
+    Stored,
+    Truncated,
+    Oversized,
+    Foreign,
+    /// It was sent in ASCII mode.
+    LineEnds,
+    /// The server or its database stopped.
+    Interrupted,
+}
+
+/// One upload or import.
+#[derive(Serialize, ToSchema)]
+pub struct File {
+    pub id: i64,
+    /// `ftp` or `import`.
+    pub route: &'static str,
+    pub user: Option<String>,
+    pub address: Option<String>,
+    pub name: String,
+    pub started_at: Time,
+    pub finished_at: Option<Time>,
+    #[schema(value_type = Outcome)]
+    pub outcome: String,
+    /// Why it was refused, or what was odd.
+    pub detail: Option<String>,
+    /// As it arrived, packed or not.
+    pub size: Option<i64>,
+    pub sha256: Option<String>,
+    /// `2001`, `1.5`, `pcap` or `detail`.
+    pub format: Option<String>,
+    /// From its header, as is `sequence`.
+    pub element_id: Option<String>,
+    pub sequence: Option<i64>,
+    /// From its name, as is `resent`.
+    pub priority: i16,
+    pub resent: bool,
+    /// The events that were journalled, duplicates included.
+    pub events: i64,
+    /// Stretches of damage, each held as a reject.
+    pub damaged: i64,
+    /// Packets or lines of an import that could not be used.
+    pub skipped: i64,
+    /// How much of it `/content` gives.
+    pub kept_bytes: Option<i32>,
+}
+
+/// What is known of a file once it has been read.
+#[derive(Default)]
+pub struct Ending {
+    pub outcome: Outcome,
+    pub detail: Option<String>,
+    pub size: i64,
+    pub sha256: String,
+    pub format: Option<&'static str>,
+    pub element_id: Option<String>,
+    pub header: Option<FileHeader>,
+    pub events: i64,
+    pub damaged: i64,
+    pub skipped: i64,
+    pub kept: Option<Vec<u8>>,
+}
+
+/// Numbers that an element's files have skipped.
+#[derive(Serialize, FromRow, ToSchema)]
+pub struct FileGap {
+    /// The file that came after the hole.
+    pub file_id: i64,
+    pub element_id: String,
+    pub first: i64,
+    pub last: i64,
+}
+
+/// A file as its FTP user sees it.
+#[derive(FromRow)]
+pub struct Listed {
+    pub name: String,
+    pub size: i64,
+    #[sqlx(try_from = "At")]
+    pub finished_at: Time,
+}
+
+pub(super) async fn begin(connection: &mut Connection, transfer: &Transfer) -> Result<i64> {
+    let named = FileName::parse(&transfer.name).unwrap_or_default();
+    let query = "INSERT INTO files (ftp_user, address, name, priority, resent) VALUES ($1, $2, $3, $4, $5) RETURNING id";
+    let query = sqlx::query_scalar(query)
+        .bind(&transfer.ftp_user)
+        .bind(transfer.address.map(|ip| ip.to_string()));
+    Ok(query
+        .bind(&transfer.name)
+        .bind(i16::from(named.priority))
+        .bind(named.is_resent)
+        .fetch_one(connection)
+        .await?)
+}
+
+/// The newest refused files are kept, as far as the quota goes.
+pub(super) async fn finish(
+    connection: &mut Connection,
+    id: i64,
+    ending: &Ending,
+    quota: Size,
+) -> Result<File> {
+    let mut transaction = connection.begin().await?;
+    let is_stored = ending.outcome == Outcome::Stored;
+    let kept = ending.kept.as_ref().map(|kept| &kept[..kept.len().min(quota.0 as usize)]);
+    let row = sqlx::query(concat!(
+        "UPDATE files SET finished_at = now(), outcome = $2, detail = $3, size = $4, sha256 = $5, format = $6,
+             element_id = $7, sequence = $8, created = $9, events = $10, damaged = $11, skipped = $12,
+             kept = nullif($13, ''::bytea), listed = $14 AND ftp_user IS NOT NULL
+         WHERE id = $1 RETURNING ", file_columns!()
+    ))
+    .bind(id)
+    .bind(ending.outcome)
+    .bind(&ending.detail)
+    .bind(ending.size)
+    .bind(&ending.sha256)
+    .bind(ending.format)
+    .bind(&ending.element_id)
+    .bind(ending.header.and_then(|header| i64::try_from(header.sequence).ok()))
+    .bind(ending.header.map(|header| header.created.to_string()))
+    .bind(ending.events)
+    .bind(ending.damaged)
+    .bind(ending.skipped)
+    .bind(kept)
+    .bind(is_stored)
+    .fetch_one(&mut *transaction)
+    .await?;
+    transaction.commit().await?;
+    if kept.is_some() {
+        let over_quota = "
+            UPDATE files SET kept = NULL WHERE id IN (
+                SELECT id FROM (SELECT id, sum(length(kept)) OVER (ORDER BY id DESC) AS total
+                                FROM files WHERE kept IS NOT NULL) AS running
+                WHERE total > $1)";
+        sqlx::query(over_quota).bind(quota.0.cast_signed()).execute(connection).await?;
+    }
+    read(&row)
+}
+
+/// Who uploaded each of these files, as far as they came over FTP.
+pub async fn users(connection: &mut Connection, ids: &[i64]) -> Result<HashMap<i64, String>> {
+    if ids.is_empty() {
+        return Ok(HashMap::new());
+    }
+    let query = sqlx::query_as(
+        "SELECT id, ftp_user FROM files WHERE id = ANY($1) AND ftp_user IS NOT NULL",
+    );
+    Ok(query.bind(ids).fetch_all(connection).await?.into_iter().collect())
+}
+
+/// Which transfers to list.
+pub struct Filter {
+    pub user: Option<String>,
+    pub outcome: Option<Outcome>,
+    pub element_id: Option<String>,
+}
+
+impl Store {
+    /// Newest first, from below the id `before`.
+    pub async fn files(
+        &self,
+        filter: &Filter,
+        before: Option<i64>,
+        limit: usize,
+    ) -> Result<Vec<File>> {
+        let query = sqlx::query(concat!(
+            "SELECT ",
+            file_columns!(),
+            " FROM files
+             WHERE ($1::text IS NULL OR ftp_user = $1) AND ($2::text IS NULL OR outcome = $2)
+               AND ($3::text IS NULL OR element_id = $3) AND ($4::bigint IS NULL OR id < $4)
+             ORDER BY id DESC LIMIT $5"
+        ));
+        let query =
+            query.bind(&filter.user).bind(filter.outcome).bind(&filter.element_id).bind(before);
+        query
+            .bind(limit as i64)
+            .persistent(false)
+            .fetch_all(&self.pool)
+            .await?
+            .iter()
+            .map(read)
+            .collect()
+    }
+
+    pub async fn kept_bytes(&self, id: i64) -> Result<Option<Vec<u8>>> {
+        let query = sqlx::query_scalar("SELECT kept FROM files WHERE id = $1 AND kept IS NOT NULL");
+        Ok(query.bind(id).fetch_optional(&self.pool).await?)
+    }
+
+    /// Newest first, from below the file `before`. An import can fill a hole, and shows none.
+    pub async fn file_gaps(&self, before: Option<i64>, limit: usize) -> Result<Vec<FileGap>> {
+        let query = sqlx::query_as(concat!(
+            "SELECT id AS file_id, element_id, previous + 1 AS first, sequence - 1 AS last FROM (", in_sequence!(), ") AS file
+             WHERE sequence - 1 > previous AND ftp_user IS NOT NULL AND ($1::bigint IS NULL OR id < $1)
+             ORDER BY id DESC LIMIT $2"
+        ));
+        Ok(query.bind(before).bind(limit as i64).fetch_all(&self.pool).await?)
+    }
+
+    /// The hole just before an uploaded file, if there is one.
+    pub async fn files_missing_before(&self, id: i64) -> Result<Option<(i64, i64)>> {
+        let query = "
+            SELECT previous + 1, this.sequence - 1 FROM files AS this, LATERAL (
+                SELECT sequence AS previous FROM files
+                WHERE outcome = 'stored' AND sequence IS NOT NULL AND element_id = this.element_id AND id <> this.id
+                  AND (created, sequence) <= (this.created, this.sequence)
+                ORDER BY created DESC, sequence DESC LIMIT 1) AS before
+            WHERE id = $1 AND listed AND this.sequence - 1 > previous";
+        Ok(sqlx::query_as(query).bind(id).fetch_optional(&self.pool).await?)
+    }
+
+    /// A user's latest files, or the one of this name.
+    pub async fn listed_files(
+        &self,
+        user: &str,
+        name: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<Listed>> {
+        let query = "
+            SELECT * FROM (
+                SELECT DISTINCT ON (name) name, size, finished_at FROM files
+                WHERE listed AND ftp_user = $1 AND ($2::text IS NULL OR name = $2) ORDER BY name, id DESC) AS file
+            ORDER BY finished_at DESC LIMIT $3";
+        Ok(sqlx::query_as(query)
+            .bind(user)
+            .bind(name)
+            .bind(limit as i64)
+            .persistent(false)
+            .fetch_all(&self.pool)
+            .await?)
+    }
+
+    /// The new name may be the first to say the file's priority. Says whether there was such a file.
+    pub async fn rename_file(&self, user: &str, from: &str, to: &str) -> Result<bool> {
+        let named = FileName::parse(to);
+        let query = sqlx::query(
+            "UPDATE files SET name = $3, priority = coalesce($4, priority), resent = coalesce($5, resent)
+             WHERE listed AND ftp_user = $1 AND name = $2",
+        );
+        let query =
+            query.bind(user).bind(from).bind(to).bind(named.map(|named| i16::from(named.priority)));
+        Ok(query
+            .bind(named.map(|named| named.is_resent))
+            .execute(&self.pool)
+            .await?
+            .rows_affected()
+            > 0)
+    }
+
+    /// Hides a file from its user. Its events and its line in the log stay.
+    pub async fn unlist_file(&self, user: &str, name: &str) -> Result<bool> {
+        let query = sqlx::query(
+            "UPDATE files SET listed = false WHERE listed AND ftp_user = $1 AND name = $2",
+        );
+        Ok(query.bind(user).bind(name).execute(&self.pool).await?.rows_affected() > 0)
+    }
+}
+
+fn read(row: &PgRow) -> Result<File> {
+    let user: Option<String> = row.try_get("ftp_user")?;
+    Ok(File {
+        id: row.try_get("id")?,
+        route: if user.is_some() { "ftp" } else { "import" },
+        user,
+        address: row.try_get("address")?,
+        name: row.try_get("name")?,
+        started_at: row.try_get::<At, _>("started_at")?.0,
+        finished_at: row.try_get::<Option<At>, _>("finished_at")?.map(Time::from),
+        outcome: row.try_get("outcome")?,
+        detail: row.try_get("detail")?,
+        size: row.try_get("size")?,
+        sha256: row.try_get("sha256")?,
+        format: row.try_get("format")?,
+        element_id: row.try_get("element_id")?,
+        sequence: row.try_get("sequence")?,
+        priority: row.try_get("priority")?,
+        resent: row.try_get("resent")?,
+        events: row.try_get("events")?,
+        damaged: row.try_get("damaged")?,
+        skipped: row.try_get("skipped")?,
+        kept_bytes: row.try_get("kept_bytes")?,
+    })
+}

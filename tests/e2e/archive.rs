@@ -1,0 +1,140 @@
+//! Archives and retention.
+
+use std::process::Command;
+
+use em_codec::Edition;
+use serde_json::json;
+use simulator::{Delivery, Traffic, deliver};
+
+use crate::api::with_calls;
+use crate::audit::{BRISK, assert_has, calls, final_records};
+use crate::ftp::files_of;
+use crate::harness::{Rks, output, run, run_failing, wait_for};
+use crate::notation::Network;
+use crate::wire::Wire;
+
+/// Moves all that is stored back to the days after the simulated calls, in place of a long wait.
+pub fn age(rks: &Rks) {
+    rks.sql(
+        "SELECT add_partition('journal', '2026-07-01', 1), add_partition('cdrs', '2026-06-29', 7);
+         UPDATE journal SET day = '2026-07-01'; UPDATE cdrs SET week = '2026-06-29'",
+    );
+}
+
+fn partitions(rks: &Rks) -> String {
+    rks.sql("SELECT string_agg(name, ' ') FROM (SELECT * FROM partitions('journal') UNION ALL SELECT * FROM partitions('cdrs')) AS every WHERE first < '2026-07-02'")
+}
+
+#[test]
+fn an_archive_imported_into_an_empty_database_gives_the_same_records() {
+    // This zone is known only by the sender's address, and these IDs leave some events out.
+    let elements = "[[element]]\naddress = \"127.0.0.1\"\ntime_zone = \"Asia/Tokyo\"\n[[element]]\naddress = \"127.0.0.2\"\nids = [1]";
+    let rks = with_calls(elements, 100);
+    let first = rks.cli(&["archive", "archive"]);
+    assert_has(
+        &first["items"],
+        json!([{"files": 3, "events": Traffic::new(calls(100)).count(), "result": "verified"}]),
+    );
+    assert!(run(&mut rks.command(&["archive", "archive"])).contains("archived already"));
+
+    let (mut profile, mut network) = (calls(50), Network::modern());
+    (profile.edition, profile.seed) = (Edition::Etsi2001, 2);
+    deliver(Traffic::new(profile), &Delivery::to(vec![rks.radius]), |_| {}).unwrap();
+    let mut stepped = network.call("A");
+    stepped.push(network.event("T 12:00:30.000 cms time_change time_adjustment=1000"));
+    (stepped[2].header.sequence, stepped[3].header.sequence) = (6, 7);
+    Wire::to(&rks).send(&stepped);
+    Wire::between("127.0.0.2", rks.radius).send(&network.call("B"));
+    rks.drain();
+    assert_has(
+        &rks.cli(&["archive", "archive"])["items"],
+        json!([{"files": 4, "held": 4, "result": "verified"}]),
+    );
+
+    let empty = Rks::start(&format!("{BRISK}{elements}"));
+    empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
+    empty.drain();
+    assert_eq!(final_records(&rks).len(), 251);
+    assert_eq!(final_records(&rks)[&network.bcid("A").to_string()]["duration_ms"], 59_000);
+    assert_eq!(final_records(&empty), final_records(&rks));
+
+    // Other tools can read it, and a changed byte is found.
+    let part = std::path::PathBuf::from(first["items"][0]["path"].as_str().unwrap());
+    let sums =
+        "gzip -t *.gz && sha256sum *.gz | while read -r sum _; do grep -c $sum manifest.json; done";
+    assert_eq!(run(Command::new("sh").args(["-c", sums]).current_dir(&part)), "1\n1\n1\n");
+    run(Command::new("sh")
+        .args(["-c", "for file in *_11001_*; do printf x >> $file; done"])
+        .current_dir(&part));
+    let verdict = output(&mut rks.command(&["archive", "--verify", "archive"]));
+    assert!(
+        !verdict.status.success()
+            && String::from_utf8_lossy(&verdict.stdout)
+                .contains("its checksum is not the manifest's")
+    );
+    assert!(
+        run_failing(empty.command(&["import"]).arg(&part))
+            .contains("its checksum is not the manifest's")
+    );
+}
+
+#[test]
+fn nothing_is_purged_without_a_retention_or_before_its_archive_verifies() {
+    let rks = with_calls("", 20);
+    age(&rks);
+    let configure = |rest: &str| {
+        rks.configure(&format!("{BRISK}[archive]\nfolder = \"archive\"\n{rest}"));
+        rks.reload();
+    };
+    configure("every = \"1h\"");
+    let part = rks.path("archive/2026-07-01/0001");
+    wait_for("the scheduled archive", || part.exists());
+    assert_eq!(partitions(&rks), "journal_20260701 cdrs_20260629");
+
+    let is_file = |path: &std::path::PathBuf| path.extension().is_some_and(|ending| ending == "gz");
+    let damaged =
+        part.read_dir().unwrap().map(|entry| entry.unwrap().path()).find(is_file).unwrap();
+    std::fs::write(&damaged, "rot").unwrap();
+    configure("[retention]\nevents = \"7d\"\ncdrs = \"14d\"");
+    wait_for("the purge to be refused", || rks.metric("rks_housekeeping_failures_total") > 0.0);
+    assert!(rks.log().contains("the events of 2026-07-01 are kept"));
+    assert_eq!(partitions(&rks), "journal_20260701 cdrs_20260629");
+
+    // Without the bad part, the day is archived afresh. The records outlive the journal.
+    std::fs::remove_dir_all(&part).unwrap();
+    configure("[retention]\nevents = \"7d\"");
+    wait_for("the purge", || partitions(&rks) == "cdrs_20260629");
+    assert_eq!(
+        rks.cli(&["archive", "--verify"])["items"][0]["events"],
+        Traffic::new(calls(20)).count()
+    );
+    assert_eq!(rks.feed().len(), 40);
+
+    configure("[retention]\nevents = \"6d\"");
+    assert!(rks.log().contains("the standard requires at least \"7d\""));
+}
+
+#[test]
+fn an_old_file_that_comes_again_after_a_purge_is_held_and_not_billed() {
+    let (rks, profile) = (with_calls("", 20), calls(20));
+    let last = rks.feed().pop().unwrap();
+    age(&rks);
+    rks.configure(&format!("{BRISK}[retention]\ncdrs = \"7d\""));
+    rks.reload();
+    wait_for("the purge", || partitions(&rks).is_empty());
+    assert_eq!(rks.try_get("/v1/feed?after=39").status, 410);
+    let resume = format!("/v1/feed?after=40&digest={}", last["digest"].as_str().unwrap());
+    assert_eq!(rks.get(&resume), json!({"items": [], "next": 40}));
+
+    files_of(&profile, &rks.path("old"));
+    let events = rks.cli(&["import", "old"])["events"].clone();
+    let mut network = Network::modern();
+    Wire::to(&rks).send(&network.events("A 2026-07-02T09:00:00.000 cms signaling_start\nA 2026-07-02T09:00:09.000 cms signaling_stop"));
+    rks.drain();
+    assert_has(&rks.get(&resume), json!({"items": [{"bcid": network.bcid("A"), "position": 41}]}));
+    assert_eq!(json!(rks.list("/v1/rejects?reason=too_old").len()), events);
+    assert_has(&rks.get("/v1/status")["gaps"], json!({"open": 0}));
+
+    assert_eq!(rks.cli(&["replay", "--from", "2026-07-01"])["released"], 0);
+    assert_eq!(rks.cli(&["replay", "--from", "2026-07-01", "--too-old"])["released"], events);
+}
