@@ -54,6 +54,7 @@ CREATE TEMPORARY TABLE call_columns (
     end_time    timestamptz,
     duration_ms bigint,
     cause       bigint,
+    priority    integer,
     billable    boolean,
     answered    boolean,
     calling     text COLLATE "C", -- these three are without +, spaces and dashes
@@ -73,10 +74,11 @@ ALTER TABLE call_columns ALTER events SET STORAGE MAIN;
 
 CREATE TABLE open_calls (
     LIKE call_columns INCLUDING STORAGE,
-    heard_ms  bigint,           -- its last new event; null if there is nothing to wait for
-    wake_ms   bigint,           -- null if the rules make no record of these events
-    published boolean NOT NULL, -- it has a revision already
-    listed    boolean NOT NULL, -- it shows among the calls in progress
+    heard_ms      bigint,           -- its last new event; null if there is nothing to wait for
+    wake_ms       bigint,           -- null if the rules make no record of these events
+    talking_since timestamptz,      -- its answer, until it ends
+    published     boolean NOT NULL, -- it has a revision already
+    listed        boolean NOT NULL, -- it shows among the calls in progress
     PRIMARY KEY (bcid)
 ) WITH (autovacuum_vacuum_scale_factor = 0.2, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
 CREATE INDEX ON open_calls (wake_ms) WHERE wake_ms IS NOT NULL;

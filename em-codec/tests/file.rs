@@ -128,6 +128,55 @@ fn an_element_that_always_miscounts_its_attributes_is_not_taken_for_truncated() 
 }
 
 #[test]
+fn one_miscount_does_not_hide_a_cut_at_the_end_of_an_attribute() {
+    let mut sent = events(FileFormat::Etsi2001);
+    (sent[0].header.event_type, sent[0].header.attribute_count) = (EventType::QOS_RESERVE, 3);
+    let bytes = file(FileFormat::Etsi2001, &sent).0;
+    assert_eq!(
+        read(&bytes[..bytes.len() - 9]),
+        (sent[..5].to_vec(), 0, Err(FileError::CutInRecord(5)))
+    );
+}
+
+#[test]
+fn damage_in_a_2001_file_changes_no_event() {
+    let sent = events(FileFormat::Etsi2001);
+    let (whole, starts) = file(FileFormat::Etsi2001, &sent);
+    // The header's type, and a last attribute that runs on into the next record.
+    for (offset, byte) in [(3, 9), (65 + 25 + 4, 13)] {
+        let mut bytes = whole.clone();
+        bytes[starts[2] + offset] = byte;
+        assert_eq!(read(&bytes), ([&sent[..2], &sent[3..]].concat(), 1, Ok(())), "byte {offset}");
+    }
+}
+
+#[test]
+fn a_record_whose_length_leaves_out_an_attribute_is_damage_as_a_whole() {
+    let sent = events(FileFormat::PacketCable15);
+    let (mut bytes, starts) = file(FileFormat::PacketCable15, &sent);
+    bytes[starts[2] + 3] -= 6;
+    assert_eq!(read(&bytes), ([&sent[..2], &sent[3..]].concat(), 1, Ok(())));
+}
+
+#[test]
+fn one_long_damaged_record_does_not_stand_in_for_a_missing_one() {
+    let mut sent = events(FileFormat::PacketCable15);
+    sent[1] = sent[1].clone().with(Id(200), Value::Bytes(&[b'x'; 200]));
+    let (mut bytes, starts) = file(FileFormat::PacketCable15, &sent);
+    bytes[starts[1]] = 0;
+    assert_eq!(read(&bytes[..starts[5]]).2, Err(FileError::CutShort { found: 4, declared: 6 }));
+}
+
+#[test]
+fn a_damaged_time_in_the_header_costs_no_record() {
+    for format in FORMATS {
+        let mut bytes = file(format, &events(format)).0;
+        bytes[14] = 0xff;
+        assert_eq!(read(&bytes), (events(format), 0, Ok(())));
+    }
+}
+
+#[test]
 fn converted_line_ends_are_named_and_no_altered_event_gets_through() {
     for format in FORMATS {
         // In the second, the only line feed is the very last byte of a record.

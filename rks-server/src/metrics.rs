@@ -50,6 +50,11 @@ pub struct Metrics {
     pub reloads: Labelled<Counter>,
     pub files: Labelled<Counter>,
     pub housekeeping_failures: Counter,
+    pub consumer_lag: Labelled<Gauge>,
+    pub batches: Labelled<Counter>,
+    pub alerts: Labelled<Counter>,
+    pub webhooks: Labelled<Counter>,
+    pub slow_streams: Counter,
     /// Interception events and attributes that were dropped. It is not in the registry.
     pub intercepted: AtomicU64,
 }
@@ -111,6 +116,11 @@ impl Metrics {
                 "housekeeping_failures",
                 "Archives or purges that stopped short",
             ),
+            consumer_lag: labelled(r, "consumer_lag", "consumer", "Positions not yet acknowledged"),
+            batches: labelled(r, "export_batches", "outcome", "Attempts to deliver a batch file"),
+            alerts: labelled(r, "alerts", "level", "Fraud alerts that this instance raised"),
+            webhooks: labelled(r, "webhooks", "outcome", "Attempts to deliver an alert"),
+            slow_streams: plain(r, "slow_streams", "Readers of the stream that were dropped"),
             intercepted: AtomicU64::new(0),
             registry,
         }

@@ -14,4 +14,4 @@ mod traffic;
 pub use files::write_files;
 pub use network::{Delivery, DeliveryError, Report, deliver};
 pub use script::Expected;
-pub use traffic::{Emission, Profile, Traffic};
+pub use traffic::{Emission, Fraud, Profile, Traffic};

@@ -24,12 +24,21 @@ pub struct Profile {
     pub start: Timestamp,
     /// The first sequence number of each element.
     pub first_sequence: u32,
+    /// Makes every call part of a fraud.
+    pub fraud: Option<Fraud>,
+}
+
+/// A pattern that fraud rules should catch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fraud {
+    /// One subscriber's line makes many long calls at once to a range abroad.
+    RevenueShare,
+    /// One number abroad rings many subscribers once, so that they call it back.
+    OneRing,
 }
 
 impl Profile {
-    /// No call lasts longer than this, from its first event to its last.
-    pub const LONGEST_CALL: SignedDuration = SignedDuration::from_secs(630);
-
     /// So many PacketCable 1.5 calls, ten a second from `start`.
     pub fn new(calls: u64, start: Timestamp) -> Self {
         Self {
@@ -39,12 +48,14 @@ impl Profile {
             calls_per_second: 10.0,
             start,
             first_sequence: 1,
+            fraud: None,
         }
     }
 
     /// From the first call's start until the last call is surely over.
     pub fn length(&self) -> SignedDuration {
-        self.offset_of(self.calls).saturating_add(Self::LONGEST_CALL)
+        let longest_s = if self.fraud == Some(Fraud::RevenueShare) { 3630 } else { 630 };
+        self.offset_of(self.calls).saturating_add(SignedDuration::from_secs(longest_s))
     }
 
     fn offset_of(&self, call: u64) -> SignedDuration {
@@ -103,7 +114,11 @@ impl Traffic {
     }
 
     fn make_call(&mut self) -> Option<(Vec<Emission>, Vec<Expected>)> {
-        let plan = ordinary_call(self.next_start()?, &mut self.rng);
+        let start = self.next_start()?;
+        let plan = match self.profile.fraud {
+            None => ordinary_call(start, &mut self.rng),
+            Some(fraud) => fraudulent_call(fraud, start, &mut self.rng),
+        };
         self.started += 1;
         Some(self.script.play(&plan))
     }
@@ -136,7 +151,8 @@ fn ordinary_call(start: Timestamp, rng: &mut Rng) -> Plan {
     let (subscriber, neighbour, stranger) = (number(201..220), number(201..220), number(301..800));
     let (route, calling, called) = match rng.u8(..100) {
         0..25 => (Route::OnNet, subscriber, neighbour),
-        25..60 => (Route::Outgoing, subscriber, stranger),
+        25..58 => (Route::Outgoing, subscriber, stranger),
+        58..60 => (Route::Outgoing, subscriber, format!("01144{stranger}")),
         60..64 => (Route::Freephone(stranger), subscriber, format!("80055501{:02}", rng.u8(..100))),
         64 => (Route::Emergency, subscriber, "911".to_owned()),
         _ => (Route::Incoming, stranger, subscriber),
@@ -152,5 +168,29 @@ fn ordinary_call(start: Timestamp, rng: &mut Rng) -> Plan {
         ring_ms: rng.i64(2000..25_000),
         talk_ms: is_answered.then_some(talk_ms),
         cause: if is_answered { 16 } else { [17, 19, 19, 21][rng.usize(..4)] },
+    }
+}
+
+/// No country has the code 999.
+fn fraudulent_call(fraud: Fraud, start: Timestamp, rng: &mut Rng) -> Plan {
+    match fraud {
+        Fraud::RevenueShare => Plan {
+            route: Route::Outgoing,
+            calling: "2015550166".to_owned(),
+            called: format!("011999555{:04}", rng.u32(..10_000)),
+            start,
+            ring_ms: rng.i64(500..2000),
+            talk_ms: Some(rng.i64(1_800_000..3_600_000)),
+            cause: 16,
+        },
+        Fraud::OneRing => Plan {
+            route: Route::Incoming,
+            calling: "+9995550142".to_owned(),
+            called: format!("{}555{:04}", rng.u32(201..220), rng.u32(..10_000)),
+            start,
+            ring_ms: rng.i64(800..2500),
+            talk_ms: None,
+            cause: 16,
+        },
     }
 }

@@ -7,6 +7,7 @@ mod file;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod radius;
+mod readers;
 
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ const TUNING: [&str; 5] = [
 
 type Part = (&'static str, fn(&Postgres, f64));
 
-const PARTS: &[Part] = &[("radius", radius::run), ("file", file::run)];
+const PARTS: &[Part] = &[("radius", radius::run), ("file", file::run), ("readers", readers::run)];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();

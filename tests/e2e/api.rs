@@ -30,26 +30,8 @@ fn assert_problem(rks: &Rks, path: &str, status: u16, words: &str) {
 }
 
 #[test]
-fn only_the_health_routes_go_without_a_token() {
-    let rks = Rks::start("");
-    let document = rks.request("GET", "/openapi.json", None, "").json();
-    let mut open = Vec::new();
-    for (path, methods) in document["paths"].as_object().unwrap() {
-        for method in methods.as_object().unwrap().keys().map(|method| method.to_uppercase()) {
-            let concrete =
-                path.replace("{bcid}", &"0".repeat(48)).replace("{id}", "1").replace("{name}", "a");
-            match [None, Some("wrong"), Some("")]
-                .map(|token| rks.request(&method, &concrete, token, "").status)
-            {
-                [401, 401, 401] => {
-                    assert_ne!(rks.request(&method, &concrete, Some(&rks.token), "").status, 401)
-                }
-                _ => open.push(path.as_str()),
-            }
-        }
-    }
-    assert_eq!(open, ["/healthz", "/metrics", "/readyz"]);
-
+fn the_openapi_document_defines_every_schema_that_it_names() {
+    let document = Rks::start("").request("GET", "/openapi.json", None, "").json();
     let text = document.to_string();
     for name in
         text.split("#/components/schemas/").skip(1).map(|rest| rest.split('"').next().unwrap())

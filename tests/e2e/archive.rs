@@ -58,6 +58,15 @@ fn an_archive_imported_into_an_empty_database_gives_the_same_records() {
     assert_eq!(final_records(&rks)[&network.bcid("A").to_string()]["duration_ms"], 59_000);
     assert_eq!(final_records(&empty), final_records(&rks));
 
+    // A part that has been taken away is missed.
+    run(Command::new("sh")
+        .args(["-c", "cp -r archive copy; rm -r copy/*/0001"])
+        .current_dir(&rks.folder));
+    assert!(
+        run_failing(&mut rks.command(&["archive", "--verify", "copy"]))
+            .contains("a part is missing")
+    );
+
     // Other tools can read it, and a changed byte is found.
     let part = std::path::PathBuf::from(first["items"][0]["path"].as_str().unwrap());
     let sums =
@@ -76,6 +85,60 @@ fn an_archive_imported_into_an_empty_database_gives_the_same_records() {
         run_failing(empty.command(&["import"]).arg(&part))
             .contains("its checksum is not the manifest's")
     );
+}
+
+#[test]
+fn whatever_radius_accepts_can_be_archived_and_imported() {
+    let rks = Rks::start(BRISK);
+    let mut profile = calls(1);
+    profile.edition = Edition::Etsi2001;
+    let mut events: Vec<_> = Traffic::new(profile).map(|emission| emission.event).collect();
+    events[0].header.time = "20260701120000:000".parse().unwrap();
+    events.last_mut().unwrap().header.attribute_count += 1;
+    Wire::to(&rks).send(&events);
+    rks.drain();
+    assert_has(
+        &rks.cli(&["archive", "archive"])["items"],
+        json!([{"events": events.len(), "result": "verified"}]),
+    );
+
+    let empty = Rks::start(BRISK);
+    empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
+    empty.drain();
+    assert_eq!(final_records(&empty), final_records(&rks));
+}
+
+#[test]
+fn retention_waits_for_consumers_and_scheduled_exports() {
+    let rks = with_calls("", 20);
+    rks.send("PUT", "/v1/consumers/billing", json!({}));
+    age(&rks);
+    rks.write("blocked", "a file where the export wants a folder");
+    let configure = |export: &str| {
+        rks.configure(&format!("{BRISK}[retention]\ncdrs = \"7d\"\n{export}"));
+        rks.reload();
+    };
+    configure("");
+    wait_for("the warning", || rks.log().contains("the consumer billing has not read them all"));
+    rks.send("POST", "/v1/consumers/billing/ack", json!({"position": 40}));
+
+    let export =
+        "[[export]]\nname = \"nightly\"\nevery = \"1d\"\nmax_records = 30\nfolder = \"blocked\"";
+    configure(export);
+    wait_for("the warning", || rks.log().contains("the export nightly has not read them all"));
+    assert_eq!(partitions(&rks), "cdrs_20260629");
+
+    std::fs::remove_file(rks.path("blocked")).unwrap();
+    wait_for("the export", || rks.path("blocked/nightly-00000002.csv").exists());
+    configure(export);
+    wait_for("the purge", || partitions(&rks).is_empty());
+    let rewind = rks.request(
+        "POST",
+        "/v1/consumers/billing/rewind",
+        Some(&rks.token),
+        r#"{"position": 39}"#,
+    );
+    assert_eq!(rewind.status, 410);
 }
 
 #[test]
@@ -129,7 +192,7 @@ fn an_old_file_that_comes_again_after_a_purge_is_held_and_not_billed() {
     files_of(&profile, &rks.path("old"));
     let events = rks.cli(&["import", "old"])["events"].clone();
     let mut network = Network::modern();
-    Wire::to(&rks).send(&network.events("A 2026-07-02T09:00:00.000 cms signaling_start\nA 2026-07-02T09:00:09.000 cms signaling_stop"));
+    Wire::to(&rks).send(&network.events("A 2026-07-07T09:00:00.000 cms signaling_start\nA 2026-07-07T09:00:09.000 cms signaling_stop"));
     rks.drain();
     assert_has(&rks.get(&resume), json!({"items": [{"bcid": network.bcid("A"), "position": 41}]}));
     assert_eq!(json!(rks.list("/v1/rejects?reason=too_old").len()), events);
@@ -137,4 +200,9 @@ fn an_old_file_that_comes_again_after_a_purge_is_held_and_not_billed() {
 
     assert_eq!(rks.cli(&["replay", "--from", "2026-07-01"])["released"], 0);
     assert_eq!(rks.cli(&["replay", "--from", "2026-07-01", "--too-old"])["released"], events);
+
+    // A BCID that is on record again does not vouch for its old events.
+    Wire::to(&rks).send(&network.events("A 2026-07-05T09:00:00.000 cms call_answer"));
+    rks.drain();
+    assert_eq!(rks.list("/v1/rejects?reason=too_old").len(), 1);
 }

@@ -28,7 +28,8 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         freeradius.folder.path().join("capture.pcapng"),
         freeradius.folder.path().join("tshark.log"),
     );
-    let mut tshark = Command::new("tshark");
+    // This is the part of tshark that captures.
+    let mut tshark = crate::harness::tool("dumpcap");
     tshark.args([
         "-i",
         "lo",
@@ -52,10 +53,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
     };
     wait_for("the capture to start", || {
         let log = std::fs::read_to_string(&log).unwrap();
-        assert!(
-            tshark.try_wait().unwrap().is_none(),
-            "tshark cannot capture; deploy/setup test says how to allow it:\n{log}"
-        );
+        assert!(tshark.try_wait().unwrap().is_none(), "tshark cannot capture:\n{log}");
         has_captured(b"first-marker")
     });
 

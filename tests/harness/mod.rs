@@ -69,6 +69,30 @@ pub fn output(command: &mut Command) -> Output {
         .unwrap_or_else(|error| panic!("cannot run {command:?} ({error}); run deploy/setup test"))
 }
 
+/// A program that `deploy/setup test` has put in `.venv`.
+pub fn tool(name: &str) -> Command {
+    Command::new(format!("{}/../.venv/bin/{name}", env!("CARGO_MANIFEST_DIR")))
+}
+
+/// A process that is killed when this is dropped.
+pub struct Background(Child);
+
+impl Background {
+    #[track_caller]
+    pub fn start(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap_or_else(|error| {
+            panic!("cannot run {command:?} ({error}); run deploy/setup test")
+        }))
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 pub fn signal(pid: u32, signal: Signal) {
     // It may have ended already.
     let _ = kill(Pid::from_raw(pid.cast_signed()), signal);

@@ -1,7 +1,7 @@
 //! The real `rks` binary, serving from a folder of its own.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -133,6 +133,9 @@ impl Rks {
             .unwrap_or_default()
             .trim()
             .to_owned();
+        if self.url.starts_with("https:") {
+            return;
+        }
         wait_for("rks to be ready", || self.request("GET", "/readyz", None, "").status == 200);
     }
 
@@ -249,6 +252,14 @@ impl Rks {
         reply.json()
     }
 
+    /// A change that must succeed.
+    #[track_caller]
+    pub fn send(&self, method: &str, path: &str, body: Value) -> Value {
+        let reply = self.request(method, path, Some(&self.token), &body.to_string());
+        assert!((200..300).contains(&reply.status), "{path}: {}", reply.body);
+        reply.json()
+    }
+
     /// Every item of a list, over all its pages.
     #[track_caller]
     pub fn list(&self, path: &str) -> Vec<Value> {
@@ -264,6 +275,25 @@ impl Rks {
     pub fn feed(&self) -> Vec<Value> {
         let text = self.try_get("/v1/feed?format=ndjson&limit=1000000").body;
         text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// The stream's events as `{event, id, data}`, until it ends or has none for too long.
+    pub fn events(&self, query: &str, token: &str) -> impl Iterator<Item = Value> + Send + use<> {
+        let response = self.open("GET", &format!("/v1/stream?{query}"), Some(token), "");
+        assert_eq!(response.status(), 200);
+        let mut lines = BufReader::new(response.into_body().into_reader()).lines();
+        std::iter::from_fn(move || {
+            let (mut event, started) = (Value::Null, std::time::Instant::now());
+            loop {
+                assert!(started.elapsed() < super::PATIENCE, "no event came");
+                match lines.next()?.unwrap().split_once(": ") {
+                    Some(("data", json)) => event["data"] = serde_json::from_str(json).unwrap(),
+                    Some((field, text)) => event[field] = text.into(),
+                    None if event["data"].is_null() => event = Value::Null,
+                    None => return Some(event),
+                }
+            }
+        })
     }
 
     /// One line of `/metrics`, named with its labels.

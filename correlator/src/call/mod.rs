@@ -144,6 +144,15 @@ impl<'a> Call<'a> {
         !matches!(self.phase, Phase::Ended | Phase::Complete)
     }
 
+    /// Whether both sides of the call share this BCID, as in 2001.
+    pub(crate) fn is_whole(&self) -> bool {
+        self.events.first().is_some_and(|first| first.header.edition() == Edition::Etsi2001)
+    }
+
+    pub(crate) fn last_event_time(&self) -> crate::Time {
+        self.events.last().map_or(self.cdr.start_time, |last| last.at)
+    }
+
     /// The record without its lists of detail: enough to search by, and cheaper than the whole.
     pub fn summary(&self) -> &Cdr {
         &self.cdr

@@ -92,7 +92,11 @@ impl FileHeader {
             () if has_record => FileFormat::PacketCable15,
             () => return None,
         };
-        let mut reader = Reader::new(start.get(4..).filter(|_| Self::is_begun_by(start))?);
+        // One damaged time must not cost a file its records.
+        let is_header = Self::is_begun_by(start)
+            || (has_time_at(54) && has_record)
+            || (has_time_at(46) && has_attribute);
+        let mut reader = Reader::new(start.get(4..).filter(|_| is_header)?);
         Some(Self {
             format,
             event_count: reader.u64()?,

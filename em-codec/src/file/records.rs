@@ -4,7 +4,12 @@ use super::header::MARKER;
 use super::{FileFormat, FileHeader};
 use crate::framing::Layout;
 use crate::header::{LONG_LEN, SHORT_LEN};
-use crate::{AttributeId, EventMessage, Framing, Header, Reader};
+use crate::{AttributeId, EventMessage, EventTime, EventType, Framing, Header, Reader};
+
+const MAX_MISCOUNTS: usize = 64;
+
+/// How far to look for converted line ends: past any real record, and cheap enough to do for each.
+const CONVERSION_REACH: usize = 4096;
 
 /// Part of a file's body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,8 +55,8 @@ pub struct RecordReader {
     events: u64,
     /// The most records that the damage so far could have held.
     damaged: u64,
-    /// Whether every Attribute_Count so far was right, so that a short one means a cut.
-    counts_are_exact: bool,
+    /// How this element has miscounted attributes so far. Any other shortfall means a cut.
+    miscounts: Vec<(EventType, i32)>,
 }
 
 /// How the bytes at one place read as a record.
@@ -80,7 +85,7 @@ impl RecordReader {
             layout,
             events: 0,
             damaged: 0,
-            counts_are_exact: true,
+            miscounts: Vec::new(),
         }
     }
 
@@ -101,7 +106,14 @@ impl RecordReader {
         };
         self.layout = Some(self.layout_at(window));
         self.events += 1;
-        self.counts_are_exact &= matches!(reading, Reading::Sure(_));
+        if let (Reading::Plausible(_), FileFormat::Etsi2001) = (reading, self.format)
+            && let Some(Walk { event_type, owed: owed @ 1.., .. }) =
+                Walk::over(window, self.layout_at(window))
+            && self.miscounts.len() < MAX_MISCOUNTS
+            && !self.miscounts.contains(&(event_type, owed))
+        {
+            self.miscounts.push((event_type, owed));
+        }
         let record = window.split_off(..length).unwrap_or_default();
         Ok(Some(match (self.format, self.layout) {
             (FileFormat::PacketCable15, _) => {
@@ -142,12 +154,15 @@ impl RecordReader {
         }
         let smallest_record =
             if self.format == FileFormat::Etsi2001 { 2 + SHORT_LEN } else { 6 + LONG_LEN };
-        self.damaged += (length / smallest_record).max(1) as u64;
+        let is_one_record = self.format == FileFormat::PacketCable15
+            && window.get(2..).and_then(|field| Reader::new(field).u16()).map(usize::from)
+                == Some(length);
+        self.damaged += if is_one_record { 1 } else { (length / smallest_record).max(1) as u64 };
         Ok(Record::Damage(window.split_off(..length).unwrap_or_default()))
     }
 
     fn was_converted(&self, window: &[u8]) -> bool {
-        let nearby = window.get(..2 * EventMessage::MAX_LEN).unwrap_or(window);
+        let nearby = window.get(..CONVERSION_REACH).unwrap_or(window);
         // A conversion leaves no line feed bare, so the first one settles it for nearly any file.
         let first = nearby.iter().position(|byte| *byte == b'\n');
         first.is_some_and(|at| nearby.get(..at).is_some_and(|before| before.ends_with(b"\r")))
@@ -173,18 +188,18 @@ impl RecordReader {
         };
         let Some(attributes) = reader.take(length.saturating_sub(4)) else {
             // If all its attributes are there, it is the length that is wrong.
-            let walk = Walk::over(reader.rest(), Layout::Narrow, |_| false);
+            let walk = Walk::over(reader.rest(), Layout::Narrow);
             let is_whole =
                 walk.is_some_and(|walk| walk.length == reader.rest().len() && walk.owed <= 0);
             return if is_whole { Reading::Wrong } else { Reading::Cut };
         };
-        match Walk::over(attributes, Layout::Narrow, |_| false) {
+        match Walk::over(attributes, Layout::Narrow) {
             Some(walk) if walk.length != attributes.len() => Reading::Wrong,
             Some(_) if reader.rest().iter().zip(MARKER).all(|(found, marker)| *found == marker) => {
                 Reading::Sure(length)
             }
-            Some(_) => Reading::Plausible(length),
-            None => Reading::Wrong,
+            Some(walk) if walk.owed <= 0 => Reading::Plausible(length),
+            _ => Reading::Wrong,
         }
     }
 
@@ -194,15 +209,17 @@ impl RecordReader {
         let is_cut_short = |rest: &[u8]| {
             layout.read(&mut Reader::new(rest)).is_none() && is_attribute_start(rest, layout)
         };
-        let Some(walk) = Walk::over(bytes, layout, |id| id.0 > u32::from(u16::MAX)) else {
+        let Some(walk) = Walk::over(bytes, layout) else {
             return if is_cut_short(bytes) { Reading::Cut } else { Reading::Wrong };
         };
         let rest = bytes.get(walk.length..).unwrap_or_default();
         match (walk.owed, rest.is_empty()) {
             (0, _) if rest.is_empty() || self.starts_record(rest) => Reading::Sure(walk.length),
-            (1.., true) if self.counts_are_exact => Reading::Cut,
+            (1.., true) if !self.miscounts.contains(&(walk.event_type, walk.owed)) => Reading::Cut,
             _ if rest.is_empty() || self.starts_record(rest) => Reading::Plausible(walk.length),
-            (..=0, _) => Reading::Plausible(walk.length),
+            // Damage follows, and may have begun in this record's last length.
+            (0, _) if walk.has_right_widths => Reading::Plausible(walk.length),
+            (..=0, _) => Reading::Wrong,
             _ if is_cut_short(rest) => Reading::Cut,
             _ => Reading::Wrong,
         }
@@ -229,25 +246,37 @@ struct Walk {
     length: usize,
     /// How many fewer there are than the header counts.
     owed: i32,
+    event_type: EventType,
+    has_right_widths: bool,
 }
 
 impl Walk {
-    /// Stops at another header, at an attribute that does not fit, or at an `is_absurd` number.
-    fn over(bytes: &[u8], layout: Layout, is_absurd: impl Fn(AttributeId) -> bool) -> Option<Self> {
+    /// Stops at another header, even one with a damaged type, and at what is no attribute.
+    fn over(bytes: &[u8], layout: Layout) -> Option<Self> {
         let mut reader = Reader::new(bytes.get(..EventMessage::MAX_LEN).unwrap_or(bytes));
         let size = reader.rest().len();
         let (_, header) =
             layout.read(&mut reader).filter(|(id, _)| *id == AttributeId::EM_HEADER)?;
-        let owed = i32::from(Header::decode(header).ok()?.attribute_count);
-        let mut walk = Self { length: size - reader.rest().len(), owed };
-        while layout
-            .read(&mut reader)
-            .is_some_and(|(id, _)| id != AttributeId::EM_HEADER && !is_absurd(id))
+        let Header { attribute_count, event_type, .. } = Header::decode(header).ok()?;
+        let length = size - reader.rest().len();
+        let mut walk =
+            Self { length, owed: attribute_count.into(), event_type, has_right_widths: true };
+        while let Some((id, value)) = layout.read(&mut reader)
+            && id != AttributeId::EM_HEADER
+            && id.0 <= u32::from(u16::MAX)
+            && !is_header(value)
         {
-            walk = Self { length: size - reader.rest().len(), owed: walk.owed - 1 };
+            walk.length = size - reader.rest().len();
+            walk.owed -= 1;
+            walk.has_right_widths &= id.format().width().is_none_or(|width| width == value.len());
         }
         Some(walk)
     }
+}
+
+fn is_header(value: &[u8]) -> bool {
+    value.len() >= SHORT_LEN - 1
+        && Header::decode(value).is_ok_and(|header| EventTime::is_at_start_of(&header.time.0))
 }
 
 /// Whether bytes that are too few for an attribute could be the start of one.

@@ -7,6 +7,7 @@ mod manifest;
 mod part;
 mod purge;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -83,6 +84,23 @@ pub fn find_parts(path: &Path) -> Result<Vec<PathBuf>> {
     folders.retain(|folder| folder.is_dir() && !folder.is_symlink() && !is_draft(folder));
     folders.sort();
     Ok(folders.iter().map(|folder| find_parts(folder)).collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// The days of which some rows are in none of these parts, though later rows are.
+pub fn days_with_holes(manifests: &[Manifest]) -> BTreeSet<&str> {
+    let mut ranges = BTreeSet::new();
+    for Manifest { day, database, journal, .. } in manifests {
+        ranges.extend(
+            journal.iter().map(|rows| ((day, database, rows.stream), rows.first, rows.last)),
+        );
+    }
+    let (mut reached, mut days) = (BTreeMap::new(), BTreeSet::new());
+    for (stream, first, last) in ranges {
+        let reached = reached.entry(stream).or_insert(0);
+        days.extend((first > *reached + 1).then_some(stream.0.as_str()));
+        *reached = last.max(*reached);
+    }
+    days
 }
 
 fn parts_of(folder: &Path, day: Day) -> Result<Vec<(PathBuf, Manifest)>> {

@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use correlator::Received;
-use em_codec::file::{FileFormat, FileHeader, FileName};
-use em_codec::{Edition, ElementId};
+use em_codec::file::{FileFormat, FileHeader, FileName, Record, RecordReader};
+use em_codec::{Edition, ElementId, EventMessage, EventTime};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::json;
@@ -108,19 +108,21 @@ impl Part {
         }
         let mut record = Vec::with_capacity(256);
         let Some(format) =
-            formats.into_iter().find(|format| format.encode(&received.event, &mut record).is_ok())
+            formats.into_iter().find(|format| encode(*format, &received.event, &mut record))
         else {
             return false;
         };
+        // An event's own time may have any mark before its milliseconds, and a file's may not.
+        let time = header.time.civil().map_or(header.time, EventTime::new);
         let element = header.element_id.normalized();
         let (file, body) =
             self.open.entry((element, received.source.address(), format)).or_insert_with(|| {
-                let mut file = FileHeader::new(format, element, header.time);
+                let mut file = FileHeader::new(format, element, time);
                 file.zone = header.zone.or(file.zone);
                 (file, Vec::new())
             });
         file.event_count += 1;
-        file.completed = file.completed.max(header.time);
+        file.completed = file.completed.max(time);
         self.open_bytes += record.len();
         body.append(&mut record);
         true
@@ -174,6 +176,17 @@ impl Part {
             size: packed.len() as u64,
             sha256: hex::encode(Sha256::digest(&packed)),
         })
+    }
+}
+
+/// Says whether the record reads back whole. In the 2001 format, one with too high a count does not.
+fn encode(format: FileFormat, event: &EventMessage, record: &mut Vec<u8>) -> bool {
+    record.clear();
+    let mut reader =
+        RecordReader::new(&FileHeader::new(format, event.header.element_id, event.header.time));
+    format.encode(event, record).is_ok() && {
+        let mut rest = record.as_slice();
+        matches!(reader.next(&mut rest), Ok(Some(Record::Event(..)))) && rest.is_empty()
     }
 }
 

@@ -48,6 +48,8 @@ pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
 
 async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> Result<()> {
     let Some(mut keeper) = store.keeper().await? else { return Ok(()) };
+    // The statistics read the feed too, and must have seen what is about to go.
+    while settings.retention.cdrs().is_some() && !store.roll_up_stats().await? {}
     let work = move || {
         let days = Handle::current().block_on(keeper.days())?;
         if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
@@ -88,17 +90,19 @@ fn purge_day(keeper: &mut Keeper, day: Day, settings: &Settings) -> Result<()> {
 /// Oldest first, so that the feed loses only its start. The week's events have gone before it,
 /// and so are archived.
 async fn purge_weeks(keeper: &mut Keeper, settings: &Settings) -> Result<()> {
+    let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
+    let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
     for week in keeper
         .weeks()
         .await?
         .into_iter()
         .filter(|week| is_past(Day(week.0 + 7), settings.retention.cdrs()))
     {
-        if let Some(reason) = keeper.reason_to_keep(week).await? {
+        if let Some(reason) = keeper.reason_to_keep(week, &exports).await? {
             warn!("the records of the week from {week} are kept past their time: {reason}");
             break;
         }
-        keeper.drop_week(week).await?;
+        keeper.drop_week(week, &exports).await?;
         info!("purged the records of the week from {week}");
     }
     Ok(())

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::Local;
 use super::output::{self, text};
-use crate::archive::{self, Manifest};
+use crate::archive::{self, MANIFEST, Manifest};
 use crate::config::Config;
 use crate::embedded;
 use crate::store::Store;
@@ -56,6 +56,12 @@ impl Archive {
             })?;
         }
         ensure!(rows.iter().all(|row| row["result"] == "verified"), "the archive does not verify");
+        if self.verify && !folder.join(MANIFEST).exists() {
+            let manifests =
+                parts.iter().map(|part| Manifest::read(part)).collect::<Result<Vec<_>>>()?;
+            let days = Vec::from_iter(archive::days_with_holes(&manifests));
+            ensure!(days.is_empty(), "a part is missing from {}", days.join(" and "));
+        }
         Ok(())
     }
 

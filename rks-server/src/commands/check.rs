@@ -50,6 +50,8 @@ impl Check {
             "keep_events": config.settings.retention.events().map(|period| period.to_string()),
             "keep_cdrs": config.settings.retention.cdrs().map(|period| period.to_string()),
             "elements": config.settings.elements.listed(),
+            "exports": config.settings.exports.iter().map(|profile| &profile.name).collect::<Vec<_>>(),
+            "fraud_rules": config.settings.fraud.watch.rules().iter().map(|rule| rule.name()).collect::<Vec<_>>(),
             "rules_version": rules.version(),
             "extra_fields": rules.field_names().collect::<Vec<_>>(),
             "settle": timers.settle.to_string(),

@@ -1,5 +1,6 @@
 //! Asks a running server.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -7,9 +8,10 @@ use clap::Args;
 use serde_json::Value;
 use ureq::Agent;
 use ureq::http::Response;
+use ureq::tls::TlsConfig;
 
 use super::Local;
-use crate::config::Secret;
+use crate::config::{Secret, Trust};
 
 /// Which server is meant: a local one, unless a URL is given.
 #[derive(Args)]
@@ -18,6 +20,9 @@ pub(super) struct Target {
     /// A server's address, in place of the local one; its token goes in RKS_TOKEN
     #[arg(long, env = "RKS_URL")]
     url: Option<String>,
+    /// The certificate, in PEM, of that server or of its authority
+    #[arg(long, env = "RKS_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     #[command(flatten)]
     local: Local,
 }
@@ -62,7 +67,13 @@ impl Target {
         let config = config
             .timeout_connect(Some(Duration::from_secs(5)))
             .timeout_recv_response(Some(Duration::from_secs(660)));
-        let config = if self.url.is_none() { config.proxy(None) } else { config };
+        let config = match self.url {
+            Some(_) => config.tls_config(Trust::load(self.ca_file.as_deref())?.for_http()),
+            // The address is this machine's own, and a certificate seldom names it.
+            None => config
+                .proxy(None)
+                .tls_config(TlsConfig::builder().disable_verification(true).build()),
+        };
         Ok(Client { agent: config.build().into(), url, token })
     }
 }
@@ -82,6 +93,15 @@ impl Client {
                 .post(format!("{}{path}", self.url))
                 .header("Authorization", self.bearer())
                 .send_json(body),
+        )
+    }
+
+    pub fn delete(&self, path: &str) -> Result<Value> {
+        self.read(
+            self.agent
+                .delete(format!("{}{path}", self.url))
+                .header("Authorization", self.bearer())
+                .call(),
         )
     }
 

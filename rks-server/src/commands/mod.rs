@@ -5,12 +5,14 @@ mod cdrs;
 mod check;
 mod client;
 mod decode;
+mod export;
 mod import;
 mod output;
 mod password;
 mod replay;
 mod simulate;
 mod status;
+mod token;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -39,10 +41,15 @@ enum Command {
     Status(status::Status),
     /// List call detail records, or show one
     Cdrs(Box<cdrs::Cdrs>),
+    /// Create, list or revoke the API's tokens
+    #[command(subcommand)]
+    Token(token::Token),
     /// Print event messages in readable form
     Decode(decode::Decode),
     /// Import event-message files, packet captures or FreeRADIUS detail files
     Import(import::Import),
+    /// Write what is new in the feed as batch files for billing
+    Export(export::Export),
     /// Write the stored events as standard files, or verify such an archive
     Archive(archive::Archive),
     /// Hash an FTP user's password, read from standard input
@@ -60,6 +67,8 @@ impl Cli {
             Command::Check(check) => check.run(),
             Command::Status(status) => status.run(),
             Command::Cdrs(cdrs) => cdrs.run(),
+            Command::Token(token) => token.run(),
+            Command::Export(export) => export.run(),
             Command::Decode(decode) => decode.run(),
             Command::Import(import) => import.run(),
             Command::Archive(archive) => archive.run(),

@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use correlator::{Period, Time};
 use em_codec::Edition;
 use jiff::{SignedDuration, Timestamp};
-use simulator::{Delivery, Profile, Traffic};
+use simulator::{Delivery, Fraud, Profile, Traffic};
 
 use super::{Local, output};
 use crate::daemon::Addresses;
@@ -33,6 +33,9 @@ pub(super) struct Simulate {
     /// The standard to follow
     #[arg(long, default_value = "1.5")]
     edition: EditionName,
+    /// Make the calls those of a fraud
+    #[arg(long, value_name = "KIND")]
+    fraud: Option<FraudName>,
     /// Write what each record should say to this file, one JSON object a line
     #[arg(long, value_name = "FILE", conflicts_with = "live")]
     expected: Option<PathBuf>,
@@ -54,6 +57,14 @@ enum EditionName {
     Etsi2001,
     #[value(name = "1.5")]
     PacketCable15,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum FraudName {
+    /// One subscriber's line makes many long calls at once to a range abroad
+    RevenueShare,
+    /// One number abroad rings many subscribers once, so that they call it back
+    OneRing,
 }
 
 #[derive(Args)]
@@ -150,6 +161,10 @@ impl Simulate {
             EditionName::Etsi2001 => Edition::Etsi2001,
             EditionName::PacketCable15 => Edition::PacketCable15,
         };
+        profile.fraud = self.fraud.map(|fraud| match fraud {
+            FraudName::RevenueShare => Fraud::RevenueShare,
+            FraudName::OneRing => Fraud::OneRing,
+        });
         let past = if self.live { SignedDuration::from_mins(10) } else { profile.length() };
         profile.start = match self.start {
             Some(start) => start.timestamp(),

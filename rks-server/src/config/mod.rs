@@ -1,6 +1,8 @@
 //! The configuration file. Every key is optional, and an unknown one is an error.
 
 mod elements;
+mod export;
+mod fraud;
 mod ftp;
 mod retention;
 mod secret;
@@ -22,11 +24,13 @@ use tokio_rustls::TlsAcceptor;
 use toml::Spanned;
 
 pub use self::elements::{Elements, Method};
+pub use self::fraud::{Fraud, Webhook};
 pub use self::ftp::{Ftp, FtpUser, Password};
 use self::retention::{Archive, Retention};
 pub use self::secret::Secret;
 pub use self::size::Size;
 pub use self::text::{decode_text, read_text};
+pub use self::tls::Trust;
 
 /// The settings that SIGHUP replaces, as each part of the server sees them.
 pub type Live = tokio::sync::watch::Receiver<Arc<Settings>>;
@@ -54,6 +58,9 @@ pub struct Settings {
     pub ftp_tls: Option<TlsAcceptor>,
     pub retention: Retention,
     pub archive: Archive,
+    pub http_tls: Option<TlsAcceptor>,
+    pub exports: Vec<Arc<crate::export::Profile>>,
+    pub fraud: Fraud,
 }
 
 #[derive(Default, Deserialize)]
@@ -70,6 +77,8 @@ struct File {
     ftp: Option<Ftp>,
     retention: Retention,
     archive: Archive,
+    export: Vec<Spanned<export::Section>>,
+    fraud: fraud::Section,
 }
 
 #[derive(Default, Deserialize)]
@@ -95,11 +104,13 @@ impl Default for Radius {
 #[serde(default, deny_unknown_fields)]
 pub struct Http {
     pub listen: SocketAddr,
+    tls_certificate: Option<PathBuf>,
+    tls_key: Option<PathBuf>,
 }
 
 impl Default for Http {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 8813).into() }
+        Self { listen: (Ipv4Addr::LOCALHOST, 8813).into(), tls_certificate: None, tls_key: None }
     }
 }
 
@@ -194,8 +205,11 @@ impl Config {
         let file: File = toml_file::parse(&text).map_err(in_file(path))?;
         file.retransmit.check(&text).map_err(in_file(path))?;
         file.retention.check(&file.archive, &text).map_err(in_file(path))?;
-        // A path in the file means the same wherever the server is started from.
-        let beside = |relative: &PathBuf| path.parent().unwrap_or(path).join(relative);
+        let beside = |relative: &PathBuf| beside(path, relative);
+        let tls = |section, certificate: &Option<PathBuf>, key: &Option<PathBuf>| {
+            let (certificate, key) = (certificate.as_ref().map(beside), key.as_ref().map(beside));
+            tls::load(section, certificate.as_deref(), key.as_deref())
+        };
 
         let rules = match file.correlation.rules.as_ref().map(beside) {
             Some(rules) => Rules::parse(&read_text(&rules)?).map_err(in_file(&rules))?,
@@ -207,8 +221,7 @@ impl Config {
             file.ftp.as_ref().map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())),
         );
         let ftp = file.ftp.clone().unwrap_or_default();
-        let (certificate, key) =
-            (ftp.tls_certificate.as_ref().map(beside), ftp.tls_key.as_ref().map(beside));
+        let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
         Ok(Self {
             data_dir: file.data_dir.as_ref().map(beside),
             databases: match &file.database.url {
@@ -227,7 +240,10 @@ impl Config {
                 rules: rules.with_timers(&file.correlation.timers()),
                 retransmit: file.retransmit,
                 ftp_users: ftp.users(&text).map_err(in_file(path))?,
-                ftp_tls: tls::load("ftp", certificate.as_deref(), key.as_deref())?,
+                ftp_tls: tls("ftp", &ftp.tls_certificate, &ftp.tls_key)?,
+                http_tls,
+                exports: export::load(file.export, path, &text)?,
+                fraud: file.fraud.load(path, &text)?,
                 ftp: file.ftp.map(Arc::new),
                 retention: file.retention,
                 archive: Archive {
@@ -266,6 +282,11 @@ impl Correlation {
         timers.gap_after = self.gap_after;
         timers
     }
+}
+
+/// A path in the file means the same wherever the server is started from.
+fn beside(file: &Path, relative: &Path) -> PathBuf {
+    file.parent().unwrap_or(file).join(relative)
 }
 
 /// Puts the file's name before a mistake's line.

@@ -74,7 +74,12 @@ impl<'a> Screen<'a> {
         let (reason, detail) = if !self.may_use(received.source, header.element_id) {
             let user = received.source.file().and_then(|file| self.file_users.get(&file));
             let sender = user.map_or_else(
-                || received.source.to_string(),
+                || {
+                    received
+                        .source
+                        .address()
+                        .map_or(received.source.to_string(), |ip| ip.to_string())
+                },
                 |user| format!("the FTP user {user:?}"),
             );
             (
@@ -92,9 +97,8 @@ impl<'a> Screen<'a> {
     /// A sender that is no longer listed was authentic when it sent, so its events count.
     fn may_use(&self, source: Source, id: ElementId) -> bool {
         let Settings { elements, ftp_users, .. } = self.settings;
-        match source.file() {
-            Some(file) => (self.file_users.get(&file))
-                .and_then(|name| ftp_users.iter().find(|user| user.name == *name))
+        match source.file().and_then(|file| self.file_users.get(&file)) {
+            Some(name) => (ftp_users.iter().find(|user| user.name == *name))
                 .is_none_or(|user| user.may_use(id)),
             None => source
                 .address()

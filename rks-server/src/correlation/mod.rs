@@ -6,21 +6,19 @@ mod census;
 mod intake;
 mod pass;
 pub mod replay;
+mod vigil;
 mod workbench;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 pub use self::intake::Screen;
-use crate::config::Live;
-use crate::metrics::Metrics;
-use crate::store::{Connection, Store, ledger};
+use crate::daemon::Shared;
+use crate::store::{Connection, ledger};
 
 /// How often to look for other instances' writes and for timers. The service clock takes a
 /// second's silence for an outage.
@@ -41,30 +39,26 @@ pub struct Signals {
     pub gaps_opened: Notify,
 }
 
-pub struct Correlator {
-    pub store: Store,
-    pub settings: Live,
-    pub metrics: Arc<Metrics>,
-    pub signals: Arc<Signals>,
-}
+pub struct Correlator(pub Shared);
 
 impl Correlator {
-    /// Blocks until `stop`, and correlates whenever no other instance does. A pass that is cut
+    /// Blocks until the instance stops, and correlates whenever no other instance does. A pass that is cut
     /// short is rolled back. It has a runtime of its own, so that a long pass holds up no request.
-    pub fn run(self, stop: &CancellationToken) -> Result<()> {
+    pub fn run(self) -> Result<()> {
         tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?
-            .block_on(self.keep_trying(stop));
+            .block_on(self.keep_trying());
         Ok(())
     }
 
-    async fn keep_trying(&self, stop: &CancellationToken) {
+    async fn keep_trying(&self) {
+        let Shared { stop, metrics, .. } = &self.0;
         let mut budget = BUDGET;
         let mut last_complaint = String::new();
         while let Some(Err(error)) = stop.run_until_cancelled(self.lead(&mut budget)).await {
             let complaint = crate::describe(&error);
-            if self.metrics.is_correlating.set(0) == 1 || complaint != last_complaint {
+            if metrics.is_correlating.set(0) == 1 || complaint != last_complaint {
                 warn!("correlation is paused, and will be tried again: {complaint}");
             }
             last_complaint = complaint;
@@ -75,26 +69,27 @@ impl Correlator {
     }
 
     async fn lead(&self, budget: &mut i64) -> Result<()> {
-        let mut connection = self.store.connect().await?;
+        let Shared { store, metrics, signals, .. } = &self.0;
+        let mut connection = store.connect().await?;
         wait_for_turn(&mut connection).await?;
         let mut swept_ms = i64::MIN;
         loop {
             let started = Instant::now();
-            let settings = self.settings.borrow().clone();
+            let settings = self.0.settings();
             let pass = pass::run(&mut connection, &settings, *budget, swept_ms);
             let outcome =
                 timeout(PASS_DEADLINE, pass).await.context("the database does not answer")??;
-            if self.metrics.is_correlating.set(1) == 0 {
+            if metrics.is_correlating.set(1) == 0 {
                 info!("this instance is correlating");
             }
-            outcome.count(&self.metrics);
+            outcome.count(metrics);
             if outcome.has_opened_gaps {
-                self.signals.gaps_opened.notify_one();
+                signals.gaps_opened.notify_one();
             }
             *budget = (*budget * 2).min(BUDGET);
             swept_ms = outcome.swept_ms.unwrap_or(swept_ms);
             if !outcome.has_more {
-                let _ = timeout(TICK, self.signals.journalled.notified()).await;
+                let _ = timeout(TICK, signals.journalled.notified()).await;
                 sleep_until(started + SPACING).await;
             }
         }

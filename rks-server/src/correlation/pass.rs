@@ -1,8 +1,10 @@
 //! One pass: new events into their calls, due calls into the feed, and the cursors moved.
 
 use anyhow::Result;
+use correlator::fraud::Finding;
 
 use super::intake::{Intake, Screen};
+use super::vigil;
 use super::workbench::{Tally, Workbench};
 use crate::config::Settings;
 use crate::journal::Entry;
@@ -17,6 +19,7 @@ pub struct Outcome {
     /// No call is due before this any more.
     pub swept_ms: Option<i64>,
     tally: Tally,
+    alerts: Vec<(String, Finding)>,
 }
 
 pub async fn run(
@@ -48,6 +51,7 @@ pub async fn run(
     let most_due = (budget as usize / 512).max(1);
     let is_swept = bench.load_due(swept_ms, most_due).await? < most_due;
     let tally = bench.finish(|_| {}).await?;
+    let alerts = vigil::keep(&mut ledger, &settings.fraud, &tally.observations).await?;
     ledger.lose_overdue_gaps(&settings.retransmit).await?;
 
     let swept_ms = is_swept.then_some(ledger.clock.elapsed_ms());
@@ -57,6 +61,7 @@ pub async fn run(
         has_opened_gaps: tally.has_opened_gaps,
         swept_ms,
         tally,
+        alerts,
     })
 }
 
@@ -69,6 +74,9 @@ impl Outcome {
             ("rejected", tally.rejected),
         ] {
             metrics.events.with(outcome).inc_by(count);
+        }
+        for (_, finding) in &self.alerts {
+            metrics.alerts.with(finding.level.as_str()).inc();
         }
         for (status, count) in &tally.revisions {
             metrics.cdrs.with(status).inc_by(*count);

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
 use correlator::cdr::{Related, Status};
+use correlator::fraud::Observation;
 use correlator::{
     Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Period, Previous, Received,
     Revision, Step, Time,
@@ -39,6 +40,8 @@ pub struct Tally {
     /// By status.
     pub revisions: BTreeMap<&'static str, u64>,
     pub has_opened_gaps: bool,
+    /// The calls that changed, if there are fraud rules to put them to.
+    pub observations: Vec<Observation>,
 }
 
 #[derive(Default)]
@@ -46,6 +49,7 @@ struct Work {
     events: EventSet,
     /// When its last new event came. `None` if it was closed, and nothing new has come since.
     heard_ms: Option<i64>,
+    has_news: bool,
     was_open: bool,
     published: Option<Box<Published>>,
     /// False for a closed call that has only met duplicates, and so needs nothing done.
@@ -117,13 +121,14 @@ impl<'a, 'c> Workbench<'a, 'c> {
     }
 
     /// Whether an event of a call that has been fetched might be from one that has been purged.
+    /// A BCID that is on record with newer events alone may have come back after its purge.
     pub fn is_too_old(&self, received: &Received) -> bool {
-        self.ledger.purged_before.is_some_and(|before| {
-            let work = self.calls.get(&received.event.header.bcid);
-            !work.is_some_and(|work| work.was_open || work.published.is_some())
-                && correlator::utc_time(received, &self.settings.elements)
-                    .is_some_and(|time| time < before)
-        })
+        let Some(before) = self.ledger.purged_before else { return false };
+        let is_old = |event| {
+            correlator::utc_time(event, &self.settings.elements).is_some_and(|time| time < before)
+        };
+        let call = self.calls.get(&received.event.header.bcid);
+        is_old(received) && !call.is_some_and(|call| call.events.iter().any(is_old))
     }
 
     /// Fetches up to `limit` calls whose timer has run out, and says how many there were.
@@ -195,7 +200,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         for Open { bcid, events, heard_ms, .. } in open {
             self.calls.insert(
                 bcid,
-                Work { events, heard_ms, was_open: true, published: None, needs_judging: true },
+                Work { events, heard_ms, was_open: true, needs_judging: true, ..Work::default() },
             );
         }
         published
@@ -236,6 +241,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
             _ => return Ok(Fate::Duplicate),
         };
         (work.heard_ms, work.needs_judging) = (Some(self.ledger.clock.elapsed_ms()), true);
+        work.has_news = true;
         self.new_steps.extend(step);
         if let Some(related) = related.filter(|_| is_new_link) {
             self.writes.link(bcid, related);
@@ -255,7 +261,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         steps: &ClockSteps,
         on_revision: &mut impl FnMut(&Revision),
     ) -> Result<()> {
-        let Settings { rules, elements, .. } = self.settings;
+        let Settings { rules, elements, fraud, .. } = self.settings;
         let previous = work.previous()?;
         let is_as_published =
             || work.published.as_ref().is_some_and(|published| published.events == work.events);
@@ -264,6 +270,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
             wake_ms: None,
             is_published: previous.is_some(),
             is_listed: false,
+            has_news: work.has_news,
         };
         let Some(call) = Call::read(&work.events, Context::new(rules, elements, steps)) else {
             let times = || {
@@ -296,6 +303,11 @@ impl<'a, 'c> Workbench<'a, 'c> {
             Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
             Step::Close(status) => (Some(status), None),
         };
+        if !fraud.watch.rules().is_empty() && (work.has_news || status == Some(Status::Incomplete))
+        {
+            let seen = Observation::of(&call, wait.is_none(), work.heard_ms.unwrap_or(now_ms));
+            self.tally.observations.extend(seen);
+        }
         if let Some(quiet) = wait {
             waiting.wake_ms = Some(work.heard_ms.unwrap_or(now_ms) + quiet.ms());
             waiting.is_published |= status.is_some();

@@ -27,11 +27,12 @@ pub struct Addresses {
 impl Addresses {
     pub(super) fn new(
         radius: &[UdpSocket],
-        http: SocketAddr,
+        (http, has_tls): (SocketAddr, bool),
         ftp: Option<SocketAddr>,
     ) -> Result<Self> {
         let radius = radius.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
-        Ok(Self { url: format!("http://{}", Self::reachable(http)), radius, ftp })
+        let scheme = if has_tls { "https" } else { "http" };
+        Ok(Self { url: format!("{scheme}://{}", Self::reachable(http)), radius, ftp })
     }
 
     /// A wildcard is reached over loopback.

@@ -3,29 +3,30 @@
 mod banner;
 mod data_dir;
 mod logging;
+mod parts;
+mod shared;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use sqlx::postgres::PgConnectOptions;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use self::banner::Banner;
 pub use self::data_dir::{Addresses, DataDir};
+use self::parts::Sockets;
+pub use self::shared::Shared;
 use crate::config::{Config, Settings};
-use crate::correlation::{Correlator, Signals};
+use crate::describe;
 use crate::embedded::Embedded;
-use crate::files::Uploads;
 use crate::metrics::Metrics;
 use crate::store::{self, Store};
-use crate::{archive, describe, ftp, http, radius};
 
 /// How long to wait at start for a database that is itself starting.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(30);
@@ -45,14 +46,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
     let _lock = data_dir.lock()?;
     let (admin_token, token_file) = data_dir.admin_token()?;
     // The ports come first: if one is taken, there is no need to start a database.
-    let radius_sockets = radius::bind_all(&config.radius_listen)?;
-    let http_socket = http::bind(config.http.listen).await?;
-    let ftp_socket = match &config.settings.ftp {
-        Some(ftp) => Some(ftp::bind(ftp.listen).await?),
-        None => None,
-    };
-    let ftp_address = ftp_socket.as_ref().map(|socket| socket.local_addr()).transpose()?;
-    let addresses = Addresses::new(&radius_sockets, http_socket.local_addr()?, ftp_address)?;
+    let (sockets, addresses) = Sockets::bind(&config).await?;
 
     let mut embedded = None;
     let mut databases = config.databases.clone();
@@ -74,66 +68,25 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         data_dir.publish(&addresses)?;
         Banner { addresses: &addresses, data_dir: &data_dir, config: &config, token_file }.show();
 
-        let metrics = Arc::new(Metrics::new());
         let fixed = config.fixed();
-        let (publisher, settings) = watch::channel(Arc::new(config.settings));
-        let signals = Arc::new(Signals::default());
-        let service = radius::Service::new(radius_sockets);
-        let listener = service.listener.clone();
-        let uploads = Arc::new(Uploads::new(
-            store.clone(),
-            settings.clone(),
-            metrics.clone(),
-            signals.clone(),
-        ));
-        let api = http::Api::new(
-            store.clone(),
-            settings.clone(),
-            metrics.clone(),
-            listener.clone(),
-            uploads.clone(),
-            &admin_token,
-        );
-        let correlator = Correlator {
-            store: store.clone(),
-            settings: settings.clone(),
-            metrics: metrics.clone(),
-            signals: signals.clone(),
+        let (publisher, live) = watch::channel(Arc::new(config.settings));
+        let shared = Shared {
+            store,
+            live,
+            metrics: Arc::new(Metrics::new()),
+            signals: Arc::default(),
+            stop: stop.clone(),
+            data_dir: data_dir.path().to_owned(),
         };
-
-        let mut parts = JoinSet::new();
-        parts.spawn(http::serve(http_socket, api, stop.clone()));
-        let stop_correlator = stop.clone();
-        parts.spawn_blocking(move || correlator.run(&stop_correlator));
-        if let Some(socket) = ftp_socket {
-            // Not among the parts, since its end must not be the others'.
-            tokio::spawn(
-                ftp::Server::new(store.clone(), settings.clone(), uploads)
-                    .serve(socket, stop.clone()),
-            );
-        }
-        let for_radius =
-            (store.clone(), settings.clone(), metrics.clone(), signals.clone(), stop.clone());
-        parts.spawn_blocking(move || {
-            service.run(for_radius.0, for_radius.1, for_radius.2, for_radius.3, for_radius.4)
-        });
-
         let supervise = async {
             match &mut embedded {
                 Some(cluster) => cluster.supervise().await,
                 None => std::future::pending().await,
             }
         };
-        let first = tokio::select! {
-            ended = parts.join_next() => ended,
-            () = supervise => None,
-            () = archive::keep_house(&store, settings.clone(), &metrics) => None,
-            () = listener.asks.refresh(&store, &settings, &signals) => None,
-            () = reload(hangups, config_path, &fixed, &publisher, &metrics) => None,
-        };
-        let drained = drain(first, parts, &stop).await;
-        let _ = tokio::time::timeout(Duration::from_secs(2), store.close()).await;
-        drained
+        let reloading = reload(hangups, config_path, &fixed, &publisher, &shared.metrics);
+        let chores = async { tokio::join!(supervise, reloading).0 };
+        parts::run(&shared, sockets, &admin_token, chores).await
     }
     .await;
 
@@ -142,22 +95,6 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         cluster.stop().await;
     }
     served.inspect(|()| info!("stopped"))
-}
-
-type Ended = Result<Result<()>, tokio::task::JoinError>;
-
-/// Once one part has ended, for whatever reason, ends the others and waits for them.
-async fn drain(
-    first: Option<Ended>,
-    mut parts: JoinSet<Result<()>>,
-    stop: &CancellationToken,
-) -> Result<()> {
-    stop.cancel();
-    let mut results: Vec<_> = first.into_iter().collect();
-    while let Some(ended) = parts.join_next().await {
-        results.push(ended);
-    }
-    results.into_iter().try_for_each(|ended| ended.map_err(|panic| anyhow!(panic)).flatten())
 }
 
 fn stop_on_signal() -> Result<CancellationToken> {

@@ -1,5 +1,6 @@
 //! Accounting-Requests in pcap and pcapng captures, on any UDP port.
 
+use std::cell::Cell;
 use std::io::Read;
 use std::net::IpAddr;
 
@@ -46,7 +47,7 @@ pub(super) fn read(
                 capture.block(&block)?;
                 blocks.consume(length);
             }
-            Err(PcapError::Eof) => return Ok(()),
+            Err(PcapError::Eof) => return Ok(capture.give_up_fragments(0)?),
             Err(PcapError::Incomplete(_)) if has_more => blocks.refill().map_err(|_| damaged())?,
             Err(_) => return Err(damaged()),
         }
@@ -118,7 +119,7 @@ impl Capture<'_, '_> {
         }
         self.fragment_count += 1;
         let now = self.fragment_count;
-        self.fragments.retain(|seen| now - seen < FRAGMENT_WINDOW);
+        self.give_up_fragments(FRAGMENT_WINDOW)?;
         if let Ok(Some(whole)) = self.fragments.process_sliced_packet(&packet, now, interface) {
             UdpSlice::from_slice(&whole.payload)
                 .map_or(Ok(()), |udp| self.datagram(source, udp.payload()))?;
@@ -127,7 +128,17 @@ impl Capture<'_, '_> {
         Ok(())
     }
 
-    /// A request that the server would have refused must not be billed through its capture.
+    fn give_up_fragments(&mut self, window: u64) -> anyhow::Result<()> {
+        let (now, lost) = (self.fragment_count, Cell::new(0));
+        self.fragments.retain(|seen| {
+            let stays = now - seen < window;
+            lost.set(lost.get() + u32::from(!stays));
+            stays
+        });
+        (0..lost.get()).try_for_each(|_| (self.sink)(Item::Skipped("a datagram lacks a fragment")))
+    }
+
+    /// A forged request must not be billed through its capture.
     fn datagram(&mut self, source: IpAddr, payload: &[u8]) -> anyhow::Result<()> {
         let is_request = |packet: &Packet<'_>| packet.code() == Code::ACCOUNTING_REQUEST;
         let Some(packet) = Packet::parse(payload).ok().filter(is_request) else { return Ok(()) };

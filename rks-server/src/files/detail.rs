@@ -84,6 +84,11 @@ pub(super) fn read(input: impl Read, sink: Sink<'_>) -> Result<(), Failure> {
             )))?;
         }
     }
+    // A blank line ends a record. Without one, only the last event's own count shows a cut.
+    let last = Framing::Radius.events(&record.attributes).flatten().last();
+    if last.is_some_and(|event| event.attributes().count() < event.header.attribute_count.into()) {
+        return Err(Failure::Truncated("the file is cut short in its last record".to_owned()));
+    }
     Ok(record.finish(sink)?)
 }
 

@@ -117,7 +117,7 @@ impl<'a> Journalling<'a> {
             digest.update(bytes);
             size += bytes.len() as i64;
         });
-        // An importer still has its file, and a capture cannot be scrubbed of interception.
+        // An importer still has its file, and no capture or `detail` file can be scrubbed.
         let most_kept = if transfer.ftp_user.is_some() { MAX_KEPT } else { 0 };
         let read = super::unpacked(&mut raw).map_err(Failure::from).and_then(|plain| {
             let keep = |bytes: &[u8]| kept.extend(bytes.iter().take(most_kept - kept.len()));
@@ -144,6 +144,9 @@ impl<'a> Journalling<'a> {
         let ending = &mut self.ending;
         (ending.size, ending.sha256) = (size, hex::encode(digest.finalize()));
         if let Err(failure) = read {
+            if super::capture::is_start(&kept) || super::detail::is_start(&kept) {
+                kept.clear();
+            }
             scrub_interception(&mut kept);
             (ending.detail, ending.kept) =
                 (Some(failure.to_string()), Some(kept).filter(|kept| !kept.is_empty()));

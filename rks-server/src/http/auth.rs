@@ -1,23 +1,64 @@
-//! Bearer tokens (RFC 6750).
+//! Bearer tokens (RFC 6750), what each role may reach, and the audit log.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use axum::extract::Request;
+use axum::extract::{Request, State};
 use axum::http::header::AUTHORIZATION;
+use axum::http::{Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::Response;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
+use utoipa::ToSchema;
 
-use super::{Problem, State};
+use super::{Api, Problem, params};
 use crate::config::Secret;
+use crate::store::access::Asked;
+
+/// The name of the token that the server is started with.
+pub(super) const FIRST_ADMIN: &str = "admin";
+
+/// The audit log keeps this many bytes of a path, and of a body.
+const AUDITED_BYTES: usize = 4096;
+
+/// What a token is for. An admin reaches every route.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Billing,
+    Fraud,
+    Admin,
+}
+
+impl Role {
+    pub(super) fn as_str(self) -> &'static str {
+        match self {
+            Self::Billing => "billing",
+            Self::Fraud => "fraud",
+            Self::Admin => "admin",
+        }
+    }
+}
 
 /// A token has 256 random bits, so a fast hash keeps it safe.
-pub(super) struct TokenHash([u8; 32]);
+#[derive(Clone, Copy)]
+pub(super) struct TokenHash(pub [u8; 32]);
 
 impl TokenHash {
     pub fn of(token: &str) -> Self {
         Self(Sha256::digest(token).into())
     }
+}
+
+/// Whose token a request came with.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub name: String,
+    role: String,
+    pub hash: TokenHash,
 }
 
 pub fn new_token() -> Result<Secret> {
@@ -27,8 +68,20 @@ pub fn new_token() -> Result<Secret> {
     Ok(format!("rks_{}", hex::encode(bytes)).into())
 }
 
-pub(super) async fn require_token(
-    api: State,
+impl Api {
+    pub(super) async fn identify(&self, hash: TokenHash) -> Result<Option<Caller>> {
+        if hash.0.ct_eq(&self.admin_token.0).into() {
+            let role = Role::Admin.as_str().to_owned();
+            return Ok(Some(Caller { name: FIRST_ADMIN.to_owned(), role, hash }));
+        }
+        let token = self.store.valid_token(&hash.0).await?;
+        Ok(token.map(|token| Caller { name: token.name, role: token.role, hash }))
+    }
+}
+
+/// Lets a request through if its token has one of the roles, and logs it first.
+pub(super) async fn guard(
+    State((api, roles)): State<(Arc<Api>, &'static [Role])>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
@@ -38,8 +91,50 @@ pub(super) async fn require_token(
     else {
         return Err(Problem::unauthorized("send the header Authorization: Bearer TOKEN"));
     };
-    if !bool::from(TokenHash::of(token.trim()).0.ct_eq(&api.admin_token.0)) {
-        return Err(Problem::unauthorized("the token is not valid"));
+    let caller = api.identify(TokenHash::of(token.trim())).await?;
+    let caller = caller.ok_or_else(|| Problem::unauthorized("the token is not valid"))?;
+    let is_allowed = roles.iter().any(|role| role.as_str() == caller.role);
+    let mut request = audit(&api, &caller, request, is_allowed).await?;
+    if !is_allowed {
+        let detail = format!("a token with the role {} may not use this route", caller.role);
+        return Err(Problem::new(StatusCode::FORBIDDEN, detail));
     }
+    request.extensions_mut().insert(caller);
     Ok(next.run(request).await)
+}
+
+/// What cannot be logged is not done.
+async fn audit(
+    api: &Api,
+    caller: &Caller,
+    request: Request,
+    allowed: bool,
+) -> Result<Request, Problem> {
+    let (parts, mut body) = request.into_parts();
+    let shown =
+        |bytes: &[u8]| em_codec::escape(&bytes[..bytes.len().min(AUDITED_BYTES)]).into_owned();
+    let mut text = None;
+    match parts.uri.path() {
+        // It tells nothing of subscribers, and is needed most when nothing can be written.
+        "/v1/status" if allowed => return Ok(Request::from_parts(parts, body)),
+        "/v1/files" => {}
+        _ if parts.method == Method::GET => {}
+        _ => {
+            let bytes = params::read_body(body).await?;
+            text = Some(shown(&bytes)).filter(|text| !text.is_empty());
+            body = bytes.into();
+        }
+    }
+    let peer = parts.extensions.get::<SocketAddr>();
+    let asked = Asked {
+        token: caller.name.clone(),
+        role: caller.role.clone(),
+        address: peer.map(|peer| peer.ip().to_canonical().to_string()).unwrap_or_default(),
+        method: parts.method.to_string(),
+        path: shown(parts.uri.path_and_query().map_or("", |path| path.as_str()).as_bytes()),
+        body: text,
+        allowed,
+    };
+    api.store.audit(&asked).await?;
+    Ok(Request::from_parts(parts, body))
 }

@@ -10,30 +10,48 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::page::{self, Page};
-use super::params::{self, BcidPath, Nothing, Params};
+use super::params::{self, BcidPath, Both, Nothing, Params};
 use super::{Api, Problem, State};
 use crate::event_view::EventView;
-use crate::store::search::{Known, Search};
+use crate::filter::Filter;
+use crate::store::search::{Known, Place};
 
 /// A chain of forwarded and joined calls is far shorter than this.
 const MAX_LEGS: usize = 1000;
 
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Paging {
+    /// The `next` of the page before.
+    #[param(value_type = Option<String>)]
+    after: Option<Place>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
 /// Latest revisions, newest first
-#[utoipa::path(get, path = "/v1/cdrs", tag = "calls", params(Search),
+#[utoipa::path(get, path = "/v1/cdrs", tag = "calls", params(Filter, Paging),
     responses((status = 200, description = "A page of records", body = Page<Cdr>)))]
-pub(super) async fn cdrs(api: State, Params(search): Params<Search>) -> Result<Response, Problem> {
-    let found = api.store.search_cdrs(&search, checked_limit(&search)?).await?;
+pub(super) async fn cdrs(
+    api: State,
+    Both(filter, paging): Both<Filter, Paging>,
+) -> Result<Response, Problem> {
+    let found =
+        api.store.search_cdrs(&filter, paging.after, checked_limit(&filter, &paging)?).await?;
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
 /// Calls that await their record, newest first
-#[utoipa::path(get, path = "/v1/calls", tag = "calls", params(Search),
+#[utoipa::path(get, path = "/v1/calls", tag = "fraud", params(Filter, Paging),
     responses((status = 200, description = "A page of calls, each with status `open`", body = Page<Cdr>)))]
 pub(super) async fn calls(
     api: State,
-    Params(search): Params<Search>,
+    Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Json<Page<Cdr>>, Problem> {
-    let found = api.store.search_open(&search, checked_limit(&search)?).await?;
+    let found =
+        api.store.search_open(&filter, paging.after, checked_limit(&filter, &paging)?).await?;
     Ok(Json(Page {
         items: api.so_far(&found.items).await?,
         next: found.next.map(|next| next.to_string()),
@@ -159,7 +177,7 @@ impl Api {
         Ok(records)
     }
 
-    async fn so_far(&self, sets: &[EventSet]) -> Result<Vec<Cdr>> {
+    pub(super) async fn so_far(&self, sets: &[EventSet]) -> Result<Vec<Cdr>> {
         let (steps, settings) = (self.store.clock_steps(sets).await?, self.settings());
         let context = Context::new(&settings.rules, &settings.elements, &steps);
         Ok(sets
@@ -169,11 +187,9 @@ impl Api {
     }
 }
 
-fn checked_limit(search: &Search) -> Result<usize, Problem> {
-    if search.has_blank_number() {
-        return Err(Problem::bad_request("a number or prefix has no digit"));
-    }
-    params::limit(search.limit, 100, 1000)
+fn checked_limit(filter: &Filter, paging: &Paging) -> Result<usize, Problem> {
+    filter.check().map_err(Problem::bad_request)?;
+    params::limit(paging.limit, 100, 1000)
 }
 
 fn unknown(bcid: Bcid) -> Problem {

@@ -11,13 +11,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::params::{self, Params};
-use super::{Problem, State};
+use super::{Api, Problem, State};
+use crate::filter::Filter;
 use crate::record_csv;
 use crate::store::Store;
+use crate::store::feed::{CHUNK, Selection};
 use crate::store::ledger::Progress;
-
-/// How many records are in memory at a time.
-const CHUNK: i64 = 1000;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -46,7 +45,7 @@ pub(super) enum Format {
 
 /// Part of the feed.
 #[derive(Serialize, ToSchema)]
-struct FeedPage {
+pub(super) struct FeedPage {
     items: Vec<Cdr>,
     /// The position to resume after.
     next: i64,
@@ -67,29 +66,54 @@ pub(super) async fn feed(
     Params(asked): Params<FeedParams>,
 ) -> Result<Response, Problem> {
     let limit = params::limit(asked.limit, 1000, 1_000_000)? as i64;
-    let after = Some(asked.after.unwrap_or(0)).filter(|after| *after >= 0);
-    let after =
-        after.ok_or_else(|| Problem::bad_request("parameter `after` cannot be negative"))?;
-    let digest: Option<Digest> =
-        asked.digest.as_deref().map(str::parse).transpose().map_err(Problem::bad_request)?;
+    let after = asked.after.unwrap_or(0);
+    let end = api.check_position(after, asked.digest.as_deref()).await?;
+    let (everything, format) =
+        (Selection::all_of(Filter::default()), asked.format.unwrap_or_default());
+    Ok(respond(&api.store, after, end.min(after + limit), everything, format))
+}
 
-    let Progress { position: end, purged_to, .. } = api.store.progress().await?;
-    if after < purged_to {
-        let detail =
-            format!("the records up to position {purged_to} have been purged; resume after that");
-        return Err(Problem::new(StatusCode::GONE, detail));
+impl Api {
+    /// Refuses a position that a reader cannot go on from. Gives the end of the feed.
+    pub(super) async fn check_position(
+        &self,
+        position: i64,
+        digest: Option<&str>,
+    ) -> Result<i64, Problem> {
+        if position < 0 {
+            return Err(Problem::bad_request("a position cannot be negative"));
+        }
+        let digest: Option<Digest> =
+            digest.map(str::parse).transpose().map_err(Problem::bad_request)?;
+        let Progress { position: end, purged_to, .. } = self.store.progress().await?;
+        if position < purged_to {
+            let detail = format!(
+                "the records up to position {purged_to} have been purged; resume after that"
+            );
+            return Err(Problem::new(StatusCode::GONE, detail));
+        }
+        if position > end {
+            return Err(Problem::conflict(format!(
+                "the feed ends at {end}, before {position}: was the database restored?"
+            )));
+        }
+        if digest.is_some() && self.store.digest_at(position).await? != digest {
+            return Err(Problem::conflict(format!(
+                "position {position} has another digest: was the database restored?"
+            )));
+        }
+        Ok(end)
     }
-    if after > end {
-        return Err(Problem::conflict(format!(
-            "the feed ends at {end}, before {after}: was the database restored?"
-        )));
-    }
-    if digest.is_some() && api.store.digest_at(after).await? != digest {
-        return Err(Problem::conflict(format!(
-            "position {after} has another digest: was the database restored?"
-        )));
-    }
-    let (through, format) = (end.min(after + limit), asked.format.unwrap_or_default());
+}
+
+/// Streams the chosen revisions after one position, up to and including another.
+pub(super) fn respond(
+    store: &Store,
+    after: i64,
+    through: i64,
+    selection: Selection,
+    format: Format,
+) -> Response {
     let content_type = match format {
         Format::Json => "application/json",
         Format::Ndjson => "application/x-ndjson",
@@ -99,52 +123,52 @@ pub(super) async fn feed(
         (CONTENT_TYPE, content_type.to_owned()),
         (HeaderName::from_static("rks-next"), through.to_string()),
     ];
-    let store = api.store.clone();
+    let page =
+        Pager { store: store.clone(), selection, format, reached: after, through, written: None };
     // An error breaks the connection, so a reader cannot take part of a page for the whole.
-    let chunks = stream::try_unfold(Some(after), move |reached| {
-        let store = store.clone();
-        async move {
-            let Some(from) = reached else { return Ok(None) };
-            let to = through.min(from + CHUNK);
-            let bytes = chunk(&store, format, (from, to), (after, through)).await?;
-            anyhow::Ok(Some((bytes, (to < through).then_some(to))))
-        }
+    let chunks = stream::try_unfold(page, async |mut page| {
+        anyhow::Ok(page.next_chunk().await?.map(|bytes| (bytes, page)))
     });
-    Ok((headers, Body::from_stream(chunks)).into_response())
+    (headers, Body::from_stream(chunks)).into_response()
 }
 
-async fn chunk(
-    store: &Store,
+struct Pager {
+    store: Store,
+    selection: Selection,
     format: Format,
-    (from, to): (i64, i64),
-    (after, through): (i64, i64),
-) -> Result<Vec<u8>> {
-    let records = store.feed(from, to).await?;
-    anyhow::ensure!(
-        records.iter().count() as i64 == to - from,
-        "positions {from} to {to} are not all there"
-    );
-    let mut out = Vec::new();
-    match format {
-        Format::Json => {
-            out.extend(if from == after { &br#"{"items":["#[..] } else { b"," });
-            out.extend(records.iter().collect::<Vec<_>>().join(",").bytes());
-            if to == through {
-                out.extend(format!(r#"],"next":{through}}}"#).bytes());
-            }
+    reached: i64,
+    through: i64,
+    /// How many records, once the page has begun.
+    written: Option<usize>,
+}
+
+impl Pager {
+    async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
+        let mut out = Vec::new();
+        match (self.written, self.format) {
+            (Some(_), _) if self.reached == self.through => return Ok(None),
+            (None, Format::Json) => out.extend(br#"{"items":["#),
+            (None, Format::Csv) => record_csv::write_heading(&mut out)?,
+            _ => {}
         }
-        Format::Ndjson => {
-            for record in records.iter() {
-                out.extend_from_slice(record.as_bytes());
-                out.push(b'\n');
-            }
-        }
-        Format::Csv => {
-            if from == after {
-                record_csv::write_heading(&mut out)?;
-            }
+        let to = self.through.min(self.reached + CHUNK);
+        let records = self.store.feed(self.reached, to, &self.selection).await?;
+        self.reached = to;
+        let written = self.written.get_or_insert(0);
+        if self.format == Format::Csv {
             record_csv::write_rows(records.iter(), &mut out)?;
+            return Ok(Some(out));
         }
+        let is_list = self.format == Format::Json;
+        for record in records.iter() {
+            out.extend((is_list && *written > 0).then_some(b','));
+            out.extend_from_slice(record.as_bytes());
+            out.extend((!is_list).then_some(b'\n'));
+            *written += 1;
+        }
+        if is_list && to == self.through {
+            out.extend(format!(r#"],"next":{to}}}"#).bytes());
+        }
+        Ok(Some(out))
     }
-    Ok(out)
 }

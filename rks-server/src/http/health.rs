@@ -17,12 +17,13 @@ use super::{Api, Problem, State};
 use crate::radius::Refused;
 use crate::store::elements::Totals;
 use crate::store::gaps::GapCounts;
+use crate::store::readers::Kind;
 
 /// Anyone may scrape, so the database is asked at most this often.
 const SCRAPE_EVERY: Duration = Duration::from_millis(250);
 
-/// More series than this would burden Prometheus. `/v1/elements` has them all.
-const MAX_ELEMENT_SERIES: usize = 2000;
+/// More series than this would burden Prometheus. The API has them all.
+const MAX_SERIES: usize = 2000;
 
 /// Whether the process is alive
 #[utoipa::path(get, path = "/healthz", tag = "health", security(()),
@@ -117,11 +118,20 @@ impl Api {
         gauges.feed_position.set(progress.position);
         gauges.open_calls.set(progress.open_calls);
 
+        let consumers = self.store.readers(Kind::Consumer, None, MAX_SERIES).await?;
+        gauges.consumer_lag.clear();
+        for consumer in consumers {
+            gauges
+                .consumer_lag
+                .with(&consumer.name)
+                .set((progress.position - consumer.position).max(0));
+        }
+
         let gaps = self.store.count_gaps().await?;
         for (status, count) in [("open", gaps.open), ("filled", gaps.filled), ("lost", gaps.lost)] {
             gauges.gaps.with(status).set(count);
         }
-        let elements = self.store.elements(None, MAX_ELEMENT_SERIES).await?;
+        let elements = self.store.elements(None, MAX_SERIES).await?;
         gauges.element_silent_seconds.clear();
         gauges.element_skew_seconds.clear();
         gauges.element_reboots.clear();

@@ -1,7 +1,10 @@
 //! The HTTP API. A handler parses, calls one function and formats.
 
+mod alerts;
 mod auth;
 mod calls;
+mod consumers;
+mod exports;
 mod feed;
 mod files;
 mod health;
@@ -12,20 +15,27 @@ mod params;
 mod problem;
 mod replay;
 mod server;
+mod stats;
+mod stream;
+mod tokens;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::routing::get;
 use axum::{Json, Router, middleware};
+use tokio::sync::Semaphore;
+use tower_http::CompressionLevel;
+use tower_http::compression::CompressionLayer;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use self::auth::TokenHash;
-pub use self::auth::new_token;
+pub use self::auth::{Role, new_token};
 use self::problem::Problem;
 pub use self::server::{bind, serve};
-use crate::config::{Live, Secret, Settings};
+use crate::config::{Secret, Settings};
+use crate::daemon::Shared;
 use crate::files::Uploads;
 use crate::metrics::Metrics;
 use crate::radius::Listener;
@@ -33,13 +43,14 @@ use crate::store::Store;
 
 /// What handlers work with.
 pub struct Api {
+    shared: Shared,
     store: Store,
-    settings: Live,
     metrics: Arc<Metrics>,
     listener: Arc<Listener>,
     uploads: Arc<Uploads>,
     admin_token: TokenHash,
     started: Instant,
+    stream_places: Arc<Semaphore>,
     /// When the metrics that come from the database were last read.
     scraped_at: tokio::sync::Mutex<Option<Instant>>,
 }
@@ -48,39 +59,62 @@ type State = axum::extract::State<Arc<Api>>;
 
 impl Api {
     pub fn new(
-        store: Store,
-        settings: Live,
-        metrics: Arc<Metrics>,
+        shared: Shared,
         listener: Arc<Listener>,
         uploads: Arc<Uploads>,
         admin_token: &Secret,
     ) -> Self {
         Self {
-            store,
-            settings,
-            metrics,
+            store: shared.store.clone(),
+            metrics: shared.metrics.clone(),
+            shared,
             listener,
             uploads,
             admin_token: TokenHash::of(admin_token.expose()),
             started: Instant::now(),
+            stream_places: Arc::new(Semaphore::new(stream::MAX_READERS)),
             scraped_at: None.into(),
         }
     }
 
     fn settings(&self) -> Arc<Settings> {
-        self.settings.borrow().clone()
+        self.shared.settings()
     }
 
     fn into_router(self) -> Router {
         let api = Arc::new(self);
-        let guarded = OpenApiRouter::new()
+        let for_roles = |roles: &'static [Role], routes: OpenApiRouter<Arc<Self>>| {
+            let guard = middleware::from_fn_with_state((api.clone(), roles), auth::guard);
+            let mut routes = routes.route_layer(guard);
+            openapi::name_roles(routes.get_openapi_mut(), roles);
+            routes
+        };
+        let billing = OpenApiRouter::new()
             .routes(routes!(feed::feed))
+            .routes(routes!(consumers::consumers))
+            .routes(routes!(
+                consumers::consumer,
+                consumers::register_consumer,
+                consumers::delete_consumer
+            ))
+            .routes(routes!(consumers::pending))
+            .routes(routes!(consumers::acknowledge))
+            .routes(routes!(consumers::rewind))
+            .routes(routes!(exports::batches))
+            .routes(routes!(exports::export));
+        let fraud = OpenApiRouter::new()
+            .routes(routes!(calls::calls))
+            .routes(routes!(stream::stream))
+            .routes(routes!(alerts::alerts))
+            .routes(routes!(alerts::acknowledge_alert));
+        let both = OpenApiRouter::new()
             .routes(routes!(calls::cdrs))
             .routes(routes!(calls::cdr))
             .routes(routes!(calls::events))
             .routes(routes!(calls::revisions))
             .routes(routes!(calls::related))
-            .routes(routes!(calls::calls))
+            .routes(routes!(stats::stats));
+        let admin = OpenApiRouter::new()
             .routes(routes!(network::rejects))
             .routes(routes!(network::gaps))
             .routes(routes!(network::elements))
@@ -88,8 +122,14 @@ impl Api {
             .routes(routes!(files::file_gaps))
             .routes(routes!(files::content))
             .routes(routes!(replay::replay))
-            .routes(routes!(health::status))
-            .route_layer(middleware::from_fn_with_state(api.clone(), auth::require_token));
+            .routes(routes!(tokens::tokens, tokens::create_token))
+            .routes(routes!(tokens::revoke_token))
+            .routes(routes!(tokens::audit))
+            .routes(routes!(health::status));
+        let guarded = for_roles(&[Role::Billing, Role::Admin], billing)
+            .merge(for_roles(&[Role::Fraud, Role::Admin], fraud))
+            .merge(for_roles(&[Role::Billing, Role::Fraud, Role::Admin], both))
+            .merge(for_roles(&[Role::Admin], admin));
         let open = OpenApiRouter::new()
             .routes(routes!(health::healthz))
             .routes(routes!(health::readyz))
@@ -103,6 +143,7 @@ impl Api {
             })
             .method_not_allowed_fallback(async || Problem::wrong_method())
             .layer(middleware::from_fn(server::with_deadline))
+            .layer(CompressionLayer::new().quality(CompressionLevel::Fastest))
             .with_state(api)
     }
 }

@@ -7,8 +7,11 @@ use axum::http::request::Parts;
 use em_codec::Bcid;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use utoipa::IntoParams;
 
 use super::Problem;
+use crate::name::Name;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -16,12 +19,24 @@ const MAX_BODY_BYTES: usize = 64 << 10;
 pub(super) struct Params<T>(pub T);
 
 /// For a list that has no filters.
-#[derive(Deserialize, utoipa::IntoParams)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct PageParams {
     /// The `next` of the page before.
     pub after: Option<i64>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    pub limit: Option<usize>,
+}
+
+/// For a list in order of name.
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct NamedPageParams {
+    /// The `next` of the page before.
+    pub after: Option<Name>,
     /// 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     pub limit: Option<usize>,
@@ -36,36 +51,84 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        // No stored text has control characters, and PostgreSQL refuses some of them.
-        if let Some((name, _)) =
-            pairs.clone().find(|(_, value)| value.is_empty() || value.contains(char::is_control))
-        {
-            return Err(Problem::bad_request(format!(
-                "parameter {name:?} is empty, or holds a control character"
-            )));
-        }
-        let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
-        parsed.map(Self).map_err(|error| explain(&error, "parameter"))
+        parse_query(parts.uri.query().unwrap_or_default()).map(Self)
     }
 }
 
-/// A JSON body.
+/// A query string that two types share: `B` takes the parameters that it declares, and `A` the rest.
+pub(super) struct Both<A, B>(pub A, pub B);
+
+impl<A: DeserializeOwned, B: DeserializeOwned + IntoParams, S: Sync> FromRequestParts<S>
+    for Both<A, B>
+{
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let declared = B::into_params(|| None);
+        let is_b =
+            |pair: &&str| declared.iter().any(|known| pair.split('=').next() == Some(&known.name));
+        let (b, a): (Vec<_>, Vec<_>) =
+            parts.uri.query().unwrap_or_default().split('&').partition(is_b);
+        Ok(Self(parse_query(&a.join("&"))?, parse_query(&b.join("&"))?))
+    }
+}
+
+fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
+    let pairs = form_urlencoded::parse(query.as_bytes());
+    // No stored text has control characters, and PostgreSQL refuses some of them.
+    if let Some((name, _)) =
+        pairs.clone().find(|(_, value)| value.is_empty() || value.contains(char::is_control))
+    {
+        return Err(Problem::bad_request(format!(
+            "parameter {name:?} is empty, or holds a control character"
+        )));
+    }
+    let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
+    parsed.map_err(|error| explain(&error, "parameter"))
+}
+
+/// A JSON object. An empty body stands for one with no fields.
 pub(super) struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let too_large = |_| {
-            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or is over 64 kB")
+        let bytes = read_body(request.into_body()).await?;
+        let object = match bytes.trim_ascii() {
+            b"" | b"null" => Map::new(),
+            json => serde_json::from_slice(json).map_err(|error| {
+                Problem::bad_request(format!("the body is not a JSON object: {error}"))
+            })?,
         };
-        let bytes: Bytes =
-            axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES).await.map_err(too_large)?;
-        let parsed =
-            serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&bytes));
+        // A list would otherwise be read as an object's fields in order.
+        if let Some((name, _)) = object.iter().find(|(_, value)| value.is_array()) {
+            return Err(Problem::bad_request(format!("field `{name}` cannot be a list")));
+        }
+        let parsed = serde_path_to_error::deserialize(Value::Object(object));
         parsed.map(Self).map_err(|error| explain(&error, "field"))
     }
+}
+
+pub(super) async fn read_body(body: axum::body::Body) -> Result<Bytes, Problem> {
+    axum::body::to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or is over 64 kB")
+    })
+}
+
+/// The `{name}` of the path.
+pub(super) struct NamePath(pub Name);
+
+impl<S: Send + Sync> FromRequestParts<S> for NamePath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        path_text(parts, state).await.parse().map(Self).map_err(Problem::bad_request)
+    }
+}
+
+async fn path_text<S: Send + Sync>(parts: &mut Parts, state: &S) -> String {
+    Path::from_request_parts(parts, state).await.map(|Path(text)| text).unwrap_or_default()
 }
 
 /// The `{bcid}` of the path.
@@ -75,11 +138,7 @@ impl<S: Send + Sync> FromRequestParts<S> for BcidPath {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
-        let text = Path::<String>::from_request_parts(parts, state)
-            .await
-            .map(|path| path.0)
-            .unwrap_or_default();
-        parse_bcid(&text).map(Self)
+        parse_bcid(&path_text(parts, state).await).map(Self)
     }
 }
 

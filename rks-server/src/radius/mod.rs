@@ -18,7 +18,6 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::{JoinSet, LocalSet};
-use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 pub use self::asks::Asks;
@@ -28,10 +27,8 @@ use self::doorman::Doorman;
 pub use self::refusals::{Refusals, Refused};
 pub use self::socket::bind_all;
 use self::socket::{Buffers, Socket};
-use crate::config::Live;
-use crate::correlation::Signals;
+use crate::daemon::Shared;
 use crate::metrics::Metrics;
-use crate::store::Store;
 
 /// What the rest of the server can see of the listener.
 pub struct Listener {
@@ -73,14 +70,8 @@ impl Service {
     }
 
     /// Blocks until `stop`, and then until everything that was read is stored and answered.
-    pub fn run(
-        self,
-        store: Store,
-        settings: Live,
-        metrics: Arc<Metrics>,
-        signals: Arc<Signals>,
-        stop: CancellationToken,
-    ) -> Result<()> {
+    pub fn run(self, shared: Shared) -> Result<()> {
+        let Shared { store, live: settings, metrics, signals, stop, .. } = shared;
         let Self { sockets, probes, listener } = self;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         LocalSet::new().block_on(&runtime, async {

@@ -1,10 +1,8 @@
 //! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
 //! back there, or on to `cdrs`, or both.
 
-use std::borrow::Cow;
-
 use anyhow::Result;
-use correlator::{Cdr, EventSet, Revision, Time};
+use correlator::{Cdr, EventSet, Revision, Time, number_key};
 use em_codec::Bcid;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
@@ -16,13 +14,13 @@ use super::types::{self, keys};
 /// The columns that both tables start with, in the order that [`write_shared`] writes them.
 macro_rules! shared_columns {
     () => {
-        "start_time, end_time, duration_ms, cause, billable, answered, calling, called, charge,
+        "start_time, end_time, duration_ms, cause, priority, billable, answered, calling, called, charge,
          kind, status, category, direction, trunk_group, icid, elements, bcid, events"
     };
 }
 pub(super) use shared_columns;
 
-const SHARED_COLUMNS: i16 = 18;
+const SHARED_COLUMNS: i16 = 19;
 
 /// A call as `open_calls` held it.
 pub struct Open {
@@ -45,6 +43,8 @@ pub struct Waiting {
     pub wake_ms: Option<i64>,
     pub is_published: bool,
     pub is_listed: bool,
+    /// Whether it gained an event in this transaction.
+    pub has_news: bool,
 }
 
 /// What a pass has to write.
@@ -52,6 +52,7 @@ pub struct Waiting {
 pub struct Writes {
     open: Rows,
     listed: i64,
+    changed: Vec<Bcid>,
     revisions: Rows,
     superseded: Vec<Bcid>,
     amended: Vec<(Bcid, Vec<u8>)>,
@@ -60,17 +61,20 @@ pub struct Writes {
 
 impl Writes {
     pub fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
-        write_shared(self.open.row(SHARED_COLUMNS + 4), summary, events);
+        let is_up = summary.disconnect_time.or(summary.end_time).is_none();
+        write_shared(self.open.row(SHARED_COLUMNS + 5), summary, events)
+            .time(summary.answer_time.filter(|_| is_up));
+        self.changed.extend((waiting.is_listed && waiting.has_news).then_some(summary.bcid));
         self.finish_open(waiting);
     }
 
     /// Keeps events of which the rules make no record, in case more come or the rules change.
     pub fn shelve(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
-        let row = self.open.row(SHARED_COLUMNS + 4).time(Some(span.0)).time(Some(span.1));
+        let row = self.open.row(SHARED_COLUMNS + 5).time(Some(span.0)).time(Some(span.1));
         for _ in 2..SHARED_COLUMNS - 2 {
             row.bigint(None);
         }
-        row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out));
+        row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out)).time(None);
         self.finish_open(waiting);
     }
 
@@ -160,13 +164,14 @@ impl Ledger<'_> {
         const INTO_OPEN: &str = concat!(
             "COPY open_calls (",
             shared_columns!(),
-            ", heard_ms, wake_ms, published, listed) FROM STDIN (FORMAT binary)"
+            ", talking_since, heard_ms, wake_ms, published, listed) FROM STDIN (FORMAT binary)"
         );
         const INTO_CDRS: &str = concat!(
             "COPY cdrs (",
             shared_columns!(),
             ", week, position, revision, latest, record) FROM STDIN (FORMAT binary)"
         );
+        self.note_changes(&writes.changed).await?;
         self.open_calls += writes.listed;
         writes.open.send(self.connection(), INTO_OPEN).await?;
         writes.revisions.send(self.connection(), INTO_CDRS).await?;
@@ -192,12 +197,6 @@ impl Ledger<'_> {
     }
 }
 
-/// A number as it is searched for, without the marks that people and elements add.
-pub(super) fn number_key(number: &str) -> Cow<'_, str> {
-    const MARKS: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
-    if number.contains(MARKS) { number.replace(MARKS, "").into() } else { number.into() }
-}
-
 /// Trunk group 42 is sent as `0042` by some elements and as `42` by others.
 pub(super) fn trunk_key(number: &str) -> &str {
     number.trim_start_matches('0')
@@ -208,6 +207,7 @@ fn write_shared<'r>(row: &'r mut Rows, cdr: &Cdr, events: &EventSet) -> &'r mut 
         .time(cdr.end_time)
         .bigint(cdr.duration_ms)
         .bigint(cdr.termination_cause.map(|cause| cause.code.into()))
+        .integer(Some(cdr.priority.into()))
         .boolean(Some(cdr.billable))
         .boolean(Some(cdr.answered));
     for number in [&cdr.calling_number, &cdr.called_number, &cdr.charge_number] {

@@ -1,18 +1,26 @@
 //! PostgreSQL. Every SQL statement of the product is in this folder.
 
+pub mod access;
+pub mod alerts;
+pub mod batches;
 pub mod calls;
+pub mod changes;
 pub mod clock_steps;
+mod conditions;
 mod copy;
 pub mod elements;
 pub mod feed;
 pub mod files;
 pub mod gaps;
+pub mod histories;
 pub mod journal;
 pub mod ledger;
+pub mod readers;
 pub mod rejects;
 pub mod replay;
 pub mod retention;
 pub mod search;
+pub mod stats;
 mod types;
 
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use correlator::Time;
 
 use super::ledger::Ledger;
@@ -84,25 +84,24 @@ impl Keeper {
     }
 
     /// Why a week of records must stay for now, if it must.
-    pub async fn reason_to_keep(&mut self, week: Day) -> Result<Option<String>> {
-        let query = "
-            SELECT 'a call that is still open has its last revision there' WHERE EXISTS (
-                SELECT FROM open_calls JOIN cdrs USING (bcid) WHERE published AND week = $1 AND latest AND wake_ms IS NOT NULL)";
-        Ok(sqlx::query_scalar(query).bind(week).fetch_optional(&mut self.connection).await?)
+    pub async fn reason_to_keep(&mut self, week: Day, exports: &[&str]) -> Result<Option<String>> {
+        reason_to_keep(&mut self.connection, week, exports).await
     }
 
     /// Drops the oldest week of records, and moves the marks that say what is gone.
-    pub async fn drop_week(&mut self, week: Day) -> Result<()> {
-        // Events trail their call's end a little. An element whose clock is years ahead must not
-        // make everything too old.
-        let measure = "
-            SELECT max(position), least(max(coalesce(end_time, start_time)) + interval '1 hour', $2)
-            FROM cdrs WHERE week = $1 HAVING count(*) > 0";
-        let query = sqlx::query_as(measure).bind(week).bind(At(Day(week.0 + 8).start()));
-        let last: Option<(i64, At)> = query.fetch_optional(&mut self.connection).await?;
+    pub async fn drop_week(&mut self, week: Day, exports: &[&str]) -> Result<()> {
+        let query = sqlx::query_scalar("SELECT max(position) FROM cdrs WHERE week = $1");
+        let last: Option<i64> = query.bind(week).fetch_one(&mut self.connection).await?;
+        // All their events had arrived by the week's end. The extra day allows for a clock that
+        // ran ahead, and for a copy that is read in another zone.
+        let newest = At(Day(week.0 + 8).start());
 
         let mut ledger = lock_briefly(&mut self.connection).await?;
-        if let Some((position, newest)) = last {
+        // A reader may have come, or gone back, since the caller asked.
+        if let Some(reason) = reason_to_keep(ledger.connection(), week, exports).await? {
+            bail!("{reason}");
+        }
+        if let Some(position) = last {
             let mark = "
                 UPDATE correlator SET purged_to = $1, purged_before = greatest(purged_before, $2),
                     purged_digest = (SELECT decode(record ->> 'digest', 'hex') FROM cdrs WHERE position = $1)";
@@ -119,6 +118,11 @@ impl Keeper {
     async fn delete_side_rows(&mut self, before: Time) -> Result<()> {
         let statements = [
             "DELETE FROM rejects WHERE received_at < $1",
+            "DELETE FROM audit WHERE time < $1",
+            "DELETE FROM alerts WHERE raised_at < $1 AND id < (SELECT max(id) FROM alerts)",
+            "DELETE FROM stats WHERE start < $1 AND grain <> 'day'",
+            "DELETE FROM batches WHERE delivered_at < $1
+                 AND number < (SELECT max(number) FROM batches AS others WHERE profile = batches.profile)",
             "DELETE FROM files WHERE started_at < $1 AND NOT EXISTS (SELECT FROM journal_streams WHERE file = files.id)
                  AND NOT EXISTS (SELECT FROM rejects WHERE source = 'file ' || files.id)",
             "DELETE FROM open_calls WHERE wake_ms IS NULL AND end_time < least($1, (SELECT purged_before FROM correlator))
@@ -130,6 +134,25 @@ impl Keeper {
         }
         Ok(())
     }
+}
+
+/// `exports` are the scheduled profiles. One that has never run has read nothing.
+async fn reason_to_keep(
+    connection: &mut Connection,
+    week: Day,
+    exports: &[&str],
+) -> Result<Option<String>> {
+    let query = "
+        SELECT 'a call that is still open has its last revision there' WHERE EXISTS (
+            SELECT FROM open_calls JOIN cdrs USING (bcid) WHERE published AND week = $1 AND latest AND wake_ms IS NOT NULL)
+        UNION ALL
+        SELECT format('the %s %s has not read them all', kind, name) FROM (
+            SELECT kind, name, position FROM readers WHERE kind = 'consumer'
+            UNION ALL
+            SELECT 'export', profile, coalesce((SELECT position FROM readers WHERE kind = 'export' AND name = profile), 0)
+            FROM unnest($2) AS profile) AS waiting
+        WHERE position < (SELECT max(position) FROM cdrs WHERE week = $1)";
+    Ok(sqlx::query_scalar(query).bind(week).bind(exports).fetch_optional(connection).await?)
 }
 
 /// Dropping a partition stops its table's writers while it waits for readers. With the correlator

@@ -4,56 +4,17 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::Result;
-use correlator::cdr::{Direction, Status};
 use correlator::{EventSet, Time};
-use em_codec::{Bcid, ElementId};
+use em_codec::Bcid;
 use serde::Deserialize;
 use sqlx::postgres::PgRow;
-use sqlx::{Postgres, QueryBuilder, Row};
-use utoipa::IntoParams;
+use sqlx::{QueryBuilder, Row};
 
 use super::Store;
-use super::calls::{number_key, trunk_key};
+use super::conditions::{self, Table};
 use super::feed::Records;
 use super::types::{self, At, keys};
-
-/// What to look for. Numbers may be typed with or without `+`, spaces and dashes.
-#[derive(Default, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct Search {
-    pub calling_number: Option<String>,
-    pub called_number: Option<String>,
-    pub charge_number: Option<String>,
-    pub calling_prefix: Option<String>,
-    pub called_prefix: Option<String>,
-    pub charge_prefix: Option<String>,
-    /// Calls that started at or after this time.
-    pub from: Option<Time>,
-    /// Calls that started before this time.
-    pub to: Option<Time>,
-    pub status: Option<Status>,
-    pub kind: Option<String>,
-    pub category: Option<String>,
-    pub direction: Option<Direction>,
-    pub billable: Option<bool>,
-    pub answered: Option<bool>,
-    pub min_duration_ms: Option<i64>,
-    pub max_duration_ms: Option<i64>,
-    /// The termination cause's code.
-    pub cause: Option<i64>,
-    /// The trunk group's number.
-    pub trunk_group: Option<String>,
-    /// Any of the call's senders.
-    pub element_id: Option<String>,
-    pub icid: Option<String>,
-    /// The `next` of the page before.
-    #[param(value_type = Option<String>)]
-    pub after: Option<Place>,
-    /// 1 to 1,000. The default is 100.
-    #[param(minimum = 1, maximum = 1000)]
-    pub limit: Option<usize>,
-}
+use crate::filter::Filter;
 
 /// A place in the order of calls, newest first. Calls that arrive later do not move it.
 #[derive(Clone, Copy, Deserialize)]
@@ -98,17 +59,23 @@ pub struct Known {
 
 impl Store {
     /// Latest revisions.
-    pub async fn search_cdrs(&self, search: &Search, limit: usize) -> Result<Found<Records>> {
-        let found = self
-            .search("SELECT start_time, bcid, record FROM cdrs WHERE latest", search, limit)
-            .await?;
+    pub async fn search_cdrs(
+        &self,
+        filter: &Filter,
+        after: Option<Place>,
+        limit: usize,
+    ) -> Result<Found<Records>> {
+        let found = self.search(Table::Cdrs, filter, after, limit).await?;
         Ok(Found { items: Records(found.items), next: found.next })
     }
 
-    pub async fn search_open(&self, search: &Search, limit: usize) -> Result<Found<Vec<EventSet>>> {
-        let found = self
-            .search("SELECT start_time, bcid, events FROM open_calls WHERE listed", search, limit)
-            .await?;
+    pub async fn search_open(
+        &self,
+        filter: &Filter,
+        after: Option<Place>,
+        limit: usize,
+    ) -> Result<Found<Vec<EventSet>>> {
+        let found = self.search(Table::OpenCalls, filter, after, limit).await?;
         let sets = found.items.iter().map(|row| types::event_set(row.try_get("events")?));
         Ok(Found { items: sets.collect::<Result<_>>()?, next: found.next })
     }
@@ -156,12 +123,21 @@ impl Store {
 
     async fn search(
         &self,
-        select: &str,
-        search: &Search,
+        table: Table,
+        filter: &Filter,
+        after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Vec<PgRow>>> {
-        let mut query = QueryBuilder::new(select);
-        search.push_conditions(&mut query);
+        let mut query = QueryBuilder::new(match table {
+            Table::Cdrs => "SELECT start_time, bcid, record FROM cdrs WHERE latest",
+            Table::OpenCalls => "SELECT start_time, bcid, events FROM open_calls WHERE listed",
+        });
+        conditions::push(&mut query, filter, table);
+        if let Some(Place(time, bcid)) = after {
+            query.push(" AND start_time <= ").push_bind(At(time));
+            query.push(" AND (start_time < ").push_bind(At(time));
+            query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
+        }
         query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
         // The best plan depends on the values, so it is not kept.
         let mut items = query.build().persistent(false).fetch_all(&self.pool).await?;
@@ -170,59 +146,6 @@ impl Store {
         };
         let next = cut(&mut items, limit).map(place).transpose()?;
         Ok(Found { items, next })
-    }
-}
-
-impl Search {
-    /// A number that is all marks would match every call.
-    pub fn has_blank_number(&self) -> bool {
-        let exact = [&self.calling_number, &self.called_number, &self.charge_number];
-        let prefixes = [&self.calling_prefix, &self.called_prefix, &self.charge_prefix];
-        exact.into_iter().chain(prefixes).flatten().any(|number| number_key(number).is_empty())
-    }
-
-    fn push_conditions(&self, query: &mut QueryBuilder<Postgres>) {
-        macro_rules! require {
-            ($($sql:expr => $value:expr,)*) => {$(
-                if let Some(value) = $value {
-                    query.push(" AND ").push($sql).push_bind(value);
-                }
-            )*};
-        }
-        let numbers = [
-            ("calling", &self.calling_number, &self.calling_prefix),
-            ("called", &self.called_number, &self.called_prefix),
-            ("charge", &self.charge_number, &self.charge_prefix),
-        ];
-        for (column, exact, prefix) in numbers {
-            let key = |number: &String| number_key(number).into_owned();
-            require! {
-                format!("{column} = ") => exact.as_ref().map(key),
-                format!("{column} >= ") => prefix.as_ref().map(key),
-                format!("{column} < ") => prefix.as_ref().map(|prefix| format!("{}{}", key(prefix), char::MAX)),
-            }
-        }
-        require! {
-            "start_time >= " => self.from.map(At),
-            "start_time < " => self.to.map(At),
-            "start_time <= " => self.after.map(|Place(time, _)| At(time)),
-            "status = " => self.status.map(Status::as_str),
-            "kind = " => self.kind.as_deref(),
-            "category = " => self.category.as_deref(),
-            "direction = " => self.direction.map(Direction::as_str),
-            "billable = " => self.billable,
-            "answered = " => self.answered,
-            "duration_ms >= " => self.min_duration_ms,
-            "duration_ms <= " => self.max_duration_ms,
-            "cause = " => self.cause,
-            "trunk_group = " => self.trunk_group.as_deref().map(trunk_key),
-            "elements @> " => self.element_id.as_ref().map(|id| vec![id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string())]),
-            "icid = " => self.icid.as_deref(),
-        }
-        if let Some(Place(time, bcid)) = self.after {
-            query.push(" AND (start_time < ").push_bind(At(time));
-            query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
-        }
     }
 }
 

@@ -29,6 +29,17 @@ impl From<At> for Time {
     }
 }
 
+/// A `timestamptz` that may be null, in a row that is read by name.
+#[derive(sqlx::Type)]
+#[sqlx(transparent, no_pg_array)]
+pub struct MaybeAt(Option<At>);
+
+impl From<MaybeAt> for Option<Time> {
+    fn from(at: MaybeAt) -> Self {
+        at.0.map(Time::from)
+    }
+}
+
 /// A `date` in UTC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Day(pub i32);

@@ -1,0 +1,128 @@
+//! What is remembered of one number: its recent calls, and the alerts that they raised.
+
+use serde::{Deserialize, Serialize};
+
+use super::Level;
+use super::metric::Moment;
+use crate::cdr::Direction;
+use crate::{Call, number_key};
+
+const VERSION: u8 = 1;
+
+/// Bounds a number's memory, and so the counts that a rule can ask for.
+pub(super) const MAX_CALLS: usize = 2000;
+
+/// A call as the rules see it. Times are Unix milliseconds, but for `heard_ms`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Seen {
+    pub bcid: String,
+    pub called: String,
+    pub start: i64,
+    pub answer: Option<i64>,
+    pub end: Option<i64>,
+    /// From the record, once the call has ended.
+    pub duration_ms: Option<i64>,
+    pub last_event: i64,
+    /// When the last event came, on the service clock.
+    pub heard_ms: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Raised {
+    pub rule: String,
+    pub level: Level,
+    /// The start of the call at which it was raised.
+    pub at: i64,
+    /// When to forget it, on the service clock.
+    pub until_ms: i64,
+}
+
+/// The present state of one call.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub(super) number: String,
+    /// The caller, who was watched for this call until its answer named another payer.
+    pub(super) former_number: Option<String>,
+    pub(super) call: Seen,
+}
+
+impl Observation {
+    /// Gives `None` for a terminating half, and for events that do not show a call's start.
+    pub fn of(call: &Call<'_>, is_closed: bool, heard_ms: i64) -> Option<Self> {
+        let cdr = call.summary();
+        let is_half = cdr.direction? == Direction::Terminating && !call.is_whole();
+        if is_half || &*cdr.kind != "call" {
+            return None;
+        }
+        let key = |number: &Option<String>| {
+            Some(number_key(number.as_deref()?).into_owned()).filter(|key| !key.is_empty())
+        };
+        let calling = key(&cdr.calling_number);
+        let number = key(&cdr.charge_number).or_else(|| calling.clone())?;
+        let last_event = call.last_event_time();
+        let end = cdr.disconnect_time.or(cdr.end_time).or(is_closed.then_some(last_event));
+        let call = Seen {
+            bcid: cdr.bcid.to_string(),
+            called: key(&cdr.called_number).unwrap_or_default(),
+            start: cdr.start_time.unix_ms(),
+            answer: cdr.answer_time.map(|time| time.unix_ms()),
+            end: end.map(|time| time.unix_ms()),
+            duration_ms: end.and(cdr.duration_ms),
+            last_event: last_event.unix_ms(),
+            heard_ms,
+        };
+        Some(Self { former_number: calling.filter(|calling| *calling != number), number, call })
+    }
+}
+
+/// One number's recent calls and alerts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    /// In order of start.
+    pub(super) calls: Vec<Seen>,
+    pub(super) raised: Vec<Raised>,
+}
+
+impl History {
+    /// Appends the stored form: a version byte, and JSON.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.push(VERSION);
+        // Neither these types nor a vector can fail.
+        let _ = serde_json::to_writer(out, self);
+    }
+
+    /// Gives `None` for damaged bytes, or those of a later version.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
+    }
+
+    /// Gives the earliest start among the calls that changed.
+    pub(super) fn absorb(&mut self, number: &str, news: &[&Observation]) -> Option<i64> {
+        let replaced: std::collections::HashSet<_> =
+            news.iter().map(|seen| &seen.call.bcid).collect();
+        self.calls.retain(|call| !replaced.contains(&call.bcid));
+        let own = || news.iter().filter(|seen| seen.number == number).map(|seen| &seen.call);
+        self.calls.extend(own().cloned());
+        self.calls.sort_by(|a, b| (a.start, &a.bcid).cmp(&(b.start, &b.bcid)));
+        own().map(|call| call.start).min()
+    }
+
+    /// Drops what no rule can need any more, and says when the rest will be so too.
+    pub(super) fn forget(&mut self, moment: Moment, window_ms: i64) -> Option<i64> {
+        let expiry = |call: &Seen| {
+            call.heard_ms + window_ms + if call.end.is_none() { moment.silent_ms } else { 0 }
+        };
+        self.calls.retain(|call| expiry(call) > moment.now_ms);
+        self.raised.retain(|raised| raised.until_ms > moment.now_ms);
+        // The oldest go first, but one that is still up counts for more than one that has ended.
+        let mut excess = self.calls.len().saturating_sub(MAX_CALLS);
+        self.calls.retain(|call| {
+            let goes = excess > 0 && call.end.is_some();
+            excess -= usize::from(goes);
+            !goes
+        });
+        self.calls.drain(..excess);
+        self.raised.drain(..self.raised.len().saturating_sub(MAX_CALLS));
+        self.calls.iter().map(expiry).chain(self.raised.iter().map(|raised| raised.until_ms)).max()
+    }
+}

@@ -1,0 +1,118 @@
+//! The things that a rule can measure.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::Rule;
+use super::history::Seen;
+
+/// No telephone rings this long, so a call with no answer and no end is over by then.
+const LONGEST_RING_MS: i64 = 15 * 60_000;
+
+/// What a rule measures, of one number's calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Metric {
+    /// Calls that started within the window.
+    TotalCalls,
+    /// Calls that started within one minute.
+    CallsPerMinute,
+    /// Calls that are up at once.
+    ConcurrentCalls,
+    /// Calls in a row to the same destination, within the window.
+    SequentialCalls,
+    /// The seconds of one call.
+    CallDuration,
+    /// The seconds of all calls that started within the window.
+    TotalDuration,
+    /// Different numbers that were called within the window.
+    DistinctDestinations,
+    /// Calls within the window that ended unanswered, or almost at once.
+    ShortCalls,
+}
+
+/// A metric's value at the start of one call.
+pub(super) struct Reading<'a> {
+    pub value: i64,
+    /// By how much it grows each second, if no event comes.
+    pub rate: i64,
+    pub calls: Vec<&'a Seen>,
+}
+
+impl Metric {
+    pub(super) fn is_duration(self) -> bool {
+        matches!(self, Self::CallDuration | Self::TotalDuration)
+    }
+
+    pub(super) fn has_window(self) -> bool {
+        !matches!(self, Self::CallsPerMinute | Self::ConcurrentCalls | Self::CallDuration)
+    }
+
+    /// Measures at the start of the last of `calls`, which are in order of start.
+    pub(super) fn read<'a>(self, calls: &[&'a Seen], rule: &Rule, moment: Moment) -> Reading<'a> {
+        let Some(last) = calls.last() else { return Reading { value: 0, rate: 0, calls: vec![] } };
+        let first = calls.partition_point(|call| call.start <= last.start - rule.window_ms());
+        let window = calls[first..].iter().copied();
+        let calls: Vec<_> = match self {
+            Self::TotalCalls | Self::CallsPerMinute => window.collect(),
+            Self::ConcurrentCalls => {
+                let is_up =
+                    |call: &&Seen| call.bcid == last.bcid || moment.end_of(call) > last.start;
+                calls.iter().copied().filter(is_up).collect()
+            }
+            Self::SequentialCalls => {
+                let run = window.rev().take_while(|call| call.called == last.called).count();
+                calls[calls.len() - run..].to_vec()
+            }
+            Self::CallDuration => vec![last],
+            Self::TotalDuration => window.filter(|call| call.answer.is_some()).collect(),
+            Self::DistinctDestinations => {
+                let mut called = HashSet::new();
+                window.filter(|call| called.insert(&call.called)).collect()
+            }
+            Self::ShortCalls => window
+                .filter(|call| call.duration_ms.is_some_and(|ms| ms < rule.short_ms))
+                .collect(),
+        };
+        if !self.is_duration() {
+            return Reading { value: calls.len() as i64, rate: 0, calls };
+        }
+        Reading {
+            value: calls.iter().map(|call| moment.talk_ms(call)).sum::<i64>() / 1000,
+            rate: calls.iter().filter(|call| moment.is_talking(call)).count() as i64,
+            calls,
+        }
+    }
+}
+
+/// The service clock, and how long a silent call is believed in.
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub now_ms: i64,
+    pub silent_ms: i64,
+}
+
+impl Moment {
+    pub fn is_talking(self, call: &Seen) -> bool {
+        call.answer.is_some() && call.end.is_none() && self.now_ms - call.heard_ms < self.silent_ms
+    }
+
+    /// When a call ended, or else the latest time at which it may still be up.
+    fn end_of(self, call: &Seen) -> i64 {
+        let patience_ms = if call.answer.is_some() {
+            self.silent_ms
+        } else {
+            self.silent_ms.min(LONGEST_RING_MS)
+        };
+        let is_given_up = self.now_ms - call.heard_ms >= patience_ms;
+        call.end.unwrap_or(call.last_event + if is_given_up { 0 } else { patience_ms })
+    }
+
+    fn talk_ms(self, call: &Seen) -> i64 {
+        let Some(answer) = call.answer else { return 0 };
+        let since_ms = if self.is_talking(call) { self.now_ms - call.heard_ms } else { 0 };
+        call.duration_ms.unwrap_or(call.last_event + since_ms - answer).max(0)
+    }
+}

@@ -1,0 +1,166 @@
+//! Fraud rules. Each number has a short [`History`] of its calls, and a [`Watch`] measures it.
+//!
+//! Windows are laid on the calls' own times, so a backlog looks as it did when it happened. The
+//! service clock only says how long a call that is still up has lasted, and what to forget.
+
+mod history;
+mod metric;
+mod rule;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use self::history::Raised;
+pub use self::history::{History, Observation};
+pub use self::metric::Metric;
+use self::metric::Moment;
+pub use self::rule::Rule;
+use crate::{Period, Time};
+
+/// An alert names its latest calls, up to this many.
+const MAX_BCIDS: usize = 100;
+
+/// How bad it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Level {
+    /// The rule's `warning` was reached.
+    Warning,
+    /// Its `critical` was reached.
+    Critical,
+}
+
+impl Level {
+    /// The word.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Warning => "warning",
+            Self::Critical => "critical",
+        }
+    }
+}
+
+/// A threshold that a number has reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The rule's name.
+    pub rule: String,
+    /// What it measures.
+    pub metric: Metric,
+    /// Which of its thresholds was reached.
+    pub level: Level,
+    /// A count, or seconds.
+    pub value: i64,
+    /// In the same unit.
+    pub threshold: i64,
+    /// The start of the last call that counts towards the value.
+    pub call_time: Time,
+    /// The calls that count towards it.
+    pub bcids: Vec<String>,
+}
+
+/// What a look at one number found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The alerts to raise.
+    pub findings: Vec<Finding>,
+    /// When to look again, on the service clock. `None` if the history can be forgotten.
+    pub wake_ms: Option<i64>,
+}
+
+/// The rules in force.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    rules: Vec<Rule>,
+    silent_ms: i64,
+}
+
+impl Watch {
+    /// A call with no event for `silent_after` is no longer taken to be up.
+    pub fn new(rules: Vec<Rule>, silent_after: Period) -> Self {
+        Self { rules, silent_ms: silent_after.ms() }
+    }
+
+    /// The rules.
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    /// The numbers whose history an observation changes.
+    pub fn numbers_of<'a>(&self, seen: &'a Observation) -> impl Iterator<Item = &'a str> {
+        let is_watched = |number: &&String| self.rules.iter().any(|r| r.covers(number, &seen.call));
+        let numbers = [Some(&seen.number), seen.former_number.as_ref()];
+        numbers.map(|number| number.filter(is_watched).map(String::as_str)).into_iter().flatten()
+    }
+
+    /// Adds news to a number's history, and measures what they or the passing of time affect.
+    pub fn review(
+        &self,
+        number: &str,
+        history: &mut History,
+        news: &[&Observation],
+        now_ms: i64,
+    ) -> Verdict {
+        let changed_from = history.absorb(number, news);
+        let moment = Moment { now_ms, silent_ms: self.silent_ms };
+        let mut verdict = Verdict::default();
+        for rule in &self.rules {
+            apply(rule, number, history, (changed_from, moment), &mut verdict);
+        }
+        let longest = self.rules.iter().map(Rule::window_ms).max().unwrap_or(0);
+        // Calls that began together arrive a little apart, whatever the window.
+        let expiry_ms = history.forget(moment, longest + 60_000);
+        verdict.wake_ms = expiry_ms.map(|expiry| verdict.wake_ms.unwrap_or(expiry).min(expiry));
+        verdict
+    }
+}
+
+/// Measures one rule at the start of each call whose value may have changed.
+fn apply(
+    rule: &Rule,
+    number: &str,
+    history: &mut History,
+    (changed_from, moment): (Option<i64>, Moment),
+    verdict: &mut Verdict,
+) {
+    let History { calls, raised } = history;
+    let calls: Vec<_> = calls.iter().filter(|call| rule.covers(number, call)).collect();
+    let growing = calls.iter().find(|call| rule.metric.is_duration() && moment.is_talking(call));
+    let Some(from) = changed_from.into_iter().chain(growing.map(|call| call.start)).min() else {
+        return;
+    };
+    for last in calls.partition_point(|call| call.start < from)..calls.len() {
+        let at = calls[last].start;
+        let is_near = |old: &&Raised| old.rule == rule.name && (old.at - at).abs() <= rule.quiet_ms;
+        let known = raised.iter().filter(is_near).map(|old| old.level).max();
+        let open = || rule.thresholds().filter(|(level, _)| Some(*level) > known);
+        if open().next().is_none() {
+            continue;
+        }
+        let reading = rule.metric.read(&calls[..=last], rule, moment);
+        if let Some((level, threshold)) = open().rfind(|(_, limit)| reading.value >= *limit) {
+            let named = &reading.calls[reading.calls.len().saturating_sub(MAX_BCIDS)..];
+            verdict.findings.push(Finding {
+                rule: rule.name.clone(),
+                metric: rule.metric,
+                level,
+                value: reading.value,
+                threshold,
+                call_time: Time::from_unix_ms(at),
+                bcids: named.iter().map(|call| call.bcid.clone()).collect(),
+            });
+            // The calls that it names may be measured again for as long as one of them is up.
+            let until_ms = moment.now_ms + rule.quiet_ms.max(rule.window_ms()) + moment.silent_ms;
+            raised.push(Raised { rule: rule.name.clone(), level, at, until_ms });
+        }
+        if let Some((_, next)) =
+            open().find(|(_, limit)| reading.value < *limit && reading.rate > 0)
+        {
+            let wake_ms = moment.now_ms + ((next - reading.value) * 1000 / reading.rate).max(250);
+            verdict.wake_ms = Some(verdict.wake_ms.map_or(wake_ms, |other| other.min(wake_ms)));
+        }
+    }
+}

@@ -1,0 +1,81 @@
+use std::io::{Write, stdout};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::client::{Client, Target};
+use super::output::{self, text};
+use crate::name::Name;
+
+#[derive(Args)]
+pub(super) struct Export {
+    /// An [[export]] of the server's configuration [default: every field as CSV, into the data directory]
+    profile: Option<Name>,
+    /// Go on from this position of the feed, so that records are repeated or skipped
+    #[arg(long, value_name = "POSITION")]
+    after: Option<u64>,
+    /// Make nothing, and list the latest batches
+    #[arg(long, conflicts_with = "after")]
+    list: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Export {
+    pub fn run(self) -> Result<()> {
+        let client = self.target.connect()?;
+        let batches = if self.list {
+            let query =
+                Vec::from_iter(self.profile.as_ref().map(|name| ("profile", name.to_string())));
+            client.list("/v1/exports", &query, 100)?.0
+        } else {
+            self.make(&client)?
+        };
+        if self.json {
+            output::print_json(&json!({"items": batches}))?;
+        } else if batches.is_empty() {
+            writeln!(
+                stdout(),
+                "{}",
+                if self.list { "There are no batches." } else { "There is nothing new to export." }
+            )?;
+        } else {
+            output::print_rows(["RECORDS", "DURATION", "POSITIONS", "FILE"], &batches, |batch| {
+                let [records, first, last, file] =
+                    ["records", "first_position", "last_position", "file"]
+                        .map(|field| text(&batch[field]));
+                let place = match &batch["delivered_to"] {
+                    Value::Null => format!("{file} (not delivered)"),
+                    place => text(place),
+                };
+                [
+                    records,
+                    output::duration(&batch["total_duration_ms"]),
+                    format!("{first}-{last}"),
+                    place,
+                ]
+            })?;
+        }
+        match batches.last().filter(|last| !self.list && last["delivered_at"].is_null()) {
+            Some(failed) => bail!("{}; the server will try again", text(&failed["last_error"])),
+            None => Ok(()),
+        }
+    }
+
+    /// Asks for batch after batch, up to the end of the feed or the first that fails.
+    fn make(&self, client: &Client) -> Result<Vec<Value>> {
+        let path = format!("/v1/exports/{}", self.profile.as_ref().map_or("default", Name::as_str));
+        let (mut batches, mut after) = (Vec::<Value>::new(), self.after);
+        loop {
+            let mut run = client.post(&path, &json!({"after": after.take()}))?;
+            batches.extend(run["items"].as_array_mut().into_iter().flat_map(std::mem::take));
+            if run["more"] != true || batches.iter().any(|batch| batch["delivered_at"].is_null()) {
+                return Ok(batches);
+            }
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Puts a batch where billing looks for it: the file and then its control file, each written
+//! under a temporary name and renamed.
+
+use std::fs::File;
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use suppaftp::types::FileType;
+use suppaftp::{FtpError, Mode, RustlsConnector, RustlsFtpStream};
+use tokio_rustls::rustls::ClientConfig;
+
+use crate::config::Secret;
+use crate::store::batches::Totals;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub enum Destination {
+    Folder(PathBuf),
+    Ftp(FtpServer),
+}
+
+pub struct FtpServer {
+    /// It holds no login.
+    pub url: String,
+    pub host: String,
+    pub port: u16,
+    pub folder: String,
+    pub user: String,
+    pub password: Secret,
+    /// For explicit TLS (RFC 4217).
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+impl Destination {
+    /// Gives the file's path or URL.
+    pub(super) fn deliver(
+        &self,
+        totals: &Totals,
+        content: impl Iterator<Item = Result<Vec<u8>>>,
+    ) -> Result<String> {
+        let control_name = format!("{}.control.json", totals.file);
+        let control =
+            std::iter::once(Ok((serde_json::to_string_pretty(totals)? + "\n").into_bytes()));
+        match self {
+            Self::Folder(folder) => {
+                let path = folder.join(&totals.file);
+                let put = || -> Result<()> {
+                    std::fs::create_dir_all(folder)?;
+                    ensure!(
+                        !path.exists() || super::sha256(&mut File::open(&path)?)? == totals.sha256,
+                        "another file has its name; was the database restored?"
+                    );
+                    write_file(folder, &totals.file, content)?;
+                    write_file(folder, &control_name, control)
+                };
+                put().with_context(|| format!("cannot write {}", path.display()))?;
+                Ok(path.display().to_string())
+            }
+            Self::Ftp(server) => {
+                let url = format!("{}/{}", server.url, totals.file);
+                let put = || -> Result<()> {
+                    let mut session = server.log_in()?;
+                    upload(&mut session, &totals.file, content)?;
+                    upload(&mut session, &control_name, control)?;
+                    let _ = session.quit();
+                    Ok(())
+                };
+                put().with_context(|| format!("cannot upload {url}"))?;
+                Ok(url)
+            }
+        }
+    }
+}
+
+fn write_file(
+    folder: &Path,
+    name: &str,
+    mut content: impl Iterator<Item = Result<Vec<u8>>>,
+) -> Result<()> {
+    let draft = folder.join(format!("{name}.part"));
+    let mut file = File::create(&draft)?;
+    content.try_for_each(|chunk| anyhow::Ok(file.write_all(&chunk?)?))?;
+    file.sync_all()?;
+    std::fs::rename(draft, folder.join(name))?;
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+fn upload(
+    session: &mut RustlsFtpStream,
+    name: &str,
+    mut content: impl Iterator<Item = Result<Vec<u8>>>,
+) -> Result<()> {
+    let draft = format!("{name}.part");
+    let mut transfer = session.put_with_stream(&draft)?;
+    content.try_for_each(|chunk| anyhow::Ok(transfer.write_all(&chunk?)?))?;
+    transfer.finish()?;
+    // Some servers will not rename over what an earlier attempt left.
+    if let Err(refusal) = session.rename(draft.as_str(), name) {
+        session.rm(name).map_err(|_| refusal)?;
+        session.rename(draft.as_str(), name)?;
+    }
+    Ok(())
+}
+
+impl FtpServer {
+    fn log_in(&self) -> Result<RustlsFtpStream> {
+        let mut attempts = (self.host.as_str(), self.port).to_socket_addrs()?.map(connect);
+        let first = attempts.next().context("the host has no address")?;
+        let control = first.or_else(|error| attempts.find(Result::is_ok).unwrap_or(Err(error)))?;
+        let peer = control.peer_addr()?;
+        // Data goes to the server itself, whatever address its answer names.
+        let mut session =
+            RustlsFtpStream::connect_with_stream(control)?.passive_stream_builder(move |named| {
+                connect(SocketAddr::new(peer.ip(), named.port())).map_err(FtpError::ConnectionError)
+            });
+        if let Some(tls) = &self.tls {
+            session = session.into_secure(RustlsConnector::from(tls.clone()), &self.host)?;
+        }
+        session.login(self.user.as_str(), self.password.expose())?;
+        session.set_mode(if peer.is_ipv6() { Mode::ExtendedPassive } else { Mode::Passive });
+        session.transfer_type(FileType::Binary)?;
+        if !self.folder.is_empty() {
+            session.cwd(&self.folder)?;
+        }
+        Ok(session)
+    }
+}
+
+fn connect(address: SocketAddr) -> std::io::Result<TcpStream> {
+    let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    Ok(stream)
+}

@@ -1,0 +1,239 @@
+//! Batch files for billing.
+//!
+//! A batch is made once, and stored in the transaction that moves its profile past its records.
+//! Delivery is a separate step that can be repeated, always with the same name and bytes.
+
+mod delivery;
+mod layout;
+mod schedule;
+mod sheet;
+mod table;
+mod text;
+
+use std::fs::File;
+use std::io::{BufWriter, Seek};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use correlator::Period;
+use serde::Serialize;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use tokio::runtime::Handle;
+use tracing::{info, warn};
+use utoipa::ToSchema;
+
+pub use self::delivery::{Destination, FtpServer};
+use self::layout::Cell;
+pub use self::layout::{Column, Format, Layout, ROUNDED, Rounding, Zone};
+pub use self::schedule::keep_schedule;
+use crate::daemon::Shared;
+use crate::filter::Filter;
+use crate::name::Name;
+use crate::store::batches::{Batch, Exporter, Totals};
+use crate::store::feed::CHUNK;
+use crate::store::readers::{Kind, Reader};
+
+/// An `[[export]]` that has been checked.
+pub struct Profile {
+    pub name: Name,
+    pub filter: Filter,
+    pub all_revisions: bool,
+    pub layout: Layout,
+    pub every: Option<Period>,
+    pub max_records: i64,
+    /// `None` for a folder in the data directory.
+    pub destination: Option<Destination>,
+}
+
+/// How far to go.
+#[derive(Clone, Copy)]
+pub enum Task {
+    /// Only deliver what is waiting.
+    Deliver,
+    /// Make a batch too: from the profile's position, or from another.
+    Make { after: Option<i64> },
+}
+
+/// What one run did.
+#[derive(Default, Serialize, ToSchema)]
+#[schema(as = ExportRun)]
+pub struct Run {
+    /// The batches whose delivery was tried, oldest first. One that failed is the last.
+    pub items: Vec<Batch>,
+    /// Whether records are left for another batch.
+    pub more: bool,
+}
+
+/// Why a profile cannot be exported just now.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("this profile is being exported just now; try again when that is done")]
+    Busy,
+    #[error(
+        "records that this profile has not exported have been purged; to go on without them, export after position {0}"
+    )]
+    Purged(i64),
+}
+
+/// A file format.
+trait Writer {
+    fn row(&mut self, cells: Vec<Cell>) -> Result<()>;
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+/// Delivers what is waiting, and then at most one new batch. Nothing new is made while a delivery
+/// fails, so an outage piles up no files.
+pub async fn run(shared: &Shared, profile: Arc<Profile>, task: Task) -> Result<Run> {
+    let exporter = shared.store.exporter(&profile.name).await?.ok_or(Refusal::Busy)?;
+    let mut job = Job { shared: shared.clone(), profile, exporter, runtime: Handle::current() };
+    let work = move || {
+        let done = job.run(task);
+        let _ = job.runtime.block_on(job.exporter.release());
+        done
+    };
+    tokio::task::spawn_blocking(work).await?
+}
+
+/// Files and FTP block, so this lives on a thread of its own.
+struct Job {
+    shared: Shared,
+    profile: Arc<Profile>,
+    exporter: Exporter,
+    runtime: Handle,
+}
+
+impl Job {
+    fn run(&mut self, task: Task) -> Result<Run> {
+        let mut run = Run::default();
+        if self.deliver_waiting(&mut run)?
+            && let Task::Make { after } = task
+        {
+            let reader = self.runtime.block_on(self.reader(after))?;
+            run.more = self.make_batch(&reader)?;
+            self.deliver_waiting(&mut run)?;
+        }
+        Ok(run)
+    }
+
+    async fn reader(&self, after: Option<i64>) -> Result<Reader> {
+        let (store, Profile { name, filter, all_revisions, .. }) =
+            (&self.shared.store, &*self.profile);
+        let (mut reader, _) =
+            store.enrol((Kind::Export, name), (filter, *all_revisions), None).await?;
+        if let Some(after) = after {
+            reader = store.place(Kind::Export, name, after).await?.unwrap_or(reader);
+        }
+        let purged_to = store.progress().await?.purged_to;
+        ensure!(reader.position >= purged_to, Refusal::Purged(purged_to));
+        Ok(reader)
+    }
+
+    /// Says whether it stopped short of the end of the feed.
+    fn make_batch(&mut self, reader: &Reader) -> Result<bool> {
+        let (store, profile) = (&self.shared.store, &*self.profile);
+        let end = self.runtime.block_on(store.progress())?.position;
+        let mut file =
+            tempfile::tempfile_in(&self.shared.data_dir).context("cannot make a draft")?;
+        let mut writer = writer(&profile.layout, BufWriter::new(file.try_clone()?))?;
+        let (mut totals, mut reached) = (Totals::default(), reader.position);
+        while reached < end && totals.records < profile.max_records {
+            ensure!(!self.shared.stop.is_cancelled(), "the server is stopping");
+            let through = end.min(reached + CHUNK);
+            let records = self.runtime.block_on(store.feed(reached, through, &reader.selection))?;
+            reached = through;
+            for (position, json) in records.positioned() {
+                if totals.records == profile.max_records {
+                    reached = position - 1;
+                    break;
+                }
+                let record: Value = serde_json::from_str(json)?;
+                totals.count(position, record["duration_ms"].as_i64().unwrap_or(0));
+                writer.row(profile.layout.cells(record)?)?;
+            }
+        }
+        writer.finish()?;
+
+        if totals.records > 0 {
+            totals.profile = profile.name.to_string();
+            totals.number = self.runtime.block_on(self.exporter.next_number())?;
+            totals.file = format!(
+                "{}-{:08}.{}",
+                profile.name,
+                totals.number,
+                profile.layout.format.extension()
+            );
+            (totals.bytes, totals.sha256) =
+                (file.metadata()?.len().cast_signed(), sha256(&mut file)?);
+            file.rewind()?;
+            self.runtime.block_on(self.exporter.add(&totals, file, reached))?;
+        }
+        // A schedule counts from the last run that got to the end.
+        if reached >= end {
+            self.runtime.block_on(store.advance(Kind::Export, &profile.name, reached))?;
+        }
+        Ok(reached < end)
+    }
+
+    /// In order. Says whether all were delivered.
+    fn deliver_waiting(&mut self, run: &mut Run) -> Result<bool> {
+        let Self { shared, profile, exporter, runtime } = self;
+        let own = Destination::Folder(shared.data_dir.join("exports").join(profile.name.as_str()));
+        let destination = profile.destination.as_ref().unwrap_or(&own);
+        while let Some(Batch { id, totals, .. }) = runtime.block_on(exporter.waiting())? {
+            let chunks =
+                (0..).map_while(|index| runtime.block_on(exporter.chunk(id, index)).transpose());
+            let delivered =
+                destination.deliver(&totals, chunks).map_err(|error| crate::describe(&error));
+            shared
+                .metrics
+                .batches
+                .with(if delivered.is_ok() { "delivered" } else { "failed" })
+                .inc();
+            match delivered {
+                Ok(place) => {
+                    info!(records = totals.records, "exported {place}");
+                    run.items.push(runtime.block_on(exporter.delivered(id, &place))?);
+                }
+                Err(error) => {
+                    let error = em_codec::escape(error.as_bytes());
+                    warn!("{} is not delivered, and will be tried again: {error}", totals.file);
+                    run.items.push(runtime.block_on(exporter.failed(id, &error))?);
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Totals {
+    fn count(&mut self, position: i64, duration_ms: i64) {
+        if self.records == 0 {
+            self.first_position = position;
+        }
+        self.last_position = position;
+        self.records += 1;
+        self.total_duration_ms = self.total_duration_ms.saturating_add(duration_ms);
+    }
+}
+
+fn writer(layout: &Layout, out: BufWriter<File>) -> Result<Box<dyn Writer + '_>> {
+    Ok(match layout.format {
+        Format::Csv => Box::new(text::Csv::new(layout, out)?),
+        Format::Fixed => Box::new(text::Fixed::new(layout, out)?),
+        Format::Ndjson => Box::new(text::Ndjson { layout, out }),
+        Format::Parquet => Box::new(table::Parquet::new(layout, out)?),
+        Format::Xlsx => Box::new(sheet::Xlsx::new(layout, out)?),
+    })
+}
+
+fn sha256(file: &mut File) -> Result<String> {
+    use std::io::Read;
+    file.rewind()?;
+    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
+    while let length @ 1.. = file.read(&mut buffer)? {
+        hash.update(&buffer[..length]);
+    }
+    Ok(hex::encode(hash.finalize()))
+}

@@ -1,0 +1,73 @@
+//! Runs the profiles that are due, and tries failed deliveries again.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use correlator::{Period, Time};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::{Profile, Refusal, Task, run};
+use crate::daemon::Shared;
+use crate::name::Name;
+use crate::store::readers::Kind;
+
+const TICK: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(30);
+
+/// Never returns. Each profile runs by itself, so a slow server holds up no other.
+pub async fn keep_schedule(shared: &Shared) {
+    let mut running: HashMap<Name, JoinHandle<()>> = HashMap::new();
+    loop {
+        sleep(TICK).await;
+        running.retain(|_, task| !task.is_finished());
+        // If the database is away, other parts say so.
+        for (profile, task) in due(shared).await.unwrap_or_default() {
+            let name = profile.name.clone();
+            running
+                .entry(name)
+                .or_insert_with(|| tokio::spawn(attend(shared.clone(), profile, task)));
+        }
+    }
+}
+
+async fn due(shared: &Shared) -> Result<Vec<(Arc<Profile>, Task)>> {
+    let (undelivered, mut due) = (shared.store.undelivered().await?, Vec::new());
+    for profile in &shared.settings().exports {
+        let waiting = undelivered.iter().find(|(name, _)| name == profile.name.as_str());
+        let task = match (waiting, profile.every) {
+            (Some((_, is_time)), _) => is_time.then_some(Task::Deliver),
+            (None, Some(every)) => {
+                let reader = shared.store.reader(Kind::Export, &profile.name).await?;
+                let ran_at = reader.and_then(|reader| reader.moved_at);
+                let is_due = ran_at.is_none_or(|at| slot(at, every) != slot(crate::now(), every));
+                is_due.then_some(Task::Make { after: None })
+            }
+            (None, None) => None,
+        };
+        due.extend(task.map(|task| (profile.clone(), task)));
+    }
+    Ok(due)
+}
+
+/// Periods count from midnight UTC, so that `1h` means on the hour.
+fn slot(time: Time, every: Period) -> i64 {
+    time.unix_ms() / every.ms()
+}
+
+async fn attend(shared: Shared, profile: Arc<Profile>, task: Task) {
+    loop {
+        match run(&shared, profile.clone(), task).await {
+            Ok(run) if run.more && run.items.iter().all(|batch| batch.delivered_at.is_some()) => {}
+            Err(error) if !matches!(error.downcast_ref(), Some(Refusal::Busy)) => {
+                shared.metrics.batches.with("failed").inc();
+                warn!("the export {} has failed: {}", profile.name, crate::describe(&error));
+                return sleep(PAUSE_AFTER_ERROR).await;
+            }
+            _ => return,
+        }
+    }
+}

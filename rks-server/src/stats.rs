@@ -1,0 +1,22 @@
+//! Keeps the statistics' sums close to the end of the feed.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tracing::debug;
+
+use crate::store::Store;
+
+/// Many calls share a row, so rare large steps cost far less than frequent small ones. A query
+/// takes the last step itself.
+const PAUSE: Duration = Duration::from_secs(15);
+
+/// Never returns.
+pub async fn keep_up(store: &Store) {
+    loop {
+        sleep(PAUSE).await;
+        while let Ok(false) = store.roll_up_stats().await.inspect_err(|error| {
+            debug!("the statistics are behind: {}", crate::describe(error));
+        }) {}
+    }
+}

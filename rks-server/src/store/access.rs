@@ -1,0 +1,106 @@
+//! Tokens, and the log of what was asked with them.
+
+use anyhow::Result;
+use correlator::Time;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Store;
+use super::types::{At, MaybeAt};
+use crate::name::Name;
+
+/// A token, without its secret.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Token {
+    pub name: String,
+    pub role: String,
+    #[sqlx(try_from = "At")]
+    pub created_at: Time,
+    #[sqlx(try_from = "MaybeAt")]
+    pub revoked_at: Option<Time>,
+}
+
+/// What was asked, and by whom.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[schema(as = AuditedRequest)]
+pub struct Asked {
+    /// The token's name.
+    pub token: String,
+    pub role: String,
+    pub address: String,
+    pub method: String,
+    /// With the query.
+    pub path: String,
+    /// The start of the body of a change.
+    pub body: Option<String>,
+    /// False if the role may not use the route.
+    pub allowed: bool,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct AuditEntry {
+    pub id: i64,
+    #[sqlx(try_from = "At")]
+    pub time: Time,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub asked: Asked,
+}
+
+impl Store {
+    /// Gives `None` if the name is taken.
+    pub async fn add_token(&self, name: &Name, role: &str, hash: &[u8]) -> Result<Option<Token>> {
+        let query = sqlx::query_as(
+            "INSERT INTO tokens (name, role, hash) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING *",
+        );
+        Ok(query.bind(name.as_str()).bind(role).bind(hash).fetch_optional(&self.pool).await?)
+    }
+
+    pub async fn valid_token(&self, hash: &[u8]) -> Result<Option<Token>> {
+        let query = sqlx::query_as("SELECT * FROM tokens WHERE hash = $1 AND revoked_at IS NULL");
+        Ok(query.bind(hash).fetch_optional(&self.pool).await?)
+    }
+
+    /// In order of name.
+    pub async fn tokens(&self, after: Option<&Name>, limit: usize) -> Result<Vec<Token>> {
+        let query = sqlx::query_as("SELECT * FROM tokens WHERE name > $1 ORDER BY name LIMIT $2");
+        let query = query.bind(after.map_or("", Name::as_str)).bind(limit as i64);
+        Ok(query.fetch_all(&self.pool).await?)
+    }
+
+    pub async fn revoke_token(&self, name: &Name) -> Result<Option<Token>> {
+        let query = sqlx::query_as(
+            "UPDATE tokens SET revoked_at = coalesce(revoked_at, now()) WHERE name = $1 RETURNING *",
+        );
+        Ok(query.bind(name.as_str()).fetch_optional(&self.pool).await?)
+    }
+
+    pub async fn audit(&self, asked: &Asked) -> Result<()> {
+        let query = sqlx::query(
+            "INSERT INTO audit (token, role, address, method, path, body, allowed)
+             VALUES ($1, $2, $3, $4, $5, $6, $7)",
+        );
+        let query = query.bind(&asked.token).bind(&asked.role).bind(&asked.address);
+        let query = query.bind(&asked.method).bind(&asked.path).bind(&asked.body);
+        query.bind(asked.allowed).execute(&self.pool).await?;
+        Ok(())
+    }
+
+    /// Newest first.
+    pub async fn audit_entries(
+        &self,
+        token: Option<&str>,
+        (from, to): (Option<Time>, Option<Time>),
+        before: Option<i64>,
+        limit: usize,
+    ) -> Result<Vec<AuditEntry>> {
+        let query = sqlx::query_as(
+            "SELECT * FROM audit WHERE ($1::text IS NULL OR token = $1) AND id < $4
+                 AND time >= coalesce($2, '-infinity') AND time < coalesce($3, 'infinity')
+             ORDER BY id DESC LIMIT $5",
+        );
+        let query = query.bind(token).bind(from.map(At)).bind(to.map(At));
+        let query = query.bind(before.unwrap_or(i64::MAX)).bind(limit as i64);
+        Ok(query.persistent(false).fetch_all(&self.pool).await?)
+    }
+}

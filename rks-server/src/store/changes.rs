@@ -1,0 +1,68 @@
+//! Which open calls the latest passes changed, for the stream.
+
+use anyhow::Result;
+use correlator::EventSet;
+use em_codec::Bcid;
+use sqlx::QueryBuilder;
+
+use super::Store;
+use super::conditions::{self, Table};
+use super::ledger::Ledger;
+use super::types::{self, keys};
+use crate::filter::Filter;
+
+/// So many passes are remembered, which is twelve seconds at the least.
+const RING: i64 = 512;
+
+/// The newest of everything that the stream carries.
+#[derive(Clone, Copy, PartialEq, sqlx::FromRow)]
+pub struct Heads {
+    pub position: i64,
+    pub alert: i64,
+    pub change: i64,
+}
+
+impl Ledger<'_> {
+    pub(super) async fn note_changes(&mut self, bcids: &[Bcid]) -> Result<()> {
+        if bcids.is_empty() {
+            return Ok(());
+        }
+        let query = sqlx::query(
+            "INSERT INTO call_changes SELECT number % $2, number, $1
+             FROM (SELECT coalesce(max(number), 0) + 1 AS number FROM call_changes) AS next
+             ON CONFLICT (slot) DO UPDATE SET number = excluded.number, bcids = excluded.bcids",
+        );
+        query.bind(keys(bcids)).bind(RING).execute(self.connection()).await?;
+        Ok(())
+    }
+}
+
+impl Store {
+    pub async fn heads(&self) -> Result<Heads> {
+        let query = "
+            SELECT position, (SELECT coalesce(max(id), 0) FROM alerts) AS alert,
+                   (SELECT coalesce(max(number), 0) FROM call_changes) AS change
+            FROM correlator";
+        Ok(sqlx::query_as(query).fetch_one(&self.pool).await?)
+    }
+
+    /// The BCIDs of one change, or `None` if the ring has come round since.
+    pub async fn change(&self, number: i64) -> Result<Option<Vec<Vec<u8>>>> {
+        let query = sqlx::query_scalar("SELECT bcids FROM call_changes WHERE number = $1");
+        Ok(query.bind(number).fetch_optional(&self.pool).await?)
+    }
+
+    /// Those of these calls that are still open, and that pass the filter.
+    pub async fn open_among(&self, bcids: &[Vec<u8>], filter: &Filter) -> Result<Vec<EventSet>> {
+        // The table's statistics often say that it is empty, so the index is not left to choice.
+        let mut query = QueryBuilder::new("SELECT events FROM unnest(");
+        query.push_bind(bcids).push(
+            ") AS changed (key), LATERAL (SELECT * FROM open_calls WHERE bcid = key OFFSET 0) AS call
+             WHERE listed",
+        );
+        conditions::push(&mut query, filter, Table::OpenCalls);
+        let query = query.build_query_scalar().persistent(false);
+        let sets: Vec<Vec<u8>> = query.fetch_all(&self.pool).await?;
+        sets.iter().map(|bytes| types::event_set(bytes)).collect()
+    }
+}

@@ -1,0 +1,46 @@
+//! The fraud rules' memory. Like a call, a history is taken out, and put back if it still matters.
+
+use anyhow::{Context, Result};
+use correlator::fraud::History;
+
+use super::copy::Rows;
+use super::ledger::Ledger;
+
+#[derive(Default)]
+pub struct Histories(Rows);
+
+impl Histories {
+    pub fn keep(&mut self, number: &str, history: &History, wake_ms: i64) {
+        self.0.row(3).bytes(Some(number)).bigint(Some(wake_ms)).with(|out| history.encode(out));
+    }
+}
+
+impl Ledger<'_> {
+    /// Takes out the histories of these numbers, and up to `most_due` whose time has come.
+    pub async fn take_histories(
+        &mut self,
+        numbers: &[&str],
+        most_due: usize,
+    ) -> Result<Vec<(String, History)>> {
+        let query = sqlx::query_as(
+            "DELETE FROM fraud_histories WHERE number = ANY($1::text[] || ARRAY(
+                 SELECT number COLLATE \"default\" FROM fraud_histories WHERE wake_ms <= $2 ORDER BY wake_ms LIMIT $3))
+             RETURNING number, history",
+        );
+        let query = query.bind(numbers).bind(self.clock.elapsed_ms()).bind(most_due as i64);
+        let rows: Vec<(String, Vec<u8>)> = query.fetch_all(self.connection()).await?;
+        let read = |(number, bytes): (String, Vec<u8>)| {
+            let history = History::decode(&bytes);
+            Ok((
+                number,
+                history.context("a fraud history is damaged, or from a later release of rks")?,
+            ))
+        };
+        rows.into_iter().map(read).collect()
+    }
+
+    pub async fn put_histories(&mut self, histories: Histories) -> Result<()> {
+        let copy = "COPY fraud_histories (number, wake_ms, history) FROM STDIN (FORMAT binary)";
+        histories.0.send(self.connection(), copy).await
+    }
+}

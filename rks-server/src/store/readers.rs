@@ -1,0 +1,153 @@
+//! Durable places in the feed: those of consumers, and of export profiles.
+
+use anyhow::{Result, ensure};
+use correlator::Time;
+use serde::{Deserialize, Serialize};
+use sqlx::Row;
+use sqlx::postgres::PgRow;
+use sqlx::types::Json;
+
+use super::Store;
+use super::feed::{Filters, Selection};
+use super::types::At;
+use crate::filter::Filter;
+use crate::name::Name;
+
+const FILTERS_VERSION: u32 = 1;
+
+/// With more former filters than this, a reader is sent the corrections of every call.
+const MAX_FORMER: usize = 16;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Consumer,
+    Export,
+}
+
+impl Kind {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Consumer => "consumer",
+            Self::Export => "export",
+        }
+    }
+}
+
+pub struct Reader {
+    pub name: String,
+    pub position: i64,
+    pub selection: Selection,
+    pub created_at: Time,
+    pub moved_at: Option<Time>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredFilters {
+    version: u32,
+    #[serde(flatten)]
+    filters: Filters,
+}
+
+impl Store {
+    /// In order of name.
+    pub async fn readers(
+        &self,
+        kind: Kind,
+        after: Option<&Name>,
+        limit: usize,
+    ) -> Result<Vec<Reader>> {
+        let query = sqlx::query(
+            "SELECT * FROM readers WHERE kind = $1 AND name > $2 ORDER BY name LIMIT $3",
+        );
+        let query =
+            query.bind(kind.as_str()).bind(after.map_or("", Name::as_str)).bind(limit as i64);
+        query.fetch_all(&self.pool).await?.iter().map(read).collect()
+    }
+
+    pub async fn reader(&self, kind: Kind, name: &Name) -> Result<Option<Reader>> {
+        let query = sqlx::query("SELECT * FROM readers WHERE kind = $1 AND name = $2");
+        let row = query.bind(kind.as_str()).bind(name.as_str()).fetch_optional(&self.pool).await?;
+        row.as_ref().map(read).transpose()
+    }
+
+    /// Sets what a reader is sent. A new one starts at `start`, or else at the oldest record.
+    /// Says whether it is new.
+    pub async fn enrol(
+        &self,
+        (kind, name): (Kind, &Name),
+        (filter, all_revisions): (&Filter, bool),
+        start: Option<i64>,
+    ) -> Result<(Reader, bool)> {
+        let stored = |filters| Json(StoredFilters { version: FILTERS_VERSION, filters });
+        let mut transaction = self.pool.begin().await?;
+        // The lock keeps a purge from passing the new reader unseen.
+        let add = sqlx::query(
+            "INSERT INTO readers (kind, name, position, all_revisions, filters)
+             SELECT $1, $2, greatest($3, purged_to), $4, $5 FROM correlator
+             WHERE NOT EXISTS (SELECT FROM readers WHERE kind = $1 AND name = $2)
+             FOR SHARE ON CONFLICT DO NOTHING",
+        );
+        let add = add.bind(kind.as_str()).bind(name.as_str()).bind(start).bind(all_revisions);
+        let add = add.bind(stored(Filters { current: filter.clone(), former: Vec::new() }));
+        let is_new = add.execute(&mut *transaction).await?.rows_affected() == 1;
+
+        let lock = sqlx::query("SELECT * FROM readers WHERE kind = $1 AND name = $2 FOR UPDATE");
+        let lock = lock.bind(kind.as_str()).bind(name.as_str());
+        let mut reader = read(&lock.fetch_one(&mut *transaction).await?)?;
+        let Selection { filters, all_revisions: had_all } = &mut reader.selection;
+        if filters.current != *filter || *had_all != all_revisions {
+            filters.former.push(std::mem::replace(&mut filters.current, filter.clone()));
+            filters.former.retain(|former| former != filter);
+            if filters.former.len() > MAX_FORMER {
+                filters.former = vec![Filter::default()];
+            }
+            *had_all = all_revisions;
+            let change = sqlx::query(
+                "UPDATE readers SET all_revisions = $3, filters = $4 WHERE kind = $1 AND name = $2",
+            );
+            let change = change.bind(kind.as_str()).bind(name.as_str()).bind(all_revisions);
+            change.bind(stored(filters.clone())).execute(&mut *transaction).await?;
+        }
+        transaction.commit().await?;
+        Ok((reader, is_new))
+    }
+
+    /// Moves a reader on, and never back.
+    pub async fn advance(&self, kind: Kind, name: &Name, position: i64) -> Result<Option<Reader>> {
+        let query = sqlx::query(
+            "UPDATE readers SET position = greatest(position, $3), moved_at = now()
+             WHERE kind = $1 AND name = $2 RETURNING *",
+        );
+        let query = query.bind(kind.as_str()).bind(name.as_str()).bind(position);
+        query.fetch_optional(&self.pool).await?.as_ref().map(read).transpose()
+    }
+
+    /// Puts a reader at any position that has not been purged.
+    pub async fn place(&self, kind: Kind, name: &Name, position: i64) -> Result<Option<Reader>> {
+        let query = sqlx::query(
+            "UPDATE readers SET position = greatest($3, (SELECT purged_to FROM correlator FOR SHARE))
+             WHERE kind = $1 AND name = $2 RETURNING *",
+        );
+        let query = query.bind(kind.as_str()).bind(name.as_str()).bind(position);
+        query.fetch_optional(&self.pool).await?.as_ref().map(read).transpose()
+    }
+
+    /// Says whether there was such a reader.
+    pub async fn dismiss(&self, kind: Kind, name: &Name) -> Result<bool> {
+        let query = sqlx::query("DELETE FROM readers WHERE kind = $1 AND name = $2");
+        let done = query.bind(kind.as_str()).bind(name.as_str()).execute(&self.pool).await?;
+        Ok(done.rows_affected() == 1)
+    }
+}
+
+fn read(row: &PgRow) -> Result<Reader> {
+    let Json(StoredFilters { version, filters }) = row.try_get("filters")?;
+    ensure!(version == FILTERS_VERSION, "a reader's filter is from a later release of rks");
+    Ok(Reader {
+        name: row.try_get("name")?,
+        position: row.try_get("position")?,
+        selection: Selection { filters, all_revisions: row.try_get("all_revisions")? },
+        created_at: row.try_get::<At, _>("created_at")?.0,
+        moved_at: row.try_get::<Option<At>, _>("moved_at")?.map(Time::from),
+    })
+}

@@ -1,0 +1,161 @@
+//! Call statistics. Sums follow the feed, so a query never reads the records themselves.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use correlator::Time;
+use serde::{Deserialize, Serialize};
+use sqlx::types::Json;
+use utoipa::ToSchema;
+
+use super::Store;
+use super::types::At;
+
+/// Positions to a transaction.
+const STEP: i64 = 20_000;
+
+/// Each revision adds itself, and takes away the one that it replaces. A terminating half is left
+/// out, but a 2001 call, whose BCID has 16 bytes, has no halves.
+const ROLL_UP: &str = "
+    WITH change AS (
+        SELECT 1 AS sign, bcid, kind, direction, start_time, called, trunk_group, elements, cause, answered, duration_ms
+        FROM cdrs WHERE position > $1 AND position <= $2
+        UNION ALL
+        SELECT -1, old.* FROM cdrs AS new, LATERAL (
+            SELECT bcid, kind, direction, start_time, called, trunk_group, elements, cause, answered, duration_ms
+            FROM cdrs WHERE bcid = new.bcid AND revision = new.revision - 1 OFFSET 0) AS old
+        WHERE position > $1 AND position <= $2 AND revision > 1
+    ), by_minute AS (
+        SELECT dimension, key, date_bin('1 minute', start_time, 'epoch') AS minute, coalesce(cause, -1) AS cause,
+               sum(sign) AS calls, sum(sign * answered::int) AS answered,
+               sum(sign * (answered AND duration_ms IS NOT NULL)::int) AS timed,
+               coalesce(sum(sign * duration_ms), 0) AS duration_ms
+        FROM change, LATERAL (
+            VALUES ('all', ''), ('trunk_group', trunk_group),
+                   ('destination', left(called, CASE WHEN called LIKE '011%' THEN 6 WHEN called LIKE '00%' THEN 5
+                                                     WHEN called LIKE '1%' OR called LIKE '0%' THEN 4 ELSE 3 END))
+            UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
+        WHERE kind = 'call' AND key IS NOT NULL AND (direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16)
+        GROUP BY 1, 2, 3, 4
+    )
+    INSERT INTO stats
+    SELECT dimension, grain, date_bin(length, minute, 'epoch'), key, cause,
+           sum(calls), sum(answered), sum(timed), sum(duration_ms)
+    FROM by_minute, (VALUES ('minute', interval '1 minute'), ('hour', '1 hour'), ('day', '24 hours')) AS grains (grain, length)
+    WHERE grain <> 'minute' OR dimension = 'all'
+    GROUP BY 1, 2, 3, 4, 5
+    ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
+        calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
+        timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms";
+
+/// What to group calls by.
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Dimension {
+    Element,
+    TrunkGroup,
+    Destination,
+}
+
+/// The length of each row's time.
+#[derive(Clone, Copy, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Interval {
+    Minute,
+    Hour,
+    Day,
+}
+
+/// The calls that started in one interval.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Statistic {
+    #[sqlx(try_from = "At")]
+    pub start: Time,
+    /// The element, trunk group or destination. Null without `by`.
+    pub key: Option<String>,
+    pub calls: i64,
+    pub answered: i64,
+    pub answer_ratio: f64,
+    pub total_duration_ms: i64,
+    /// Of the answered calls.
+    pub average_duration_ms: Option<i64>,
+    /// Calls by the code of their termination cause, or `unknown`.
+    #[schema(value_type = BTreeMap<String, i64>)]
+    pub causes: Json<BTreeMap<String, i64>>,
+}
+
+pub struct Question<'a> {
+    pub by: Option<Dimension>,
+    pub interval: Interval,
+    pub key: Option<&'a str>,
+    pub from: Option<Time>,
+    pub to: Option<Time>,
+    /// The start and key of the last row of the page before.
+    pub after: Option<(Time, &'a str)>,
+}
+
+impl Store {
+    /// Takes the sums one step further, and says whether they have reached the end of the feed.
+    pub async fn roll_up_stats(&self) -> Result<bool> {
+        let mut transaction = self.pool.begin().await?;
+        let from: i64 = sqlx::query_scalar("SELECT position FROM stats_cursor FOR UPDATE")
+            .fetch_one(&mut *transaction)
+            .await?;
+        let end: i64 = sqlx::query_scalar("SELECT position FROM correlator")
+            .fetch_one(&mut *transaction)
+            .await?;
+        let to = end.min(from + STEP);
+        if to > from {
+            sqlx::raw_sql("SET LOCAL enable_seqscan = off; SET LOCAL work_mem = '32MB'")
+                .execute(&mut *transaction)
+                .await?;
+            sqlx::query(ROLL_UP)
+                .bind(from)
+                .bind(to)
+                .persistent(false)
+                .execute(&mut *transaction)
+                .await?;
+            sqlx::query("UPDATE stats_cursor SET position = $1")
+                .bind(to)
+                .execute(&mut *transaction)
+                .await?;
+        }
+        transaction.commit().await?;
+        Ok(to >= end)
+    }
+
+    /// Newest first.
+    pub async fn stats(&self, question: &Question<'_>, limit: usize) -> Result<Vec<Statistic>> {
+        let query = sqlx::query_as(
+            "SELECT start, CASE WHEN $1 <> 'all' THEN key END AS key, sum(calls)::bigint AS calls,
+                    sum(answered)::bigint AS answered,
+                    round(sum(answered) / sum(calls), 4)::float8 AS answer_ratio,
+                    sum(duration_ms)::bigint AS total_duration_ms,
+                    (sum(duration_ms) / nullif(sum(timed), 0))::bigint AS average_duration_ms,
+                    jsonb_object_agg(coalesce(nullif(cause, -1)::text, 'unknown'), calls) AS causes
+             FROM stats
+             WHERE dimension = $1 AND grain = $2 AND calls > 0 AND ($3::text IS NULL OR key = $3)
+                 AND start >= coalesce(date_trunc($2, $4, 'UTC'), '-infinity') AND start < coalesce($5, 'infinity')
+                 AND ($6::timestamptz IS NULL OR (start, key) < ($6, $7))
+             GROUP BY start, stats.key ORDER BY start DESC, stats.key DESC LIMIT $8",
+        );
+        let (dimension, key) = match question.by {
+            None => ("all", None),
+            Some(Dimension::Element) => ("element", question.key),
+            Some(Dimension::TrunkGroup) => {
+                ("trunk_group", question.key.map(super::calls::trunk_key))
+            }
+            Some(Dimension::Destination) => ("destination", question.key),
+        };
+        let grain = match question.interval {
+            Interval::Minute => "minute",
+            Interval::Hour => "hour",
+            Interval::Day => "day",
+        };
+        let (after_start, after_key) = question.after.unzip();
+        let query = query.bind(dimension).bind(grain).bind(key);
+        let query = query.bind(question.from.map(At)).bind(question.to.map(At));
+        let query = query.bind(after_start.map(At)).bind(after_key).bind(limit as i64);
+        Ok(query.persistent(false).fetch_all(&self.pool).await?)
+    }
+}

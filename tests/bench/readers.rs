@@ -1,0 +1,160 @@
+//! Search, the feed, statistics and the stream, with millions of records stored.
+
+use std::collections::HashMap;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use em_codec::EventType;
+use nix::sys::signal::Signal;
+use simulator::load::{self, Pace, Requests};
+use simulator::{Profile, Traffic};
+
+use crate::harness::{Postgres, Rks, peak_memory_mb, run as run_program};
+use crate::percentile;
+
+const RECORDS: f64 = 5e6;
+const WEEKS: u64 = 5;
+/// So each has made 25 calls.
+const RECORDS_PER_NUMBER: u64 = 25;
+const EVENTS_PER_S: f64 = 10_000.0;
+
+pub fn run(postgres: &Postgres, scale: f64) {
+    let sample = include_str!("../../deploy/rks.toml");
+    let rules = &sample[sample.find("[[fraud.rule]]").unwrap()..];
+    let mut rks = Rks::start(&format!("{}{rules}", postgres.config()));
+    let patterns = Profile::new(500, "2026-06-01T12:00:00Z".parse().unwrap());
+    let patterns = Requests::new(Traffic::new(patterns).map(|emission| emission.event), 8);
+    load::run(&patterns, rks.radius, Pace::window(64)).unwrap();
+    rks.drain();
+    rks.stop(Signal::SIGTERM);
+    let per_week = (RECORDS * scale) as u64 / WEEKS;
+    let numbers = per_week * WEEKS / RECORDS_PER_NUMBER;
+    multiply(postgres, per_week, numbers);
+    rks.resume();
+    // The sums have not seen the copies yet.
+    while rks.try_get("/v1/stats").status != 200 {}
+    let size = postgres.sql("postgres", "SELECT pg_size_pretty(pg_database_size('postgres'))");
+    println!(
+        "{} CDRs in {size}, with the sample's fraud rules\n",
+        rks.get("/v1/status")["position"]
+    );
+
+    let row = |name: &str, figure: f64| println!("{name:<56}{figure:>12.1}");
+    let mut rng = fastrand::Rng::with_seed(1);
+    let searches = times(2000, || {
+        let field = ["calling_number", "called_number"][rng.usize(..2)];
+        let reply =
+            rks.try_get(&format!("/v1/cdrs?{field}={}", 2_000_000_000 + rng.u64(..numbers)));
+        assert!(reply.body.matches("\"revision\"").count() >= RECORDS_PER_NUMBER as usize);
+    });
+    row("Search by number, p50, ms", percentile(searches.iter().copied(), 50));
+    row("Search by number, p99, ms", percentile(searches.into_iter(), 99));
+    let stats =
+        times(100, || assert!(rks.try_get("/v1/stats?by=element").body.contains("answer_ratio")));
+    row("Statistics by element and hour, 1,000 rows, p50, ms", percentile(stats.into_iter(), 50));
+    for (format, after) in [("ndjson", per_week), ("csv", 3 * per_week)] {
+        row(
+            &format!("The feed as {format}, CDRs a second"),
+            feed_rate(&rks, format, after, per_week),
+        );
+    }
+    let delays = stream_delays(&rks, (20_000.0 * scale) as u64);
+    row(
+        "Acknowledgement to stream at 10,000 EMs a second, p50, ms",
+        percentile(delays.iter().copied(), 50),
+    );
+    row(
+        "Acknowledgement to stream at 10,000 EMs a second, p99, ms",
+        percentile(delays.into_iter(), 99),
+    );
+    row("Peak memory, MB", peak_memory_mb(rks.process.as_ref().unwrap()));
+}
+
+/// Copies the real records, with new BCIDs, times and numbers, into weeks of their own.
+fn multiply(postgres: &Postgres, per_week: u64, numbers: u64) {
+    let week = |index: u64| {
+        let (first, name) =
+            (format!("date '2026-04-06' + {}", index * 7), format!("copies_{index}"));
+        let statement = format!(
+            "SET maintenance_work_mem = '256MB'; SET work_mem = '64MB';
+             CREATE TABLE {name} (LIKE cdrs INCLUDING STORAGE INCLUDING COMPRESSION) WITH (toast_tuple_target = 1024);
+             WITH pattern AS MATERIALIZED (SELECT *, record::text || '' AS text FROM cdrs WHERE position <= 1000)
+             INSERT INTO {name} (start_time, end_time, duration_ms, cause, priority, billable, answered, calling, called,
+                 charge, kind, status, category, direction, trunk_group, elements, bcid, events, week, position, revision, latest, record)
+             SELECT at, at + (end_time - start_time), duration_ms, cause, priority, billable, answered, caller, callee,
+                 CASE WHEN answered THEN caller END, kind, status, category, direction, trunk_group, elements,
+                 overlay(bcid PLACING int8send(n) FROM 1), events, {first}, 1001 + n, 1, true,
+                 replace(replace(text, calling, caller), called, callee)::json
+             FROM (SELECT n, {first} + n % {per_week} * interval '7 days' / {per_week} AS at,
+                          (2000000000 + n * 7919 % {numbers})::text AS caller, (2000000000 + n * 104729 % {numbers})::text AS callee
+                   FROM generate_series({index}::bigint * {per_week}, ({index} + 1) * {per_week} - 1) AS n) AS copies
+             JOIN pattern ON position = n % 1000 + 1"
+        );
+        postgres.sql("postgres", &statement);
+    };
+    std::thread::scope(|scope| (0..WEEKS).for_each(|index| drop(scope.spawn(move || week(index)))));
+    for index in 0..WEEKS {
+        let bounds =
+            format!("FROM (date '2026-04-06' + {}) TO (date '2026-04-13' + {0})", index * 7);
+        let attach =
+            format!("ALTER TABLE cdrs ATTACH PARTITION copies_{index} FOR VALUES {bounds}");
+        postgres.sql("postgres", &format!("SET maintenance_work_mem = '256MB'; {attach}"));
+    }
+    postgres.sql("postgres", "UPDATE correlator SET position = (SELECT max(position) FROM cdrs)");
+    postgres.sql("postgres", "VACUUM ANALYZE");
+    postgres.sql("postgres", "CHECKPOINT");
+}
+
+fn times(count: usize, mut ask: impl FnMut()) -> Vec<Duration> {
+    let timed = |_| {
+        let started = Instant::now();
+        ask();
+        started.elapsed()
+    };
+    (0..count).map(timed).collect()
+}
+
+fn feed_rate(rks: &Rks, format: &str, after: u64, count: u64) -> f64 {
+    let url = format!("{}/v1/feed?format={format}&after={after}&limit={count}", rks.url);
+    let script = "curl -sSf --noproxy '*' --oauth2-bearer \"$0\" \"$1\" | wc -l";
+    let started = Instant::now();
+    let lines = run_program(Command::new("sh").args(["-c", script, &rks.token, &url]));
+    assert_eq!(lines.trim().parse(), Ok(count + u64::from(format == "csv")));
+    count as f64 / started.elapsed().as_secs_f64()
+}
+
+/// From the answer to each Signaling_Start until its call shows in a stream that has no filter.
+fn stream_delays(rks: &Rks, calls: u64) -> Vec<Duration> {
+    let mut profile = Profile::new(calls, "2026-07-01T12:00:00Z".parse().unwrap());
+    (profile.seed, profile.calls_per_second, profile.first_sequence) = (2, 100.0, 1 << 30);
+    let events: Vec<_> = Traffic::new(profile).map(|emission| emission.event).collect();
+    let starts = events
+        .iter()
+        .enumerate()
+        .filter(|(_, event)| event.header.event_type == EventType::SIGNALING_START);
+    let starts: HashMap<_, _> =
+        starts.map(|(index, event)| (event.header.bcid.to_string(), index)).collect();
+    let (requests, stream, wanted) =
+        (Requests::new(events.into_iter(), 1), rks.events("", &rks.token), starts.len());
+    let reader = std::thread::spawn(move || {
+        let mut seen = HashMap::new();
+        for event in stream.filter(|event| event["event"] == "call") {
+            seen.entry(event["data"]["bcid"].as_str().unwrap().to_owned())
+                .or_insert_with(Instant::now);
+            if seen.len() == wanted {
+                break;
+            }
+        }
+        seen
+    });
+    let mut pace = Pace::window(512);
+    pace.per_second = EVENTS_PER_S;
+    let outcome = load::run(&requests, rks.radius, pace).unwrap();
+    assert!(requests.len() as f64 / outcome.elapsed.as_secs_f64() > 0.98 * EVENTS_PER_S);
+    let seen = reader.join().unwrap();
+    let delay = |(bcid, index): (&String, &usize)| {
+        let (sent, took) = outcome.timings[*index];
+        seen[bcid].saturating_duration_since(outcome.started + sent + took)
+    };
+    starts.iter().map(delay).collect()
+}
