@@ -27,7 +27,7 @@ CREATE TABLE readers (
     name          text        NOT NULL COLLATE "C",
     position      bigint      NOT NULL,
     all_revisions boolean     NOT NULL,
-    -- {"version": 1, "current": FILTER, "former": [FILTER, ...]}
+    -- {"version": 1, "current": FILTER, "since": POSITION, "former": [[FILTER, POSITION], ...]}
     filters       jsonb       NOT NULL,
     created_at    timestamptz NOT NULL DEFAULT now(),
     moved_at      timestamptz,

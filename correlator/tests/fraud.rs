@@ -34,6 +34,7 @@ const TABLE: &[(&str, &str, &str)] = &[
     ("metric='sequential_calls'\nwarning=3", "0 2 5, 10 1 5, 20 1 5, 30 1 5", "warning 3"),
     ("metric='call_duration'\nwarning='1m'\ncritical=120", "0 1 59, 100 1 up, +59", ""),
     ("metric='call_duration'\nwarning='1m'\ncritical=120", "0 1 up, +500", "warning 60, critical 120"),
+    ("metric='call_duration'\nwarning='4h'\ncritical='5h'", "0 1 up, +99999", "warning 14400"),
     ("metric='total_duration'\nwarning='5m'", "0 1 100, 200 1 up, 200 2 up, +999", "warning 300"),
     ("metric='distinct_destinations'\nwarning=3", "0 1 5, 10 2 5, 20 1 5, 30 2 5", ""),
     ("metric='distinct_destinations'\nwarning=3", "0 1 5, 10 2 5, 20 1 5, 30 3 5", "warning 3"),
@@ -58,13 +59,16 @@ struct Desk {
 }
 
 impl Desk {
-    fn new(rule: &str) -> Self {
-        let rule = toml_file::parse(&format!("name='r'\n{rule}")).unwrap();
-        let watch = Watch::new(vec![rule], Period::from_seconds(4 * 3600));
+    fn new(rules: &[&str]) -> Self {
+        let read = |(index, rule)| toml_file::parse(&format!("name='{index}'\n{rule}")).unwrap();
+        let watch = Watch::new(
+            rules.iter().enumerate().map(read).collect(),
+            Period::from_seconds(4 * 3600),
+        );
         Self { watch, stored: BTreeMap::new(), now_ms: 0, alerts: Vec::new(), calls: 0 }
     }
 
-    fn call(&mut self, start_s: i64, called: &str, end: &str) {
+    fn observe(&mut self, start_s: i64, called: &str, end: &str) -> Observation {
         self.calls += 1;
         let (noon, element) =
             ("2026-07-01T12:00:00Z".parse::<Time>().unwrap(), "1".parse().unwrap());
@@ -98,7 +102,11 @@ impl Desk {
             events.into_iter().map(|event| Received::new(event, source, noon)).collect();
         let (rules, steps) = (Rules::builtin(), ClockSteps::default());
         let call = Call::read(&set, Context::new(&rules, &None, &steps)).unwrap();
-        let seen = Observation::of(&call, false, self.now_ms).unwrap();
+        Observation::of(&call, false, self.now_ms).unwrap()
+    }
+
+    fn call(&mut self, start_s: i64, called: &str, end: &str) {
+        let seen = self.observe(start_s, called, end);
         for number in Vec::from_iter(self.watch.numbers_of(&seen)) {
             self.review(number, &[&seen]);
         }
@@ -135,7 +143,7 @@ impl Desk {
 #[test]
 fn each_rule_raises_what_the_table_says_and_then_forgets() {
     for (rule, calls, expected) in TABLE {
-        let mut desk = Desk::new(rule);
+        let mut desk = Desk::new(&[rule]);
         for step in calls.split(", ") {
             match Vec::from_iter(step.split(' '))[..] {
                 [start, called, end] => desk.call(start.parse().unwrap(), called, end),
@@ -143,7 +151,24 @@ fn each_rule_raises_what_the_table_says_and_then_forgets() {
             }
         }
         assert_eq!(desk.alerts.join(", "), *expected, "{rule}\n{calls}");
-        desk.wait(86_400);
+        desk.wait(4 * 86_400);
         assert!(desk.stored.is_empty(), "{rule}\n{calls}");
     }
+}
+
+#[test]
+fn a_history_is_bounded_and_a_flood_hides_nothing_from_another_rule() {
+    let mut desk = Desk::new(&[
+        "metric='short_calls'\nwarning=1",
+        "metric='total_calls'\ncalled_prefix='00'\nwarning=2",
+    ]);
+    desk.call(0, "0044", "5");
+    let mut sizes = Vec::new();
+    for start_s in [10, 20] {
+        let flood: Vec<_> = (0..2100).map(|_| desk.observe(start_s, "1", "5")).collect();
+        desk.review("2015550101", &Vec::from_iter(&flood));
+        sizes.push(desk.stored["2015550101"].0.len());
+    }
+    desk.call(30, "0044", "5");
+    assert_eq!((sizes[0], desk.alerts), (sizes[1], vec!["warning 2".to_owned()]));
 }

@@ -1,9 +1,10 @@
 //! Records as CSV: a column for each field, with lists and objects as JSON.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 
 use anyhow::Result;
+use serde::Deserializer;
+use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 /// Columns are only ever added, at the end.
@@ -19,27 +20,48 @@ pub const COLUMNS: &[&str] = &[
     "account_code", "media_statistics",
 ];
 
-pub fn write_heading(out: &mut Vec<u8>) -> Result<()> {
-    Ok(writer(out).write_record(COLUMNS)?)
+pub fn heading() -> String {
+    COLUMNS.join(",") + "\r\n"
 }
 
-/// Writes a row for each record's JSON.
-pub fn write_rows<'a>(records: impl Iterator<Item = &'a str>, out: &mut Vec<u8>) -> Result<()> {
-    let mut writer = writer(out);
-    for record in records {
-        let fields: HashMap<&str, &RawValue> = serde_json::from_str(record)?;
-        for column in COLUMNS {
-            writer.write_field(
-                cell(fields.get(column).map_or("null", |raw| raw.get()))?.as_bytes(),
-            )?;
+/// Appends the row of a record's JSON.
+pub fn write_row(record: &str, out: &mut Vec<u8>) -> Result<()> {
+    let values = serde_json::Deserializer::from_str(record).deserialize_map(Values)?;
+    for index in 0..COLUMNS.len() {
+        let text = cell(values.get(index).map_or("null", |raw| raw.get()))?;
+        out.extend((index > 0).then_some(b','));
+        if text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\r' | b'\n')) {
+            // Each piece ends a quotation, so the quotes between them come out doubled.
+            for piece in text.as_bytes().split(|byte| *byte == b'"') {
+                out.push(b'"');
+                out.extend_from_slice(piece);
+                out.push(b'"');
+            }
+        } else {
+            out.extend_from_slice(text.as_bytes());
         }
-        writer.write_record(None::<&[u8]>)?;
     }
-    Ok(writer.flush()?)
+    out.extend(b"\r\n");
+    Ok(())
 }
 
-fn writer(out: &mut Vec<u8>) -> csv::Writer<&mut Vec<u8>> {
-    csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(out)
+/// A record's values in order, which is that of the columns in every release.
+struct Values;
+
+impl<'de> Visitor<'de> for Values {
+    type Value = Vec<&'de RawValue>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a record")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
+        let mut values = Vec::with_capacity(COLUMNS.len());
+        while let Some((IgnoredAny, value)) = fields.next_entry()? {
+            values.push(value);
+        }
+        Ok(values)
+    }
 }
 
 fn cell(json: &str) -> Result<Cow<'_, str>> {
@@ -70,6 +92,19 @@ mod tests {
     fn there_is_a_column_for_each_field_in_order() {
         let schema = serde_json::to_value(correlator::Cdr::schema()).unwrap();
         assert_eq!(schema["properties"].as_object().unwrap().keys().collect::<Vec<_>>(), COLUMNS);
+    }
+
+    #[test]
+    fn a_csv_reader_gets_back_what_was_quoted() {
+        let mut out = Vec::new();
+        write_row(r#"{"a": "\"x\",\r\ny\"", "b": [{"c": ""}], "d": 1}"#, &mut out).unwrap();
+        let mut reader = csv::ReaderBuilder::new().has_headers(false).from_reader(&out[..]);
+        let row = reader.records().next().unwrap().unwrap();
+        assert_eq!(
+            Vec::from_iter(row.iter().take(4)),
+            ["\"x\",\r\ny\"", r#"[{"c": ""}]"#, "1", ""]
+        );
+        assert_eq!(row.len(), COLUMNS.len());
     }
 
     #[test]

@@ -39,7 +39,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
         rks.get("/v1/status")["position"]
     );
 
-    let row = |name: &str, figure: f64| println!("{name:<56}{figure:>12.1}");
+    let row = |name: &str, figure: f64| println!("{name:<60}{figure:>12.1}");
     let mut rng = fastrand::Rng::with_seed(1);
     let searches = times(2000, || {
         let field = ["calling_number", "called_number"][rng.usize(..2)];

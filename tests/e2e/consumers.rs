@@ -56,6 +56,7 @@ fn a_consumer_moves_only_when_it_says_so() {
         json!({"position": 5}),
     );
     assert_eq!(rks.metric("rks_consumer_lag{consumer=\"billing\"}"), 15.0);
+    assert!(run(&mut rks.command(&["status"])).contains("billing   5         15"));
     rks.send("POST", rewind, json!({"position": 3}));
     assert_eq!(consume(&rks, "billing"), Vec::from_iter(4..=20));
     assert_eq!(rks.request("DELETE", "/v1/consumers/billing", Some(&rks.token), "").status, 204);
@@ -95,6 +96,11 @@ fn whoever_was_sent_a_call_is_sent_its_corrections_and_spared_mere_detail() {
         ("other", json!({"filter": {"called_prefix": "9"}})),
     ];
     for (name, settings) in &consumers {
+        rks.send("PUT", &format!("/v1/consumers/{name}"), settings.clone());
+    }
+    // A former filter has no say over the calls that come after it.
+    for (name, settings) in &consumers[4..] {
+        rks.send("PUT", &format!("/v1/consumers/{name}"), json!({}));
         rks.send("PUT", &format!("/v1/consumers/{name}"), settings.clone());
     }
     let (mut network, wire) = (Network::modern(), Wire::to(&rks));
@@ -163,7 +169,7 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
             (delivery.batch, delivery.retries) = (8, 60);
             for part in [prompt, late] {
                 deliver(part.into_iter(), &delivery, |_| {}).unwrap();
-                rks.drain();
+                rks.catch_up(300);
             }
         });
         while !load.is_finished() || !is_caught_up() {

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::process::Command;
 
+use em_codec::EventType;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
@@ -153,11 +154,14 @@ fn statistics_count_each_call_once_by_its_latest_revision() {
     let rks = Rks::start(&format!("{BRISK}incomplete_after = \"50ms\""));
     let mut profile = calls(300);
     profile.calls_per_second = 0.05;
-    let (late, prompt): (Vec<_>, Vec<_>) =
-        Traffic::new(profile).partition(|emission| emission.event.header.sequence % 7 == 0);
+    let (late, prompt): (Vec<_>, Vec<_>) = Traffic::new(profile).partition(|emission| {
+        let header = emission.event.header;
+        [EventType::SIGNALING_START, EventType::CALL_DISCONNECT].contains(&header.event_type)
+            && header.sequence % 3 == 0
+    });
     for part in [prompt, late] {
         deliver(part.into_iter(), &Delivery::to(vec![rks.radius]), |_| {}).unwrap();
-        rks.drain();
+        rks.catch_up(200);
         rks.get("/v1/stats");
     }
     let records: Vec<_> =

@@ -1,5 +1,6 @@
 """Serves a folder with pyftpdlib, and logs the commands. Usage: ftp_server.py PORT plain|tls"""
 
+import logging
 import sys
 
 from pyftpdlib.authorizers import DummyAuthorizer
@@ -20,5 +21,6 @@ class Handler(TLS_FTPHandler if mode == "tls" else FTPHandler):
         super().process_command(command, *arguments, **options)
 
 
+logging.basicConfig(level=logging.WARNING)
 Handler.authorizer.add_user("rks", "right", ".", perm="elrdfw")
 FTPServer(("127.0.0.1", int(port)), Handler).serve_forever()

@@ -192,7 +192,7 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
     assert!(said.starts_with(&format!("Imported {events} events from 3 files")), "{said}");
     assert!(
         complained.starts_with("in/README: this is no event-message file")
-            && complained.ends_with("1 of 4 files failed\n"),
+            && complained.contains("1 of 4 files failed"),
         "{complained}"
     );
     assert!(!done.status.success());

@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Level;
 use super::metric::Moment;
+use super::{Level, Rule};
 use crate::cdr::Direction;
 use crate::{Call, number_key};
 
 const VERSION: u8 = 1;
 
-/// Bounds a number's memory, and so the counts that a rule can ask for.
+/// For each number and rule. It bounds memory, and so the counts that a rule can ask for.
 pub(super) const MAX_CALLS: usize = 2000;
 
 /// A call as the rules see it. Times are Unix milliseconds, but for `heard_ms`.
@@ -25,6 +25,12 @@ pub(super) struct Seen {
     pub last_event: i64,
     /// When the last event came, on the service clock.
     pub heard_ms: i64,
+}
+
+impl Seen {
+    pub fn is_talking(&self) -> bool {
+        self.answer.is_some() && self.end.is_none()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +113,23 @@ impl History {
         own().map(|call| call.start).min()
     }
 
+    /// Keeps each rule's latest calls, so that a flood under one rule costs another nothing.
+    pub(super) fn trim(&mut self, number: &str, rules: &[Rule]) {
+        if self.calls.len() <= MAX_CALLS {
+            return;
+        }
+        let mut order: Vec<_> = (0..self.calls.len()).rev().collect();
+        // A call that is still up counts for more than any that has ended.
+        order.sort_by_key(|index| self.calls[*index].end.is_some());
+        let mut stays = vec![false; order.len()];
+        for rule in rules {
+            let covered = order.iter().filter(|index| rule.covers(number, &self.calls[**index]));
+            covered.take(MAX_CALLS).for_each(|index| stays[*index] = true);
+        }
+        let mut stays = stays.into_iter();
+        self.calls.retain(|_| stays.next() == Some(true));
+    }
+
     /// Drops what no rule can need any more, and says when the rest will be so too.
     pub(super) fn forget(&mut self, moment: Moment, window_ms: i64) -> Option<i64> {
         let expiry = |call: &Seen| {
@@ -114,14 +137,6 @@ impl History {
         };
         self.calls.retain(|call| expiry(call) > moment.now_ms);
         self.raised.retain(|raised| raised.until_ms > moment.now_ms);
-        // The oldest go first, but one that is still up counts for more than one that has ended.
-        let mut excess = self.calls.len().saturating_sub(MAX_CALLS);
-        self.calls.retain(|call| {
-            let goes = excess > 0 && call.end.is_some();
-            excess -= usize::from(goes);
-            !goes
-        });
-        self.calls.drain(..excess);
         self.raised.drain(..self.raised.len().saturating_sub(MAX_CALLS));
         self.calls.iter().map(expiry).chain(self.raised.iter().map(|raised| raised.until_ms)).max()
     }

@@ -81,7 +81,7 @@ impl Metric {
         }
         Reading {
             value: calls.iter().map(|call| moment.talk_ms(call)).sum::<i64>() / 1000,
-            rate: calls.iter().filter(|call| moment.is_talking(call)).count() as i64,
+            rate: calls.iter().filter(|call| moment.is_growing(call)).count() as i64,
             calls,
         }
     }
@@ -95,8 +95,8 @@ pub(super) struct Moment {
 }
 
 impl Moment {
-    pub fn is_talking(self, call: &Seen) -> bool {
-        call.answer.is_some() && call.end.is_none() && self.now_ms - call.heard_ms < self.silent_ms
+    fn is_growing(self, call: &Seen) -> bool {
+        call.is_talking() && self.now_ms - call.heard_ms < self.silent_ms
     }
 
     /// When a call ended, or else the latest time at which it may still be up.
@@ -112,7 +112,8 @@ impl Moment {
 
     fn talk_ms(self, call: &Seen) -> i64 {
         let Some(answer) = call.answer else { return 0 };
-        let since_ms = if self.is_talking(call) { self.now_ms - call.heard_ms } else { 0 };
+        let since_ms =
+            if call.is_talking() { self.silent_ms.min(self.now_ms - call.heard_ms) } else { 0 };
         call.duration_ms.unwrap_or(call.last_event + since_ms - answer).max(0)
     }
 }

@@ -20,6 +20,9 @@ use crate::{Period, Time};
 /// An alert names its latest calls, up to this many.
 const MAX_BCIDS: usize = 100;
 
+/// A call is measured again when it ends, and must not raise the same alert then.
+const LONGEST_CALL_MS: i64 = 3 * 86_400_000;
+
 /// How bad it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -111,6 +114,7 @@ impl Watch {
             apply(rule, number, history, (changed_from, moment), &mut verdict);
         }
         let longest = self.rules.iter().map(Rule::window_ms).max().unwrap_or(0);
+        history.trim(number, &self.rules);
         // Calls that began together arrive a little apart, whatever the window.
         let expiry_ms = history.forget(moment, longest + 60_000);
         verdict.wake_ms = expiry_ms.map(|expiry| verdict.wake_ms.unwrap_or(expiry).min(expiry));
@@ -128,7 +132,7 @@ fn apply(
 ) {
     let History { calls, raised } = history;
     let calls: Vec<_> = calls.iter().filter(|call| rule.covers(number, call)).collect();
-    let growing = calls.iter().find(|call| rule.metric.is_duration() && moment.is_talking(call));
+    let growing = calls.iter().find(|call| rule.metric.is_duration() && call.is_talking());
     let Some(from) = changed_from.into_iter().chain(growing.map(|call| call.start)).min() else {
         return;
     };
@@ -152,8 +156,7 @@ fn apply(
                 call_time: Time::from_unix_ms(at),
                 bcids: named.iter().map(|call| call.bcid.clone()).collect(),
             });
-            // The calls that it names may be measured again for as long as one of them is up.
-            let until_ms = moment.now_ms + rule.quiet_ms.max(rule.window_ms()) + moment.silent_ms;
+            let until_ms = moment.now_ms + rule.quiet_ms + LONGEST_CALL_MS;
             raised.push(Raised { rule: rule.name.clone(), level, at, until_ms });
         }
         if let Some((_, next)) =

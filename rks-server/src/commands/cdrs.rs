@@ -2,7 +2,7 @@ use std::io::{Write, stdout};
 
 use anyhow::Result;
 use clap::Args;
-use correlator::Time;
+use correlator::{Period, Time};
 use em_codec::Bcid;
 use serde_json::{Value, json};
 
@@ -40,6 +40,18 @@ pub(super) struct Cdrs {
     /// Calls of this category, such as emergency
     #[arg(long)]
     category: Option<String>,
+    /// Calls that lasted at least this long, such as 30m
+    #[arg(long, value_name = "LENGTH")]
+    min_duration: Option<Period>,
+    /// Calls that ended with this cause code
+    #[arg(long, value_name = "CODE")]
+    cause: Option<u32>,
+    /// Calls over this trunk group
+    #[arg(long, value_name = "NUMBER")]
+    trunk_group: Option<String>,
+    /// Calls of which this element sent an event
+    #[arg(long, value_name = "ID")]
+    element_id: Option<String>,
     /// Only billable calls
     #[arg(long)]
     billable: bool,
@@ -73,6 +85,10 @@ impl Cdrs {
             ("to", self.to.map(|time| time.to_string())),
             ("status", self.status),
             ("category", self.category),
+            ("min_duration_ms", self.min_duration.map(|length| length.ms().to_string())),
+            ("cause", self.cause.map(|code| code.to_string())),
+            ("trunk_group", self.trunk_group),
+            ("element_id", self.element_id),
             ("billable", self.billable.then(|| "true".to_owned())),
         ];
         let query: Vec<_> =

@@ -25,6 +25,7 @@ impl Status {
         } else {
             print_summary(&status)?;
             print_elements(&client.list("/v1/elements", &[], 1000)?.0)?;
+            print_consumers(&client.list("/v1/consumers", &[], 1000)?.0)?;
             print_refused(status["refused"].as_array().map_or(&[], Vec::as_slice))?;
         }
         ensure!(
@@ -99,6 +100,19 @@ fn print_elements(elements: &[Value]) -> Result<()> {
         "clock_skew_ms",
     ];
     output::print_rows(heading, elements, |element| fields.map(|field| text(&element[field])))
+}
+
+fn print_consumers(consumers: &[Value]) -> Result<()> {
+    if consumers.is_empty() {
+        return Ok(());
+    }
+    writeln!(stdout())?;
+    let fields = ["name", "position", "lag", "acknowledged_at"];
+    output::print_rows(
+        ["CONSUMER", "POSITION", "LAG", "LAST ACKNOWLEDGED"],
+        consumers,
+        |consumer| fields.map(|field| text(&consumer[field])),
+    )
 }
 
 fn print_refused(refused: &[Value]) -> Result<()> {

@@ -16,6 +16,7 @@ use tokio_rustls::rustls::ClientConfig;
 use crate::config::Secret;
 use crate::store::batches::Totals;
 
+const NAME_TAKEN: &str = "another file has its name; was the database restored?";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub enum Destination {
@@ -52,7 +53,7 @@ impl Destination {
                     std::fs::create_dir_all(folder)?;
                     ensure!(
                         !path.exists() || super::sha256(&mut File::open(&path)?)? == totals.sha256,
-                        "another file has its name; was the database restored?"
+                        NAME_TAKEN
                     );
                     write_file(folder, &totals.file, content)?;
                     write_file(folder, &control_name, control)
@@ -64,6 +65,8 @@ impl Destination {
                 let url = format!("{}/{}", server.url, totals.file);
                 let put = || -> Result<()> {
                     let mut session = server.log_in()?;
+                    let size = session.size(&totals.file).ok();
+                    ensure!(size.is_none_or(|size| size as i64 == totals.bytes), NAME_TAKEN);
                     upload(&mut session, &totals.file, content)?;
                     upload(&mut session, &control_name, control)?;
                     let _ = session.quit();

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::num::NonZeroU16;
 
 use anyhow::Result;
-use correlator::{Period, Time};
+use correlator::Time;
 use jiff::ZonedDateTime;
 use jiff::fmt::strtime;
 use jiff::fmt::temporal::DateTimeParser;
@@ -12,6 +12,8 @@ use jiff::tz::TimeZone;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::Rounding;
+use super::mask::mask_numbers;
 use crate::record_csv;
 
 /// The one column that is no field of the record.
@@ -189,122 +191,5 @@ impl TryFrom<toml::Value> for Column {
             return Err(format!("a record has no field {field:?}"));
         }
         Ok(Self { name: name.unwrap_or_else(|| field.clone()), field, width })
-    }
-}
-
-/// How a duration is charged: at least `minimum`, and beyond that in steps of `increment`.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Rounding {
-    #[serde(deserialize_with = "whole_seconds")]
-    increment: i64,
-    #[serde(deserialize_with = "whole_seconds")]
-    minimum: i64,
-    mode: Mode,
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Mode {
-    Up,
-    Nearest,
-    Down,
-}
-
-impl Default for Rounding {
-    fn default() -> Self {
-        Self { increment: 1, minimum: 0, mode: Mode::Up }
-    }
-}
-
-impl Rounding {
-    fn seconds(self, duration_ms: i64) -> i64 {
-        if duration_ms <= 0 {
-            return 0;
-        }
-        let step_ms = self.increment.max(1) * 1000;
-        let bias_ms = match self.mode {
-            Mode::Up => step_ms - 1,
-            Mode::Nearest => step_ms / 2,
-            Mode::Down => 0,
-        };
-        let beyond_ms = (duration_ms - self.minimum * 1000).max(0);
-        self.minimum + beyond_ms.saturating_add(bias_ms) / step_ms * step_ms / 1000
-    }
-}
-
-fn whole_seconds<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<i64, D::Error> {
-    let ms = Period::deserialize(deserializer)?.ms();
-    (ms % 1000 == 0)
-        .then_some(ms / 1000)
-        .ok_or_else(|| serde::de::Error::custom("give whole seconds"))
-}
-
-/// Hides the ends of all telephone numbers, and of their copies in free text.
-fn mask_numbers(record: &mut Value, digits: usize) {
-    let mut hidden: Vec<(String, String)> = Vec::new();
-    each_text(record, "", &mut |path, text| {
-        if path.ends_with("_number") || path.ends_with("_numbers") || path == "queries.number" {
-            let kept = text.chars().count().saturating_sub(digits);
-            let masked: String =
-                text.chars().enumerate().map(|(i, c)| if i < kept { c } else { 'X' }).collect();
-            hidden.push((std::mem::replace(text, masked.clone()), masked));
-        }
-    });
-    hidden.retain(|(number, _)| !number.is_empty());
-    each_text(record, "", &mut |path, text| {
-        if path == "warnings.detail" || path == "subscriber" || path.starts_with("extra.") {
-            hidden.iter().for_each(|(number, masked)| *text = text.replace(number, masked));
-        }
-    });
-}
-
-fn each_text(value: &mut Value, path: &str, visit: &mut impl FnMut(&str, &mut String)) {
-    match value {
-        Value::String(text) => visit(path, text),
-        Value::Array(items) => items.iter_mut().for_each(|item| each_text(item, path, visit)),
-        Value::Object(fields) => fields.iter_mut().for_each(|(name, value)| match path {
-            "" => each_text(value, name, visit),
-            _ => each_text(value, &format!("{path}.{name}"), visit),
-        }),
-        _ => {}
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn durations_are_rounded_as_tariffs_say() {
-        let cases = [
-            ("", [0, 1, 30, 31, 61]),
-            ("increment = '6s'\nminimum = '30s'", [0, 30, 30, 36, 66]),
-            ("increment = '60s'\nminimum = '30s'", [0, 30, 30, 90, 90]),
-            ("increment = '1m'\nmode = 'nearest'", [0, 0, 60, 60, 60]),
-            ("mode = 'down'", [0, 0, 30, 30, 60]),
-        ];
-        for (written, expected) in cases {
-            let rounding: Rounding = toml::from_str(written).unwrap();
-            assert_eq!([0, 1, 30_000, 30_001, 60_999].map(|ms| rounding.seconds(ms)), expected);
-        }
-    }
-
-    #[test]
-    fn a_mask_reaches_every_copy_of_a_number() {
-        let record = |number: &str| {
-            json!({
-                "called_number": number,
-                "trunk_group": {"number": "1001"},
-                "queries": [{"number": number, "returned_numbers": [number]}],
-                "warnings": [{"detail": format!("it was {number}")}],
-                "extra": {"dialled": number},
-            })
-        };
-        let mut masked = record("+15550100");
-        mask_numbers(&mut masked, 4);
-        assert_eq!(masked, record("+1555XXXX"));
     }
 }

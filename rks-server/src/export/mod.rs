@@ -5,13 +5,15 @@
 
 mod delivery;
 mod layout;
+mod mask;
+mod rounding;
 mod schedule;
 mod sheet;
 mod table;
 mod text;
 
 use std::fs::File;
-use std::io::{BufWriter, Seek};
+use std::io::{BufWriter, Read, Seek};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -25,7 +27,8 @@ use utoipa::ToSchema;
 
 pub use self::delivery::{Destination, FtpServer};
 use self::layout::Cell;
-pub use self::layout::{Column, Format, Layout, ROUNDED, Rounding, Zone};
+pub use self::layout::{Column, Format, Layout, ROUNDED, Zone};
+pub use self::rounding::Rounding;
 pub use self::schedule::keep_schedule;
 use crate::daemon::Shared;
 use crate::filter::Filter;
@@ -106,10 +109,13 @@ struct Job {
 impl Job {
     fn run(&mut self, task: Task) -> Result<Run> {
         let mut run = Run::default();
+        let reader = match task {
+            Task::Make { after } => Some(self.runtime.block_on(self.reader(after))?),
+            Task::Deliver => None,
+        };
         if self.deliver_waiting(&mut run)?
-            && let Task::Make { after } = task
+            && let Some(reader) = reader
         {
-            let reader = self.runtime.block_on(self.reader(after))?;
             run.more = self.make_batch(&reader)?;
             self.deliver_waiting(&mut run)?;
         }
@@ -229,7 +235,6 @@ fn writer(layout: &Layout, out: BufWriter<File>) -> Result<Box<dyn Writer + '_>>
 }
 
 fn sha256(file: &mut File) -> Result<String> {
-    use std::io::Read;
     file.rewind()?;
     let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
     while let length @ 1.. = file.read(&mut buffer)? {

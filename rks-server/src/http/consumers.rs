@@ -68,7 +68,7 @@ pub(super) async fn register_consumer(
 ) -> Result<(StatusCode, Json<Consumer>), Problem> {
     asked.filter.check().map_err(Problem::bad_request)?;
     if let Some(position) = asked.position
-        && api.store.reader(Kind::Consumer, &name).await?.is_none()
+        && (position < 0 || api.store.reader(Kind::Consumer, &name).await?.is_none())
     {
         api.check_position(position, None).await?;
     }

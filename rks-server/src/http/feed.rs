@@ -1,12 +1,15 @@
 //! The feed of revisions, streamed.
 
+use std::io::Write;
+use std::sync::Arc;
+
 use anyhow::Result;
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, HeaderName};
 use axum::response::{IntoResponse, Response};
 use correlator::{Cdr, Digest};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -17,6 +20,9 @@ use crate::record_csv;
 use crate::store::Store;
 use crate::store::feed::{CHUNK, Selection};
 use crate::store::ledger::Progress;
+
+/// So many chunks are under way at once, so that the database, the server and the reader overlap.
+const AHEAD: usize = 3;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -123,52 +129,53 @@ pub(super) fn respond(
         (CONTENT_TYPE, content_type.to_owned()),
         (HeaderName::from_static("rks-next"), through.to_string()),
     ];
-    let page =
-        Pager { store: store.clone(), selection, format, reached: after, through, written: None };
-    // An error breaks the connection, so a reader cannot take part of a page for the whole.
-    let chunks = stream::try_unfold(page, async |mut page| {
-        anyhow::Ok(page.next_chunk().await?.map(|bytes| (bytes, page)))
-    });
-    (headers, Body::from_stream(chunks)).into_response()
-}
-
-struct Pager {
-    store: Store,
-    selection: Selection,
-    format: Format,
-    reached: i64,
-    through: i64,
-    /// How many records, once the page has begun.
-    written: Option<usize>,
-}
-
-impl Pager {
-    async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
-        let mut out = Vec::new();
-        match (self.written, self.format) {
-            (Some(_), _) if self.reached == self.through => return Ok(None),
-            (None, Format::Json) => out.extend(br#"{"items":["#),
-            (None, Format::Csv) => record_csv::write_heading(&mut out)?,
-            _ => {}
+    let (mut opening, mut closing) = (Vec::new(), Vec::new());
+    match format {
+        Format::Json => {
+            opening.extend(br#"{"items":["#);
+            closing.extend(format!(r#"],"next":{through}}}"#).bytes());
         }
-        let to = self.through.min(self.reached + CHUNK);
-        let records = self.store.feed(self.reached, to, &self.selection).await?;
-        self.reached = to;
-        let written = self.written.get_or_insert(0);
-        if self.format == Format::Csv {
-            record_csv::write_rows(records.iter(), &mut out)?;
-            return Ok(Some(out));
-        }
-        let is_list = self.format == Format::Json;
-        for record in records.iter() {
-            out.extend((is_list && *written > 0).then_some(b','));
-            out.extend_from_slice(record.as_bytes());
-            out.extend((!is_list).then_some(b'\n'));
-            *written += 1;
-        }
-        if is_list && to == self.through {
-            out.extend(format!(r#"],"next":{to}}}"#).bytes());
-        }
-        Ok(Some(out))
+        Format::Csv => opening.extend(record_csv::heading().bytes()),
+        Format::Ndjson => {}
     }
+    let (store, selection) = (store.clone(), Arc::new(selection));
+    let fetch = move |from: i64| {
+        tokio::spawn(chunk(
+            store.clone(),
+            selection.clone(),
+            format,
+            (from, through.min(from + CHUNK)),
+        ))
+    };
+    let mut has_comma_to_drop = format == Format::Json;
+    let chunks = stream::iter((after..through).step_by(CHUNK as usize)).map(fetch).buffered(AHEAD);
+    let chunks = chunks.map(move |fetched| {
+        let bytes = Bytes::from(fetched??);
+        let is_first = !bytes.is_empty() && std::mem::take(&mut has_comma_to_drop);
+        anyhow::Ok(bytes.slice(usize::from(is_first)..))
+    });
+    // An error breaks the connection, so a reader cannot take part of a page for the whole.
+    let whole =
+        stream::iter([Ok(opening.into())]).chain(chunks).chain(stream::iter([Ok(closing.into())]));
+    (headers, Body::from_stream(whole)).into_response()
+}
+
+/// In a JSON list, each record has a comma before it.
+async fn chunk(
+    store: Store,
+    selection: Arc<Selection>,
+    format: Format,
+    (from, to): (i64, i64),
+) -> Result<Vec<u8>> {
+    let fetched = store.feed(from, to, &selection).await?;
+    let records: Vec<_> = fetched.iter().collect();
+    let mut out = Vec::with_capacity(records.iter().map(|record| record.len() + 1).sum());
+    for record in records {
+        match format {
+            Format::Json => write!(out, ",{record}")?,
+            Format::Ndjson => writeln!(out, "{record}")?,
+            Format::Csv => record_csv::write_row(record, &mut out)?,
+        }
+    }
+    Ok(out)
 }

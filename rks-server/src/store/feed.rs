@@ -39,37 +39,67 @@ pub struct Selection {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Filters {
     pub current: Filter,
-    /// The reader may hold calls that these once chose, and needs their corrections.
-    pub former: Vec<Filter>,
+    /// Everything after this position has been read, or will be, under the current filter.
+    pub since: i64,
+    /// Each with the end of the feed when it was replaced. The reader may hold the calls that it
+    /// chose up to there, and needs their corrections.
+    pub former: Vec<(Filter, i64)>,
+}
+
+impl Filters {
+    /// With more former filters than this, they count as one that chose every call.
+    const MAX_FORMER: usize = 16;
+
+    pub fn new(current: Filter) -> Self {
+        Self { current, ..Self::default() }
+    }
+
+    /// What lies between the reader's position and the end may be read under either filter.
+    pub fn replace(&mut self, filter: Filter, end: i64) {
+        let old = std::mem::replace(&mut self.current, filter);
+        self.former.retain(|(former, _)| *former != old);
+        self.former.push((old, end));
+        if self.former.len() > Self::MAX_FORMER {
+            self.former = vec![(Filter::default(), end)];
+        }
+        self.since = end;
+    }
 }
 
 impl Selection {
     /// Every revision of the calls that the filter chooses.
     pub fn all_of(filter: Filter) -> Self {
-        Self { filters: Filters { current: filter, former: Vec::new() }, all_revisions: true }
+        Self { filters: Filters::new(filter), all_revisions: true }
     }
 
-    /// A call is followed from its first revision that passes a filter. If its first revision has
-    /// been purged there is no telling, and a needless correction does less harm than a missing one.
+    /// A revision is sent if it passes the filter and the reader may lack its call, or if it
+    /// matters and the reader may hold its call. Where the first revision has been purged there is
+    /// no telling, and a needless correction does less harm than a missing one.
     fn push(&self, query: &mut QueryBuilder<Postgres>) {
-        let Filters { current, former } = &self.filters;
+        let Filters { current, since, former } = &self.filters;
         if self.all_revisions && *current == Filter::default() {
             return;
         }
-        query.push(
-            " AND CASE WHEN revision > 1 AND (
-                SELECT coalesce(min(revision), 0) <> 1 OR bool_or(false",
-        );
-        for filter in former.iter().chain([current]) {
-            conditions::push(query.push(" OR (true"), filter, Table::Cdrs);
+        const EARLIER: &str =
+            "FROM cdrs AS earlier WHERE bcid = cdrs.bcid AND revision < cdrs.revision";
+        let passes = |query: &mut QueryBuilder<Postgres>, filter| {
+            conditions::push(query, filter, Table::Cdrs);
             query.push(")");
-        }
-        query.push(
-            ") FROM cdrs AS earlier WHERE bcid = cdrs.bcid AND revision < cdrs.revision) THEN ",
+        };
+        passes(query.push(" AND ((true"), current);
+        query.push(" AND (revision = 1 OR (SELECT count(*) = 0 ").push(EARLIER);
+        passes(query.push(" AND position > ").push_bind(*since), current);
+
+        query.push(") OR revision > 1 AND (").push_bind(self.all_revisions);
+        query.push(" OR (record ->> 'billing_changed')::boolean)");
+        passes(
+            query.push(" AND (SELECT coalesce(min(revision), 0) <> 1 OR bool_or((true"),
+            current,
         );
-        query.push_bind(self.all_revisions).push(" OR (record ->> 'billing_changed')::boolean");
-        conditions::push(query.push(" ELSE true"), current, Table::Cdrs);
-        query.push(" END");
+        for (filter, until) in former {
+            passes(query.push(" OR (position <= ").push_bind(*until), filter);
+        }
+        query.push(") ").push(EARLIER).push("))");
     }
 }
 

@@ -1,7 +1,8 @@
 //! The fraud rules' memory. Like a call, a history is taken out, and put back if it still matters.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use correlator::fraud::History;
+use tracing::warn;
 
 use super::copy::Rows;
 use super::ledger::Ledger;
@@ -29,14 +30,17 @@ impl Ledger<'_> {
         );
         let query = query.bind(numbers).bind(self.clock.elapsed_ms()).bind(most_due as i64);
         let rows: Vec<(String, Vec<u8>)> = query.fetch_all(self.connection()).await?;
+        // Billing must not stop for it.
         let read = |(number, bytes): (String, Vec<u8>)| {
-            let history = History::decode(&bytes);
-            Ok((
-                number,
-                history.context("a fraud history is damaged, or from a later release of rks")?,
-            ))
+            let history = History::decode(&bytes).unwrap_or_else(|| {
+                warn!(
+                    "a fraud history is damaged, or from a later release of rks, and starts afresh"
+                );
+                History::default()
+            });
+            (number, history)
         };
-        rows.into_iter().map(read).collect()
+        Ok(rows.into_iter().map(read).collect())
     }
 
     pub async fn put_histories(&mut self, histories: Histories) -> Result<()> {

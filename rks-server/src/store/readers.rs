@@ -15,9 +15,6 @@ use crate::name::Name;
 
 const FILTERS_VERSION: u32 = 1;
 
-/// With more former filters than this, a reader is sent the corrections of every call.
-const MAX_FORMER: usize = 16;
-
 #[derive(Clone, Copy)]
 pub enum Kind {
     Consumer,
@@ -88,7 +85,7 @@ impl Store {
              FOR SHARE ON CONFLICT DO NOTHING",
         );
         let add = add.bind(kind.as_str()).bind(name.as_str()).bind(start).bind(all_revisions);
-        let add = add.bind(stored(Filters { current: filter.clone(), former: Vec::new() }));
+        let add = add.bind(stored(Filters::new(filter.clone())));
         let is_new = add.execute(&mut *transaction).await?.rows_affected() == 1;
 
         let lock = sqlx::query("SELECT * FROM readers WHERE kind = $1 AND name = $2 FOR UPDATE");
@@ -96,10 +93,9 @@ impl Store {
         let mut reader = read(&lock.fetch_one(&mut *transaction).await?)?;
         let Selection { filters, all_revisions: had_all } = &mut reader.selection;
         if filters.current != *filter || *had_all != all_revisions {
-            filters.former.push(std::mem::replace(&mut filters.current, filter.clone()));
-            filters.former.retain(|former| former != filter);
-            if filters.former.len() > MAX_FORMER {
-                filters.former = vec![Filter::default()];
+            if filters.current != *filter {
+                let end = sqlx::query_scalar("SELECT position FROM correlator");
+                filters.replace(filter.clone(), end.fetch_one(&mut *transaction).await?);
             }
             *had_all = all_revisions;
             let change = sqlx::query(
