@@ -48,8 +48,20 @@ fn main() {
             postgres.sql("postgres", durability),
             std::thread::available_parallelism().unwrap()
         );
+        let (all_before, stolen_before) = processor_ticks();
         run(&postgres, scale);
+        let (all, stolen) = processor_ticks();
+        let share = 100.0 * (stolen - stolen_before) / (all - all_before);
+        println!("\nThe hypervisor took {share:.0}% of the processors' time during this part.");
     }
+}
+
+/// All, and those that went to other virtual machines, which would spoil the figures.
+fn processor_ticks() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> =
+        stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
+    (ticks.iter().sum(), ticks[7])
 }
 
 /// In milliseconds.
