@@ -179,6 +179,39 @@ fn fragments_are_joined_and_a_request_with_a_wrong_secret_is_skipped() {
 }
 
 #[test]
+fn a_capture_obeys_its_senders_ids_and_counts_a_datagram_that_lacks_a_fragment() {
+    let rks = Rks::start(&format!("{BRISK}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
+    let mut network = Network::modern();
+    let events: Vec<_> = (0..3).flat_map(|name| network.call(&name.to_string())).collect();
+    let packets = fragments(&Wire::to(&rks).request(&events), false);
+    let lacking = rks.write("lacking.pcap", pcap(&packets[1..]));
+    assert_has(&import(&rks, &lacking), json!({"events": 0, "skipped": 1}));
+
+    import(&rks, &rks.write("whole.pcap", pcap(&packets)));
+    assert_eq!((rks.list("/v1/rejects?reason=element_id").len(), rks.feed().len()), (12, 0));
+}
+
+#[test]
+fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ftp() {
+    let rks = crate::ftp::start("");
+    let mut header = Vec::new();
+    Network::modern().call("A")[0].header.encode(&mut header);
+    let detail = format!(
+        "Wed Jul  1 12:00:00 2026\n\tCableLabs-Event-Message = 0x{}\n\tCableLabs-SDP-Upstream = \"TAPPED\"\n",
+        hex::encode(header)
+    );
+    rks.write("detail", &detail);
+    assert!(
+        run_failing(&mut rks.command(&["import", "detail"]))
+            .contains("cut short in its last record")
+    );
+
+    let reply = crate::ftp::Client::of(&rks, "cms", "right").store("detail", detail.as_bytes());
+    assert!(reply.starts_with("550"), "{reply}");
+    assert_eq!(rks.sql("SELECT count(*), count(kept), sum(events) FROM files"), "2|0|0");
+}
+
+#[test]
 fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
     let (rks, profile) = (Rks::start(BRISK), calls(50));
     let files = files_of(&profile, &rks.path("in/deeper"));
@@ -192,7 +225,7 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
     assert!(said.starts_with(&format!("Imported {events} events from 3 files")), "{said}");
     assert!(
         complained.starts_with("in/README: this is no event-message file")
-            && complained.contains("1 of 4 files failed"),
+            && complained.ends_with("1 of 4 files failed\n"),
         "{complained}"
     );
     assert!(!done.status.success());

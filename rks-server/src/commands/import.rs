@@ -80,11 +80,7 @@ impl Import {
                 "Imported {events} events from {stored} files ({size}) in {seconds:.1} s; {damaged} damaged, {skipped} skipped."
             )?;
         }
-        ensure!(
-            failed == 0,
-            "{failed} of {} files failed; their whole events count too, as /v1/files shows",
-            results.len()
-        );
+        ensure!(failed == 0, "{failed} of {} files failed", results.len());
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! Accounting-Requests in pcap and pcapng captures, on any UDP port.
 
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::IpAddr;
 
@@ -129,13 +130,15 @@ impl Capture<'_, '_> {
     }
 
     fn give_up_fragments(&mut self, window: u64) -> anyhow::Result<()> {
-        let (now, lost) = (self.fragment_count, Cell::new(0));
+        // The pool may ask twice about one datagram, whose stamp is its own.
+        let (now, lost) = (self.fragment_count, RefCell::new(BTreeSet::new()));
         self.fragments.retain(|seen| {
             let stays = now - seen < window;
-            lost.set(lost.get() + u32::from(!stays));
+            lost.borrow_mut().extend((!stays).then_some(*seen));
             stays
         });
-        (0..lost.get()).try_for_each(|_| (self.sink)(Item::Skipped("a datagram lacks a fragment")))
+        let skip = |_| (self.sink)(Item::Skipped("a datagram lacks a fragment"));
+        lost.into_inner().into_iter().try_for_each(skip)
     }
 
     /// A forged request must not be billed through its capture.
