@@ -159,8 +159,10 @@ fn statistics_count_each_call_once_by_its_latest_revision() {
         [EventType::SIGNALING_START, EventType::CALL_DISCONNECT].contains(&header.event_type)
             && header.sequence % 3 == 0
     });
+    let mut delivery = Delivery::to(vec![rks.radius]);
+    delivery.retries = 60;
     for part in [prompt, late] {
-        deliver(part.into_iter(), &Delivery::to(vec![rks.radius]), |_| {}).unwrap();
+        deliver(part.into_iter(), &delivery, |_| {}).unwrap();
         rks.catch_up(200);
         rks.get("/v1/stats");
     }

@@ -306,6 +306,10 @@ impl Rks {
 
     /// Waits until the correlator has seen all that has been acknowledged, and `more_ms` beyond.
     pub fn catch_up(&self, more_ms: i64) {
+        if more_ms > 0 {
+            // A call's timer starts when the correlator reads its event, which may be much later.
+            self.catch_up(0);
+        }
         let since = std::time::Instant::now();
         wait_for("the correlator to catch up", || {
             let waited_ms = since.elapsed().as_millis() as i64;
