@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use em_codec::{ElementId, EventMessage, EventTime, EventType, Reader};
+use em_codec::{ElementId, EventMessage, EventTime, EventType, Note, Reader};
 
 use crate::Time;
 
@@ -41,6 +41,8 @@ pub enum Source {
     Radius(IpAddr),
     /// In the file that has this number in the transfer log, sent from this address if any.
     File(i64, Option<IpAddr>),
+    /// From the application manager, as its note on a BCID.
+    Pam,
 }
 
 impl Source {
@@ -49,13 +51,14 @@ impl Source {
         match *self {
             Self::Radius(address) => Some(address),
             Self::File(_, address) => address,
+            Self::Pam => None,
         }
     }
 
     /// The file's number, if it came in one.
     pub fn file(&self) -> Option<i64> {
         match *self {
-            Self::Radius(_) => None,
+            Self::Radius(_) | Self::Pam => None,
             Self::File(number, _) => Some(number),
         }
     }
@@ -64,6 +67,7 @@ impl Source {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Radius(_) => out.push(1),
+            Self::Pam => return out.push(3),
             Self::File(number, _) => out.extend([2].into_iter().chain(number.to_be_bytes())),
         }
         match self.address() {
@@ -78,6 +82,7 @@ impl Source {
         let file = match reader.u8()? {
             1 => None,
             2 => Some(reader.u64()?.cast_signed()),
+            3 => return Some(Self::Pam),
             _ => return None,
         };
         let address = match reader.u8()? {
@@ -98,6 +103,7 @@ impl fmt::Display for Source {
         match self {
             Self::Radius(address) => address.fmt(f),
             Self::File(number, _) => write!(f, "file {number}"),
+            Self::Pam => f.write_str("the application manager"),
         }
     }
 }
@@ -164,7 +170,19 @@ impl EventSet {
         self.members.iter()
     }
 
-    /// How many distinct events there are.
+    /// The members but the application manager's notes.
+    pub fn events(&self) -> impl Iterator<Item = &Received> {
+        self.iter().filter(|received| !Note::is(&received.event.header))
+    }
+
+    /// The application manager's last word on this BCID.
+    pub(crate) fn note(&self) -> Option<Note> {
+        let notes =
+            self.iter().map(|received| &received.event).filter(|event| Note::is(&event.header));
+        notes.max_by_key(|note| note.header.sequence).map(Note::of)
+    }
+
+    /// How many members there are.
     pub fn len(&self) -> usize {
         self.members.len()
     }

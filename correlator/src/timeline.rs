@@ -105,7 +105,7 @@ pub(crate) fn timeline<'a>(
     steps: &ClockSteps,
 ) -> Vec<Timed<'a>> {
     let mut events = Vec::with_capacity(set.len());
-    events.extend(set.iter().filter_map(|received| Timed::new(received, zones)));
+    events.extend(set.events().filter_map(|received| Timed::new(received, zones)));
     if events.iter().any(|event| event.alternative.is_some()) {
         settle_repeated_hour(&mut events, steps);
     }

@@ -40,6 +40,14 @@ pub struct Filter {
     #[param(maximum = 255)]
     #[schema(maximum = 255)]
     pub min_priority: Option<u8>,
+    /// An IP address, or a User_ID.
+    pub subscriber: Option<String>,
+    #[param(maximum = 255)]
+    #[schema(maximum = 255)]
+    pub reservation_priority: Option<u8>,
+    #[param(maximum = 255)]
+    #[schema(maximum = 255)]
+    pub min_reservation_priority: Option<u8>,
 }
 
 impl Filter {
@@ -48,7 +56,14 @@ impl Filter {
         let exact = [&self.calling_number, &self.called_number, &self.charge_number];
         let prefixes = [&self.calling_prefix, &self.called_prefix, &self.charge_prefix];
         let numbers = || exact.into_iter().chain(prefixes).flatten();
-        let words = [&self.kind, &self.category, &self.trunk_group, &self.element_id, &self.icid];
+        let words = [
+            &self.kind,
+            &self.category,
+            &self.trunk_group,
+            &self.element_id,
+            &self.icid,
+            &self.subscriber,
+        ];
         if numbers().any(|number| number_key(number).is_empty()) {
             return Err("a number or prefix has no digit");
         }

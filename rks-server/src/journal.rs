@@ -34,6 +34,11 @@ pub struct Entry<'a> {
     pub bytes: &'a [u8],
 }
 
+/// Appends the entries of one body to another.
+pub fn join(body: &mut Vec<u8>, more: &[u8]) {
+    body.extend(more.iter().skip(usize::from(!body.is_empty())));
+}
+
 impl<'a> Entry<'a> {
     /// Appends the entry to a body, which may be empty so far.
     pub fn write(&self, body: &mut Vec<u8>) {

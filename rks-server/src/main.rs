@@ -2,6 +2,7 @@
 //! the product is in this crate, a folder for each concern.
 
 mod archive;
+mod attachments;
 mod commands;
 mod config;
 mod correlation;
@@ -14,6 +15,7 @@ mod filter;
 mod ftp;
 mod http;
 mod journal;
+mod manager;
 mod metrics;
 mod name;
 mod radius;

@@ -55,6 +55,12 @@ pub struct Metrics {
     pub alerts: Labelled<Counter>,
     pub webhooks: Labelled<Counter>,
     pub slow_streams: Counter,
+    pub pam_answers: Labelled<Counter>,
+    pub pam_seconds: Histogram,
+    pub pam_backlog: Gauge,
+    pub pam_peers: Gauge,
+    pub pam_gate_commands: Labelled<Counter>,
+    pub pam_policy_server_up: Labelled<Gauge>,
     /// Interception events and attributes that were dropped. It is not in the registry.
     pub intercepted: AtomicU64,
 }
@@ -63,7 +69,7 @@ impl Metrics {
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("rks");
         let r = &mut registry;
-        let commit_buckets = exponential_buckets(0.000_25, 2.0, 14);
+        let times = || Histogram::new(exponential_buckets(0.000_25, 2.0, 14));
         Self {
             datagrams: labelled(
                 r,
@@ -76,12 +82,7 @@ impl Metrics {
                 "radius_kernel_drops",
                 "Datagrams that overflowed a socket buffer",
             ),
-            commit_seconds: add(
-                r,
-                "journal_commit_seconds",
-                "Time to store a batch",
-                Histogram::new(commit_buckets),
-            ),
+            commit_seconds: add(r, "journal_commit_seconds", "Time to store a batch", times()),
             retransmit_requests: plain(r, "retransmit_requests", "Requests for missing events"),
             events: labelled(
                 r,
@@ -121,6 +122,22 @@ impl Metrics {
             alerts: labelled(r, "alerts", "level", "Fraud alerts that this instance raised"),
             webhooks: labelled(r, "webhooks", "outcome", "Attempts to deliver an alert"),
             slow_streams: plain(r, "slow_streams", "Readers of the stream that were dropped"),
+            pam_answers: labelled(r, "pam_answers", "result", "Answers to Rx and Ru requests"),
+            pam_seconds: add(r, "pam_answer_seconds", "Time to serve a request", times()),
+            pam_backlog: plain(r, "pam_backlog", "Sessions whose requests wait for their turn"),
+            pam_peers: plain(r, "pam_peers", "Open Diameter connections"),
+            pam_gate_commands: labelled(
+                r,
+                "pam_gate_commands",
+                "outcome",
+                "Commands to policy servers",
+            ),
+            pam_policy_server_up: labelled(
+                r,
+                "pam_policy_server_up",
+                "address",
+                "1 while it is connected",
+            ),
             intercepted: AtomicU64::new(0),
             registry,
         }

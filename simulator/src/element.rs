@@ -117,7 +117,9 @@ impl<'a> Element<'a> {
         let mut due: Vec<_> = self.in_flight.values_mut().filter(is_due).collect();
         due.sort_by_key(|request| request.sent_at);
         for request in due {
-            if request.sends >= tries.saturating_mul(settings.servers.len() as u32) {
+            if !settings.never_gives_up
+                && request.sends >= tries.saturating_mul(settings.servers.len() as u32)
+            {
                 return Err(DeliveryError::NoAnswer(settings.servers.clone()));
             }
             if request.sends > 0 && request.sends % tries == 0 && request.server == self.server {

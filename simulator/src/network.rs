@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use em_codec::EventMessage;
@@ -31,6 +32,8 @@ pub struct Delivery {
     pub timeout: Duration,
     /// How often to repeat a request before turning to the next server.
     pub retries: u32,
+    /// Whether to go round the servers until one answers, however long that takes.
+    pub never_gives_up: bool,
     /// The share of events that are held back until a server asks for them.
     pub withhold: f64,
     /// The share that are sent twice.
@@ -53,6 +56,7 @@ impl Delivery {
             window: 64,
             timeout: Duration::from_secs(1),
             retries: 1,
+            never_gives_up: false,
             withhold: 0.0,
             duplicate: 0.0,
             reorder: 0.0,
@@ -151,5 +155,29 @@ pub fn deliver(
         // An interrupted wait is only a short one.
         let _ = poll(&mut sockets, if can_go_on { 0u8 } else { 5 });
         elements.values_mut().for_each(|element| element.receive(&mut report, &mut acknowledged));
+    }
+}
+
+/// Sends one element's events as they come, until their sender has gone.
+pub(crate) fn relay(
+    events: &Receiver<EventMessage>,
+    settings: &Delivery,
+) -> Result<(), DeliveryError> {
+    let (mut element, mut report) = (Element::new(settings, settings.seed)?, Report::default());
+    loop {
+        if element.is_idle() {
+            let Ok(event) = events.recv() else { return Ok(()) };
+            element.record(event, &mut report);
+        }
+        while element.has_room() {
+            match events.try_recv() {
+                Ok(event) => element.record(event, &mut report),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => return Ok(()),
+            }
+        }
+        element.transmit(&mut report)?;
+        let _ = poll(&mut [PollFd::new(element.socket.as_fd(), PollFlags::POLLIN)], 5u8);
+        element.receive(&mut report, &mut |_| {});
     }
 }

@@ -6,6 +6,7 @@
 mod file;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod manager;
 mod radius;
 mod readers;
 
@@ -24,7 +25,12 @@ const TUNING: [&str; 5] = [
 
 type Part = (&'static str, fn(&Postgres, f64));
 
-const PARTS: &[Part] = &[("radius", radius::run), ("file", file::run), ("readers", readers::run)];
+const PARTS: &[Part] = &[
+    ("radius", radius::run),
+    ("file", file::run),
+    ("readers", readers::run),
+    ("pam", manager::run),
+];
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::api::with_calls;
 use crate::audit::assert_has;
 use crate::harness::{Rks, run, run_failing, tool};
+use crate::manager;
 
 /// Who besides an admin may use a route.
 fn roles_of(path: &str) -> &'static [&'static str] {
@@ -32,8 +33,11 @@ fn every_route_with_every_role_and_with_no_token() {
     let document = rks.request("GET", "/openapi.json", None, "").json();
     let (mut open, mut guarded) = (Vec::new(), 0);
     for (path, methods) in document["paths"].as_object().unwrap() {
-        let concrete =
-            path.replace("{bcid}", &"0".repeat(48)).replace("{id}", "1").replace("{name}", "a");
+        let concrete = path
+            .replace("{bcid}", &"0".repeat(48))
+            .replace("{id}", "1")
+            .replace("{name}", "a")
+            .replace("{address}", "192.0.2.1");
         for (method, operation) in methods.as_object().unwrap() {
             let status =
                 |token| rks.open(&method.to_uppercase(), &concrete, token, "").status().as_u16();
@@ -51,7 +55,7 @@ fn every_route_with_every_role_and_with_no_token() {
             guarded += 1;
         }
     }
-    assert_eq!((open, guarded), (vec!["/healthz", "/metrics", "/readyz"], 33));
+    assert_eq!((open, guarded), (vec!["/healthz", "/metrics", "/readyz"], 41));
 }
 
 #[test]
@@ -111,7 +115,15 @@ fn with_a_certificate_the_api_speaks_tls_alone() {
 
 #[test]
 fn schemathesis_finds_no_server_error_and_no_departure_from_the_document() {
-    let rks = with_calls("[[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1", 30);
+    let cmts = manager::start_cmts(Default::default());
+    let pam = manager::config(cmts.address(), "[pam.ru]");
+    let rks = with_calls(
+        &format!("{pam}\n[[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1"),
+        30,
+    );
+    let mut pcscf = manager::connect(&rks);
+    pcscf.authorize("call", &manager::answered_call(1)).unwrap();
+    rks.send("PUT", "/v1/pam/attachments/192.0.2.10", json!({"logical_access_id": "line"}));
     rks.send("PUT", "/v1/consumers/known", json!({}));
     let bcid: Value = rks.feed()[0]["bcid"].clone();
     // Real values, so that real answers are checked too. A stream and a long poll would not end.
@@ -141,5 +153,5 @@ fn schemathesis_finds_no_server_error_and_no_departure_from_the_document() {
         ])
         .env("NO_PROXY", "*")
         .current_dir(&rks.folder));
-    assert!(report.contains("Tested: 35"), "{report}");
+    assert!(report.contains("Tested: 43"), "{report}");
 }

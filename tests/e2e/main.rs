@@ -19,6 +19,7 @@ mod fraud;
 mod ftp;
 mod gaps;
 mod imports;
+mod manager;
 mod radius;
 mod rivals;
 mod rules;

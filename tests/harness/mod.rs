@@ -4,6 +4,7 @@
 
 mod freeradius;
 mod postgres;
+mod proxy;
 mod rks;
 
 use std::net::{TcpListener, UdpSocket};
@@ -14,7 +15,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 #[allow(unused_imports, reason = "as above")]
-pub use self::{freeradius::FreeRadius, postgres::Postgres, rks::Rks, rks::rks_command};
+pub use self::{
+    freeradius::FreeRadius, postgres::Postgres, proxy::Proxy, rks::Rks, rks::rks_command,
+};
 
 /// Generous, since tests share two cores. Nothing waits this long unless it has failed.
 pub const PATIENCE: Duration = Duration::from_secs(90);
@@ -74,21 +77,28 @@ pub fn tool(name: &str) -> Command {
     Command::new(format!("{}/../.venv/bin/{name}", env!("CARGO_MANIFEST_DIR")))
 }
 
-/// A process that is killed when this is dropped.
-pub struct Background(Child);
+/// A process that is ended when this is dropped.
+pub struct Background(Child, Signal);
 
 impl Background {
     #[track_caller]
     pub fn start(command: &mut Command) -> Self {
-        Self(command.spawn().unwrap_or_else(|error| {
+        let child = command.spawn();
+        let child = child.unwrap_or_else(|error| {
             panic!("cannot run {command:?} ({error}); run deploy/setup test")
-        }))
+        });
+        Self(child, Signal::SIGKILL)
+    }
+
+    pub fn stopped_by(mut self, signal: Signal) -> Self {
+        self.1 = signal;
+        self
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
-        let _ = self.0.kill();
+        signal(self.0.id(), self.1);
         let _ = self.0.wait();
     }
 }

@@ -5,6 +5,8 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod captures;
+
 use em_codec::radius::{PacketBuilder, STANDARD_SECRET};
 use em_codec::{EventMessage, Header};
 use harness::{PATIENCE, Rks, rks_command, run};

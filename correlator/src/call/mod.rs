@@ -83,6 +83,7 @@ impl<'a> Call<'a> {
             warnings.push(warnings::direction_unknown());
         }
         let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
+        let note = set.note().unwrap_or_default();
         let cdr = Cdr {
             bcid: story.start.header.bcid,
             revision: None,
@@ -119,11 +120,12 @@ impl<'a> Call<'a> {
             flows,
             related_bcids: Vec::new(),
             elements: elements(&events),
-            event_count: set.len(),
+            event_count: set.events().count(),
             priority: events.iter().map(|event| event.header.priority).max().unwrap_or(0),
-            icid: first_text(AttributeId::RELATED_ICID),
-            subscriber: features::subscriber(&events),
-            reservation_priority: None,
+            icid: note.icid.or_else(|| first_text(AttributeId::RELATED_ICID)),
+            subscriber: features::subscriber(&events)
+                .or(note.subscriber.map(|address| address.to_string())),
+            reservation_priority: note.reservation_priority,
             extra: serde_json::Map::new(),
             account_code: None,
             media_statistics: Vec::new(),

@@ -52,6 +52,15 @@ pub(super) struct Cdrs {
     /// Calls of which this element sent an event
     #[arg(long, value_name = "ID")]
     element_id: Option<String>,
+    /// Calls with this IMS charging identifier
+    #[arg(long)]
+    icid: Option<String>,
+    /// Calls of the subscriber with this IP address
+    #[arg(long, value_name = "ADDRESS")]
+    subscriber: Option<String>,
+    /// Calls with at least this Reservation-Priority
+    #[arg(long, value_name = "LEVEL")]
+    min_reservation_priority: Option<u8>,
     /// Only billable calls
     #[arg(long)]
     billable: bool,
@@ -89,6 +98,12 @@ impl Cdrs {
             ("cause", self.cause.map(|code| code.to_string())),
             ("trunk_group", self.trunk_group),
             ("element_id", self.element_id),
+            ("icid", self.icid),
+            ("subscriber", self.subscriber),
+            (
+                "min_reservation_priority",
+                self.min_reservation_priority.map(|level| level.to_string()),
+            ),
             ("billable", self.billable.then(|| "true".to_owned())),
         ];
         let query: Vec<_> =

@@ -47,6 +47,8 @@ impl Check {
             "http": config.http.listen,
             "ftp": config.settings.ftp.as_ref().map(|ftp| ftp.listen),
             "ftp_users": config.settings.ftp_users.iter().map(|user| &user.name).collect::<Vec<_>>(),
+            "diameter": config.settings.pam.as_ref().map(|pam| pam.listen),
+            "policy_servers": (config.settings.pam.iter().flat_map(|pam| &pam.policy_servers)).map(|server| server.address).collect::<Vec<_>>(),
             "keep_events": config.settings.retention.events().map(|period| period.to_string()),
             "keep_cdrs": config.settings.retention.cdrs().map(|period| period.to_string()),
             "elements": config.settings.elements.listed(),

@@ -42,6 +42,15 @@ pub(super) struct Refusal {
 }
 
 impl Target {
+    pub fn local(&self) -> &Local {
+        &self.local
+    }
+
+    /// Whether a URL was given.
+    pub fn is_named(&self) -> bool {
+        self.url.is_some()
+    }
+
     pub fn connect(&self) -> Result<Client> {
         let data_dir = self.local.data_dir()?;
         let given =

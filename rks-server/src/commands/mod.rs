@@ -1,6 +1,7 @@
 //! The command line.
 
 mod archive;
+mod attachments;
 mod cdrs;
 mod check;
 mod client;
@@ -44,6 +45,9 @@ enum Command {
     /// Create, list or revoke the API's tokens
     #[command(subcommand)]
     Token(token::Token),
+    /// Load, list or release the subscribers' attachments, which Ru tells of
+    #[command(subcommand)]
+    Attachments(attachments::Attachments),
     /// Print event messages in readable form
     Decode(decode::Decode),
     /// Import event-message files, packet captures or FreeRADIUS detail files
@@ -57,7 +61,7 @@ enum Command {
     /// Correlate stored calls again, under today's rules
     Replay(replay::Replay),
     /// Send made-up calls as a CMS, a CMTS and an MGC would
-    Simulate(simulate::Simulate),
+    Simulate(Box<simulate::Simulate>),
 }
 
 impl Cli {
@@ -68,6 +72,7 @@ impl Cli {
             Command::Status(status) => status.run(),
             Command::Cdrs(cdrs) => cdrs.run(),
             Command::Token(token) => token.run(),
+            Command::Attachments(attachments) => attachments.run(),
             Command::Export(export) => export.run(),
             Command::Decode(decode) => decode.run(),
             Command::Import(import) => import.run(),

@@ -4,6 +4,7 @@ mod elements;
 mod export;
 mod fraud;
 mod ftp;
+mod pam;
 mod retention;
 mod secret;
 mod size;
@@ -26,6 +27,7 @@ use toml::Spanned;
 pub use self::elements::{Elements, Method};
 pub use self::fraud::{Fraud, Webhook};
 pub use self::ftp::{Ftp, FtpUser, Password};
+pub use self::pam::{Pam, PeerRole, PolicyServer, Transport, Verdict};
 use self::retention::{Archive, Retention};
 pub use self::secret::Secret;
 pub use self::size::Size;
@@ -61,6 +63,7 @@ pub struct Settings {
     pub http_tls: Option<TlsAcceptor>,
     pub exports: Vec<Arc<crate::export::Profile>>,
     pub fraud: Fraud,
+    pub pam: Option<Arc<Pam>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -79,6 +82,7 @@ struct File {
     archive: Archive,
     export: Vec<Spanned<export::Section>>,
     fraud: fraud::Section,
+    pam: Option<pam::Section>,
 }
 
 #[derive(Default, Deserialize)]
@@ -216,10 +220,12 @@ impl Config {
             None => Rules::builtin(),
         };
         let mut fixed: toml::Table = toml_file::parse(&text).map_err(in_file(path))?;
+        let of_pam = pam::fixed_keys(&fixed);
         fixed.retain(|key, _| ["data_dir", "database", "radius", "http", "log"].contains(&key));
         fixed.extend(
             file.ftp.as_ref().map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())),
         );
+        fixed.extend(of_pam);
         let ftp = file.ftp.clone().unwrap_or_default();
         let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
         Ok(Self {
@@ -244,6 +250,8 @@ impl Config {
                 http_tls,
                 exports: export::load(file.export, path, &text)?,
                 fraud: file.fraud.load(path, &text)?,
+                pam: (file.pam.map(|pam| pam.load(&text).map(Arc::new)).transpose())
+                    .map_err(in_file(path))?,
                 ftp: file.ftp.map(Arc::new),
                 retention: file.retention,
                 archive: Archive {

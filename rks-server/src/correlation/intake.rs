@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use correlator::{Received, Source};
-use em_codec::{ElementId, Framing, Header};
+use em_codec::{ElementId, Framing, Header, Note};
 
 use crate::config::Settings;
 use crate::journal::{Content, Entry};
@@ -71,7 +71,10 @@ impl<'a> Screen<'a> {
 
     pub fn check(&self, received: Received) -> Result<Received, Box<Reject>> {
         let header = &received.event.header;
-        let (reason, detail) = if !self.may_use(received.source, header.element_id) {
+        let is_forged_note = Note::is(header) && matches!(received.source, Source::Radius(_));
+        let (reason, detail) = if is_forged_note {
+            (Reason::ElementId, "only the application manager may make a note on a BCID".to_owned())
+        } else if !self.may_use(received.source, header.element_id) {
             let user = received.source.file().and_then(|file| self.file_users.get(&file));
             let sender = user.map_or_else(
                 || {

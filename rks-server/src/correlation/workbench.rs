@@ -9,7 +9,7 @@ use correlator::{
     Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Period, Previous, Received,
     Revision, Step, Time,
 };
-use em_codec::Bcid;
+use em_codec::{Bcid, Note};
 
 use super::census::{self, Fate, Sighting};
 use super::intake::{self, Intake};
@@ -249,9 +249,12 @@ impl<'a, 'c> Workbench<'a, 'c> {
         Ok(fate)
     }
 
+    /// The application manager is no element, and its notes are no events.
     fn sight(&mut self, sighting: Sighting) {
-        self.tally.count(sighting.fate);
-        self.sightings.push(sighting);
+        if !Note::is(&sighting.header) {
+            self.tally.count(sighting.fate);
+            self.sightings.push(sighting);
+        }
     }
 
     fn judge(

@@ -33,6 +33,7 @@ impl Banner<'_> {
                 radius,
                 http = url,
                 ftp = addresses.ftp.map(|ftp| ftp.to_string()),
+                diameter = addresses.diameter.map(|diameter| diameter.to_string()),
                 database,
                 "ready"
             );
@@ -51,13 +52,15 @@ impl Banner<'_> {
             format!(" --data-dir {}", quoted(&data_dir.path().to_string_lossy()))
         };
         let ftp = addresses.ftp.map(|ftp| format!("FTP       {ftp}\n  ")).unwrap_or_default();
+        let diameter =
+            addresses.diameter.map(|at| format!("Diameter  {at}\n  ")).unwrap_or_default();
         // Nobody may be reading.
         let _ = writeln!(
             std::io::stdout(),
             "rks {version} is ready.\n\n  \
              RADIUS    {radius} ({senders})\n  \
              HTTP      {url}\n  \
-             {ftp}Database  {database}\n\n\
+             {ftp}{diameter}Database  {database}\n\n\
              Try:\n  \
              {rks} status{here}\n  \
              {rks} simulate{here}    # adds made-up calls to this database\n  \

@@ -22,6 +22,7 @@ pub struct Addresses {
     pub url: String,
     pub radius: Vec<SocketAddr>,
     pub ftp: Option<SocketAddr>,
+    pub diameter: Option<SocketAddr>,
 }
 
 impl Addresses {
@@ -29,10 +30,11 @@ impl Addresses {
         radius: &[UdpSocket],
         (http, has_tls): (SocketAddr, bool),
         ftp: Option<SocketAddr>,
+        diameter: Option<SocketAddr>,
     ) -> Result<Self> {
         let radius = radius.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
         let scheme = if has_tls { "https" } else { "http" };
-        Ok(Self { url: format!("{scheme}://{}", Self::reachable(http)), radius, ftp })
+        Ok(Self { url: format!("{scheme}://{}", Self::reachable(http)), radius, ftp, diameter })
     }
 
     /// A wildcard is reached over loopback.

@@ -13,12 +13,13 @@ use super::{Addresses, Shared};
 use crate::config::{Config, Secret};
 use crate::correlation::Correlator;
 use crate::files::Uploads;
-use crate::{archive, export, ftp, http, radius, stats, webhook};
+use crate::{archive, export, ftp, http, manager, radius, stats, webhook};
 
 pub(super) struct Sockets {
     radius: Vec<UdpSocket>,
     http: TcpListener,
     ftp: Option<TcpListener>,
+    diameter: Option<manager::Listeners>,
 }
 
 impl Sockets {
@@ -29,12 +30,14 @@ impl Sockets {
             Some(ftp) => Some(ftp::bind(ftp.listen).await?),
             None => None,
         };
+        let diameter = config.settings.pam.as_deref().map(manager::Listeners::bind).transpose()?;
         let addresses = Addresses::new(
             &radius,
             (http.local_addr()?, config.settings.http_tls.is_some()),
             ftp.as_ref().map(TcpListener::local_addr).transpose()?,
+            diameter.as_ref().and_then(manager::Listeners::address),
         )?;
-        Ok((Self { radius, http, ftp }, addresses))
+        Ok((Self { radius, http, ftp, diameter }, addresses))
     }
 }
 
@@ -46,17 +49,31 @@ pub(super) async fn run(
     chores: impl Future<Output = ()>,
 ) -> Result<()> {
     let Shared { store, live, metrics, signals, stop, .. } = shared;
+    let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
+    let manager = match shared.settings().pam.clone() {
+        Some(pam) => Some(Arc::new(manager::Manager::new(shared.clone(), pam, own_radius).await?)),
+        None => None,
+    };
     let service = radius::Service::new(sockets.radius);
     let listener = service.listener.clone();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
-    let api = http::Api::new(shared.clone(), listener.clone(), uploads.clone(), admin_token);
+    let api = http::Api::new(
+        shared.clone(),
+        listener.clone(),
+        uploads.clone(),
+        manager.clone(),
+        admin_token,
+    );
 
     let mut parts = JoinSet::new();
     parts.spawn(http::serve(sockets.http, api));
     let (correlator, for_radius) = (Correlator(shared.clone()), shared.clone());
     parts.spawn_blocking(move || correlator.run());
     parts.spawn_blocking(move || service.run(for_radius));
+    if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
+        parts.spawn_blocking(move || manager.run(listeners));
+    }
     if let Some(socket) = sockets.ftp {
         // Not among the parts, since its end must not be the others'.
         let server = ftp::Server::new(store.clone(), live.clone(), uploads);

@@ -117,7 +117,8 @@ async fn audit(
     match parts.uri.path() {
         // It tells nothing of subscribers, and is needed most when nothing can be written.
         "/v1/status" if allowed => return Ok(Request::from_parts(parts, body)),
-        "/v1/files" => {}
+        // Their bodies are whole files.
+        "/v1/files" | "/v1/pam/attachments" => {}
         _ if parts.method == Method::GET => {}
         _ => {
             let bytes = params::read_body(body).await?;

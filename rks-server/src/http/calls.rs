@@ -85,7 +85,7 @@ pub(super) async fn events(
     _: Params<Nothing>,
 ) -> Result<Json<Page<EventView>>, Problem> {
     let (known, settings) = (api.known(bcid).await?, api.settings());
-    let mut events: Vec<_> = known.events.iter().collect();
+    let mut events: Vec<_> = known.events.events().collect();
     events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
     let view =
         |received| EventView::received(received, settings.rules.dictionary(), &settings.elements);

@@ -1,6 +1,7 @@
 //! The HTTP API. A handler parses, calls one function and formats.
 
 mod alerts;
+mod attachments;
 mod auth;
 mod calls;
 mod consumers;
@@ -11,6 +12,7 @@ mod health;
 mod network;
 mod openapi;
 mod page;
+mod pam;
 mod params;
 mod problem;
 mod replay;
@@ -37,6 +39,7 @@ pub use self::server::{bind, serve};
 use crate::config::{Secret, Settings};
 use crate::daemon::Shared;
 use crate::files::Uploads;
+use crate::manager::Manager;
 use crate::metrics::Metrics;
 use crate::radius::Listener;
 use crate::store::Store;
@@ -48,6 +51,7 @@ pub struct Api {
     metrics: Arc<Metrics>,
     listener: Arc<Listener>,
     uploads: Arc<Uploads>,
+    manager: Option<Arc<Manager>>,
     admin_token: TokenHash,
     started: Instant,
     stream_places: Arc<Semaphore>,
@@ -62,6 +66,7 @@ impl Api {
         shared: Shared,
         listener: Arc<Listener>,
         uploads: Arc<Uploads>,
+        manager: Option<Arc<Manager>>,
         admin_token: &Secret,
     ) -> Self {
         Self {
@@ -70,6 +75,7 @@ impl Api {
             shared,
             listener,
             uploads,
+            manager,
             admin_token: TokenHash::of(admin_token.expose()),
             started: Instant::now(),
             stream_places: Arc::new(Semaphore::new(stream::MAX_READERS)),
@@ -121,6 +127,11 @@ impl Api {
             .routes(routes!(files::files, files::import))
             .routes(routes!(files::file_gaps))
             .routes(routes!(files::content))
+            .routes(routes!(pam::sessions))
+            .routes(routes!(pam::peers))
+            .routes(routes!(attachments::attachments, attachments::load))
+            .routes(routes!(attachments::attachment, attachments::attach, attachments::release))
+            .routes(routes!(attachments::profiles))
             .routes(routes!(replay::replay))
             .routes(routes!(tokens::tokens, tokens::create_token))
             .routes(routes!(tokens::revoke_token))

@@ -5,8 +5,8 @@ use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use em_codec::Bcid;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::IntoParams;
 
@@ -94,20 +94,57 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let bytes = read_body(request.into_body()).await?;
-        let object = match bytes.trim_ascii() {
-            b"" | b"null" => Map::new(),
-            json => serde_json::from_slice(json).map_err(|error| {
-                Problem::bad_request(format!("the body is not a JSON object: {error}"))
-            })?,
-        };
+        let object = read_object(request).await?;
         // A list would otherwise be read as an object's fields in order.
         if let Some((name, _)) = object.iter().find(|(_, value)| value.is_array()) {
             return Err(Problem::bad_request(format!("field `{name}` cannot be a list")));
         }
-        let parsed = serde_path_to_error::deserialize(Value::Object(object));
-        parsed.map(Self).map_err(|error| explain(&error, "field"))
+        parse_object(object).map(Self)
     }
+}
+
+/// A JSON object that has lists in it.
+pub(super) struct Document<T>(pub T);
+
+impl<T: DeserializeOwned + Serialize, S: Sync> FromRequest<S> for Document<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        /// Whether each list and object that was sent has been read as one.
+        fn has_shape(sent: &Value, read: &Value) -> bool {
+            match (sent, read) {
+                (Value::Array(sent), Value::Array(read)) => {
+                    sent.iter().zip(read).all(|(a, b)| has_shape(a, b))
+                }
+                (Value::Object(sent), Value::Object(_)) => {
+                    sent.iter().all(|(name, value)| has_shape(value, &read[name]))
+                }
+                _ => !sent.is_array() && !sent.is_object(),
+            }
+        }
+        let object = read_object(request).await?;
+        let parsed: T = parse_object(object.clone())?;
+        if !has_shape(&object.into(), &serde_json::json!(parsed)) {
+            return Err(Problem::bad_request(
+                "a field has a list or an object where it needs something else",
+            ));
+        }
+        Ok(Self(parsed))
+    }
+}
+
+async fn read_object(request: Request) -> Result<Map<String, Value>, Problem> {
+    match read_body(request.into_body()).await?.trim_ascii() {
+        b"" | b"null" => Ok(Map::new()),
+        json => serde_json::from_slice(json).map_err(|error| {
+            Problem::bad_request(format!("the body is not a JSON object: {error}"))
+        }),
+    }
+}
+
+fn parse_object<T: DeserializeOwned>(object: Map<String, Value>) -> Result<T, Problem> {
+    serde_path_to_error::deserialize(Value::Object(object))
+        .map_err(|error| explain(&error, "field"))
 }
 
 pub(super) async fn read_body(body: axum::body::Body) -> Result<Bytes, Problem> {
@@ -124,6 +161,17 @@ impl<S: Send + Sync> FromRequestParts<S> for NamePath {
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
         path_text(parts, state).await.parse().map(Self).map_err(Problem::bad_request)
+    }
+}
+
+/// The one parameter of the path, as it is.
+pub(super) struct TextPath(pub String);
+
+impl<S: Send + Sync> FromRequestParts<S> for TextPath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        Ok(Self(path_text(parts, state).await))
     }
 }
 
@@ -156,6 +204,10 @@ impl<S: Send + Sync> FromRequestParts<S> for IdPath {
 
 pub(super) fn parse_bcid(text: &str) -> Result<Bcid, Problem> {
     text.parse().map_err(|error: em_codec::ParseError| Problem::bad_request(error.to_string()))
+}
+
+pub(super) fn not_a_next() -> Problem {
+    Problem::bad_request("parameter `after`: this is not the `next` of an earlier page")
 }
 
 /// A page's size. One that is too large is refused, and not quietly cut.

@@ -15,12 +15,12 @@ use super::types::{self, keys};
 macro_rules! shared_columns {
     () => {
         "start_time, end_time, duration_ms, cause, priority, billable, answered, calling, called, charge,
-         kind, status, category, direction, trunk_group, icid, elements, bcid, events"
+         kind, status, category, direction, trunk_group, icid, subscriber, reservation_priority, elements, bcid, events"
     };
 }
 pub(super) use shared_columns;
 
-const SHARED_COLUMNS: i16 = 19;
+const SHARED_COLUMNS: i16 = 21;
 
 /// A call as `open_calls` held it.
 pub struct Open {
@@ -219,6 +219,8 @@ fn write_shared<'r>(row: &'r mut Rows, cdr: &Cdr, events: &EventSet) -> &'r mut 
         .bytes(cdr.direction.map(|direction| direction.as_str()))
         .bytes(cdr.trunk_group.as_ref().map(|group| trunk_key(&group.number)))
         .bytes(cdr.icid.as_ref())
+        .bytes(cdr.subscriber.as_ref())
+        .bigint(cdr.reservation_priority.map(i64::from))
         .texts(cdr.elements.iter().map(|element| element.id.as_typed().to_string()))
         .bytes(Some(cdr.bcid.as_bytes()))
         .with(|out| events.encode(out))

@@ -1,5 +1,7 @@
 //! A [`Filter`] in SQL. Both call tables have the columns that it names.
 
+use std::net::IpAddr;
+
 use correlator::cdr::{Direction, Status};
 use correlator::number_key;
 use em_codec::ElementId;
@@ -46,6 +48,8 @@ pub(super) fn push(query: &mut QueryBuilder<Postgres>, filter: &Filter, table: T
     };
     let element =
         |id: &String| id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string());
+    let subscriber =
+        |text: &String| text.parse().map_or(text.clone(), |address: IpAddr| address.to_string());
     require! {
         "start_time >= " => filter.from.map(At),
         "start_time < " => filter.to.map(At),
@@ -61,6 +65,9 @@ pub(super) fn push(query: &mut QueryBuilder<Postgres>, filter: &Filter, table: T
         "trunk_group = " => filter.trunk_group.as_deref().map(trunk_key),
         "elements @> " => filter.element_id.as_ref().map(|id| vec![element(id)]),
         "icid = " => filter.icid.as_deref(),
+        "subscriber = " => filter.subscriber.as_ref().map(subscriber),
+        "reservation_priority = " => filter.reservation_priority.map(i64::from),
+        "reservation_priority >= " => filter.min_reservation_priority.map(i64::from),
         "priority >= " => filter.min_priority.map(i32::from),
     }
 }

@@ -14,10 +14,10 @@ use crate::files::Transfer;
 /// Appends to a stream of its own. After an error it must be dropped: the failed row may yet
 /// commit, and a later one must not overtake it.
 pub struct Writer {
-    connection: Connection,
-    day: Day,
-    stream: i64,
-    written: i64,
+    pub(super) connection: Connection,
+    pub(super) day: Day,
+    pub(super) stream: i64,
+    pub(super) written: i64,
 }
 
 impl Writer {

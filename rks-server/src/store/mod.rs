@@ -15,11 +15,13 @@ pub mod gaps;
 pub mod histories;
 pub mod journal;
 pub mod ledger;
+pub mod profiles;
 pub mod readers;
 pub mod rejects;
 pub mod replay;
 pub mod retention;
 pub mod search;
+pub mod sessions;
 pub mod stats;
 mod types;
 
@@ -127,12 +129,18 @@ pub fn address(server: &PgConnectOptions) -> String {
 pub fn is_transient(error: &anyhow::Error) -> bool {
     match error.downcast_ref() {
         Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
-        // Class 57 is a server that is starting or stopping.
-        Some(sqlx::Error::Database(error)) => {
-            error.code().is_some_and(|code| code.starts_with("57"))
-        }
+        // A server that is out of room, is starting or stopping, or has become a standby.
+        Some(sqlx::Error::Database(error)) => error
+            .code()
+            .is_some_and(|code| ["53", "57", "25006"].iter().any(|start| code.starts_with(start))),
         _ => false,
     }
+}
+
+/// Gives up on a call that someone waits for, if the database has gone silent.
+pub async fn in_time<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| Err(sqlx::Error::PoolTimedOut).context("the database does not answer");
+    tokio::time::timeout(CONNECT_DEADLINE, call).await.unwrap_or_else(late)
 }
 
 /// Whether a query was ended by its time limit.

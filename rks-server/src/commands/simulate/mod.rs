@@ -1,10 +1,17 @@
+//! `rks simulate`: by itself the elements of a telephone network, and with a word after it the
+//! neighbours of an application manager.
+
+mod cmts;
+mod ims;
+mod rx;
+
 use std::io::{Write, stdout};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, ValueEnum};
+use clap::{Args, Subcommand, ValueEnum};
 use correlator::{Period, Time};
 use em_codec::Edition;
 use jiff::{SignedDuration, Timestamp};
@@ -13,8 +20,21 @@ use simulator::{Delivery, Fraud, Profile, Traffic};
 use super::{Local, output};
 use crate::daemon::Addresses;
 
+#[derive(Subcommand)]
+enum Neighbour {
+    /// Make one call over Rx from its SDP, and print the gates and the BCID that it gets
+    Rx(Box<rx::Options>),
+    /// Make calls over Rx in real time, as a P-CSCF would
+    Ims(ims::Options),
+    /// Serve as a policy server and CMTS, until stopped
+    Cmts(cmts::Options),
+}
+
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub(super) struct Simulate {
+    #[command(subcommand)]
+    neighbour: Option<Neighbour>,
     /// How many calls [default: 100, or no end with --live]
     #[arg(long)]
     calls: Option<u64>,
@@ -98,6 +118,15 @@ struct Sending {
 
 impl Simulate {
     pub fn run(self) -> Result<()> {
+        match self.neighbour {
+            Some(Neighbour::Rx(options)) => options.run(),
+            Some(Neighbour::Ims(options)) => options.run(),
+            Some(Neighbour::Cmts(options)) => options.run(),
+            None => self.send_events(),
+        }
+    }
+
+    fn send_events(self) -> Result<()> {
         let profile = self.profile()?;
         if let Some(path) = &self.expected {
             let write = || -> Result<()> {
@@ -179,7 +208,7 @@ impl Simulate {
 impl Sending {
     fn delivery(&self, local: &Local, seed: u64) -> Result<Delivery> {
         let mut servers =
-            self.server.iter().map(|server| resolve(server)).collect::<Result<Vec<_>>>()?;
+            self.server.iter().map(|server| resolve(server, 1813)).collect::<Result<Vec<_>>>()?;
         if servers.is_empty() {
             let data_dir = local.data_dir()?;
             let first =
@@ -205,8 +234,8 @@ impl Sending {
 }
 
 /// A name that has both kinds of address is taken as IPv4, where a server listens by default.
-fn resolve(server: &str) -> Result<SocketAddr> {
-    let found = server.to_socket_addrs().or_else(|_| (server, 1813).to_socket_addrs());
+fn resolve(server: &str, default_port: u16) -> Result<SocketAddr> {
+    let found = server.to_socket_addrs().or_else(|_| (server, default_port).to_socket_addrs());
     let address = found.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
     address.with_context(|| format!("cannot find the server {server:?}"))
 }

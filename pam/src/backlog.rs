@@ -1,0 +1,168 @@
+//! The order in which requests are served, and which are shed (SCTE 173-4 clause 8.3.1).
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+/// No P-CSCF has more requests than this outstanding for one session.
+const MAX_JOBS_IN_LANE: usize = 16;
+
+/// How urgent a job is. Later variants, and higher numbers, go first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Rank {
+    /// An ordinary call, with its Reservation-Priority.
+    Ordinary(u32),
+    /// Work that frees bandwidth, or keeps a call that is already up.
+    Upkeep,
+    /// A preferential call, with its Reservation-Priority.
+    Preferential(u32),
+    /// An emergency call.
+    Emergency,
+}
+
+impl Rank {
+    /// Whether it is an emergency or a preferential call.
+    pub fn is_privileged(self) -> bool {
+        self > Self::Upkeep
+    }
+}
+
+/// Waiting jobs, in a lane for each session. A lane runs one job at a time and in order, so an
+/// STR never overtakes its AAR. Between lanes, rank decides and then age.
+#[derive(Debug)]
+pub struct Backlog<T> {
+    lanes: HashMap<String, Lane<T>>,
+    /// The lanes that wait for their turn, the next to be served last.
+    ready: BTreeMap<Place, String>,
+    /// The size of their jobs.
+    load: usize,
+    capacity: usize,
+    tickets: u64,
+}
+
+type Place = (Rank, Reverse<u64>);
+
+#[derive(Debug)]
+struct Lane<T> {
+    jobs: VecDeque<Job<T>>,
+    /// `None` while one of its jobs runs.
+    place: Option<Place>,
+}
+
+#[derive(Debug)]
+struct Job<T> {
+    place: Place,
+    size: usize,
+    work: T,
+}
+
+impl<T> Backlog<T> {
+    /// Holds jobs whose sizes add up to `capacity`, and a few behind each that is running.
+    pub fn new(capacity: usize) -> Self {
+        Self { lanes: HashMap::new(), ready: BTreeMap::new(), load: 0, capacity, tickets: 0 }
+    }
+
+    /// Adds a job. Gives those that are shed to make room, which may include it.
+    pub fn push(&mut self, lane: &str, rank: Rank, size: usize, work: T) -> Vec<T> {
+        self.tickets += 1;
+        let job = Job { place: (rank, Reverse(self.tickets)), size, work };
+        match self.lanes.get_mut(lane) {
+            Some(full) if full.jobs.len() >= MAX_JOBS_IN_LANE => return vec![job.work],
+            Some(Lane { jobs, place: None }) => jobs.push_back(job),
+            _ => {
+                let mut jobs = self.withdraw(lane).unwrap_or_default();
+                jobs.push_back(job);
+                self.enqueue(lane.to_owned(), jobs);
+            }
+        }
+        let mut shed = Vec::new();
+        while self.load > self.capacity
+            && let Some(least) = self.ready.values().next().cloned()
+        {
+            shed.extend(self.withdraw(&least).into_iter().flatten().map(|job| job.work));
+        }
+        shed
+    }
+
+    /// The next job and its lane, if its rank `is_wanted`. The lane then waits for [`Self::finish`].
+    pub fn start(&mut self, is_wanted: impl Fn(Rank) -> bool) -> Option<(String, T)> {
+        let name = self.ready.last_key_value().filter(|(place, _)| is_wanted(place.0))?.1.clone();
+        let mut jobs = self.withdraw(&name)?;
+        let first = jobs.pop_front()?;
+        self.lanes.insert(name.clone(), Lane { jobs, place: None });
+        Some((name, first.work))
+    }
+
+    /// Lets the lane's next job have its turn.
+    pub fn finish(&mut self, lane: &str) {
+        if let Some((name, lane)) = self.lanes.remove_entry(lane) {
+            self.enqueue(name, lane.jobs);
+        }
+    }
+
+    /// How many lanes wait for their turn.
+    pub fn waiting(&self) -> usize {
+        self.ready.len()
+    }
+
+    /// A lane is as urgent as its most urgent job.
+    fn enqueue(&mut self, name: String, jobs: VecDeque<Job<T>>) {
+        let Some(place) = jobs.iter().map(|job| job.place).max() else { return };
+        self.load += jobs.iter().map(|job| job.size).sum::<usize>();
+        self.ready.insert(place, name.clone());
+        self.lanes.insert(name, Lane { jobs, place: Some(place) });
+    }
+
+    /// Takes out a lane that is waiting.
+    fn withdraw(&mut self, name: &str) -> Option<VecDeque<Job<T>>> {
+        let Lane { jobs, place } = self.lanes.remove(name)?;
+        self.ready.remove(&place?);
+        self.load -= jobs.iter().map(|job| job.size).sum::<usize>();
+        Some(jobs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Rank::{Emergency, Ordinary, Preferential, Upkeep};
+    use super::*;
+
+    fn drain(backlog: &mut Backlog<&'static str>) -> Vec<&'static str> {
+        std::iter::from_fn(|| {
+            backlog.start(|_| true).map(|(lane, job)| (backlog.finish(&lane), job).1)
+        })
+        .collect()
+    }
+
+    #[test]
+    fn higher_ranks_are_served_first_and_shed_last() {
+        let mut backlog = Backlog::new(4);
+        let mut shed = Vec::new();
+        for (name, rank) in [
+            ("old", Ordinary(0)),
+            ("new", Ordinary(0)),
+            ("three", Ordinary(3)),
+            ("eleven", Preferential(11)),
+            ("newest", Ordinary(0)),
+            ("sos", Emergency),
+            ("fifteen", Preferential(15)),
+        ] {
+            shed.extend(backlog.push(name, rank, 1, name));
+        }
+        assert_eq!(shed, ["newest", "new", "old"]);
+        assert_eq!(drain(&mut backlog), ["sos", "fifteen", "eleven", "three"]);
+    }
+
+    #[test]
+    fn a_session_keeps_its_order_and_runs_one_job_at_a_time() {
+        let mut backlog = Backlog::new(10);
+        backlog.push("b", Ordinary(5), 1, "other");
+        backlog.push("a", Ordinary(0), 1, "aar");
+        backlog.push("a", Upkeep, 1, "str");
+        assert_eq!(backlog.start(Rank::is_privileged), None);
+        assert_eq!(backlog.start(|_| true), Some(("a".to_owned(), "aar")));
+        assert_eq!(drain(&mut backlog), ["other"]);
+        backlog.finish("a");
+        assert_eq!(drain(&mut backlog), ["str"]);
+    }
+}

@@ -1,0 +1,129 @@
+//! Holds a subscriber's sessions to the subscription.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::{Profile, QosProfile};
+use crate::diameter::{Builder, Code, Fault, Outcome};
+use crate::rx::{self, Component, Usage};
+use crate::{Direction, EachWay, Setting};
+
+impl Profile {
+    /// Whether a session may go from `held` to `wanted`, beside the gates of the subscriber's
+    /// `others`. What it holds it may keep, even if the profile has since been cut (clause 7.2.2.3).
+    pub fn admit(
+        &self,
+        wanted: &[Setting],
+        held: &[Setting],
+        others: &[Setting],
+    ) -> Result<(), Fault> {
+        let Some(why) = wanted.iter().find_map(|gate| self.objection(gate, wanted, held, others))
+        else {
+            return Ok(());
+        };
+        let fault = Fault::new(Outcome::REQUESTED_SERVICE_NOT_AUTHORIZED, why);
+        Err(fault.with(Code::ACCEPTABLE_SERVICE_INFO, &self.acceptable(wanted, held, others)))
+    }
+
+    fn objection(
+        &self,
+        gate: &Setting,
+        wanted: &[Setting],
+        held: &[Setting],
+        others: &[Setting],
+    ) -> Option<String> {
+        let before =
+            held.iter().find(|old| old.key == gate.key && old.media_type == gate.media_type);
+        let Some(limit) = self.limit_of(gate) else {
+            let is_kept = before.is_some_and(|old| old.covers(gate));
+            return (!self.is_free(gate) && !is_kept).then(|| {
+                format!("the subscription does not cover the medium or application of {}", gate.key)
+            });
+        };
+        let allowed = limit
+            .max_priority
+            .map(|most| most.max(before.and_then(|old| old.priority).unwrap_or(0)));
+        if let Some(most) = allowed.filter(|most| gate.priority > Some(*most)) {
+            return Some(format!("the subscription allows Reservation-Priority up to {most}"));
+        }
+        let direction = gate.key.direction;
+        let room_bps = self.room_bps(limit, direction, held, others)?;
+        let asked_bps = self.sum_bps(limit, direction, wanted);
+        (asked_bps > room_bps).then(|| {
+            format!(
+                "the subscription leaves {room_bps} bit/s {}, and the session needs {asked_bps}",
+                direction.as_str()
+            )
+        })
+    }
+
+    /// The most specific that covers a gate, and of equals the first.
+    fn limit_of(&self, gate: &Setting) -> Option<&QosProfile> {
+        fn allows<T: PartialEq>(listed: &[T], value: Option<&T>) -> bool {
+            listed.is_empty() || value.is_some_and(|value| listed.contains(value))
+        }
+        let covering = self.qos_profiles.iter().filter(|limit| {
+            allows(&limit.applications, gate.application.as_ref())
+                && allows(&limit.media_types, gate.media_type.as_ref())
+        });
+        covering.min_by_key(|limit| {
+            Reverse((!limit.applications.is_empty(), !limit.media_types.is_empty()))
+        })
+    }
+
+    /// Whether a gate that no limit covers is allowed. A telephone that cannot register cannot
+    /// call for help.
+    fn is_free(&self, gate: &Setting) -> bool {
+        self.qos_profiles.is_empty() || gate.usage == Usage::Signalling
+    }
+
+    /// What this session may use under a limit. `None` if there is no end to it.
+    fn room_bps(
+        &self,
+        limit: &QosProfile,
+        direction: Direction,
+        held: &[Setting],
+        others: &[Setting],
+    ) -> Option<u64> {
+        let kbps = *EachWay { up: limit.uplink_kbps, down: limit.downlink_kbps }.get(direction);
+        let left = (u64::from(kbps?) * 1000).saturating_sub(self.sum_bps(limit, direction, others));
+        Some(left.max(self.sum_bps(limit, direction, held)))
+    }
+
+    fn sum_bps(&self, limit: &QosProfile, direction: Direction, gates: &[Setting]) -> u64 {
+        let is_under = |gate: &&Setting| {
+            gate.key.direction == direction
+                && self.limit_of(gate).is_some_and(|own| std::ptr::eq(own, limit))
+        };
+        gates.iter().filter(is_under).map(|gate| u64::from(gate.flow_spec.rate) * 8).sum()
+    }
+
+    /// What each component could have had, and the least of those for the session as a whole.
+    fn acceptable(&self, wanted: &[Setting], held: &[Setting], others: &[Setting]) -> Builder {
+        let mut components = BTreeMap::new();
+        for gate in wanted {
+            let limit = self.limit_of(gate);
+            let room = |direction| match limit {
+                Some(limit) => self
+                    .room_bps(limit, direction, held, others)
+                    .map(|bps| bps.min(u32::MAX.into()) as u32),
+                None => (!self.is_free(gate)).then_some(0),
+            };
+            components.entry(gate.key.component).or_insert_with(|| Component {
+                number: gate.key.component,
+                bandwidth_bps: EachWay::from_fn(room),
+                priority: limit.and_then(|limit| limit.max_priority),
+                ..Component::default()
+            });
+        }
+        let mut out = Builder::default();
+        for component in components.values() {
+            out.group(Code::MEDIA_COMPONENT_DESCRIPTION, |out| component.write(out));
+        }
+        let least = |direction| {
+            components.values().filter_map(|each| *each.bandwidth_bps.get(direction)).min()
+        };
+        rx::write_bandwidth(EachWay::from_fn(least), &mut out);
+        out
+    }
+}

@@ -1,0 +1,90 @@
+//! An Initial-Gate-Setting as gates.
+
+use ipnet::IpNet;
+
+use super::InitialGates;
+use crate::cops::{self, Classifier, Envelope, GateSpec, Timers};
+use crate::mapping::MAX_CLASSIFIERS;
+use crate::rx::Usage;
+use crate::{Direction, EachWay, Filter, FlowKey, Policy, Setting, sizing};
+
+/// Just below a session's classifiers. Each later rule has one less.
+const FIRST_PRIORITY: u8 = 127;
+
+/// The peak rate that stands for no limit, in kbit/s: about the most that DOCSIS can state.
+const UNLIMITED_KBPS: u32 = 3_000_000;
+
+impl InitialGates {
+    /// The gates that enforce it, and why any of its rules is left out.
+    ///
+    /// What is permitted gets a best-effort flow each way, capped at the bandwidth. What is denied
+    /// upstream is dropped by the modem. Multimedia has nothing that drops downstream.
+    pub fn gates(&self, subscriber: IpNet, policy: &Policy) -> (Vec<Setting>, Option<String>) {
+        let (mut gates, mut shortfall) = (Vec::<Setting>::new(), None);
+        for (text, priority) in self.filters.iter().zip((64..=FIRST_PRIORITY).rev()) {
+            let mut leave_out = |why: &str| shortfall = Some(format!("the rule {text:?} {why}"));
+            let filter: Filter = match text.parse() {
+                Ok(filter) => filter,
+                Err(error) => {
+                    leave_out(&error.to_string());
+                    continue;
+                }
+            };
+            let kbps =
+                *EachWay { up: self.uplink_kbps, down: self.downlink_kbps }.get(filter.direction);
+            let passes = filter.permits && kbps != Some(0);
+            if !passes && filter.direction == Direction::Downstream {
+                leave_out("would drop packets downstream, which no gate can");
+                continue;
+            }
+            let is_ipv6 = filter.is_ipv6().unwrap_or(subscriber.addr().is_ipv6());
+            let flow = 1 + u32::from(!passes) + 2 * u32::from(is_ipv6);
+            let key = FlowKey { component: 0, flow, direction: filter.direction };
+            if !gates.iter().any(|gate| gate.key == key) {
+                gates.push(standing_gate(key, subscriber, passes.then_some(kbps), policy));
+            }
+            let mut classifiers = Classifier::of(&filter, subscriber, priority);
+            match gates.iter_mut().find(|gate| gate.key == key) {
+                Some(gate) if gate.classifiers.len() + classifiers.len() <= MAX_CLASSIFIERS => {
+                    gate.classifiers.append(&mut classifiers);
+                }
+                _ => leave_out("would take a gate past 64 classifiers"),
+            }
+        }
+        gates.sort_by_key(|gate| gate.key);
+        (gates, shortfall)
+    }
+}
+
+/// `passing` is `None` for a gate that drops, and else has the limit if there is one.
+fn standing_gate(
+    key: FlowKey,
+    subscriber: IpNet,
+    passing: Option<Option<u32>>,
+    policy: &Policy,
+) -> Setting {
+    let peak_rate =
+        passing.map_or(0, |kbps| kbps.unwrap_or(UNLIMITED_KBPS).min(UNLIMITED_KBPS) * 125);
+    let flow_spec = sizing::controlled_load(0, peak_rate);
+    Setting {
+        key,
+        subscriber: subscriber.addr(),
+        application_type: 0,
+        spec: GateSpec {
+            direction: key.direction,
+            dscp: None,
+            session_class: policy.ordinary.session_class,
+            // It stands however long it is idle.
+            timers: Timers::default(),
+        },
+        envelope: Envelope::Committed,
+        profile: passing
+            .map_or(cops::Profile::UpstreamDrop, |_| cops::Profile::FlowSpec(flow_spec)),
+        classifiers: Vec::new(),
+        flow_spec,
+        usage: Usage::Media,
+        media_type: None,
+        application: None,
+        priority: None,
+    }
+}

@@ -1,0 +1,310 @@
+//! One Rx session and its gates: what to change, when to look again, and what to tell the P-CSCF.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use em_codec::{Bcid, Note};
+use serde::{Deserialize, Serialize};
+
+use crate::cops::{Envelope, GateState};
+use crate::diameter::{Builder, Code, Command, Identity};
+use crate::rx::{self, Charge, Grant, Request, Usage};
+use crate::{Gate, Policy, Service, Setting, as_text};
+
+/// The first byte of a stored session.
+const VERSION: u8 = 1;
+
+/// How long an aborted session waits for its STR.
+const LINGER_MS: i64 = 60_000;
+
+/// How long after T2 a gate counts as gone, if no report has said so.
+const REPORT_DELAY_MS: i64 = 5000;
+
+/// All that is kept of a session. Times are in milliseconds since 1970.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Session {
+    /// The Session-Id.
+    pub id: String,
+    /// The P-CSCF. `None` for the gates of an Initial-Gate-Setting, which nobody asked for.
+    pub client: Option<Client>,
+    /// The BCID that goes into each of its gates.
+    #[serde(with = "as_text")]
+    pub bcid: Bcid,
+    /// When its first AAR came.
+    pub started_ms: i64,
+    /// When it counts as abandoned.
+    pub expires_ms: Option<i64>,
+    /// What its AARs have said.
+    pub service: Service,
+    /// What the CMTS holds for it.
+    pub gates: Vec<Gate>,
+    /// Whether the PAM has ended it, and only waits for the STR.
+    pub is_aborted: bool,
+    /// What the P-CSCF has yet to be told.
+    pub owed: Option<Notice>,
+    /// How many notes have been made for the correlator.
+    pub notes: u32,
+    /// Something has failed, and nothing is tried again before this.
+    pub retry_ms: Option<i64>,
+}
+
+/// Whose session it is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Client {
+    /// The P-CSCF itself.
+    pub identity: Identity,
+    /// The peer that its last request came through, which may be a relay.
+    pub via: String,
+}
+
+/// News of lost gates (TS 29.214 clause 4.4.6).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Notice {
+    /// An RAR, with its Specific-Action and each flow's component and number.
+    Lost(u32, BTreeSet<(u32, u32)>),
+    /// An ASR.
+    Abort,
+}
+
+/// How to get from the gates that are held to those that are wanted.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Plan {
+    /// Gates that are right as they are.
+    pub keep: Vec<Gate>,
+    /// Gates to modify, each with what it should become.
+    pub modify: Vec<(Gate, Setting)>,
+    /// Gates to make.
+    pub create: Vec<Setting>,
+    /// Gates to delete once the rest has succeeded, since a deletion cannot be taken back.
+    pub delete: Vec<Gate>,
+}
+
+/// What time has made necessary, by GateID.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Chores {
+    /// Gates to set again.
+    pub refresh: Vec<u32>,
+    /// Gates whose T2 has run out.
+    pub lapsed: Vec<u32>,
+}
+
+impl Session {
+    /// A session with nothing in it yet.
+    pub fn new(id: String, bcid: Bcid, now_ms: i64) -> Self {
+        Self {
+            id,
+            client: None,
+            bcid,
+            started_ms: now_ms,
+            expires_ms: None,
+            service: Service::default(),
+            gates: Vec::new(),
+            is_aborted: false,
+            owed: None,
+            notes: 0,
+            retry_ms: None,
+        }
+    }
+
+    /// The stored form.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(4096);
+        bytes.push(VERSION);
+        // Writing these types to memory cannot fail.
+        let _ = serde_json::to_writer(&mut bytes, self);
+        bytes
+    }
+
+    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
+    }
+
+    /// Whether it is an emergency or a preferential call.
+    pub fn is_privileged(&self, policy: &Policy) -> bool {
+        self.service.is_emergency() || policy.is_preferential(self.service.highest_priority())
+    }
+
+    /// What to do so that the CMTS holds `wanted`.
+    pub fn plan(&self, wanted: Vec<Setting>) -> Plan {
+        let mut plan = Plan { delete: self.gates.clone(), ..Plan::default() };
+        for setting in wanted {
+            let held = plan.delete.iter().position(|gate| gate.can_become(&setting));
+            match held.map(|index| plan.delete.remove(index)) {
+                Some(gate) if gate.setting == setting && !gate.is_unsure => plan.keep.push(gate),
+                Some(gate) => plan.modify.push((gate, setting)),
+                None => plan.create.push(setting),
+            }
+        }
+        plan
+    }
+
+    /// Takes in an AAR that has succeeded, and gives its answer.
+    pub fn authorize(&mut self, request: &Request, policy: &Policy, now_ms: i64) -> Grant {
+        let lifetime_s = request.lifetime_s.map(|asked| asked.min(policy.lifetime_s));
+        // A P-CSCF that was given a lifetime ends the session itself, and its STR needs a moment.
+        let grace_s = lifetime_s.map_or(0, |granted| {
+            request.grace_s.unwrap_or(0).min(policy.lifetime_s) + granted / 20
+        });
+        let total_s = i64::from(lifetime_s.unwrap_or(policy.lifetime_s)) + i64::from(grace_s);
+        self.expires_ms = Some(now_ms + total_s * 1000);
+        (self.is_aborted, self.owed, self.retry_ms) = (false, None, None);
+        self.gates.iter_mut().for_each(|gate| gate.refreshes = 0);
+
+        let mut flows: BTreeMap<Bcid, BTreeSet<_>> = BTreeMap::new();
+        for Gate { bcid, setting, .. } in &self.gates {
+            flows.entry(*bcid).or_default().insert((setting.key.component, setting.key.flow));
+        }
+        if flows.len() == 1 {
+            flows.values_mut().for_each(BTreeSet::clear);
+        }
+        Grant {
+            charges: flows.into_iter().map(|(bcid, flows)| Charge { bcid, flows }).collect(),
+            lifetime_s,
+        }
+    }
+
+    /// What the correlator should know of each of its BCIDs.
+    pub fn note(&self) -> Note {
+        let mut note = Note::default();
+        note.icid = self.service.icid().map(str::to_owned);
+        note.subscriber = self.service.subscriber().map(|subscriber| subscriber.addr());
+        note.reservation_priority = self.service.highest_priority();
+        note
+    }
+
+    /// When it next needs attention.
+    pub fn wake_ms(&self, policy: &Policy) -> Option<i64> {
+        let gates = self.gates.iter().filter_map(|gate| Some(due(gate, policy)?.0));
+        let next = gates.chain(self.expires_ms).chain(self.owed.as_ref().map(|_| 0)).min();
+        next.map(|next| next.max(self.retry_ms.unwrap_or(0))).or(self.retry_ms)
+    }
+
+    /// Whether it has been abandoned, or has waited long enough for its STR.
+    pub fn has_expired(&self, now_ms: i64) -> bool {
+        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
+    }
+
+    /// The gates that need attention now (J.368 clause 6.2.2.1).
+    pub fn chores(&self, policy: &Policy, now_ms: i64) -> Chores {
+        let mut chores = Chores::default();
+        for gate in &self.gates {
+            if lapses_ms(gate).is_some_and(|lapses_ms| lapses_ms <= now_ms) {
+                chores.lapsed.push(gate.id);
+            } else if due(gate, policy).is_some_and(|(due_ms, refresh)| refresh && due_ms <= now_ms)
+            {
+                chores.refresh.push(gate.id);
+            }
+        }
+        chores
+    }
+
+    /// Takes in what the CMTS says of a gate. Gives the gates that must now be deleted.
+    pub fn observe(
+        &mut self,
+        id: u32,
+        state: GateState,
+        usage_kb: u64,
+        policy: &Policy,
+        now_ms: i64,
+    ) -> Vec<Gate> {
+        let Some(gate) = self.gates.iter_mut().find(|gate| gate.id == id) else {
+            return Vec::new();
+        };
+        if std::mem::replace(&mut gate.usage_kb, usage_kb) < usage_kb {
+            gate.refreshes = 0;
+        }
+        let is_spent =
+            gate.refreshes >= policy.max_refreshes && gate.setting.usage != Usage::Signalling;
+        match state {
+            GateState::CLOSED => {
+                let mut surplus = self.lose(&[id], now_ms);
+                surplus.retain(|gate| gate.id != id);
+                return surplus;
+            }
+            GateState::COMMITTED_RECOVERY if is_spent => return self.lose(&[id], now_ms),
+            state if state == gate.setting.envelope.into() => {}
+            _ => (gate.is_unsure, self.retry_ms) = (true, None),
+        }
+        Vec::new()
+    }
+
+    /// Gives up these gates, and the whole session if only RTCP would be left. Gives all that go.
+    pub fn lose(&mut self, ids: &[u32], now_ms: i64) -> Vec<Gate> {
+        let mut lost: Vec<_> = self.gates.extract_if(.., |gate| ids.contains(&gate.id)).collect();
+        if lost.is_empty() {
+            return lost;
+        }
+        self.retry_ms = None;
+        if self.client.is_none() {
+            self.retry_ms = Some(now_ms);
+        } else if self.gates.iter().all(|gate| gate.setting.usage == Usage::Rtcp) {
+            lost.append(&mut self.abort(now_ms));
+        } else if let Some(action) = self.service.actions.iter().max() {
+            let mut flows = match self.owed.take() {
+                Some(Notice::Lost(_, flows)) => flows,
+                _ => BTreeSet::new(),
+            };
+            flows.extend(
+                lost.iter().map(|gate| (gate.setting.key.component, gate.setting.key.flow)),
+            );
+            self.owed = Some(Notice::Lost(*action, flows));
+        }
+        lost
+    }
+
+    /// Ends the session from this side. Gives its gates, which must be deleted.
+    pub fn abort(&mut self, now_ms: i64) -> Vec<Gate> {
+        if !std::mem::replace(&mut self.is_aborted, true) {
+            (self.owed, self.retry_ms) = (Some(Notice::Abort), None);
+            self.expires_ms = Some(now_ms + LINGER_MS);
+        }
+        std::mem::take(&mut self.gates)
+    }
+}
+
+/// When a gate next needs attention, and whether that is to set it again.
+fn due(gate: &Gate, policy: &Policy) -> Option<(i64, bool)> {
+    if gate.is_unsure {
+        return Some((0, true));
+    }
+    let lapses_ms = lapses_ms(gate)?;
+    let refresh_ms = gate.set_at_ms + i64::from(gate.setting.spec.timers.t2) * 2000 / 3;
+    Some(if gate.refreshes < policy.max_refreshes {
+        (refresh_ms, true)
+    } else {
+        (lapses_ms, false)
+    })
+}
+
+fn lapses_ms(gate: &Gate) -> Option<i64> {
+    let t2_ms = i64::from(gate.setting.spec.timers.t2) * 1000;
+    (gate.setting.envelope == Envelope::Reserved && t2_ms > 0)
+        .then_some(gate.set_at_ms + t2_ms + REPORT_DELAY_MS)
+}
+
+impl Notice {
+    /// The request that carries it.
+    pub fn request(&self) -> (Command, Builder) {
+        const AUTHORIZE_ONLY: u32 = 0;
+        const BEARER_RELEASED: u32 = 0;
+
+        let mut out = Builder::default();
+        let Self::Lost(action, flows) = self else {
+            out.number(Code::ABORT_CAUSE, BEARER_RELEASED);
+            return (Command::ABORT, out);
+        };
+        // Rx has no Re-Auth-Request-Type, and stacks that check the base grammar want one.
+        out.number(Code::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY)
+            .number(Code::SPECIFIC_ACTION, *action);
+        rx::write_flows(flows, &mut out).number(
+            Code::ABORT_CAUSE,
+            (*action == rx::RELEASE_OF_BEARER).then_some(BEARER_RELEASED),
+        );
+        (Command::REAUTHORIZE, out)
+    }
+}

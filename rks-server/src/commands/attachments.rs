@@ -1,0 +1,119 @@
+use std::fs::File;
+use std::io::{Write, stdout};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::client::Target;
+use super::output::{self, text};
+
+#[derive(Subcommand)]
+pub(super) enum Attachments {
+    /// Create or replace attachments from a CSV file
+    Load {
+        /// A sheet with the columns address and logical_access_id, and any limits
+        file: PathBuf,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// List the attachments
+    List {
+        /// The most to list
+        #[arg(long, short = 'n', default_value = "100")]
+        limit: std::num::NonZeroUsize,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Release an attachment, which ends its subscriber's calls
+    Release {
+        /// An IPv4 address, or an IPv6 address or prefix
+        address: String,
+        /// Its realm [default: address_realm]
+        #[arg(long)]
+        realm: Option<String>,
+        #[command(flatten)]
+        common: Common,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Common {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+const ROUTE: &str = "/v1/pam/attachments";
+
+impl Attachments {
+    pub fn run(self) -> Result<()> {
+        let (Self::Load { common, .. } | Self::List { common, .. } | Self::Release { common, .. }) =
+            &self;
+        let client = common.target.connect()?;
+        let answer = match &self {
+            Self::Load { file, .. } => {
+                let mut sheet =
+                    File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
+                client.upload(ROUTE, &[], &mut sheet).with_context(|| file.display().to_string())?
+            }
+            Self::List { limit, .. } => {
+                let (items, next) = client.list(ROUTE, &[], limit.get())?;
+                json!({"items": items, "next": next})
+            }
+            Self::Release { address, realm, .. } => {
+                let escaped = |text: &str| {
+                    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>()
+                };
+                let query = realm
+                    .as_deref()
+                    .map(|realm| format!("?realm={}", escaped(realm)))
+                    .unwrap_or_default();
+                client.delete(&format!("{ROUTE}/{}{query}", escaped(address)))?
+            }
+        };
+        match self {
+            _ if common.json => output::print_json(&answer),
+            Self::Load { .. } => {
+                let [created, changed, unchanged] =
+                    ["created", "changed", "unchanged"].map(|count| text(&answer[count]));
+                Ok(writeln!(
+                    stdout(),
+                    "{created} created, {changed} changed, {unchanged} unchanged."
+                )?)
+            }
+            Self::List { .. } => print_list(&answer),
+            Self::Release { .. } => {
+                Ok(writeln!(stdout(), "{} is released.", text(&answer["address"]))?)
+            }
+        }
+    }
+}
+
+fn print_list(page: &Value) -> Result<()> {
+    let items = page["items"].as_array().map_or(&[][..], Vec::as_slice);
+    output::print_rows(["ADDRESS", "REALM", "LINE", "USER", "KBIT/S UP/DOWN"], items, |item| {
+        let profile = &item["profile"];
+        let limits = profile["qos_profiles"].as_array().into_iter().flatten();
+        let limits: Vec<_> = limits
+            .map(|limit| {
+                format!("{}/{}", text(&limit["uplink_kbps"]), text(&limit["downlink_kbps"]))
+            })
+            .collect();
+        let [address, realm, line, user] = [
+            &item["address"],
+            &item["realm"],
+            &profile["logical_access_id"],
+            &profile["user_name"],
+        ]
+        .map(text);
+        [address, realm, line, user, limits.join(", ")]
+    })?;
+    if !page["next"].is_null() {
+        writeln!(stdout(), "There are more; raise --limit.")?;
+    }
+    Ok(())
+}

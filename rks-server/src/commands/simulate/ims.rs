@@ -1,0 +1,48 @@
+use std::io::{Write, stdout};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::rx::Manager;
+use crate::commands::{Local, output};
+
+#[derive(Args)]
+pub(super) struct Options {
+    /// How many calls [default: no end]
+    #[arg(long)]
+    calls: Option<u64>,
+    /// Calls a second
+    #[arg(long, default_value = "1")]
+    rate: f64,
+    /// Decides every choice
+    #[arg(long, default_value = "1")]
+    seed: u64,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    manager: Manager,
+    #[command(flatten)]
+    local: Local,
+}
+
+impl Options {
+    pub fn run(self) -> Result<()> {
+        ensure!((0.001..=1e4).contains(&self.rate), "--rate must be from 0.001 to 10000");
+        let mut pcscf = self.manager.connect(&self.local)?;
+        let report = simulator::make_ims_calls(
+            &mut pcscf,
+            self.calls.unwrap_or(u64::MAX),
+            self.rate,
+            self.seed,
+        )?;
+        if self.json {
+            return output::print_json(&report);
+        }
+        let simulator::ImsReport { calls, refusals, aborts, .. } = report;
+        Ok(writeln!(
+            stdout(),
+            "Of {calls} calls, {refusals} were refused and {aborts} lost their gates."
+        )?)
+    }
+}

@@ -1,0 +1,272 @@
+//! One call over Rx, from its SDP: the operator's probe of an application manager.
+
+use std::io::{Write, stdout};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use correlator::Period;
+use pam::End;
+use pam::diameter::Command;
+use pam::pcscf::{self, Exchange, Priorities};
+use pam::rx::Request;
+use pam::sdp::Description;
+use serde_json::{Value, json};
+use simulator::Pcscf;
+
+use crate::commands::Local;
+use crate::commands::client::{Client, Target};
+use crate::commands::output::{self, text};
+use crate::config::read_text;
+use crate::daemon::Addresses;
+
+#[derive(Args)]
+pub(super) struct Options {
+    /// The SDP offer, alone or in its SIP message [default: a G.711 call, with its answer]
+    #[arg(long, value_name = "FILE")]
+    offer: Option<PathBuf>,
+    /// The SDP answer. Without one, the gates are only reserved
+    #[arg(long, value_name = "FILE", requires = "offer")]
+    answer: Option<PathBuf>,
+    /// The subscriber is the one who answers
+    #[arg(long, requires = "offer")]
+    incoming: bool,
+    /// The subscriber's address, if no SDP gives it
+    #[arg(long, value_name = "ADDRESS")]
+    subscriber: Option<IpAddr>,
+    /// Where the subscriber's relay takes its packets [default: anywhere]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    relay: Option<SocketAddr>,
+    /// The AF-Charging-Identifier
+    #[arg(long)]
+    icid: Option<String>,
+    /// The AF-Application-Identifier
+    #[arg(long, value_name = "NAME")]
+    application: Option<String>,
+    /// How long to keep the call up
+    #[arg(long, default_value = "0s", value_name = "LENGTH")]
+    duration: Period,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    priority: Priority,
+    #[command(flatten)]
+    manager: Manager,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Priority")]
+struct Priority {
+    /// The call's Resource-Priority header, such as "ets.0, wps.2"
+    #[arg(long, value_name = "VALUES")]
+    resource_priority: Option<String>,
+    /// What a value of that header stands for; may be repeated [default: wps.0 and ets.0 are 15, down to 11]
+    #[arg(long, value_name = "VALUE=PRIORITY", value_parser = assignment)]
+    resource_value: Vec<(String, u32)>,
+    /// The number that was dialled
+    #[arg(long, value_name = "NUMBER")]
+    dialled: Option<String>,
+    /// What an access code or number stands for, such as '*272=11'; may be repeated
+    #[arg(long, value_name = "PREFIX=PRIORITY", value_parser = assignment)]
+    access_prefix: Vec<(String, u32)>,
+    /// Where the subscriber sends SIP, for the signalling flows of a call whose priority was dialled
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    sip: Option<SocketAddr>,
+    /// The Service-URN, such as sos
+    #[arg(long, value_name = "URN")]
+    service_urn: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Diameter")]
+pub(super) struct Manager {
+    /// The application manager [default: the local server's]
+    #[arg(long, value_name = "HOST:PORT")]
+    server: Option<String>,
+    /// Our own name. It must not be a real P-CSCF's, or that one's notices would come here
+    #[arg(long, default_value = "simulator.example.net", value_name = "NAME")]
+    origin_host: String,
+}
+
+impl Manager {
+    pub fn connect(&self, local: &Local) -> Result<Pcscf> {
+        let address = match &self.server {
+            Some(server) => super::resolve(server, 3868)?,
+            None => {
+                let own = local.data_dir()?.addresses()?.and_then(|addresses| addresses.diameter);
+                Addresses::reachable(
+                    own.context(
+                        "no local server has a [pam] section: start one, or give --server",
+                    )?,
+                )
+            }
+        };
+        Pcscf::connect(address, &self.origin_host)
+            .with_context(|| format!("cannot connect to {address}"))
+    }
+}
+
+impl Options {
+    pub fn run(self) -> Result<()> {
+        let steps = self.steps()?;
+        let mut pcscf = self.manager.connect(self.target.local())?;
+        // Rx does not tell of gates, so they come from the API of the same server.
+        let is_same_server = self.manager.server.is_none() || self.target.is_named();
+        let api = is_same_server.then(|| self.target.connect()).transpose()?;
+        let prefix = format!(
+            "{};{};{}",
+            self.manager.origin_host,
+            crate::now().unix_ms(),
+            std::process::id()
+        );
+
+        let (mut results, mut sessions) = (Vec::new(), Vec::new());
+        let played = (|| {
+            for (name, part, request) in &steps {
+                let session = format!("{prefix};{part}");
+                let grant = pcscf
+                    .authorize(&session, request)
+                    .with_context(|| format!("the AAR for the {name}"))?;
+                let bcids: Vec<_> =
+                    grant.charges.iter().map(|charge| charge.bcid.to_string()).collect();
+                sessions.extend((!sessions.contains(&session)).then(|| session.clone()));
+                let gates = api.as_ref().map(|api| gates_of(api, request, &session)).transpose()?;
+                let result = json!({"step": name, "reservation_priority": request.priority, "bcids": bcids, "gates": gates});
+                if !self.json {
+                    print_step(&result)?;
+                }
+                results.push(result);
+            }
+            anyhow::Ok(pcscf.listen(self.duration.into())?)
+        })();
+        // A probe leaves no gate behind, however it has gone.
+        let ended: Result<Vec<_>, _> =
+            sessions.iter().map(|session| pcscf.terminate(session)).collect();
+        let notices: Vec<_> = played?
+            .into_iter()
+            .map(|(kind, _)| if kind == Command::ABORT { "ASR" } else { "RAR" })
+            .collect();
+        ended.context("the STR")?;
+        if self.json {
+            return output::print_json(&json!({"steps": results, "notices": notices}));
+        }
+        notices
+            .iter()
+            .try_for_each(|notice| writeln!(stdout(), "Gates were lost: an {notice} came."))?;
+        Ok(writeln!(stdout(), "The session has ended.")?)
+    }
+
+    /// Each AAR, with its name and that of its session.
+    fn steps(&self) -> Result<Vec<(&'static str, &'static str, Request)>> {
+        let exchange = self.exchange()?;
+        let subscriber = exchange
+            .subscriber()
+            .context("no SDP gives the subscriber's address, so give --subscriber")?;
+        let (by_header, by_dialling) = self.priority.levels();
+        let mut steps = Vec::new();
+        if let (None, Some(priority)) = (by_header, by_dialling) {
+            let sip = End::new(
+                self.priority.sip.map(|sip| sip.ip()),
+                Some(self.priority.sip.map_or(5060, |sip| sip.port())),
+            );
+            steps.push(("signalling", "sip", pcscf::signalling(subscriber, sip, priority)));
+        }
+        steps.push(("offer", "media", exchange.reserve()));
+        steps.extend(exchange.commit().map(|request| ("answer", "media", request)));
+        for (.., request) in &mut steps {
+            (request.icid, request.application) = (self.icid.clone(), self.application.clone());
+            (request.priority, request.service_urn) =
+                (by_header.or(by_dialling), self.priority.service_urn.clone());
+        }
+        Ok(steps)
+    }
+
+    fn exchange(&self) -> Result<Exchange> {
+        let read = |path: &Path| {
+            read_text(path)?.parse::<Description>().with_context(|| path.display().to_string())
+        };
+        let Some(offer) = &self.offer else {
+            return Ok(simulator::sample_call(
+                self.subscriber.unwrap_or(Ipv4Addr::new(192, 0, 2, 10).into()),
+                49_170,
+                false,
+            ));
+        };
+        let mut exchange = Exchange::new(read(offer)?);
+        exchange.answer = self.answer.as_deref().map(read).transpose()?;
+        (exchange.is_subscribers_offer, exchange.registered_address, exchange.relay) =
+            (!self.incoming, self.subscriber, self.relay);
+        Ok(exchange)
+    }
+}
+
+impl Priority {
+    /// What the header stands for, and what the dialled number does.
+    fn levels(&self) -> (Option<u32>, Option<u32>) {
+        let mut priorities = Priorities::default();
+        priorities.resource_values.splice(..0, self.resource_value.clone());
+        priorities.prefixes.clone_from(&self.access_prefix);
+        let by_header =
+            self.resource_priority.as_ref().and_then(|header| priorities.of_header(header));
+        (by_header, self.dialled.as_ref().and_then(|number| priorities.of_dialled(number)))
+    }
+}
+
+fn gates_of(api: &Client, request: &Request, session: &str) -> Result<Value> {
+    let subscriber =
+        request.address.map(IpAddr::V4).or(request.prefix.map(|prefix| prefix.addr().into()));
+    let query = Vec::from_iter(subscriber.map(|address| ("subscriber", address.to_string())));
+    let (sessions, _) = api.list("/v1/pam/sessions", &query, 10_000)?;
+    Ok(sessions
+        .into_iter()
+        .find(|found| found["session_id"] == session)
+        .map_or(json!([]), |mut own| own["gates"].take()))
+}
+
+fn print_step(step: &Value) -> Result<()> {
+    let priority = step["reservation_priority"]
+        .as_u64()
+        .map(|level| format!(" at priority {level}"))
+        .unwrap_or_default();
+    let bcids =
+        Some(text(&step["bcids"])).filter(|bcids| !bcids.is_empty()).unwrap_or("none".to_owned());
+    writeln!(
+        stdout(),
+        "The AAR for the {} was granted{priority}. BCID: {bcids}",
+        text(&step["step"])
+    )?;
+    let Some(gates) = step["gates"].as_array() else {
+        return Ok(writeln!(stdout(), "Give --url to see that server's gates.\n")?);
+    };
+    let heading =
+        ["GATE", "FLOW", "DIRECTION", "STATE", "r BYTES/S", "b", "CLASS", "DSCP", "CLASSIFIERS"];
+    output::print_rows(heading, gates, |gate| {
+        let fields = [
+            "/gate_id",
+            "",
+            "/direction",
+            "/state",
+            "/flow_spec/rate",
+            "/flow_spec/bucket",
+            "/session_class",
+            "/dscp",
+            "/classifiers",
+        ];
+        fields.map(|field| match field {
+            "" => format!("{}.{}", text(&gate["component"]), text(&gate["flow"])),
+            _ => gate.pointer(field).map(text).unwrap_or_default(),
+        })
+    })?;
+    Ok(writeln!(stdout())?)
+}
+
+fn assignment(text: &str) -> Result<(String, u32), &'static str> {
+    let (name, priority) = text.rsplit_once('=').unwrap_or_default();
+    let priority =
+        priority.trim().parse().ok().filter(|priority| *priority <= 15 && !name.trim().is_empty());
+    Ok((name.trim().to_owned(), priority.ok_or("give a name, then = and a priority from 0 to 15")?))
+}

@@ -1,0 +1,238 @@
+//! The `[pam]` section.
+
+mod neighbours;
+mod policy;
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use correlator::Period;
+use correlator::toml_file::{List, Mistake};
+use em_codec::ElementId;
+use pam::diameter::Identity;
+use serde::Deserialize;
+use toml::Spanned;
+
+use self::neighbours::Peer;
+pub use self::neighbours::{PeerRole, PolicyServer};
+use super::elements::IdText;
+
+/// The application manager's settings.
+pub struct Pam {
+    pub listen: SocketAddr,
+    pub transports: Vec<Transport>,
+    pub identity: Identity,
+    pub element_id: ElementId,
+    pub manager_tag: u16,
+    /// For Event Generation Info. `None` for this instance's own address.
+    pub rks: Option<Vec<SocketAddr>>,
+    pub timeout: Duration,
+    pub watchdog: Duration,
+    pub keep_alive_s: u16,
+    pub accepts_subscriptions: bool,
+    pub peers: Vec<Peer>,
+    pub policy_servers: Vec<PolicyServer>,
+    pub policy: pam::Policy,
+    pub ru: Option<Ru>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Transport {
+    #[default]
+    Tcp,
+    Sctp,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Ru {
+    pub address_realm: String,
+    pub unknown_subscriber: Verdict,
+    /// Whether preferential calls are held to the profile too.
+    pub check_preferential: bool,
+    /// The wait before a push is tried again.
+    pub retry: Period,
+}
+
+impl Default for Ru {
+    fn default() -> Self {
+        Self {
+            address_realm: "access.example.net".to_owned(),
+            unknown_subscriber: Verdict::Allow,
+            check_preferential: false,
+            retry: Period::from_seconds(5),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Allow,
+    #[default]
+    Deny,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Section {
+    listen: Option<SocketAddr>,
+    transport: List<Transport>,
+    origin_host: Option<Spanned<String>>,
+    origin_realm: Option<Spanned<String>>,
+    element_id: Option<Spanned<IdText>>,
+    manager_tag: Option<u16>,
+    rks: Option<Spanned<List<SocketAddr>>>,
+    timeout: Option<Spanned<Period>>,
+    watchdog: Option<Spanned<Period>>,
+    keep_alive: Option<Spanned<Period>>,
+    signalling_subscription: Verdict,
+    peer: Vec<neighbours::PeerEntry>,
+    policy_server: Vec<neighbours::ServerEntry>,
+    ru: Option<Ru>,
+
+    session_lifetime: Option<Spanned<Period>>,
+    max_refreshes: Option<u32>,
+    session_class: u8,
+    signalling_kbps: Option<u16>,
+    timers: policy::Timers,
+    priority: Vec<Spanned<policy::ClassEntry>>,
+    emergency: Option<Spanned<policy::ClassEntry>>,
+    dscp: BTreeMap<pam::rx::MediaType, Spanned<u8>>,
+    application_types: BTreeMap<String, u16>,
+    codec: Vec<policy::CodecEntry>,
+}
+
+/// What a file says that only a restart applies, by the name of each key.
+pub(super) fn fixed_keys(file: &toml::Table) -> toml::Table {
+    const KEYS: [&str; 10] = [
+        "listen",
+        "transport",
+        "origin_host",
+        "origin_realm",
+        "element_id",
+        "manager_tag",
+        "timeout",
+        "keep_alive",
+        "policy_server",
+        "application_types",
+    ];
+    let Some(section) = file.get("pam") else { return toml::Table::new() };
+    let given =
+        KEYS.iter().filter_map(|key| Some((format!("pam.{key}"), section.get(key)?.clone())));
+    let realm = section.get("ru").map(|ru| ru.get("address_realm").cloned().unwrap_or(true.into()));
+    given
+        .chain([("pam".to_owned(), true.into())])
+        .chain(realm.map(|realm| ("pam.ru".to_owned(), realm)))
+        .collect()
+}
+
+impl Section {
+    pub fn load(self, text: &str) -> Result<Pam, Mistake> {
+        let number = self.element_number(text)?;
+        let name = |given: &Option<Spanned<String>>, default: &str| {
+            given.as_ref().map_or(Ok(default.to_owned()), |name| domain_name(name, text))
+        };
+        let period = |given: &Option<Spanned<Period>>, default_s| match given {
+            Some(period) if !(10..=3_600_000).contains(&period.get_ref().ms()) => {
+                Err(Mistake::at(text, period.span(), "this must be from 10ms to 1h"))
+            }
+            _ => Ok(given
+                .as_ref()
+                .map_or(Period::from_seconds(default_s), |given| *given.get_ref())
+                .into()),
+        };
+        let mut ru = self.ru.clone();
+        if let Some(Ru { address_realm, .. }) = &mut ru {
+            let at = text.rfind("address_realm").unwrap_or(0);
+            *address_realm =
+                domain_name(&Spanned::new(at..at, address_realm.to_ascii_lowercase()), text)?;
+        }
+        Ok(Pam {
+            listen: self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 3868).into()),
+            transports: [Transport::Tcp, Transport::Sctp]
+                .into_iter()
+                .filter(|kind| {
+                    self.transport.0.contains(kind)
+                        || (self.transport.0.is_empty() && *kind == Transport::Tcp)
+                })
+                .collect(),
+            identity: Identity {
+                host: name(&self.origin_host, "pam.example.net")?,
+                realm: name(&self.origin_realm, "example.net")?,
+            },
+            element_id: ElementId::from_bytes(
+                format!("{number:>8}").as_bytes().try_into().unwrap_or_default(),
+            ),
+            manager_tag: self.manager_tag.unwrap_or(number as u16),
+            rks: self.event_servers(text)?,
+            // A failure and its undoing both fit in the five seconds that a P-CSCF usually waits.
+            timeout: period(&self.timeout, 2)?,
+            // RFC 3539 clause 3.4.1.
+            watchdog: period(&self.watchdog, 30)?,
+            keep_alive_s: seconds(&self.keep_alive, text)?.unwrap_or(30),
+            accepts_subscriptions: self.signalling_subscription == Verdict::Allow,
+            peers: neighbours::peers(&self.peer, ru.is_some(), text)?,
+            policy_servers: neighbours::policy_servers(&self.policy_server, text)?,
+            policy: self.policy(text)?,
+            ru,
+        })
+    }
+
+    /// A BCID has room for five digits (Multimedia clause 7.3.4).
+    fn element_number(&self, text: &str) -> Result<u32, Mistake> {
+        let Some(id) = &self.element_id else { return Ok(146) };
+        let number = match id.get_ref() {
+            IdText::Text(digits) => digits.trim().parse().ok(),
+            IdText::Number(number) => Some(*number),
+        };
+        let mistake =
+            || Mistake::at(text, id.span(), "`element_id` must be a number from 0 to 99999");
+        number.filter(|number| *number < 100_000).ok_or_else(mistake)
+    }
+
+    fn event_servers(&self, text: &str) -> Result<Option<Vec<SocketAddr>>, Mistake> {
+        let Some(listed) = &self.rks else { return Ok(None) };
+        match listed.get_ref().0.as_slice() {
+            [primary, secondary] if primary.is_ipv4() == secondary.is_ipv4() => {}
+            [] | [_] => {}
+            _ => {
+                let why = "`rks` is a primary and at most one secondary, both IPv4 or both IPv6";
+                return Err(Mistake::at(text, listed.span(), why));
+            }
+        }
+        Ok(Some(listed.get_ref().0.clone()))
+    }
+}
+
+impl Pam {
+    /// The Origin-Hosts of the peers that have a role.
+    pub fn hosts_with(&self, role: PeerRole) -> impl Iterator<Item = &str> {
+        self.peers
+            .iter()
+            .filter(move |peer| peer.role == Some(role))
+            .filter_map(|peer| peer.host.as_deref())
+    }
+}
+
+fn domain_name(name: &Spanned<String>, text: &str) -> Result<String, Mistake> {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
+    if (1..=255).contains(&name.get_ref().len()) && name.get_ref().chars().all(is_allowed) {
+        return Ok(name.get_ref().clone());
+    }
+    Err(Mistake::at(text, name.span(), "this must be a domain name, such as \"pam.example.net\""))
+}
+
+/// COPS has two bytes for a timer.
+fn seconds(period: &Option<Spanned<Period>>, text: &str) -> Result<Option<u16>, Mistake> {
+    let read = |period: &Spanned<Period>| {
+        let whole = Some(period.get_ref().ms()).filter(|ms| ms % 1000 == 0);
+        let seconds = whole.and_then(|ms| u16::try_from(ms / 1000).ok());
+        seconds.ok_or_else(|| {
+            Mistake::at(text, period.span(), "this must be whole seconds, up to 18h")
+        })
+    };
+    period.as_ref().map(read).transpose()
+}

@@ -1,0 +1,122 @@
+//! Tells the PD-PEs, our own among them, of changes to attachments (clauses 7.2.2.2 and 7.2.3.2).
+
+use std::time::Duration;
+
+use anyhow::Result;
+use correlator::Period;
+use futures_util::future::join_all;
+use pam::diameter::{Command, Fault, Message, Outcome};
+use pam::ru::Push;
+use tokio::time::sleep;
+use tracing::warn;
+
+use crate::config::PeerRole;
+use crate::manager::Manager;
+use crate::manager::peers::Peer;
+use crate::store::in_time;
+use crate::store::profiles::{Origin, Pending};
+
+/// Stands for this database's own application managers among the PD-PEs.
+pub const OWN_PD_PE: &str = "";
+
+const TICK: Duration = Duration::from_millis(100);
+const AT_ONCE: usize = 32;
+
+/// A push that its instance has not finished by then is taken over.
+const LEASE: Period = Period::from_seconds(30);
+
+impl Manager {
+    pub(in crate::manager) async fn keep_pushing(&self) {
+        if self.fixed.ru.is_none() {
+            return std::future::pending().await;
+        }
+        let remote = self.push_while(async || {
+            let settings = self.settings();
+            // Another instance may have the connection that this one lacks.
+            let connected = settings
+                .hosts_with(PeerRole::PdPe)
+                .filter_map(|host| Some((host, self.peers.named(host)?)));
+            join_all(connected.map(async |(host, peer)| self.push_batch(host, Some(&peer)).await))
+                .await
+                .contains(&true)
+        });
+        // Apart, so that a silent PD-PE does not hold up our own.
+        tokio::join!(remote, self.push_while(async || self.push_batch(OWN_PD_PE, None).await));
+    }
+
+    async fn push_while(&self, has_more: impl AsyncFn() -> bool) {
+        loop {
+            if self.vault.is_away() || !has_more().await {
+                sleep(TICK).await;
+            }
+        }
+    }
+
+    /// Says whether there may be more.
+    async fn push_batch(&self, host: &str, peer: Option<&Peer>) -> bool {
+        let store = &self.shared.store;
+        let due = in_time(store.claim_pushes(host, LEASE, AT_ONCE)).await.unwrap_or_default();
+        let retry = self.settings().ru.as_ref().map_or(LEASE, |ru| ru.retry);
+        let push = async |pending: &Pending| {
+            let delivered = match peer {
+                Some(peer) => self.push_to(peer, pending).await,
+                None => self.push_to_own(pending).await,
+            };
+            // If neither can be written, the lease runs out and the push is repeated.
+            match delivered {
+                Ok(()) => in_time(store.finish_push(host, pending)).await,
+                Err(_) => in_time(store.postpone_push(host, pending, retry)).await,
+            }
+        };
+        join_all(due.iter().map(push)).await.len() == AT_ONCE
+    }
+
+    /// Fails only if trying again could help.
+    async fn push_to(&self, peer: &Peer, pending: &Pending) -> Result<()> {
+        let key = &pending.key;
+        let current = in_time(self.shared.store.profile(Origin::Own, key)).await?;
+        let release = pending.was_released.then(|| Push::Release(key.clone()));
+        for push in release
+            .into_iter()
+            .chain(current.map(|stored| Push::Profile(stored.key, Box::new(stored.profile))))
+        {
+            let request = self.fixed.identity.request(
+                Command::PUSH,
+                &self.new_session_id(),
+                &peer.identity,
+                &push.write(),
+            );
+            // A PD-PE sets gates before it answers.
+            let answer = peer.ask(request, 4 * self.fixed.timeout).await;
+            let silent = || Err(Fault::new(Outcome::UNABLE_TO_DELIVER, "no answer"));
+            match answer
+                .as_deref()
+                .and_then(Message::parse)
+                .map_or_else(silent, |answer| answer.result())
+            {
+                Err(fault) if fault.outcome.is_transient() => return Err(fault.into()),
+                Err(fault) if fault.outcome != Outcome::USER_UNKNOWN => {
+                    warn!(host = peer.identity.host, address = %key.address, "a push was refused with {fault}");
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn push_to_own(&self, pending: &Pending) -> Result<()> {
+        if pending.was_released {
+            // An AAR may have been admitted just before.
+            self.sessions.settle().await;
+            self.abort_sessions(&pending.key).await?;
+        }
+        match self.renew_standing(&pending.key).await {
+            Err(fault) if fault.outcome.is_transient() => return Err(fault.into()),
+            Err(fault) => {
+                warn!(address = %pending.key.address, "its initial gates are not enforced: {}", fault.message)
+            }
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+}

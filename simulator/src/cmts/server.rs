@@ -1,0 +1,237 @@
+//! The simulator's COPS connections, and the faults that befall commands on them.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::io::{self, BufReader, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use pam::cops::{self, Command, CommandType, Message};
+
+use super::gates::{Gates, refusal};
+use super::{Equipment, Failure, lock};
+use crate::read_message;
+
+const TICK: Duration = Duration::from_millis(50);
+
+pub(super) struct Server {
+    pub gates: Gates,
+    pub connections: BTreeMap<u64, Connection>,
+    pub planned: VecDeque<(CommandType, Option<Failure>)>,
+    pub shares: Vec<(Failure, f64)>,
+    pub receipts_owed: HashSet<u32>,
+    pub is_stopped: bool,
+    equipment: Equipment,
+    rng: Rng,
+    /// Responses that are held back, each until its time and for its connection.
+    delayed: Vec<(Instant, u64, Command)>,
+}
+
+pub(super) struct Connection {
+    stream: TcpStream,
+    keep_alive: Duration,
+    pinged_at: Instant,
+    /// Whether it has sent PDP-Config.
+    is_known: bool,
+    has_decided: bool,
+}
+
+pub(super) fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
+    let (for_listener, for_timers) = (server.clone(), server.clone());
+    thread::spawn(move || {
+        for (number, stream) in (1..).zip(listener.incoming().flatten()) {
+            if lock(&for_listener).is_stopped {
+                return;
+            }
+            let server = for_listener.clone();
+            thread::spawn(move || {
+                // An application manager that hangs up is no concern of ours.
+                let _ = converse(&stream, number, &server);
+                lock(&server).connections.remove(&number);
+                let _ = stream.shutdown(Shutdown::Both);
+            });
+        }
+    });
+    thread::spawn(move || {
+        while !lock(&for_timers).is_stopped {
+            lock(&for_timers).tick();
+            thread::sleep(TICK);
+        }
+    });
+}
+
+fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    stream.set_write_timeout(Some(Duration::from_secs(5)))?;
+    let mut reader = BufReader::with_capacity(64 << 10, stream);
+    let receive = |reader: &mut BufReader<&TcpStream>| {
+        Message::decode(&read_message(reader, 4..8, cops::MAX_LEN)?).map_err(io::Error::other)
+    };
+    let mut versions = lock(server).equipment.versions.clone().into_iter().chain([(0, 0)]);
+    let keep_alive_s = loop {
+        let version = versions.next().ok_or(io::ErrorKind::Unsupported)?;
+        stream.write_all(&Message::Open { pep_id: "simulator".to_owned(), version }.encode())?;
+        if let Message::Accept { keep_alive_s } = receive(&mut reader)? {
+            break keep_alive_s;
+        }
+    };
+    stream.write_all(&Message::Request { handle: handle(number) }.encode())?;
+    let connection = Connection {
+        stream: stream.try_clone()?,
+        keep_alive: Duration::from_secs(keep_alive_s.into()),
+        pinged_at: Instant::now(),
+        is_known: false,
+        has_decided: false,
+    };
+    lock(server).connections.insert(number, connection);
+
+    loop {
+        let mut commands = Vec::new();
+        while commands.is_empty() || (!reader.buffer().is_empty() && commands.len() < 256) {
+            match receive(&mut reader)? {
+                Message::Decision { handle: theirs, command, .. } if theirs == handle(number) => {
+                    commands.push(*command)
+                }
+                Message::KeepAlive => {}
+                _ => return Ok(()),
+            }
+        }
+        // Of the new gates that wait, those of the highest class go first (SCTE 173-4 clause 8.2).
+        commands.sort_by_key(|command| {
+            Reverse(
+                command
+                    .spec
+                    .filter(|_| command.gate_id.is_none())
+                    .map_or(0, |spec| spec.session_class & 7),
+            )
+        });
+        let mut server = lock(server);
+        let responses: Vec<_> =
+            commands.iter().flat_map(|command| server.obey(number, command)).collect();
+        server.send(number, responses);
+    }
+}
+
+fn handle(connection: u64) -> Vec<u8> {
+    (connection as u32).to_be_bytes().to_vec()
+}
+
+impl Server {
+    pub fn new(equipment: Equipment) -> Self {
+        Self {
+            gates: Gates::new(equipment.clone()),
+            connections: BTreeMap::new(),
+            planned: VecDeque::new(),
+            shares: Vec::new(),
+            receipts_owed: HashSet::new(),
+            is_stopped: false,
+            rng: Rng::with_seed(equipment.seed),
+            delayed: Vec::new(),
+            equipment,
+        }
+    }
+
+    pub fn hang_up(&mut self) {
+        for connection in std::mem::take(&mut self.connections).into_values() {
+            let _ = connection.stream.shutdown(Shutdown::Both);
+        }
+    }
+
+    pub fn lose(&mut self, gate_id: u32) {
+        let report = self.gates.lose(gate_id, Instant::now());
+        self.report(report.into_iter().collect());
+    }
+
+    fn obey(&mut self, number: u64, command: &Command) -> Vec<Command> {
+        const UNAUTHORIZED_AMID: u16 = 14;
+        const UNKNOWN_COMMAND: u16 = 19;
+
+        let Some(connection) = self.connections.get_mut(&number) else { return Vec::new() };
+        let is_first = !std::mem::replace(&mut connection.has_decided, true);
+        let now = Instant::now();
+        match command.kind {
+            CommandType::SET | CommandType::INFO | CommandType::DELETE => {
+                match self.fate(command.kind) {
+                    None => vec![self.gates.obey(command, now)],
+                    Some(Failure::Refuse(code)) => vec![self.gates.deny(command, code)],
+                    Some(Failure::Ignore) => Vec::new(),
+                    Some(failure) => {
+                        let response = self.gates.obey(command, now);
+                        if let Failure::Delay(delay) = failure {
+                            self.delayed.push((now + delay, number, response));
+                        }
+                        Vec::new()
+                    }
+                }
+            }
+            CommandType::PDP_CONFIG if self.equipment.synchronizes && is_first => {
+                connection.is_known = true;
+                let mut acknowledgement = Command::new(CommandType::PDP_CONFIG_ACK);
+                acknowledgement.transaction = command.transaction;
+                vec![acknowledgement]
+            }
+            CommandType::SYNCH_REQUEST if connection.is_known => {
+                self.gates.synchronize(command, now)
+            }
+            CommandType::SYNCH_REQUEST if self.equipment.synchronizes => {
+                vec![refusal(command, CommandType::SYNCH_COMPLETE, (UNAUTHORIZED_AMID, 0))]
+            }
+            CommandType::MSG_RECEIPT
+                if command.receipt_key.is_some_and(|key| self.receipts_owed.remove(&key)) =>
+            {
+                Vec::new()
+            }
+            kind => vec![refusal(command, CommandType::COMMAND_ERR, (UNKNOWN_COMMAND, kind.0))],
+        }
+    }
+
+    fn fate(&mut self, kind: CommandType) -> Option<Failure> {
+        match self.planned.iter().position(|(planned, _)| *planned == kind) {
+            Some(index) => self.planned.remove(index)?.1,
+            None => self
+                .shares
+                .iter()
+                .find(|(_, share)| self.rng.f64() < *share)
+                .map(|(failure, _)| *failure),
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = Instant::now();
+        let reports = self.gates.run_timers(now);
+        self.report(reports);
+        let due: Vec<_> = self.delayed.extract_if(.., |(at, ..)| *at <= now).collect();
+        due.into_iter().for_each(|(_, number, response)| self.send(number, vec![response]));
+        for Connection { stream, keep_alive, pinged_at, .. } in self.connections.values_mut() {
+            if !keep_alive.is_zero() && now - *pinged_at > *keep_alive / 2 {
+                *pinged_at = now;
+                let _ = stream.write_all(&Message::KeepAlive.encode());
+            }
+        }
+    }
+
+    /// Any connection will do (Multimedia clause 6.5.13). With none, the reports are lost.
+    fn report(&mut self, mut reports: Vec<Command>) {
+        let Some((&number, connection)) = self.connections.last_key_value() else { return };
+        for report in reports.iter_mut().filter(|_| connection.is_known) {
+            report.receipt_key = Some(self.rng.u32(..));
+            self.receipts_owed.extend(report.receipt_key);
+        }
+        self.send(number, reports);
+    }
+
+    fn send(&mut self, number: u64, commands: Vec<Command>) {
+        let encode = |command| {
+            Message::Report { handle: handle(number), command: Box::new(command) }.encode()
+        };
+        let bytes = commands.into_iter().map(encode).collect::<Vec<_>>().concat();
+        if let Some(connection) = self.connections.get_mut(&number)
+            && connection.stream.write_all(&bytes).is_err()
+        {
+            let _ = connection.stream.shutdown(Shutdown::Both);
+        }
+    }
+}
