@@ -1,17 +1,28 @@
-# ARGS goes to the server, or to the benchmark: make run ARGS="--config rks.toml"
+# ARGS goes to the server, the benchmark or the fuzzer: make run ARGS="--config rks.toml"
 RKS := $(or $(CARGO_TARGET_DIR),target)/release/rks
 
-.PHONY: run demo test bench lint build
+.PHONY: run demo test chaos fuzz bench lint deb build
 
 run: build
 	exec $(RKS) serve $(ARGS)
 
 demo: build
+	@deploy/setup demo
 	exec deploy/demo $(RKS)
 
 test:
 	@deploy/setup test
 	cargo test --locked --workspace
+
+# Some seeds only: make chaos SEEDS="3 7"
+SEEDS ?= $(shell seq 20)
+unexport SEEDS
+chaos:
+	@deploy/setup test
+	SEEDS="$(SEEDS)" cargo test --locked --workspace --test chaos -- --nocapture --test-threads 1
+
+fuzz:
+	fuzz/run $(ARGS)
 
 bench:
 	@deploy/setup bench
@@ -21,8 +32,14 @@ lint:
 	@deploy/setup lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test shared -- -D warnings
-	shellcheck .ci/run deploy/setup deploy/demo
+	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* fuzz/run
 	/usr/bin/flake8 --max-line-length 100 tests
+	/usr/bin/eslint rks-server/src/http/console/assets
+	promtool check rules deploy/prometheus.yml
+
+deb: build
+	@deploy/setup deb
+	deploy/debian/build $(RKS) $(dir $(RKS))../debian
 
 build:
 	@deploy/setup run

@@ -19,6 +19,7 @@ CREATE TABLE profile_pushes (
     address  cidr        NOT NULL,
     change   bigint      NOT NULL DEFAULT 1, -- counts the changes
     released bigint,                         -- the last of them that was a release
+    freed_at timestamptz,                    -- when that was
     due_at   timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (peer, realm, address)
 );

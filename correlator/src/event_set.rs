@@ -143,15 +143,25 @@ impl EventSet {
     /// Of two copies that differ, the fuller one stays, and between equals the one whose bytes
     /// sort last. Keeping the first would let the order of arrival decide.
     pub fn insert(&mut self, received: Received) -> Insertion {
+        self.insert_or_pass(received, drop)
+    }
+
+    /// The same, and `loser` gets whichever of two copies does not stay.
+    pub fn insert_or_pass(
+        &mut self,
+        received: Received,
+        loser: impl FnOnce(Received),
+    ) -> Insertion {
         let size = received.event.size();
         match self.members.binary_search_by_key(&received.identity(), Received::identity) {
             Ok(index) => {
                 let kept = &mut self.members[index];
                 if (size, &received.event) <= (kept.event.size(), &kept.event) {
+                    loser(received);
                     return Insertion::Duplicate;
                 }
                 self.size += size - kept.event.size();
-                *kept = received;
+                loser(std::mem::replace(kept, received));
                 Insertion::Replaced
             }
             Err(_) if self.len() >= Self::MAX_EVENTS || self.size + size > Self::MAX_BYTES => {
@@ -163,6 +173,11 @@ impl EventSet {
                 Insertion::Added
             }
         }
+    }
+
+    /// Whether it has this event, or another copy of it.
+    pub fn contains(&self, received: &Received) -> bool {
+        self.members.binary_search_by_key(&received.identity(), Received::identity).is_ok()
     }
 
     /// The members, by their own Event_Time.

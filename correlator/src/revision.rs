@@ -111,14 +111,21 @@ impl Previous {
         self.0.get(field).and_then(Value::as_i64).unwrap_or(0)
     }
 
-    fn changes(&self, cdr: &Cdr) -> serde_json::Result<Vec<Change>> {
-        let Value::Object(fields) = serde_json::to_value(cdr)? else { return Ok(Vec::new()) };
+    /// When its call started, if it is an incomplete record.
+    pub fn incomplete_since(&self) -> Option<crate::Time> {
+        self.0.get("status").filter(|status| *status == "incomplete")?;
+        self.0.get("start_time")?.as_str()?.parse().ok()
+    }
+
+    /// How a later record, as JSON, differs from it.
+    pub fn changes_in(&self, later: Value) -> Vec<Change> {
+        let Value::Object(fields) = later else { return Vec::new() };
         let changes = fields.into_iter().filter_map(|(field, to)| {
             let from = self.0.get(&field).unwrap_or(&Value::Null);
             let changed = !BOOKKEEPING.contains(&field.as_str()) && !says_the_same(from, &to);
             changed.then(|| Change { field, from: from.clone(), to })
         });
-        Ok(changes.collect())
+        changes.collect()
     }
 }
 
@@ -129,7 +136,9 @@ impl FeedHead {
         mut cdr: Cdr,
         previous: Option<&Previous>,
     ) -> serde_json::Result<Option<Revision>> {
-        let changes = previous.map(|previous| previous.changes(&cdr)).transpose()?;
+        let changes = previous
+            .map(|previous| serde_json::to_value(&cdr).map(|later| previous.changes_in(later)))
+            .transpose()?;
         if changes.as_ref().is_some_and(Vec::is_empty) {
             return Ok(None);
         }

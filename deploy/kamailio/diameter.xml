@@ -5,7 +5,7 @@
               Vendor_Id="10415" Product_Name="Kamailio"
               AcceptUnknownPeers="0" DropUnknownOnDisconnect="1"
               Tc="10" Workers="2" QueueLength="32" TransactionTimeout="5"
-              SessionsHashSize="128" DefaultAuthSessionTimeout="3600" MaxAuthSessionTimeout="3600">
+              SessionsHashSize="128" DefaultAuthSessionTimeout="86400" MaxAuthSessionTimeout="86400">
   <Peer FQDN="localhost" Realm="example.net" port="3868"/>
   <Auth id="16777236" vendor="10415"/>
   <SupportedVendor vendor="10415"/>

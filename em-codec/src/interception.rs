@@ -17,11 +17,27 @@ pub struct Stripped {
     pub attributes: u64,
 }
 
+/// Bytes that still show interception data after so many removals are dropped whole.
+const MAX_ROUNDS: usize = 16;
+
 impl Framing {
     /// Takes the interception data out of `bytes`, or gives `None` if they hold none.
     ///
     /// Attribute_Count is corrected, so what stays does not show that anything was removed.
     pub fn strip_interception(self, bytes: &[u8]) -> Option<Stripped> {
+        let mut stripped = self.strip_once(bytes)?;
+        // Broken bytes can read differently beside their new neighbours.
+        for _ in 0..MAX_ROUNDS {
+            let Some(more) = self.strip_once(&stripped.bytes) else { return Some(stripped) };
+            stripped.bytes = more.bytes;
+            stripped.events += more.events;
+            stripped.attributes += more.attributes;
+        }
+        stripped.bytes.clear();
+        Some(stripped)
+    }
+
+    fn strip_once(self, bytes: &[u8]) -> Option<Stripped> {
         if !self.pieces(bytes).any(|piece| is_interception(&piece)) {
             return None;
         }

@@ -148,10 +148,14 @@ impl FromStr for Filter {
             _ => return Err(FilterError::Expected("`in` or `out`")),
         };
         let protocol = match words.next().unwrap_or_default() {
-            "ip" | "0" => None,
+            "ip" => None,
             "tcp" => Some(6),
             "udp" => Some(17),
-            word => Some(word.parse().or(Err(FilterError::Expected("a protocol number or `ip`")))?),
+            word => match word.parse() {
+                Ok(0) => None,
+                Ok(number) => Some(number),
+                Err(_) => return Err(FilterError::Expected("a protocol number or `ip`")),
+            },
         };
         let mut end_after = |keyword: &'static str| match words.next() {
             Some(word) if word == keyword.trim_matches('`') => End::read(&mut words),

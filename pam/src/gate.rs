@@ -65,6 +65,9 @@ pub struct Gate {
     /// The BCID of its event messages.
     #[serde(with = "as_text")]
     pub bcid: Bcid,
+    /// A digest of the BCID that it was made with. A CMTS that has restarted gives its GateIDs out
+    /// again, and this in the Opaque Data tells whose a gate is.
+    pub owner: u16,
     /// What it was last set to.
     pub setting: Setting,
     /// When, in milliseconds since 1970. That restarted its timers.
@@ -86,6 +89,7 @@ impl Setting {
             tag,
             is_legacy: false,
             bcid,
+            owner: fnv(bcid.as_bytes()) as u16,
             setting: self,
             set_at_ms: 0,
             refreshes: 0,
@@ -141,11 +145,7 @@ impl Gate {
     /// the CMTS holds this setting or another.
     pub fn checksum(&self) -> u32 {
         let command = Box::new(self.set_command(None));
-        let bytes = Message::Decision { handle: Vec::new(), is_solicited: false, command }.encode();
-        // FNV-1a
-        bytes
-            .iter()
-            .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(*byte)).wrapping_mul(0x0100_0193))
+        fnv(&Message::Decision { handle: Vec::new(), is_solicited: false, command }.encode())
     }
 
     /// The ClassifierIDs that it has been given: one for each place in its list.
@@ -177,4 +177,9 @@ impl Gate {
             ..self.command(CommandType::SET)
         }
     }
+}
+
+/// FNV-1a.
+fn fnv(bytes: &[u8]) -> u32 {
+    bytes.iter().fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(*byte)).wrapping_mul(0x0100_0193))
 }

@@ -4,7 +4,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::rx::{self, CodecData, Component, Flow, FlowStatus, MediaType, Request, Usage};
-use crate::sdp::{Description, Media};
+use crate::sdp::{Candidate, Description, Media};
 use crate::{Direction, EachWay, End, Filter};
 
 const TCP: u8 = 6;
@@ -46,7 +46,9 @@ impl Exchange {
             |kind| media().flat_map(Media::candidates).filter(move |found| found.kind == kind);
         let reflexive = of_kind("srflx").map(|found| found.address.ip());
         let behind_relay = of_kind("relay").filter_map(|found| Some(found.related?.ip()));
-        (reflexive.chain(behind_relay).chain(media().filter_map(Media::address)))
+        let direct =
+            media().filter(|media| related_to_relay(media, 1).is_none()).filter_map(Media::address);
+        (reflexive.chain(behind_relay).chain(direct))
             .chain(self.registered_address)
             .find(|address| !address.is_unspecified())
     }
@@ -145,21 +147,27 @@ impl Exchange {
         };
         // Nothing in SDP says which port a party sends from (TS 29.214 clause A.1).
         let host = |socket: Option<SocketAddr>| End::new(socket.map(|at| at.ip()), None);
-        let (up, down) = match own.and_then(|own| behind_relay(own, component)) {
+        // An SDP may hide the subscriber's side behind zeros.
+        let subscriber = |socket: Option<SocketAddr>| {
+            let address = socket.map(|at| at.ip()).filter(|address| !address.is_unspecified());
+            (
+                address.or_else(|| self.subscriber()),
+                socket.map(|at| at.port()).filter(|port| *port != 0),
+            )
+        };
+        let (up, down) = match own.and_then(|own| related_to_relay(own, component)) {
             // Clause 6.1.3: the cable carries the packets between the subscriber and the relay.
-            Some(related) => (
-                (whole(Some(related)), whole(self.relay)),
-                (whole(self.relay), whole(Some(related))),
-            ),
+            Some(related) => {
+                let (address, port) = subscriber(Some(related));
+                let near = End::new(address, port);
+                ((near.clone(), whole(self.relay)), (whole(self.relay), near))
+            }
             None => {
-                let near = own.and_then(|own| receiving_at(own, component));
+                let near =
+                    own.and_then(|own| Some(outside_nat(own, receiving_at(own, component)?)));
                 let far = far.and_then(|far| receiving_at(far, component));
-                let near = near.or_else(|| Some(SocketAddr::new(self.subscriber()?, 0)));
-                let near_end = End::new(
-                    near.map(|at| at.ip()),
-                    near.map(|at| at.port()).filter(|port| *port != 0),
-                );
-                ((host(near), whole(far)), (host(far), near_end))
+                let (address, port) = subscriber(near);
+                ((End::new(address, None), whole(far)), (host(far), End::new(address, port)))
             }
         };
         let protocol = Some(if offered.is_tcp() { TCP } else { UDP });
@@ -195,8 +203,14 @@ fn receiving_at(media: &Media, component: u8) -> Option<SocketAddr> {
     ))
 }
 
+/// Where the CMTS sees packets for a socket that is behind the subscriber's NAT.
+fn outside_nat(own: &Media, socket: SocketAddr) -> SocketAddr {
+    let is_mapping = |found: &Candidate<'_>| found.kind == "srflx" && found.related == Some(socket);
+    own.candidates().find(is_mapping).map_or(socket, |found| found.address)
+}
+
 /// The rel-addr and rel-port, if the `c=` line gives the address of a relay candidate.
-fn behind_relay(own: &Media, component: u8) -> Option<SocketAddr> {
+fn related_to_relay(own: &Media, component: u8) -> Option<SocketAddr> {
     let matching = |component| {
         own.candidates().filter(move |found| {
             found.component == component && Some(found.address.ip()) == own.address()
@@ -209,7 +223,8 @@ fn behind_relay(own: &Media, component: u8) -> Option<SocketAddr> {
     match component {
         1 => Some(default),
         _ => {
-            for_rtcp.or_else(|| Some(SocketAddr::new(default.ip(), default.port().checked_add(1)?)))
+            let port = default.port().checked_add(u16::from(default.port() != 0))?;
+            for_rtcp.or(Some(SocketAddr::new(default.ip(), port)))
         }
     }
 }

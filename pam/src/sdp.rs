@@ -64,7 +64,9 @@ impl FromStr for Description {
         let session =
             sections.next_if(|lines| !lines.first().is_some_and(|line| line.starts_with("m=")));
         // A session's bandwidth is for all its media together.
-        let shared = || session.into_iter().flatten().filter(|line| !line.starts_with("b="));
+        let is_alone = lines.iter().filter(|line| line.starts_with("m=")).count() == 1;
+        let shared =
+            || session.into_iter().flatten().filter(|line| is_alone || !line.starts_with("b="));
         let mut media = Vec::new();
         for (number, section) in (1..).zip(sections.take(crate::rx::MAX_COMPONENTS)) {
             let read = Media::read(section.iter().chain(shared().take(256)).copied());
@@ -85,7 +87,8 @@ pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
 
 /// The lines that size a flow. Nothing else is kept, least of all the keys in `a=crypto`.
 pub(crate) fn essentials<'a>(lines: impl Iterator<Item = &'a str>) -> String {
-    const KEPT: [&str; 9] = [
+    const KEPT: [&str; 10] = [
+        "a=T38MaxBitRate:",
         "m=",
         "b=",
         "a=rtpmap:",

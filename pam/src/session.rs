@@ -32,6 +32,8 @@ pub struct Session {
     pub bcid: Bcid,
     /// When its first AAR came.
     pub started_ms: i64,
+    /// When its last AAR was granted.
+    pub authorized_ms: i64,
     /// When it counts as abandoned.
     pub expires_ms: Option<i64>,
     /// What its AARs have said.
@@ -46,6 +48,8 @@ pub struct Session {
     pub notes: u32,
     /// Something has failed, and nothing is tried again before this.
     pub retry_ms: Option<i64>,
+    /// How often in a row that has been so.
+    pub retries: u8,
 }
 
 /// Whose session it is.
@@ -100,6 +104,7 @@ impl Session {
             client: None,
             bcid,
             started_ms: now_ms,
+            authorized_ms: now_ms,
             expires_ms: None,
             service: Service::default(),
             gates: Vec::new(),
@@ -107,6 +112,7 @@ impl Session {
             owed: None,
             notes: 0,
             retry_ms: None,
+            retries: 0,
         }
     }
 
@@ -151,7 +157,7 @@ impl Session {
             request.grace_s.unwrap_or(0).min(policy.lifetime_s) + granted / 20
         });
         let total_s = i64::from(lifetime_s.unwrap_or(policy.lifetime_s)) + i64::from(grace_s);
-        self.expires_ms = Some(now_ms + total_s * 1000);
+        (self.authorized_ms, self.expires_ms) = (now_ms, Some(now_ms + total_s * 1000));
         (self.is_aborted, self.owed, self.retry_ms) = (false, None, None);
         self.gates.iter_mut().for_each(|gate| gate.refreshes = 0);
 
@@ -182,6 +188,13 @@ impl Session {
         let gates = self.gates.iter().filter_map(|gate| Some(due(gate, policy)?.0));
         let next = gates.chain(self.expires_ms).chain(self.owed.as_ref().map(|_| 0)).min();
         next.map(|next| next.max(self.retry_ms.unwrap_or(0))).or(self.retry_ms)
+    }
+
+    /// Plans another try at whatever has failed: in a second, and then less often.
+    pub fn back_off(&mut self, now_ms: i64) {
+        let has_failed = self.owed.is_some() || self.gates.iter().any(|gate| gate.is_unsure);
+        self.retry_ms = has_failed.then(|| now_ms + (1000 << self.retries.min(4)));
+        self.retries = if has_failed { self.retries.saturating_add(1) } else { 0 };
     }
 
     /// Whether it has been abandoned, or has waited long enough for its STR.

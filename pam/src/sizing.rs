@@ -14,6 +14,9 @@ const UPSTREAM_SLACK_US: u32 = 800;
 /// What a relay wraps each packet in until the call is answered (J.368 clause 7.1.1.2).
 const STUN_HEADER_LEN: u32 = 36;
 
+/// T.38 guards against loss by repeating earlier packets in each, commonly two.
+const FAX_COPIES: f64 = 3.0;
+
 const RTP_HEADER_LEN: u32 = 12;
 
 /// What a flow's packets ask of the cable.
@@ -76,7 +79,8 @@ impl Sizing<'_> {
         let bps = (from_tias.filter(|_| stated_rate.is_some()))
             .or(self.requested_bps.map(f64::from))
             .or(number("b=AS:").map(|kbps| kbps * 1000.0))
-            .or(from_tias)?;
+            .or(from_tias)
+            .or(number("a=T38MaxBitRate:").map(|bps| bps * FAX_COPIES + overhead_bps))?;
         let (rate, bytes) = ((bps / 8.0).ceil() as u32, (bps / 8.0 / packet_rate).ceil() as u32);
         let stun_len =
             if rate == 0 { 0 } else { self.stun_len(bytes.saturating_sub(self.transport_len())) };

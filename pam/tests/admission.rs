@@ -6,7 +6,7 @@ mod common;
 
 use common::{g711, gates};
 use pam::ru::Profile;
-use pam::rx::{Request, Usage};
+use pam::rx::Request;
 use serde_json::{Value, json};
 
 fn profile(limits: &Value) -> Profile {
@@ -54,12 +54,14 @@ fn a_session_keeps_what_it_has_and_signalling_needs_no_subscription() {
             .message
             .contains("Reservation-Priority up to 5")
     );
-    assert_eq!(
-        cut.admit(
-            &with(|request| request.components[0].flows[0].usage = Some(Usage::Signalling)),
-            &[],
-            &[]
-        ),
-        Ok(())
-    );
+    let signalling = |bps| {
+        let mut request =
+            pam::pcscf::signalling([192, 0, 2, 10].into(), pam::End::new(None, None), 0);
+        request.components[0].bandwidth_bps.up = Some(bps);
+        gates(&[request])
+    };
+    for limits in [cut, profile(&json!([{"uplink_kbps": 80}]))] {
+        let is_admitted = |bps| limits.admit(&signalling(bps), &[], &held).is_ok();
+        assert_eq!([64_000, 65_000].map(is_admitted), [true, false]);
+    }
 }

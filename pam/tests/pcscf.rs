@@ -182,3 +182,33 @@ fn priority_comes_from_the_header_or_from_what_was_dialled() {
         assert_eq!(priorities.of_dialled(dialled), priority, "{dialled}");
     }
 }
+
+#[test]
+fn filters_name_the_subscriber_as_the_cmts_sees_it() {
+    let mut private =
+        exchange(&RELAYED.replace("192.0.2.30", "0.0.0.0").replace("62000", "0"), FAR);
+    private.registered_address = "192.0.2.40".parse().ok();
+    assert_eq!(
+        filters(&private.commit().unwrap(), 0),
+        ["permit in 17 from 192.0.2.40 to any", "permit out 17 from any to 192.0.2.40"]
+    );
+    let behind_nat =
+        REFLEXIVE.replace("IP4 192.0.2.20\nm=audio 61000", "IP4 10.0.0.2\nm=audio 5004");
+    assert_eq!(
+        filters(&exchange(&behind_nat, FAR).commit().unwrap(), 0),
+        [
+            "permit in 17 from 192.0.2.20 to 198.51.100.7 30000",
+            "permit out 17 from 198.51.100.7 to 192.0.2.20 61000"
+        ]
+    );
+}
+
+#[test]
+fn a_lone_medium_is_sized_by_its_session_and_a_fax_by_its_bit_rate() {
+    let rate = |rest: &str| {
+        let offer = format!("v=0\nc=IN IP4 192.0.2.10\n{rest}").parse().unwrap();
+        common::gates(&[Exchange::new(offer).reserve()])[0].flow_spec.rate
+    };
+    assert_eq!(rate("b=AS:80\nm=audio 5004 RTP/AVP 96\na=rtpmap:96 opus/48000/2"), 10_000);
+    assert_eq!(rate("m=image 5004 udptl t38\na=T38MaxBitRate:14400"), 3 * 1800 + 28 * 50);
+}

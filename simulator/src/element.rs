@@ -117,8 +117,10 @@ impl<'a> Element<'a> {
         let mut due: Vec<_> = self.in_flight.values_mut().filter(is_due).collect();
         due.sort_by_key(|request| request.sent_at);
         for request in due {
-            if !settings.never_gives_up
-                && request.sends >= tries.saturating_mul(settings.servers.len() as u32)
+            if request.sends
+                >= tries
+                    .saturating_mul(settings.servers.len() as u32)
+                    .saturating_mul(settings.rounds)
             {
                 return Err(DeliveryError::NoAnswer(settings.servers.clone()));
             }

@@ -128,6 +128,44 @@ pub fn run(requests: &Requests, server: SocketAddr, pace: Pace) -> Result<Outcom
     Ok(run.outcome)
 }
 
+/// Sends at a fixed rate for so long, whatever is answered, and repeats nothing. Gives the counts of
+/// requests and of answers.
+pub fn flood(
+    requests: &Requests,
+    server: SocketAddr,
+    per_second: f64,
+    length: Duration,
+) -> io::Result<(usize, usize)> {
+    let (socket, started, mut sent, mut answered) = (connect(server)?, Instant::now(), 0, 0);
+    let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
+    let mut buffers = [[0; 32]; BURST];
+    while started.elapsed() < length {
+        let due = ((started.elapsed().as_secs_f64() * per_second) as usize).min(requests.len());
+        let burst = &requests.datagrams[sent..due.min(sent + BURST)];
+        let slices: Vec<_> = burst.iter().map(|bytes| [IoSlice::new(bytes)]).collect();
+        sent += sendmmsg(
+            socket.as_raw_fd(),
+            &mut headers,
+            &slices,
+            vec![None; burst.len()],
+            [],
+            MsgFlags::empty(),
+        )?
+        .count();
+        let mut slices: Vec<_> =
+            buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
+        let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
+        let answers =
+            recvmmsg(socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
+                .map_or(0, Iterator::count);
+        answered += answers;
+        if sent == due && answers < BURST {
+            std::thread::sleep(Duration::from_micros(300));
+        }
+    }
+    Ok((sent, answered))
+}
+
 struct Run<'a> {
     datagrams: &'a [Vec<u8>],
     /// The request that waits in each slot.

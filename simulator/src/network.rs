@@ -32,8 +32,8 @@ pub struct Delivery {
     pub timeout: Duration,
     /// How often to repeat a request before turning to the next server.
     pub retries: u32,
-    /// Whether to go round the servers until one answers, however long that takes.
-    pub never_gives_up: bool,
+    /// How often to go round the servers before giving up.
+    pub rounds: u32,
     /// The share of events that are held back until a server asks for them.
     pub withhold: f64,
     /// The share that are sent twice.
@@ -56,7 +56,7 @@ impl Delivery {
             window: 64,
             timeout: Duration::from_secs(1),
             retries: 1,
-            never_gives_up: false,
+            rounds: 1,
             withhold: 0.0,
             duplicate: 0.0,
             reorder: 0.0,

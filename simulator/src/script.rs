@@ -64,13 +64,14 @@ pub struct Expected {
 #[derive(Debug)]
 pub(crate) struct Script {
     edition: Edition,
+    site: u8,
     /// For BCIDs and flows.
     counter: u32,
 }
 
 impl Script {
-    pub fn new(edition: Edition, first_counter: u32) -> Self {
-        Self { edition, counter: first_counter }
+    pub fn new(edition: Edition, site: u8, first_counter: u32) -> Self {
+        Self { edition, site, counter: first_counter }
     }
 
     pub fn play(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
@@ -97,10 +98,11 @@ impl Script {
         let is_2001 = self.edition == Edition::Etsi2001;
         let offset = if is_2001 { Offset::UTC } else { Offset::constant(-5) };
         let zone = (!is_2001).then(|| Zone::new(offset, false));
-        let bcid = Bcid::new(plan.start, element_id(maker), zone, self.counter);
+        let bcid = Bcid::new(plan.start, element_id(maker, self.site), zone, self.counter);
         Leg {
             plan,
             edition: self.edition,
+            site: self.site,
             offset,
             zone,
             bcid,
@@ -110,18 +112,22 @@ impl Script {
     }
 }
 
-fn element_id(element_type: ElementType) -> ElementId {
-    ElementId::from_bytes(match element_type {
-        CMS => *b"   11001",
-        CMTS => *b"   22001",
-        _ => *b"   33001",
-    })
+fn element_id(element_type: ElementType, site: u8) -> ElementId {
+    let first = match element_type {
+        CMS => 11_001,
+        CMTS => 22_001,
+        _ => 33_001,
+    };
+    ElementId::from_bytes(
+        format!("{:>8}", first + u32::from(site)).as_bytes().try_into().unwrap_or_default(),
+    )
 }
 
 /// The events under one BCID. Times are milliseconds from the call's start.
 struct Leg<'a> {
     plan: &'a Plan,
     edition: Edition,
+    site: u8,
     offset: Offset,
     zone: Option<Zone>,
     bcid: Bcid,
@@ -284,7 +290,7 @@ impl Leg<'_> {
     ) {
         let at = self.at(after_ms);
         let time = EventTime::new(self.offset.to_datetime(at));
-        let mut header = Header::new(self.bcid, event_type, element_id(element), time);
+        let mut header = Header::new(self.bcid, event_type, element_id(element, self.site), time);
         (header.element_type, header.zone) = (element, self.zone);
         if self.plan.route == Route::Emergency {
             header.priority = u8::MAX;

@@ -24,6 +24,8 @@ pub struct Profile {
     pub start: Timestamp,
     /// The first sequence number of each element.
     pub first_sequence: u32,
+    /// Is added to the elements' IDs, so that several runs at once do not share a sequence.
+    pub site: u8,
     /// Makes every call part of a fraud.
     pub fraud: Option<Fraud>,
 }
@@ -48,6 +50,7 @@ impl Profile {
             calls_per_second: 10.0,
             start,
             first_sequence: 1,
+            site: 0,
             fraud: None,
         }
     }
@@ -90,7 +93,7 @@ impl Traffic {
     /// Starts at the first call.
     pub fn new(profile: Profile) -> Self {
         let mut rng = Rng::with_seed(profile.seed);
-        let script = Script::new(profile.edition, rng.u32(..1 << 30));
+        let script = Script::new(profile.edition, profile.site, rng.u32(..1 << 30));
         Self {
             profile,
             rng,

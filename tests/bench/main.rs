@@ -9,10 +9,16 @@ mod harness;
 mod manager;
 mod radius;
 mod readers;
+mod runaway;
+mod workload;
 
 use std::time::Duration;
 
 use harness::Postgres;
+use workload::{Workload, sample_rules, traffic};
+
+/// Of a figure that is given as a median.
+const ROUNDS: u8 = 3;
 
 /// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
 const TUNING: [&str; 5] = [
@@ -29,6 +35,7 @@ const PARTS: &[Part] = &[
     ("radius", radius::run),
     ("file", file::run),
     ("readers", readers::run),
+    ("runaway", runaway::run),
     ("pam", manager::run),
 ];
 
@@ -68,6 +75,12 @@ fn processor_ticks() -> (f64, f64) {
     let ticks: Vec<f64> =
         stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
     (ticks.iter().sum(), ticks[7])
+}
+
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
+    let mut figures: Vec<_> = figures.collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }
 
 /// In milliseconds.

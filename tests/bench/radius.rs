@@ -1,128 +1,209 @@
 //! FreeRADIUS and `rks` in turn, on one PostgreSQL, with the same packets.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::process::Child;
+use std::time::Duration;
 
+use em_codec::{EventMessage, EventType};
 use simulator::load::{self, Outcome, Pace, Requests};
-use simulator::{Profile, Traffic};
 
-use crate::harness::{FreeRadius, Postgres, Rks, peak_memory_mb, wait_for};
-use crate::percentile;
-
-const CALLS: f64 = 60_000.0;
+use crate::harness::{FreeRadius, Postgres, Rks, memory_mb, peak_memory_mb};
+use crate::{ROUNDS, Workload, median, percentile, sample_rules, traffic};
 
 /// Enough to keep either server busy, and well within what both can queue.
 const WINDOW: usize = 512;
 
-struct Figures {
-    acknowledged_per_s: f64,
-    finished_per_s: f64,
-    p50_ms: f64,
-    p99_ms: f64,
-    idle_p50_ms: f64,
-    memory_mb: f64,
+/// The packets of each measure. The peer gets the first of the same, as many as it takes in 15 s or so.
+struct Packets {
+    lone: Requests,
+    single: [Requests; 2],
+    batched: [Requests; 2],
+    sustained: Workload,
+    paced: Requests,
+    opening: Requests,
 }
+
+type Figures = Vec<(&'static str, f64)>;
 
 pub fn run(postgres: &Postgres, scale: f64) {
-    // At 100 a second, a call's set-up, answer and tear-down lie many thousands of packets apart.
-    let mut profile = Profile::new((CALLS * scale) as u64, "2026-07-01T12:00:00Z".parse().unwrap());
-    profile.calls_per_second = 100.0;
-    let requests = Requests::new(Traffic::new(profile.clone()).map(|emission| emission.event), 1);
-    let records = Traffic::expected(&profile).count();
-    let mut warm_up = Profile::new(200, "2026-06-01T12:00:00Z".parse().unwrap());
-    warm_up.seed = 2;
-    let warm_up = Requests::new(Traffic::new(warm_up).map(|emission| emission.event), 1);
-    println!(
-        "{} packets of one event each, making {records} CDRs; {WINDOW} in flight\n",
-        requests.len()
-    );
-
-    let peer = measure_peer(postgres, &warm_up, &requests);
-    postgres.sql("postgres", "CHECKPOINT");
-    let rks = measure_rks(postgres, &warm_up, &requests, records);
-
-    println!("{:<44}{:>12}{:>12}{:>9}", "", "FreeRADIUS", "rks", "ratio");
-    let row = |name: &str, decimals: usize, figure: fn(&Figures) -> f64| {
-        let (peer, rks) = (figure(&peer), figure(&rks));
-        println!("{name:<44}{peer:>12.decimals$}{rks:>12.decimals$}{:>9.2}", rks / peer);
+    let scaled = |count: f64| (count * scale) as usize;
+    let first = |count: f64, batch| Requests::new(traffic(60_000, 0).take(scaled(count)), batch);
+    let packets = Packets {
+        lone: Requests::new(traffic(200, 1), 1),
+        single: [first(80e3, 1), first(900e3, 1)],
+        batched: [first(400e3, 16), first(900e3, 16)],
+        sustained: Workload::new(scaled(420e3) as u64, 0),
+        paced: first(400e3, 1),
+        opening: Requests::new(opening(scaled(500e3) as u64), 16),
     };
-    row("Packets acknowledged a second", 0, |figures| figures.acknowledged_per_s);
-    row("Events a second into rows, or into CDRs", 0, |figures| figures.finished_per_s);
-    row("Acknowledgement time, p50, ms", 2, |figures| figures.p50_ms);
-    row("Acknowledgement time, p99, ms", 2, |figures| figures.p99_ms);
-    row("Acknowledgement time, one in flight, p50, ms", 2, |figures| figures.idle_p50_ms);
-    row("Peak memory, MB", 0, |figures| figures.memory_mb);
+    let round = |number| {
+        let peer = measure_peer(postgres, &packets);
+        let rks = measure_rks(postgres, &packets, peer[0].1);
+        println!("Round {number}: {:.0?} and {:.0?}", values(&peer), values(&rks));
+        [peer, rks]
+    };
+    let rounds: Vec<_> = (1..=ROUNDS).map(round).collect();
+
+    println!("\n{:<58}{:>12}{:>12}{:>9}", "Medians", "FreeRADIUS", "rks", "ratio");
+    for (index, (name, _)) in rounds[0][1].iter().enumerate() {
+        let of = |side: usize| {
+            rounds[0][side]
+                .get(index)
+                .map(|_| median(rounds.iter().map(|round| round[side][index].1)))
+        };
+        let (peer, rks) = (of(0), of(1).unwrap());
+        let beside =
+            |figure: Option<f64>| figure.map(|figure| format!("{figure:.2}")).unwrap_or_default();
+        println!(
+            "{name:<58}{:>12}{rks:>12.2}{:>9}",
+            beside(peer),
+            beside(peer.map(|peer| rks / peer))
+        );
+    }
 }
 
-fn measure_peer(postgres: &Postgres, warm_up: &Requests, requests: &Requests) -> Figures {
+fn values(figures: &Figures) -> Vec<f64> {
+    figures.iter().map(|(_, figure)| *figure).collect()
+}
+
+/// The starts and answers of calls that never end, numbered without a gap.
+fn opening(calls: u64) -> impl Iterator<Item = EventMessage> {
+    let mut sequences = HashMap::new();
+    let kinds = [EventType::SIGNALING_START, EventType::CALL_ANSWER];
+    traffic(calls, 0).filter(move |event| kinds.contains(&event.header.event_type)).map(
+        move |mut event| {
+            let sequence: &mut u32 = sequences.entry(event.header.element_id).or_default();
+            *sequence += 1;
+            event.header.sequence = *sequence;
+            event
+        },
+    )
+}
+
+fn measure_peer(postgres: &Postgres, packets: &Packets) -> Figures {
     postgres.sql("postgres", "CREATE DATABASE peer");
-    postgres.sql(
-        "peer",
-        "CREATE TABLE peer_events (id bigserial PRIMARY KEY, bcid text, attributes text)",
-    );
-    postgres.sql("peer", "CREATE INDEX ON peer_events (bcid)");
+    postgres.sql("peer", "CREATE TABLE peer_events (id bigserial PRIMARY KEY, bcid text, attributes text); CREATE INDEX ON peer_events (bcid)");
     let database = format!("host=127.0.0.1 port={} dbname=peer user=rks", postgres.port);
     let peer = FreeRadius::start(include_str!("freeradius-peer.conf"), &database);
-    let idle = push(warm_up, peer.address, 1);
-    let busy = push(requests, peer.address, WINDOW);
+    let sets =
+        [(&packets.lone, 1), (&packets.single[0], WINDOW), (&packets.batched[0], WINDOW / 4)];
+    let [lone, single, batched] =
+        sets.map(|(requests, window)| push(requests, peer.address, Pace::window(window)));
     let rows: usize = postgres.sql("peer", "SELECT count(*) FROM peer_events").parse().unwrap();
-    assert!(rows >= warm_up.len() + requests.len(), "the peer stored only {rows} rows");
-    let figures = figures(requests, &idle, &busy, busy.elapsed.as_secs_f64(), &peer.process);
+    assert!(
+        rows >= sets.iter().map(|(requests, _)| requests.len()).sum(),
+        "the peer stored only {rows} rows"
+    );
     drop(peer);
     // Or its vacuum would run during the other's turn.
     postgres.sql("postgres", "DROP DATABASE peer WITH (FORCE)");
+    let rate = events_per_s(&packets.single[0], &single);
+    compared([rate, rate, events_per_s(&packets.batched[0], &batched), time_ms(&lone, 50)])
+}
+
+fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figures {
+    let top = |requests, window| {
+        on_fresh(postgres, |rks| {
+            events_per_s(requests, &push(requests, rks.radius, Pace::window(window)))
+        })
+    };
+    let (single, batched) = (top(&packets.single[1], WINDOW), top(&packets.batched[1], WINDOW / 4));
+    let lone =
+        on_fresh(postgres, |rks| time_ms(&push(&packets.lone, rks.radius, Pace::window(1)), 50));
+    let (sustained, bytes) = on_fresh(postgres, |rks| {
+        let rate = packets.sustained.rate_into_cdrs(rks, postgres, "rks");
+        let size = |parent: &str| {
+            let sum = format!(
+                "SELECT sum(pg_total_relation_size(relid)) FROM pg_partition_tree('{parent}')"
+            );
+            postgres.sql("rks", &sum).parse::<f64>().unwrap() / packets.sustained.calls as f64
+        };
+        (rate, [size("journal"), size("cdrs") + size("call_links")])
+    });
+    let mut pace = Pace::window(2048);
+    pace.per_second = 5.0 * peer_per_s;
+    let paced = on_fresh(postgres, |rks| time_ms(&push(&packets.paced, rks.radius, pace), 99));
+    let (open, memory) = on_fresh(postgres, |rks| {
+        push(&packets.opening, rks.radius, Pace::window(WINDOW / 4));
+        rks.catch_up(0);
+        (
+            rks.get("/v1/status")["open_calls"].as_f64().unwrap(),
+            peak_memory_mb(rks.process.as_ref().unwrap()),
+        )
+    });
+    let (flooded, memories) =
+        on_fresh(postgres, |rks| flood(rks, &packets.sustained.requests, 2.0 * single));
+
+    let mut figures = compared([single, sustained, batched, lone]);
+    figures.extend([
+        (
+            "Seconds that the sustained run took",
+            packets.sustained.requests.events() as f64 / sustained,
+        ),
+        ("p99 acknowledgement at 5 times the peer's rate, ms", paced),
+        ("Calls open", open),
+        ("Peak memory with those, MB", memory),
+        ("Offered twice its top rate: share of that acknowledged", flooded / single),
+        ("Memory after a third of that flood, MB", memories[0]),
+        ("Memory at its end, MB", memories[1]),
+        ("Journal bytes a call", bytes[0]),
+        ("CDR bytes a call, with indexes", bytes[1]),
+    ]);
     figures
 }
 
-fn measure_rks(
-    postgres: &Postgres,
-    warm_up: &Requests,
-    requests: &Requests,
-    records: usize,
-) -> Figures {
-    let rks = Rks::start(&format!("{}[correlation]\nsettle = \"1s\"", postgres.config()));
-    let idle = push(warm_up, rks.radius, 1);
-    rks.drain();
-    let last = rks.get("/v1/status")["position"].as_u64().unwrap() + records as u64;
-
-    let busy = push(requests, rks.radius, WINDOW);
-    wait_for("the last CDR", || rks.try_get(&format!("/v1/feed?after={last}")).status == 200);
-    let finished_s = busy.started.elapsed().as_secs_f64();
-    let figures = figures(requests, &idle, &busy, finished_s, rks.process.as_ref().unwrap());
-
-    // A fast wrong answer is worth nothing.
-    rks.drain();
-    let events = (warm_up.events() + requests.events()).to_string();
-    let whole =
-        "SELECT count(*), sum((record ->> 'event_count')::int) FROM cdrs WHERE status = 'complete'";
-    assert_eq!(postgres.sql("postgres", whole), format!("{last}|{events}"));
-    figures
+fn compared(figures: [f64; 4]) -> Figures {
+    let names = [
+        "Packets acknowledged a second, one event each",
+        "Events a second into rows, or into CDRs",
+        "Events acknowledged a second, 16 to a packet",
+        "Acknowledgement time, one in flight, p50, ms",
+    ];
+    names.into_iter().zip(figures).collect()
 }
 
-fn push(requests: &Requests, server: SocketAddr, window: usize) -> Outcome {
-    let outcome = load::run(requests, server, Pace::window(window)).unwrap();
+/// So that no measure pays for another's backlog.
+fn on_fresh<T>(postgres: &Postgres, measure: impl FnOnce(&Rks) -> T) -> T {
+    postgres.sql("postgres", "CREATE DATABASE rks");
+    let config = format!(
+        "[database]\nurl = '{}'\n[correlation]\nsettle = '1s'\n{}",
+        postgres.url("rks"),
+        sample_rules()
+    );
+    let result = measure(&Rks::start(&config));
+    postgres.sql("postgres", "DROP DATABASE rks WITH (FORCE)");
+    result
+}
+
+/// Gives the answers a second, and the memory early and late.
+fn flood(rks: &Rks, requests: &Requests, per_second: f64) -> (f64, [f64; 2]) {
+    let length = Duration::from_secs_f64((requests.len() as f64 / per_second).min(18.0));
+    let (process, server) = (rks.process.as_ref().unwrap(), rks.radius);
+    std::thread::scope(|scope| {
+        let flood = scope.spawn(move || load::flood(requests, server, per_second, length).unwrap());
+        std::thread::sleep(length / 3);
+        let early = memory_mb(process);
+        let (sent, answered) = flood.join().unwrap();
+        let share = sent as f64 / length.as_secs_f64() / per_second;
+        if share < 0.95 {
+            println!("(the generator reached only {share:.2} of the flood's rate)");
+        }
+        (answered as f64 / length.as_secs_f64(), [early, memory_mb(process)])
+    })
+}
+
+pub fn push(requests: &Requests, server: SocketAddr, pace: Pace) -> Outcome {
+    let outcome = load::run(requests, server, pace).unwrap();
     if outcome.retries > 0 {
         println!("({} packets to {server} had to be sent again)", outcome.retries);
     }
     outcome
 }
 
-fn figures(
-    requests: &Requests,
-    idle: &Outcome,
-    busy: &Outcome,
-    finished_s: f64,
-    process: &Child,
-) -> Figures {
-    let at = |outcome: &Outcome, percent| {
-        percentile(outcome.timings.iter().map(|(_, took)| *took), percent)
-    };
-    Figures {
-        acknowledged_per_s: requests.len() as f64 / busy.elapsed.as_secs_f64(),
-        finished_per_s: requests.events() as f64 / finished_s,
-        p50_ms: at(busy, 50),
-        p99_ms: at(busy, 99),
-        idle_p50_ms: at(idle, 50),
-        memory_mb: peak_memory_mb(process),
-    }
+fn events_per_s(requests: &Requests, outcome: &Outcome) -> f64 {
+    requests.events() as f64 / outcome.elapsed.as_secs_f64()
+}
+
+fn time_ms(outcome: &Outcome, percent: usize) -> f64 {
+    percentile(outcome.timings.iter().map(|(_, took)| *took), percent)
 }

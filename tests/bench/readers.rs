@@ -1,6 +1,7 @@
 //! Search, the feed, statistics and the stream, with millions of records stored.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -10,27 +11,42 @@ use simulator::load::{self, Pace, Requests};
 use simulator::{Profile, Traffic};
 
 use crate::harness::{Postgres, Rks, peak_memory_mb, run as run_program};
-use crate::percentile;
+use crate::{ROUNDS, Workload, median, percentile, sample_rules};
 
-const RECORDS: f64 = 5e6;
+const RECORDS_PER_WEEK: f64 = 1e6;
+/// The readers are measured with so many weeks stored.
 const WEEKS: u64 = 5;
 /// So each has made 25 calls.
 const RECORDS_PER_NUMBER: u64 = 25;
 const EVENTS_PER_S: f64 = 10_000.0;
 
 pub fn run(postgres: &Postgres, scale: f64) {
-    let sample = include_str!("../../deploy/rks.toml");
-    let rules = &sample[sample.find("[[fraud.rule]]").unwrap()..];
-    let mut rks = Rks::start(&format!("{}{rules}", postgres.config()));
+    let mut rks = Rks::start(&format!(
+        "{}[correlation]\nsettle = '1s'\n{}",
+        postgres.config(),
+        sample_rules()
+    ));
     let patterns = Profile::new(500, "2026-06-01T12:00:00Z".parse().unwrap());
     let patterns = Requests::new(Traffic::new(patterns).map(|emission| emission.event), 8);
     load::run(&patterns, rks.radius, Pace::window(64)).unwrap();
     rks.drain();
-    rks.stop(Signal::SIGTERM);
-    let per_week = (RECORDS * scale) as u64 / WEEKS;
+    let per_week = (RECORDS_PER_WEEK * scale) as u64;
     let numbers = per_week * WEEKS / RECORDS_PER_NUMBER;
-    multiply(postgres, per_week, numbers);
-    rks.resume();
+    let grow = |rks: &mut Rks, weeks| {
+        rks.stop(Signal::SIGTERM);
+        multiply(postgres, weeks, per_week, numbers);
+        rks.resume();
+    };
+    let rate = |rks: &Rks, first_site: u8| {
+        while rks.try_get("/v1/stats").status != 200 {}
+        let one = |site| {
+            Workload::new((40_000.0 * scale) as u64, site).rate_into_cdrs(rks, postgres, "postgres")
+        };
+        median((first_site..first_site + ROUNDS).map(one))
+    };
+    grow(&mut rks, 0..1);
+    let with_few = rate(&rks, 10);
+    grow(&mut rks, 1..WEEKS);
     // The sums have not seen the copies yet.
     while rks.try_get("/v1/stats").status != 200 {}
     let size = postgres.sql("postgres", "SELECT pg_size_pretty(pg_database_size('postgres'))");
@@ -67,11 +83,25 @@ pub fn run(postgres: &Postgres, scale: f64) {
         "Acknowledgement to stream at 10,000 EMs a second, p99, ms",
         percentile(delays.into_iter(), 99),
     );
+    for (page, time_ms) in console_times(&rks) {
+        row(&format!("Slowest of 10, ms: {page:.40}"), time_ms);
+    }
     row("Peak memory, MB", peak_memory_mb(rks.process.as_ref().unwrap()));
+
+    grow(&mut rks, WEEKS..2 * WEEKS);
+    // Nobody reads these copies, so they need not be summed.
+    postgres
+        .sql("postgres", "UPDATE stats_cursor SET position = (SELECT position FROM correlator)");
+    let with_many = rate(&rks, 20);
+    row(&format!("Events a second into CDRs with {per_week} stored"), with_few);
+    row("The same with ten times as many", with_many);
+    row("The second as a percentage of the first", 100.0 * with_many / with_few);
 }
 
 /// Copies the real records, with new BCIDs, times and numbers, into weeks of their own.
-fn multiply(postgres: &Postgres, per_week: u64, numbers: u64) {
+fn multiply(postgres: &Postgres, weeks: Range<u64>, per_week: u64, numbers: u64) {
+    let last: u64 = postgres.sql("postgres", "SELECT position FROM correlator").parse().unwrap();
+    let offset = last + 1 - weeks.start * per_week;
     let week = |index: u64| {
         let (first, name) =
             (format!("date '2026-04-06' + {}", index * 7), format!("copies_{index}"));
@@ -83,7 +113,7 @@ fn multiply(postgres: &Postgres, per_week: u64, numbers: u64) {
                  charge, kind, status, category, direction, trunk_group, elements, bcid, events, week, position, revision, latest, record)
              SELECT at, at + (end_time - start_time), duration_ms, cause, priority, billable, answered, caller, callee,
                  CASE WHEN answered THEN caller END, kind, status, category, direction, trunk_group, elements,
-                 overlay(bcid PLACING int8send(n) FROM 1), events, {first}, 1001 + n, 1, true,
+                 overlay(bcid PLACING int8send(n) FROM 1), events, {first}, {offset} + n, 1, true,
                  replace(replace(text, calling, caller), called, callee)::json
              FROM (SELECT n, {first} + n % {per_week} * interval '7 days' / {per_week} AS at,
                           (2000000000 + n * 7919 % {numbers})::text AS caller, (2000000000 + n * 104729 % {numbers})::text AS callee
@@ -92,8 +122,10 @@ fn multiply(postgres: &Postgres, per_week: u64, numbers: u64) {
         );
         postgres.sql("postgres", &statement);
     };
-    std::thread::scope(|scope| (0..WEEKS).for_each(|index| drop(scope.spawn(move || week(index)))));
-    for index in 0..WEEKS {
+    std::thread::scope(|scope| {
+        weeks.clone().for_each(|index| drop(scope.spawn(move || week(index))))
+    });
+    for index in weeks {
         let bounds =
             format!("FROM (date '2026-04-06' + {}) TO (date '2026-04-13' + {0})", index * 7);
         let attach =
@@ -112,6 +144,56 @@ fn times(count: usize, mut ask: impl FnMut()) -> Vec<Duration> {
         started.elapsed()
     };
     (0..count).map(timed).collect()
+}
+
+/// Each page of the console, with an alert to show.
+fn console_times(rks: &Rks) -> Vec<(String, f64)> {
+    run_program(&mut rks.command(&[
+        "simulate",
+        "--fraud",
+        "revenue-share",
+        "--calls",
+        "20",
+        "--site",
+        "30",
+    ]));
+    rks.drain();
+    let link = rks.send("POST", "/v1/console/links", serde_json::json!({}));
+    let entered = rks.request("GET", link["path"].as_str().unwrap(), None, "");
+    let cookie = entered.headers["set-cookie"].to_str().unwrap().split(';').next().unwrap();
+    let alert = &rks.get("/v1/alerts")["items"][0];
+    let own = [
+        format!("/calls/{}", alert["bcids"][0].as_str().unwrap()),
+        format!("/alerts/{}", alert["id"]),
+    ];
+    let pages = [
+        "",
+        "?range=month",
+        "/calls",
+        "/calls?q=200-001-2345",
+        "/calls?q=2000012*",
+        "/calls?status=incomplete",
+        "/calls.csv?q=2000012345",
+        "/live",
+        "/alerts",
+        "/network",
+        "/network/rejects",
+        "/network/files",
+        "/network/pam",
+        "/billing",
+    ];
+    let time = |page: &str| {
+        let path = format!("/console{page}");
+        let all = times(10, || {
+            assert_eq!(
+                rks.exchange(rks.builder("GET", &path, None).header("Cookie", cookie), "").status,
+                200,
+                "{path}"
+            )
+        });
+        (path, percentile(all.into_iter(), 100))
+    };
+    pages.into_iter().chain(own.iter().map(String::as_str)).map(time).collect()
 }
 
 fn feed_rate(rks: &Rks, format: &str, after: u64, count: u64) -> f64 {

@@ -12,9 +12,9 @@ use crate::manager;
 /// Who besides an admin may use a route.
 fn roles_of(path: &str) -> &'static [&'static str] {
     match path.split('/').nth(2) {
-        Some("feed" | "consumers" | "exports") => &["billing"],
+        Some("feed" | "consumers" | "exports" | "reconciliation") => &["billing"],
         Some("calls" | "stream" | "alerts") => &["fraud"],
-        Some("cdrs" | "stats") => &["billing", "fraud"],
+        Some("cdrs" | "stats" | "console") => &["billing", "fraud"],
         _ => &[],
     }
 }
@@ -39,8 +39,11 @@ fn every_route_with_every_role_and_with_no_token() {
             .replace("{name}", "a")
             .replace("{address}", "192.0.2.1");
         for (method, operation) in methods.as_object().unwrap() {
-            let status =
-                |token| rks.open(&method.to_uppercase(), &concrete, token, "").status().as_u16();
+            let status = |token| {
+                rks.open(rks.builder(&method.to_uppercase(), &concrete, token), "")
+                    .status()
+                    .as_u16()
+            };
             if [None, Some("wrong"), Some(""), Some(&revoked)].map(status) != [401; 4] {
                 open.push(path.as_str());
                 continue;
@@ -55,7 +58,7 @@ fn every_route_with_every_role_and_with_no_token() {
             guarded += 1;
         }
     }
-    assert_eq!((open, guarded), (vec!["/healthz", "/metrics", "/readyz"], 41));
+    assert_eq!((open, guarded), (vec!["/healthz", "/metrics", "/readyz"], 43));
 }
 
 #[test]
@@ -153,5 +156,5 @@ fn schemathesis_finds_no_server_error_and_no_departure_from_the_document() {
         ])
         .env("NO_PROXY", "*")
         .current_dir(&rks.folder));
-    assert!(report.contains("Tested: 43"), "{report}");
+    assert!(report.contains("Tested: 45"), "{report}");
 }

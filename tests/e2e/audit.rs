@@ -91,4 +91,12 @@ pub fn assert_billed_as_simulated(rks: &Rks, profile: &Profile) {
         assert_eq!(record["warnings"], json!([]));
     }
     assert_eq!(latest.len(), 0, "records of calls that were never made");
+    assert_eq!(reconciliation(rks)["difference"], 0);
+}
+
+/// The daily reconciliation, summed, since a test may run past midnight.
+pub fn reconciliation(rks: &Rks) -> Value {
+    let days = rks.list("/v1/reconciliation");
+    let sum = |column: &String| days.iter().filter_map(|day| day[column].as_i64()).sum::<i64>();
+    days[0].as_object().unwrap().keys().map(|column| (column.clone(), sum(column))).collect()
 }

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
+use std::process::Stdio;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -11,7 +12,10 @@ use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, import_feed};
-use crate::harness::{PATIENCE, Postgres, Rks, rks_command, run, run_failing, signal, wait_for};
+use crate::harness::{
+    Background, PATIENCE, Postgres, Rks, psql_command, rks_command, run, run_failing, signal,
+    wait_for,
+};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -288,4 +292,61 @@ fn an_ordinary_user_needs_no_settings() {
     assert!(run(&mut as_user(&["simulate", "--calls", "3"])).starts_with("Sent 3 calls"));
     wait_for("records", || run(&mut as_user(&["cdrs"])).matches(" complete ").count() == 6);
     assert_eq!(rks.stop(Signal::SIGINT).code(), Some(0));
+}
+
+#[test]
+fn a_leader_that_freezes_is_replaced_and_wakes_unable_to_write() {
+    let postgres = Postgres::start(&[]);
+    let config = format!("{BRISK}{}", postgres.config());
+    let first = Rks::start(&config);
+    first.catch_up(0);
+    let (second, profile) = (Rks::start(&config), calls(200));
+    let mut count = 0;
+    let freeze = |_: &_| {
+        count += 1;
+        if count == 1000 {
+            first.signal(Signal::SIGSTOP);
+        }
+    };
+    deliver(Traffic::new(profile.clone()), &patient(&second), freeze).unwrap();
+    second.drain();
+    first.signal(Signal::SIGCONT);
+    wait_for("the old leader to notice", || first.log().contains("stands by"));
+    assert_eq!([&first, &second].map(|rks| rks.metric("rks_correlator_leader")), [0.0, 1.0]);
+    assert_billed_as_simulated(&first, &profile);
+}
+
+#[test]
+fn a_leader_that_falls_silent_within_a_statement_is_deposed() {
+    let postgres = Postgres::start(&[]);
+    let mut psql = psql_command(&postgres.url("postgres"));
+    psql.args([
+        "-c",
+        "CREATE TABLE t (n int); SELECT pg_advisory_lock(4491, 1); COPY t FROM STDIN",
+    ]);
+    let _leader = Background::start(psql.stdin(Stdio::piped()).stdout(Stdio::null()));
+    wait_for("its lock", || {
+        postgres.sql("postgres", "SELECT count(*) FROM pg_stat_progress_copy") == "1"
+    });
+    let rks = Rks::start(&postgres.config());
+    wait_for("the takeover", || rks.metric("rks_correlator_leader") == 1.0);
+}
+
+#[test]
+fn systemd_is_told_of_readiness_and_of_stopping() {
+    let mut rks = Rks::prepare("");
+    let socket = std::os::unix::net::UnixDatagram::bind(rks.path("notify")).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let mut command = rks.command(&["serve"]);
+    command.env("NOTIFY_SOCKET", rks.path("notify"));
+    rks.launch(command);
+    rks.stop(Signal::SIGTERM);
+    let mut buffer = [0; 256];
+    let messages = std::iter::from_fn(|| {
+        socket
+            .recv(&mut buffer)
+            .ok()
+            .map(|length| String::from_utf8_lossy(&buffer[..length]).trim().to_owned())
+    });
+    assert_eq!(messages.collect::<Vec<_>>(), ["READY=1", "STOPPING=1"]);
 }

@@ -16,7 +16,7 @@ use crate::harness::{Rks, run, until};
 use crate::notation::Network;
 use crate::wire::Wire;
 
-fn sample_rules() -> &'static str {
+pub fn sample_rules() -> &'static str {
     let sample = include_str!("../../deploy/rks.toml");
     &sample[sample.find("[[fraud.rule]]").unwrap()..]
 }

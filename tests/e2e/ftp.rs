@@ -196,8 +196,10 @@ fn a_truncated_file_gets_no_226_its_whole_events_count_and_the_whole_file_adds_t
     assert_eq!(rks.revision(network.bcid("A"), 1)["status"], "complete");
     assert!(client.say("SIZE a.bin").starts_with("550"));
     let refused = &rks.list("/v1/files?outcome=truncated")[0];
-    let mut kept =
-        rks.open("GET", &format!("/v1/files/{}/content", refused["id"]), Some(&rks.token), "");
+    let mut kept = rks.open(
+        rks.builder("GET", &format!("/v1/files/{}/content", refused["id"]), Some(&rks.token)),
+        "",
+    );
     assert_eq!(kept.body_mut().read_to_vec().unwrap()[starts[0]..], bytes[starts[0]..starts[6]]);
 
     assert_eq!(client.store("a.bin", &bytes), "226 Stored");

@@ -1,5 +1,6 @@
-"""Prints a Parquet or xlsx file as JSON rows. Usage: read_table.py FILE"""
+"""Prints a CSV, Parquet or xlsx file as JSON rows. Usage: read_table.py FILE"""
 
+import csv
 import json
 import sys
 
@@ -9,6 +10,9 @@ import pyarrow.parquet
 path = sys.argv[1]
 if path.endswith(".parquet"):
     rows = pyarrow.parquet.read_table(path).to_pylist()
+elif path.endswith(".csv"):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
 else:
     heading, *body = openpyxl.load_workbook(path).active.rows
     assert all(cell.data_type != "f" for row in body for cell in row), "a cell is a formula"

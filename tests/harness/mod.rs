@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each program that includes this uses a part of it")]
 
+mod browser;
 mod freeradius;
 mod postgres;
 mod proxy;
@@ -16,7 +17,8 @@ use nix::unistd::Pid;
 
 #[allow(unused_imports, reason = "as above")]
 pub use self::{
-    freeradius::FreeRadius, postgres::Postgres, proxy::Proxy, rks::Rks, rks::rks_command,
+    browser::Browser, freeradius::FreeRadius, postgres::Postgres, postgres::psql_command,
+    proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
 };
 
 /// Generous, since tests share two cores. Nothing waits this long unless it has failed.
@@ -90,6 +92,10 @@ impl Background {
         Self(child, Signal::SIGKILL)
     }
 
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     pub fn stopped_by(mut self, signal: Signal) -> Self {
         self.1 = signal;
         self
@@ -110,8 +116,16 @@ pub fn signal(pid: u32, signal: Signal) {
 
 /// The most memory that a process has had resident, in megabytes.
 pub fn peak_memory_mb(process: &Child) -> f64 {
+    status_mb(process, "VmHWM:")
+}
+
+pub fn memory_mb(process: &Child) -> f64 {
+    status_mb(process, "VmRSS:")
+}
+
+fn status_mb(process: &Child, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
 }
 

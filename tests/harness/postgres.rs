@@ -3,41 +3,88 @@
 use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::Signal;
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use super::{free_port, output, run, signal, wait_for};
+use super::{Background, free_port, output, run, run_failing, signal, wait_for};
 
 pub struct Postgres {
     folder: TempDir,
+    /// Where the cluster lies, in `data`.
+    home: PathBuf,
     pub port: u16,
     settings: Vec<String>,
     server: Option<Child>,
+    /// The process in whose namespace a disk of its own is mounted.
+    disk: Option<Background>,
 }
 
 impl Postgres {
     /// Each setting is `name=value`.
     pub fn start(settings: &[&str]) -> Self {
+        let mut postgres = Self::prepare(settings);
+        postgres.create();
+        postgres
+    }
+
+    /// Makes no cluster yet.
+    pub fn prepare(settings: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::os::unix::fs::chown(&folder, owner().map(|user| user.uid.as_raw()), None).unwrap();
         let settings = settings.iter().map(|setting| format!("--{setting}")).collect();
-        let mut postgres = Self { folder, port: free_port(), settings, server: None };
-        run(postgres.command("initdb").args([
-            "-U",
-            "rks",
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--locale=C",
-            "-N",
-            "data",
+        Self {
+            home: folder.path().to_owned(),
+            folder,
+            port: free_port(),
+            settings,
+            server: None,
+            disk: None,
+        }
+    }
+
+    /// Puts the cluster on a small tmpfs. A user namespace needs no privilege, and leaves no mount behind.
+    pub fn mount_disk(&mut self) {
+        let script =
+            "mkdir disk && mount -t tmpfs -o size=1g none disk && mkdir disk/ready && exec cat";
+        let holder = Background::start(
+            self.command("unshare").args(["-Urm", "sh", "-c", script]).stdin(Stdio::piped()),
+        );
+        self.home = format!("/proc/{}/root{}/disk", holder.id(), self.home.display()).into();
+        wait_for("a tmpfs in a user namespace", || self.home.join("ready").exists());
+        self.disk = Some(holder);
+    }
+
+    pub fn fill_disk(&self) {
+        assert!(self.disk.is_some(), "that would fill the machine's own");
+        let complaint = run_failing(self.command("dd").args([
+            "if=/dev/zero",
+            "of=ballast",
+            "bs=1M",
+            "count=1025",
         ]));
-        postgres.resume();
-        postgres
+        assert!(complaint.contains("No space left"), "{complaint}");
+    }
+
+    pub fn free_disk(&self) {
+        run(self.command("rm").arg("ballast"));
+    }
+
+    pub fn create(&mut self) {
+        run(self.command("initdb").args("-U rks -A trust -E UTF8 --locale=C -N data".split(' ')));
+        self.resume();
+    }
+
+    /// Starts afresh as a standby.
+    pub fn follow(&mut self, primary: &Self) {
+        run(self.command("rm").args(["-rf", "data"]));
+        run(self
+            .command("pg_basebackup")
+            .args("-D data -R -N -c fast -d".split(' '))
+            .arg(primary.url("postgres")));
+        self.resume();
     }
 
     pub fn url(&self, database: &str) -> String {
@@ -61,22 +108,46 @@ impl Postgres {
         }
     }
 
+    /// SIGKILL to the server and to each of its children.
+    pub fn kill(&mut self) {
+        let Some(mut server) = self.server.take() else { return };
+        signal(server.id(), Signal::SIGSTOP);
+        let children =
+            std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", server.id())).unwrap();
+        children
+            .split_whitespace()
+            .for_each(|child| signal(child.parse().unwrap(), Signal::SIGKILL));
+        server.kill().unwrap();
+        server.wait().unwrap();
+    }
+
+    /// Starts the server, and again whenever it gives up, until it takes connections.
     pub fn resume(&mut self) {
+        let mut ask = Command::new(program("pg_isready"));
+        ask.args(["-d", &self.url("postgres")]);
+        wait_for("PostgreSQL to start", || {
+            if self.server.as_mut().is_none_or(|server| server.try_wait().unwrap().is_some()) {
+                self.spawn();
+            }
+            output(&mut ask).status.success()
+        });
+    }
+
+    fn spawn(&mut self) {
         let log =
             File::options().create(true).append(true).open(self.folder.path().join("log")).unwrap();
         let mut command = self.command("postgres");
         command
-            .args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-p", &self.port.to_string()])
+            .arg("-D")
+            .arg(self.home.join("data"))
+            .args(["-h", "127.0.0.1", "-k", "", "-p", &self.port.to_string()])
             .args(&self.settings);
         self.server = Some(command.stderr(log).spawn().unwrap());
-        let mut ask = Command::new(program("pg_isready"));
-        ask.args(["-d", &self.url("postgres")]);
-        wait_for("PostgreSQL to start", || output(&mut ask).status.success());
     }
 
     fn command(&self, name: &str) -> Command {
         let mut command = Command::new(program(name));
-        command.current_dir(&self.folder).env("LC_ALL", "C");
+        command.current_dir(&self.home).env("LC_ALL", "C");
         if let Some(user) = owner() {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }

@@ -9,6 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
+use ureq::http::request::Builder;
 use ureq::http::{HeaderMap, Request};
 
 use super::{postgres, signal, until, wait_for};
@@ -210,7 +211,12 @@ impl Rks {
 
     #[track_caller]
     pub fn request(&self, method: &str, path: &str, token: Option<&str>, body: &str) -> Reply {
-        let mut response = self.open(method, path, token, body);
+        self.exchange(self.builder(method, path, token), body)
+    }
+
+    #[track_caller]
+    pub fn exchange(&self, request: Builder, body: &str) -> Reply {
+        let mut response = self.open(request, body);
         let body = response
             .body_mut()
             .with_config()
@@ -221,19 +227,16 @@ impl Rks {
         Reply { status: response.status().as_u16(), headers: response.headers().clone(), body }
     }
 
+    pub fn builder(&self, method: &str, path: &str, token: Option<&str>) -> Builder {
+        let request = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        token.into_iter().fold(request, |request, token| {
+            request.header("Authorization", format!("Bearer {token}"))
+        })
+    }
+
     /// A response whose body is still to be read.
     #[track_caller]
-    pub fn open(
-        &self,
-        method: &str,
-        path: &str,
-        token: Option<&str>,
-        body: &str,
-    ) -> ureq::http::Response<ureq::Body> {
-        let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url));
-        if let Some(token) = token {
-            request = request.header("Authorization", format!("Bearer {token}"));
-        }
+    pub fn open(&self, request: Builder, body: &str) -> ureq::http::Response<ureq::Body> {
         match body {
             "" => self.agent.run(request.body(()).unwrap()).unwrap(),
             body => self.agent.run(request.body(body).unwrap()).unwrap(),
@@ -279,7 +282,8 @@ impl Rks {
 
     /// The stream's events as `{event, id, data}`, until it ends or has none for too long.
     pub fn events(&self, query: &str, token: &str) -> impl Iterator<Item = Value> + Send + use<> {
-        let response = self.open("GET", &format!("/v1/stream?{query}"), Some(token), "");
+        let response =
+            self.open(self.builder("GET", &format!("/v1/stream?{query}"), Some(token)), "");
         assert_eq!(response.status(), 200);
         let mut lines = BufReader::new(response.into_body().into_reader()).lines();
         std::iter::from_fn(move || {

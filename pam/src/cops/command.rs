@@ -129,10 +129,17 @@ pub struct Error {
 }
 
 impl Error {
-    /// Whether the gate that was named does not exist. A CMTS that has restarted may have given
-    /// its GateID to another subscriber or another manager.
+    /// Unknown GateID.
+    pub const GATE_GONE: Self = Self { code: 2, subcode: 0 };
+
+    /// Whether the gate that was named does not exist.
     pub fn is_gate_gone(self) -> bool {
-        matches!(self.code, 2 | 13 | 14)
+        self.code == Self::GATE_GONE.code
+    }
+
+    /// Whether the subscriber or the manager is not the one that the peer expects.
+    pub fn is_wrong_party(self) -> bool {
+        matches!(self.code, 13 | 14)
     }
 
     /// Whether the peer knows only the first edition's classifier.

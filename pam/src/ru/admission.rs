@@ -8,6 +8,14 @@ use crate::diameter::{Builder, Code, Fault, Outcome};
 use crate::rx::{self, Component, Usage};
 use crate::{Direction, EachWay, Setting};
 
+/// Signalling up to this many bytes a second is under no limit: a telephone that cannot register
+/// cannot call for help.
+const FREE_SIGNALLING_RATE: u32 = 8000;
+
+fn is_small_signalling(gate: &Setting) -> bool {
+    gate.usage == Usage::Signalling && gate.flow_spec.rate <= FREE_SIGNALLING_RATE
+}
+
 impl Profile {
     /// Whether a session may go from `held` to `wanted`, beside the gates of the subscriber's
     /// `others`. What it holds it may keep, even if the profile has since been cut (clause 7.2.2.3).
@@ -63,7 +71,8 @@ impl Profile {
             listed.is_empty() || value.is_some_and(|value| listed.contains(value))
         }
         let covering = self.qos_profiles.iter().filter(|limit| {
-            allows(&limit.applications, gate.application.as_ref())
+            !is_small_signalling(gate)
+                && allows(&limit.applications, gate.application.as_ref())
                 && allows(&limit.media_types, gate.media_type.as_ref())
         });
         covering.min_by_key(|limit| {
@@ -71,10 +80,9 @@ impl Profile {
         })
     }
 
-    /// Whether a gate that no limit covers is allowed. A telephone that cannot register cannot
-    /// call for help.
+    /// Whether a gate that no limit covers is allowed.
     fn is_free(&self, gate: &Setting) -> bool {
-        self.qos_profiles.is_empty() || gate.usage == Usage::Signalling
+        self.qos_profiles.is_empty() || is_small_signalling(gate)
     }
 
     /// What this session may use under a limit. `None` if there is no end to it.

@@ -11,7 +11,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use tokio::runtime::Handle;
 
 pub use self::manifest::{Listing, MANIFEST, Manifest};
 use self::part::Part;
@@ -20,6 +19,7 @@ use crate::config::Settings;
 use crate::correlation::Screen;
 use crate::journal::Entry;
 use crate::store::retention::{Day, Extent, Keeper};
+use crate::store::wait_for;
 use crate::store::{files, journal};
 
 /// Archives what is new of one day. Gives the new part, unless there was nothing.
@@ -30,9 +30,8 @@ pub fn archive_day(
     day: Day,
     settings: &Settings,
 ) -> Result<Option<(PathBuf, Manifest)>> {
-    let runtime = Handle::current();
     let parts = parts_of(folder, day)?;
-    let (done, extent) = (covered(&parts, keeper), runtime.block_on(keeper.extent(day))?);
+    let (done, extent) = (covered(&parts, keeper), wait_for(keeper.extent(day))?);
     if covers(&done, &extent) {
         return Ok(None);
     }
@@ -42,17 +41,12 @@ pub fn archive_day(
         let start = done.get(&stream).copied().unwrap_or(0);
         let mut reached = start;
         while reached < last {
-            let (batches, _) = runtime.block_on(journal::read(
-                &mut keeper.connection,
-                day,
-                stream,
-                reached,
-                4 << 20,
-            ))?;
+            let (batches, _) =
+                wait_for(journal::read(&mut keeper.connection, day, stream, reached, 4 << 20))?;
             reached = batches.last().context("the journal has lost rows")?.number();
             for batch in &batches {
                 let entries = Entry::read_all(batch.body())?;
-                let users = runtime.block_on(files::users(
+                let users = wait_for(files::users(
                     &mut keeper.connection,
                     &Screen::files_among(entries.iter().map(|entry| entry.source)),
                 ))?;

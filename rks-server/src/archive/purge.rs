@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use correlator::Period;
-use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
@@ -14,6 +13,7 @@ use crate::config::{Live, Settings};
 use crate::metrics::Metrics;
 use crate::store::Store;
 use crate::store::retention::{Day, Keeper};
+use crate::store::wait_for;
 
 const PAUSE: Duration = Duration::from_secs(600);
 
@@ -51,7 +51,7 @@ async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> 
     // The statistics read the feed too, and must have seen what is about to go.
     while settings.retention.cdrs().is_some() && !store.roll_up_stats().await? {}
     let work = move || {
-        let days = Handle::current().block_on(keeper.days())?;
+        let days = wait_for(keeper.days())?;
         if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
             for day in &days {
                 if let Some((path, manifest)) = archive_day(&mut keeper, folder, *day, &settings)? {
@@ -65,24 +65,23 @@ async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> 
             purge_day(&mut keeper, day, &settings)
                 .with_context(|| format!("the events of {day} are kept"))?;
         }
-        Handle::current().block_on(purge_weeks(&mut keeper, &settings))
+        wait_for(purge_weeks(&mut keeper, &settings))
     };
     tokio::task::spawn_blocking(work).await?
 }
 
 fn purge_day(keeper: &mut Keeper, day: Day, settings: &Settings) -> Result<()> {
-    let runtime = Handle::current();
-    ensure!(runtime.block_on(keeper.is_finished(day))?, "they are not all correlated");
+    ensure!(wait_for(keeper.is_finished(day))?, "they are not all correlated");
     if let Some(folder) = &settings.archive.folder {
         archive_day(keeper, folder, day, settings)?;
         let parts = parts_of(folder, day)?;
         parts.iter().try_for_each(|(path, manifest)| manifest.verify(path))?;
         ensure!(
-            covers(&covered(&parts, keeper), &runtime.block_on(keeper.extent(day))?),
+            covers(&covered(&parts, keeper), &wait_for(keeper.extent(day))?),
             "their archive is not whole"
         );
     }
-    runtime.block_on(keeper.drop_day(day))?;
+    wait_for(keeper.drop_day(day))?;
     info!("purged the events of {day}");
     Ok(())
 }

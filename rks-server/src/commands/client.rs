@@ -29,7 +29,7 @@ pub(super) struct Target {
 
 pub(super) struct Client {
     agent: Agent,
-    url: String,
+    pub url: String,
     token: Secret,
 }
 

@@ -5,9 +5,11 @@ mod attachments;
 mod cdrs;
 mod check;
 mod client;
+mod console;
 mod decode;
 mod export;
 mod import;
+mod manuals;
 mod output;
 mod password;
 mod replay;
@@ -42,6 +44,8 @@ enum Command {
     Status(status::Status),
     /// List call detail records, or show one
     Cdrs(Box<cdrs::Cdrs>),
+    /// Print a link that signs in to the web console, once
+    Console(console::Console),
     /// Create, list or revoke the API's tokens
     #[command(subcommand)]
     Token(token::Token),
@@ -62,6 +66,10 @@ enum Command {
     Replay(replay::Replay),
     /// Send made-up calls as a CMS, a CMTS and an MGC would
     Simulate(Box<simulate::Simulate>),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
 impl Cli {
@@ -71,6 +79,7 @@ impl Cli {
             Command::Check(check) => check.run(),
             Command::Status(status) => status.run(),
             Command::Cdrs(cdrs) => cdrs.run(),
+            Command::Console(console) => console.run(),
             Command::Token(token) => token.run(),
             Command::Attachments(attachments) => attachments.run(),
             Command::Export(export) => export.run(),
@@ -80,6 +89,8 @@ impl Cli {
             Command::Password => password::run(),
             Command::Replay(replay) => replay.run(),
             Command::Simulate(simulate) => simulate.run(),
+            Command::Completions { shell } => manuals::print_completions(shell),
+            Command::Man { folder } => manuals::write_man_pages(&folder),
         }
     }
 }

@@ -15,8 +15,9 @@ pub struct Intake {
     /// In order of arrival, each with the address to which it was sent.
     pub events: Vec<(Received, Option<SocketAddr>)>,
     pub rejects: Vec<(Reject, Option<SocketAddr>)>,
-    /// Whether events count even if their call may have been purged.
-    pub allows_old: bool,
+    /// Whether these are rejects that a replay releases. They count even if their call may have
+    /// been purged, and were received long ago.
+    pub is_replay: bool,
 }
 
 impl Intake {

@@ -2,6 +2,7 @@
 //!
 //! A pass keeps nothing in memory for the next, so any instance can take over at any moment.
 
+mod books;
 mod census;
 mod intake;
 mod pass;
@@ -11,14 +12,14 @@ mod workbench;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
 pub use self::intake::Screen;
 use crate::daemon::Shared;
-use crate::store::{Connection, ledger};
+use crate::store::{Connection, in_time, ledger, within};
 
 /// How often to look for other instances' writes and for timers. The service clock takes a
 /// second's silence for an outage.
@@ -69,16 +70,23 @@ impl Correlator {
     }
 
     async fn lead(&self, budget: &mut i64) -> Result<()> {
-        let Shared { store, metrics, signals, .. } = &self.0;
+        let store = &self.0.store;
         let mut connection = store.connect().await?;
-        wait_for_turn(&mut connection).await?;
+        tokio::select! {
+            result = self.lead_on(&mut connection, budget) => result,
+            () = store.moved() => bail!("another database has become the primary"),
+        }
+    }
+
+    async fn lead_on(&self, connection: &mut Connection, budget: &mut i64) -> Result<()> {
+        let Shared { metrics, signals, .. } = &self.0;
+        wait_for_turn(connection).await?;
         let mut swept_ms = i64::MIN;
         loop {
             let started = Instant::now();
             let settings = self.0.settings();
-            let pass = pass::run(&mut connection, &settings, *budget, swept_ms);
-            let outcome =
-                timeout(PASS_DEADLINE, pass).await.context("the database does not answer")??;
+            let pass = pass::run(connection, &settings, *budget, swept_ms);
+            let outcome = within(PASS_DEADLINE, pass).await?;
             if metrics.is_correlating.set(1) == 0 {
                 info!("this instance is correlating");
             }
@@ -98,10 +106,10 @@ impl Correlator {
 
 async fn wait_for_turn(connection: &mut Connection) -> Result<()> {
     let mut has_waited = false;
-    while !timeout(PASS_DEADLINE, ledger::try_lead(connection))
-        .await
-        .context("the database does not answer")??
-    {
+    while !in_time(ledger::try_lead(connection)).await? {
+        if in_time(ledger::depose_silent_leader(connection)).await? {
+            warn!("the instance that was correlating has fallen silent, so its session is ended");
+        }
         if !std::mem::replace(&mut has_waited, true) {
             info!("another instance is correlating; this one stands by");
         }

@@ -72,7 +72,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let screen = Screen::new(settings, files::users(ledger.connection(), &in_files).await?);
     let mut bench = Workbench::new(&mut ledger, settings, 0);
     bench.load(bcids.iter().copied()).await?;
-    let (mut intake, mut released) = (Intake { allows_old: true, ..Intake::default() }, Vec::new());
+    let (mut intake, mut released) = (Intake { is_replay: true, ..Intake::default() }, Vec::new());
     for (id, received) in held {
         if let Some(received) =
             screen.check(received).ok().filter(|event| request.too_old || !bench.is_too_old(event))

@@ -11,9 +11,11 @@ use correlator::{
 };
 use em_codec::{Bcid, Note};
 
+use super::books::{self, Stored};
 use super::census::{self, Fate, Sighting};
 use super::intake::{self, Intake};
 use crate::config::Settings;
+use crate::store::books::{Account, Postings};
 use crate::store::calls::{Open, Published, Waiting, Writes};
 use crate::store::clock_steps::{self, Spans};
 use crate::store::ledger::Ledger;
@@ -26,6 +28,7 @@ pub struct Workbench<'a, 'c> {
     backlog_ms: i64,
     calls: HashMap<Bcid, Work>,
     writes: Writes,
+    postings: Postings,
     sightings: Vec<Sighting>,
     new_steps: Vec<(ClockStep, Received)>,
     tally: Tally,
@@ -51,6 +54,7 @@ struct Work {
     heard_ms: Option<i64>,
     has_news: bool,
     was_open: bool,
+    found: Stored,
     published: Option<Box<Published>>,
     /// False for a closed call that has only met duplicates, and so needs nothing done.
     needs_judging: bool,
@@ -59,6 +63,7 @@ struct Work {
 impl<'a, 'c> Workbench<'a, 'c> {
     pub fn new(ledger: &'a mut Ledger<'c>, settings: &'a Settings, backlog_ms: i64) -> Self {
         Self {
+            postings: ledger.postings(),
             ledger,
             settings,
             backlog_ms,
@@ -72,11 +77,18 @@ impl<'a, 'c> Workbench<'a, 'c> {
 
     /// Adds events to their calls, and stores rejects.
     pub async fn take_in(&mut self, intake: Intake) -> Result<()> {
-        let Intake { events, mut rejects, allows_old } = intake;
+        let Intake { events, mut rejects, is_replay } = intake;
+        let arrivals = events
+            .iter()
+            .map(|(event, _)| (&event.event.header, event.at))
+            .filter(|(header, _)| !Note::is(header));
+        let arrivals =
+            arrivals.map(|(_, at)| at).chain(rejects.iter().map(|(reject, _)| reject.received_at));
+        arrivals.filter(|_| !is_replay).for_each(|at| self.postings.post(at, Account::Received, 1));
         self.load(events.iter().map(|(received, _)| received.event.header.bcid)).await?;
         self.sightings.reserve(events.len());
         for (received, server) in events {
-            if !allows_old && self.is_too_old(&received) {
+            if !is_replay && self.is_too_old(&received) {
                 let detail =
                     "records of its time have been purged, so its call may have been billed"
                         .to_owned();
@@ -105,7 +117,12 @@ impl<'a, 'c> Workbench<'a, 'c> {
         let (rejects, servers): (Vec<_>, Vec<_>) = rejects.into_iter().unzip();
         let are_new = self.ledger.hold(&rejects).await?;
         for ((reject, server), is_new) in rejects.iter().zip(servers).zip(are_new) {
-            let fate = if is_new { Fate::Rejected } else { Fate::Duplicate };
+            let (fate, account) = if is_new {
+                (Fate::Rejected, Account::Rejects)
+            } else {
+                (Fate::Duplicate, Account::Duplicates)
+            };
+            self.postings.post(reject.received_at, account, 1);
             match reject.header.filter(|_| reject.is_in_sequence) {
                 Some(header) => self.sight(Sighting {
                     header,
@@ -135,8 +152,10 @@ impl<'a, 'c> Workbench<'a, 'c> {
     pub async fn load_due(&mut self, since_ms: i64, limit: usize) -> Result<usize> {
         let due = self.ledger.take_due(since_ms, limit).await?;
         let count = due.len();
+        let bcids: Vec<_> = due.iter().map(|call| call.bcid).collect();
         let published = self.adopt(due);
         self.load_published(&published).await?;
+        self.strike_out(&bcids);
         Ok(count)
     }
 
@@ -157,14 +176,20 @@ impl<'a, 'c> Workbench<'a, 'c> {
         for (step, report) in &self.new_steps {
             self.ledger.add_clock_step(step, report).await?;
         }
-        let mut calls: Vec<_> = self.calls.drain().filter(|(_, work)| work.needs_judging).collect();
+        let (mut calls, untouched): (Vec<_>, Vec<_>) =
+            self.calls.drain().partition(|(_, work)| work.needs_judging);
+        untouched.iter().for_each(|(_, work)| {
+            books::enter(&mut self.postings, &work.events, None, Stored::Published, 1)
+        });
         calls.sort_unstable_by_key(|(bcid, _)| *bcid);
         let spans = Spans::of(calls.iter().map(|(_, work)| &work.events));
         let steps = clock_steps::around(self.ledger.connection(), &spans).await?;
         for (bcid, work) in calls {
-            self.judge(bcid, &work, &steps, &mut on_revision)?;
+            let stored = self.judge(bcid, &work, &steps, &mut on_revision)?;
+            books::enter(&mut self.postings, &work.events, work.published_events(), stored, 1);
         }
         self.ledger.write(self.writes).await?;
+        self.ledger.post(self.postings).await?;
 
         for (step, report) in &self.new_steps {
             let at = correlator::utc_time(report, &self.settings.elements).unwrap_or(report.at);
@@ -190,17 +215,34 @@ impl<'a, 'c> Workbench<'a, 'c> {
         let open = self.ledger.take_open(&wanted).await?;
         let mut maybe_published = self.adopt(open);
         maybe_published.extend(wanted.iter().filter(|bcid| self.calls[bcid].events.is_empty()));
-        self.load_published(&maybe_published).await
+        self.load_published(&maybe_published).await?;
+        self.strike_out(&wanted);
+        Ok(())
+    }
+
+    /// Takes calls that have just been fetched out of the books. They go back as they are stored.
+    fn strike_out(&mut self, bcids: &[Bcid]) {
+        for work in bcids.iter().map(|bcid| &self.calls[bcid]) {
+            books::enter(&mut self.postings, &work.events, work.published_events(), work.found, -1);
+        }
     }
 
     /// Gives those of the calls that have a revision.
     fn adopt(&mut self, open: Vec<Open>) -> Vec<Bcid> {
         let published =
             open.iter().filter(|call| call.is_published).map(|call| call.bcid).collect();
-        for Open { bcid, events, heard_ms, .. } in open {
+        for Open { bcid, events, heard_ms, is_shelved, .. } in open {
+            let found = if is_shelved { Stored::Shelved } else { Stored::Open };
             self.calls.insert(
                 bcid,
-                Work { events, heard_ms, was_open: true, needs_judging: true, ..Work::default() },
+                Work {
+                    events,
+                    heard_ms,
+                    found,
+                    was_open: true,
+                    needs_judging: true,
+                    ..Work::default()
+                },
             );
         }
         published
@@ -234,9 +276,17 @@ impl<'a, 'c> Workbench<'a, 'c> {
                 .take(64)
                 .any(|known| Related::named_by(&known.event) == Some(related))
         });
-        let fate = match work.events.insert(received) {
+        let is_event = !Note::is(&received.event.header);
+        let happened =
+            correlator::utc_time(&received, &self.settings.elements).filter(|_| is_event);
+        let on_duplicate =
+            |copy: Received| self.postings.post(copy.at, Account::Duplicates, is_event.into());
+        let fate = match work.events.insert_or_pass(received, on_duplicate) {
             Insertion::Full(refused) => return Err(refused),
-            Insertion::Added => Fate::Counted,
+            Insertion::Added => {
+                happened.into_iter().for_each(|time| self.postings.count_event(time));
+                Fate::Counted
+            }
             Insertion::Replaced => Fate::Duplicate,
             _ => return Ok(Fate::Duplicate),
         };
@@ -263,7 +313,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         work: &Work,
         steps: &ClockSteps,
         on_revision: &mut impl FnMut(&Revision),
-    ) -> Result<()> {
+    ) -> Result<Stored> {
         let Settings { rules, elements, fraud, .. } = self.settings;
         let previous = work.previous()?;
         let is_as_published =
@@ -282,8 +332,9 @@ impl<'a, 'c> Workbench<'a, 'c> {
             let span: Option<(Time, Time)> = times().min().zip(times().max());
             if let Some(span) = span.filter(|_| !is_as_published()) {
                 self.writes.shelve(bcid, span, &work.events, &waiting);
+                return Ok(Stored::Shelved);
             }
-            return Ok(());
+            return Ok(Stored::Unchanged);
         };
 
         // A call that a clock step brought back is not rated afresh unless the step concerns it.
@@ -291,7 +342,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
         if is_revisit
             && previous.as_ref().is_some_and(|previous| previous.has_times_of(call.summary()))
         {
-            return Ok(());
+            return Ok(Stored::Unchanged);
         }
         let now_ms = self.ledger.clock.elapsed_ms();
         let quiet_ms = work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
@@ -318,21 +369,32 @@ impl<'a, 'c> Workbench<'a, 'c> {
                 call.is_in_progress() || !previous.as_ref().is_some_and(Previous::is_final);
             self.writes.keep_open(call.summary(), &work.events, &waiting);
         }
-        let Some(status) = status else { return Ok(()) };
+        let Some(status) = status else { return Ok(Stored::Open) };
         match self.ledger.head.append(call.into_cdr(status), previous.as_ref())? {
             Some(revision) => {
                 *self.tally.revisions.entry(status.as_str()).or_default() += 1;
                 self.writes.publish(self.ledger, &revision, &work.events);
+                let undone =
+                    previous.as_ref().and_then(Previous::incomplete_since).map(|start| (start, -1));
+                let done = (status == Status::Incomplete).then_some((revision.cdr.start_time, 1));
+                undone
+                    .into_iter()
+                    .chain(done)
+                    .for_each(|(start, count)| self.postings.count_incomplete(start, count));
                 on_revision(&revision);
             }
             None if is_as_published() => {}
             None => self.writes.amend(bcid, &work.events),
         }
-        Ok(())
+        Ok(Stored::Published)
     }
 }
 
 impl Work {
+    fn published_events(&self) -> Option<&EventSet> {
+        self.published.as_ref().map(|published| &published.events)
+    }
+
     fn previous(&self) -> Result<Option<Previous>> {
         Ok(self
             .published

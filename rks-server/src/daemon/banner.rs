@@ -63,6 +63,7 @@ impl Banner<'_> {
              {ftp}{diameter}Database  {database}\n\n\
              Try:\n  \
              {rks} status{here}\n  \
+             {rks} console{here}     # prints a link to the web console\n  \
              {rks} simulate{here}    # adds made-up calls to this database\n  \
              {rks} cdrs{here}\n  \
              curl -H \"Authorization: Bearer {token}\" {url}/v1/feed\n",

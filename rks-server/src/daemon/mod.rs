@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use sqlx::postgres::PgConnectOptions;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
@@ -67,6 +68,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         };
         data_dir.publish(&addresses)?;
         Banner { addresses: &addresses, data_dir: &data_dir, config: &config, token_file }.show();
+        tell_systemd(NotifyState::Ready);
 
         let fixed = config.fixed();
         let (publisher, live) = watch::channel(Arc::new(config.settings));
@@ -97,12 +99,19 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
     served.inspect(|()| info!("stopped"))
 }
 
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!("cannot write to NOTIFY_SOCKET: {error}");
+    }
+}
+
 fn stop_on_signal() -> Result<CancellationToken> {
     let stop = CancellationToken::new();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move {
             signals.recv().await;
+            tell_systemd(NotifyState::Stopping);
             info!("stopping: answering what has been received");
             stop.cancel();
         });

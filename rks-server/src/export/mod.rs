@@ -21,7 +21,6 @@ use correlator::Period;
 use serde::Serialize;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
-use tokio::runtime::Handle;
 use tracing::{info, warn};
 use utoipa::ToSchema;
 
@@ -36,6 +35,7 @@ use crate::name::Name;
 use crate::store::batches::{Batch, Exporter, Totals};
 use crate::store::feed::CHUNK;
 use crate::store::readers::{Kind, Reader};
+use crate::store::wait_for;
 
 /// An `[[export]]` that has been checked.
 pub struct Profile {
@@ -89,10 +89,10 @@ trait Writer {
 /// fails, so an outage piles up no files.
 pub async fn run(shared: &Shared, profile: Arc<Profile>, task: Task) -> Result<Run> {
     let exporter = shared.store.exporter(&profile.name).await?.ok_or(Refusal::Busy)?;
-    let mut job = Job { shared: shared.clone(), profile, exporter, runtime: Handle::current() };
+    let mut job = Job { shared: shared.clone(), profile, exporter };
     let work = move || {
         let done = job.run(task);
-        let _ = job.runtime.block_on(job.exporter.release());
+        let _ = wait_for(job.exporter.release());
         done
     };
     tokio::task::spawn_blocking(work).await?
@@ -103,14 +103,13 @@ struct Job {
     shared: Shared,
     profile: Arc<Profile>,
     exporter: Exporter,
-    runtime: Handle,
 }
 
 impl Job {
     fn run(&mut self, task: Task) -> Result<Run> {
         let mut run = Run::default();
         let reader = match task {
-            Task::Make { after } => Some(self.runtime.block_on(self.reader(after))?),
+            Task::Make { after } => Some(wait_for(self.reader(after))?),
             Task::Deliver => None,
         };
         if self.deliver_waiting(&mut run)?
@@ -138,7 +137,7 @@ impl Job {
     /// Says whether it stopped short of the end of the feed.
     fn make_batch(&mut self, reader: &Reader) -> Result<bool> {
         let (store, profile) = (&self.shared.store, &*self.profile);
-        let end = self.runtime.block_on(store.progress())?.position;
+        let end = wait_for(store.progress())?.position;
         let mut file =
             tempfile::tempfile_in(&self.shared.data_dir).context("cannot make a draft")?;
         let mut writer = writer(&profile.layout, BufWriter::new(file.try_clone()?))?;
@@ -146,7 +145,7 @@ impl Job {
         while reached < end && totals.records < profile.max_records {
             ensure!(!self.shared.stop.is_cancelled(), "the server is stopping");
             let through = end.min(reached + CHUNK);
-            let records = self.runtime.block_on(store.feed(reached, through, &reader.selection))?;
+            let records = wait_for(store.feed(reached, through, &reader.selection))?;
             reached = through;
             for (position, json) in records.positioned() {
                 if totals.records == profile.max_records {
@@ -162,7 +161,7 @@ impl Job {
 
         if totals.records > 0 {
             totals.profile = profile.name.to_string();
-            totals.number = self.runtime.block_on(self.exporter.next_number())?;
+            totals.number = wait_for(self.exporter.next_number())?;
             totals.file = format!(
                 "{}-{:08}.{}",
                 profile.name,
@@ -172,23 +171,22 @@ impl Job {
             (totals.bytes, totals.sha256) =
                 (file.metadata()?.len().cast_signed(), sha256(&mut file)?);
             file.rewind()?;
-            self.runtime.block_on(self.exporter.add(&totals, file, reached))?;
+            wait_for(self.exporter.add(&totals, file, reached))?;
         }
         // A schedule counts from the last run that got to the end.
         if reached >= end {
-            self.runtime.block_on(store.advance(Kind::Export, &profile.name, reached))?;
+            wait_for(store.advance(Kind::Export, &profile.name, reached))?;
         }
         Ok(reached < end)
     }
 
     /// In order. Says whether all were delivered.
     fn deliver_waiting(&mut self, run: &mut Run) -> Result<bool> {
-        let Self { shared, profile, exporter, runtime } = self;
+        let Self { shared, profile, exporter } = self;
         let own = Destination::Folder(shared.data_dir.join("exports").join(profile.name.as_str()));
         let destination = profile.destination.as_ref().unwrap_or(&own);
-        while let Some(Batch { id, totals, .. }) = runtime.block_on(exporter.waiting())? {
-            let chunks =
-                (0..).map_while(|index| runtime.block_on(exporter.chunk(id, index)).transpose());
+        while let Some(Batch { id, totals, .. }) = wait_for(exporter.waiting())? {
+            let chunks = (0..).map_while(|index| wait_for(exporter.chunk(id, index)).transpose());
             let delivered =
                 destination.deliver(&totals, chunks).map_err(|error| crate::describe(&error));
             shared
@@ -199,12 +197,12 @@ impl Job {
             match delivered {
                 Ok(place) => {
                     info!(records = totals.records, "exported {place}");
-                    run.items.push(runtime.block_on(exporter.delivered(id, &place))?);
+                    run.items.push(wait_for(exporter.delivered(id, &place))?);
                 }
                 Err(error) => {
                     let error = em_codec::escape(error.as_bytes());
                     warn!("{} is not delivered, and will be tried again: {error}", totals.file);
-                    run.items.push(runtime.block_on(exporter.failed(id, &error))?);
+                    run.items.push(wait_for(exporter.failed(id, &error))?);
                     return Ok(false);
                 }
             }
@@ -232,6 +230,27 @@ fn writer(layout: &Layout, out: BufWriter<File>) -> Result<Box<dyn Writer + '_>>
         Format::Parquet => Box::new(table::Parquet::new(layout, out)?),
         Format::Xlsx => Box::new(sheet::Xlsx::new(layout, out)?),
     })
+}
+
+/// Writes a workbook of every field of the records that `read` gives, with times in `zone`.
+pub fn write_sheet(
+    file: File,
+    zone: &jiff::tz::TimeZone,
+    read: impl FnOnce(&mut dyn FnMut(&str) -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let layout = Layout {
+        format: Format::Xlsx,
+        columns: crate::record_csv::COLUMNS.iter().copied().map(Column::of).collect(),
+        heading: true,
+        zone: Some(Zone::Named(zone.clone())),
+        date_format: None,
+        separator: b',',
+        rounding: None,
+        mask: 0,
+    };
+    let mut sheet = Box::new(sheet::Xlsx::new(&layout, BufWriter::new(file))?);
+    read(&mut |record| sheet.row(layout.cells(serde_json::from_str(record)?)?))?;
+    sheet.finish()
 }
 
 fn sha256(file: &mut File) -> Result<String> {

@@ -61,6 +61,19 @@ pub(super) struct Caller {
     pub hash: TokenHash,
 }
 
+impl Caller {
+    pub fn has_one_of(&self, roles: &[Role]) -> bool {
+        roles.iter().any(|role| role.as_str() == self.role)
+    }
+
+    pub fn forbidden(&self) -> Problem {
+        Problem::new(
+            StatusCode::FORBIDDEN,
+            format!("a token with the role {} may not use this route", self.role),
+        )
+    }
+}
+
 pub fn new_token() -> Result<Secret> {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes)
@@ -93,18 +106,17 @@ pub(super) async fn guard(
     };
     let caller = api.identify(TokenHash::of(token.trim())).await?;
     let caller = caller.ok_or_else(|| Problem::unauthorized("the token is not valid"))?;
-    let is_allowed = roles.iter().any(|role| role.as_str() == caller.role);
+    let is_allowed = caller.has_one_of(roles);
     let mut request = audit(&api, &caller, request, is_allowed).await?;
     if !is_allowed {
-        let detail = format!("a token with the role {} may not use this route", caller.role);
-        return Err(Problem::new(StatusCode::FORBIDDEN, detail));
+        return Err(caller.forbidden());
     }
     request.extensions_mut().insert(caller);
     Ok(next.run(request).await)
 }
 
 /// What cannot be logged is not done.
-async fn audit(
+pub(super) async fn audit(
     api: &Api,
     caller: &Caller,
     request: Request,

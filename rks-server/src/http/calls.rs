@@ -1,5 +1,7 @@
 //! Calls, finished and in progress.
 
+use std::slice::from_ref;
+
 use anyhow::Result;
 use axum::Json;
 use axum::response::Response;
@@ -38,8 +40,10 @@ pub(super) async fn cdrs(
     api: State,
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Response, Problem> {
-    let found =
-        api.store.search_cdrs(&filter, paging.after, checked_limit(&filter, &paging)?).await?;
+    let found = api
+        .store
+        .search_cdrs(from_ref(&filter), paging.after, checked_limit(&filter, &paging)?)
+        .await?;
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
@@ -50,8 +54,10 @@ pub(super) async fn calls(
     api: State,
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Json<Page<Cdr>>, Problem> {
-    let found =
-        api.store.search_open(&filter, paging.after, checked_limit(&filter, &paging)?).await?;
+    let found = api
+        .store
+        .search_open(from_ref(&filter), paging.after, checked_limit(&filter, &paging)?)
+        .await?;
     Ok(Json(Page {
         items: api.so_far(&found.items).await?,
         next: found.next.map(|next| next.to_string()),
@@ -84,12 +90,7 @@ pub(super) async fn events(
     BcidPath(bcid): BcidPath,
     _: Params<Nothing>,
 ) -> Result<Json<Page<EventView>>, Problem> {
-    let (known, settings) = (api.known(bcid).await?, api.settings());
-    let mut events: Vec<_> = known.events.events().collect();
-    events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
-    let view =
-        |received| EventView::received(received, settings.rules.dictionary(), &settings.elements);
-    Ok(Json(Page { items: events.into_iter().map(view).collect(), next: None }))
+    Ok(Json(Page { items: api.event_views(&api.known(bcid).await?.events), next: None }))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -133,23 +134,11 @@ pub(super) async fn related(
     BcidPath(bcid): BcidPath,
     _: Params<Nothing>,
 ) -> Result<Response, Problem> {
-    let (mut seen, mut legs, mut followed) = (vec![bcid], Vec::new(), 0);
-    while let Some(frontier) = seen.get(followed..).filter(|frontier| !frontier.is_empty()) {
-        let known = api.store.known(frontier).await?;
-        let mut linked = api.store.calls_naming(frontier, MAX_LEGS + 1).await?;
-        let events = known.iter().flat_map(|leg| leg.events.iter());
-        linked.extend(events.filter_map(|received| Related::named_by(&received.event)));
-        linked.sort();
-        linked.dedup();
-        linked.retain(|bcid| !seen.contains(bcid));
-        followed = seen.len();
-        seen.extend(linked);
-        legs.extend(known);
-        if seen.len() > MAX_LEGS {
-            return Err(Problem::conflict(
-                "more than 1,000 legs are linked, so an element is naming a wrong BCID",
-            ));
-        }
+    let (legs, is_whole) = api.legs(bcid, MAX_LEGS).await?;
+    if !is_whole {
+        return Err(Problem::conflict(
+            "more than 1,000 legs are linked, so an element is naming a wrong BCID",
+        ));
     }
     if legs.is_empty() {
         return Err(unknown(bcid));
@@ -158,12 +147,42 @@ pub(super) async fn related(
 }
 
 impl Api {
-    async fn known(&self, bcid: Bcid) -> Result<Known, Problem> {
+    pub(super) async fn known(&self, bcid: Bcid) -> Result<Known, Problem> {
         self.store.known(&[bcid]).await?.pop().ok_or_else(|| unknown(bcid))
     }
 
+    /// In order of time.
+    pub(super) fn event_views(&self, set: &EventSet) -> Vec<EventView> {
+        let (mut events, settings): (Vec<_>, _) = (set.events().collect(), self.settings());
+        events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
+        let view = |received| {
+            EventView::received(received, settings.rules.dictionary(), &settings.elements)
+        };
+        events.into_iter().map(view).collect()
+    }
+
+    /// A call and the legs that are linked to it, and whether those are all, being at most `most`.
+    pub(super) async fn legs(&self, bcid: Bcid, most: usize) -> Result<(Vec<Known>, bool)> {
+        let (mut seen, mut legs, mut followed) = (vec![bcid], Vec::new(), 0);
+        while let Some(frontier) =
+            seen.get(followed..).filter(|frontier| !frontier.is_empty() && seen.len() <= most)
+        {
+            let known = self.store.known(frontier).await?;
+            let mut linked = self.store.calls_naming(frontier, most + 1).await?;
+            let events = known.iter().flat_map(|leg| leg.events.iter());
+            linked.extend(events.filter_map(|received| Related::named_by(&received.event)));
+            linked.sort();
+            linked.dedup();
+            linked.retain(|bcid| !seen.contains(bcid));
+            followed = seen.len();
+            seen.extend(linked);
+            legs.extend(known);
+        }
+        Ok((legs, seen.len() <= most))
+    }
+
     /// Each call's latest revision, or else the call so far.
-    async fn records(&self, calls: Vec<Known>) -> Result<Vec<String>> {
+    pub(super) async fn records(&self, calls: Vec<Known>) -> Result<Vec<String>> {
         let mut records = Vec::new();
         for Known { events, record } in calls {
             match record {

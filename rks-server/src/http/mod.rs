@@ -4,6 +4,7 @@ mod alerts;
 mod attachments;
 mod auth;
 mod calls;
+mod console;
 mod consumers;
 mod exports;
 mod feed;
@@ -54,6 +55,7 @@ pub struct Api {
     manager: Option<Arc<Manager>>,
     admin_token: TokenHash,
     started: Instant,
+    desk: console::Desk,
     stream_places: Arc<Semaphore>,
     /// When the metrics that come from the database were last read.
     scraped_at: tokio::sync::Mutex<Option<Instant>>,
@@ -78,6 +80,7 @@ impl Api {
             manager,
             admin_token: TokenHash::of(admin_token.expose()),
             started: Instant::now(),
+            desk: console::Desk::new(),
             stream_places: Arc::new(Semaphore::new(stream::MAX_READERS)),
             scraped_at: None.into(),
         }
@@ -107,7 +110,8 @@ impl Api {
             .routes(routes!(consumers::acknowledge))
             .routes(routes!(consumers::rewind))
             .routes(routes!(exports::batches))
-            .routes(routes!(exports::export));
+            .routes(routes!(exports::export))
+            .routes(routes!(stats::reconciliation));
         let fraud = OpenApiRouter::new()
             .routes(routes!(calls::calls))
             .routes(routes!(stream::stream))
@@ -119,7 +123,8 @@ impl Api {
             .routes(routes!(calls::events))
             .routes(routes!(calls::revisions))
             .routes(routes!(calls::related))
-            .routes(routes!(stats::stats));
+            .routes(routes!(stats::stats))
+            .routes(routes!(console::link));
         let admin = OpenApiRouter::new()
             .routes(routes!(network::rejects))
             .routes(routes!(network::gaps))
@@ -148,6 +153,7 @@ impl Api {
         let (router, routes) = guarded.merge(open).split_for_parts();
         let document = openapi::document(routes);
         router
+            .merge(console::router(&api))
             .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || {
                 Problem::not_found("there is no such route; /openapi.json lists them")

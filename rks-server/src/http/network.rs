@@ -126,13 +126,24 @@ pub(super) async fn elements(
     Params(asked): Params<ElementParams>,
 ) -> Result<Json<Page<Element>>, Problem> {
     let limit = params::limit(asked.limit, 100, 1000)?;
-    let mut elements = api.store.elements(asked.after.as_deref(), limit + 1).await?;
-    let settings = api.settings();
-    for element in &mut elements {
-        let address = element.address.as_ref().and_then(|address| address.parse().ok());
-        let name =
-            element.element_id.parse().ok().and_then(|id| settings.elements.name(address, id));
-        element.name = name.map(str::to_owned);
-    }
+    let elements = api.named_elements(asked.after.as_deref(), limit + 1).await?;
     Ok(Json(Page::cut(elements, limit, |last| last.element_id.clone())))
+}
+
+impl super::Api {
+    /// Each with its name in the configuration.
+    pub(super) async fn named_elements(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> anyhow::Result<Vec<Element>> {
+        let (mut elements, settings) = (self.store.elements(after, limit).await?, self.settings());
+        for element in &mut elements {
+            let address = element.address.as_ref().and_then(|address| address.parse().ok());
+            let name =
+                element.element_id.parse().ok().and_then(|id| settings.elements.name(address, id));
+            element.name = name.map(str::to_owned);
+        }
+        Ok(elements)
+    }
 }

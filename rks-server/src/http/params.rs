@@ -73,7 +73,7 @@ impl<A: DeserializeOwned, B: DeserializeOwned + IntoParams, S: Sync> FromRequest
     }
 }
 
-fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
+pub(super) fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
     let pairs = form_urlencoded::parse(query.as_bytes());
     // No stored text has control characters, and PostgreSQL refuses some of them.
     if let Some((name, _)) =

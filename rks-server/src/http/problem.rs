@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use crate::store;
 
 /// What went wrong.
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Serialize, ToSchema)]
 pub(super) struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
@@ -24,6 +24,14 @@ impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
         Self { kind: "about:blank", title, status: status.as_u16(), detail: detail.into() }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    pub fn detail(&self) -> &str {
+        &self.detail
     }
 
     pub fn bad_request(detail: impl Into<String>) -> Self {
@@ -70,9 +78,11 @@ impl From<anyhow::Error> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let status = self.status();
+        // The console makes a page of it.
+        let kept = axum::Extension(self.clone());
         let mut response =
-            (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self))
+            (status, [(header::CONTENT_TYPE, "application/problem+json")], kept, Json(self))
                 .into_response();
         if status == StatusCode::UNAUTHORIZED {
             response

@@ -6,10 +6,11 @@ use correlator::Source;
 use em_codec::{Bcid, EventTime, Framing};
 use jiff::tz::Offset;
 use pam::diameter::{Fault, Outcome};
-use pam::rx::{Grant, Request};
+use pam::rx::{Grant, Request, Usage};
 use pam::{Client, Session, Setting};
 
 use super::link::Link;
+use super::upkeep::Task;
 use super::vault::{Held, Unsaved};
 use super::{Manager, lock, now_ms};
 use crate::config::Pam;
@@ -59,15 +60,22 @@ impl Manager {
         request: &Request,
     ) -> Result<Grant, Fault> {
         let settings = self.settings();
-        if request.is_bare_subscription() && !settings.accepts_subscriptions {
-            let why = "the status of the signalling path cannot be subscribed to (ITU-T J.368 clause 6.2.4)";
-            return Err(Fault::new(Outcome::UNABLE_TO_COMPLY, why));
+        if self.vault.has_ended(id) {
+            return Err(Fault::new(Outcome::UNKNOWN_SESSION_ID, "the session's STR has come"));
         }
         for attempt in 0..ATTEMPTS {
             let held = self.vault.load(id, attempt > 0).await;
+            let is_ordinary = |session: &Session| !session.is_privileged(&settings.policy);
+            let is_abortable = settings.aborts_on_refusal
+                && held.as_ref().and_then(|held| held.session.as_ref()).is_some_and(is_ordinary);
             match self.try_to_authorize(id, held, client, request, &settings).await {
                 Ok(grant) => return Ok(grant),
-                Err(Setback::Refused(fault)) => return Err(fault),
+                Err(Setback::Refused(fault)) => {
+                    if is_abortable {
+                        self.schedule(id, Task::Abort);
+                    }
+                    return Err(fault);
+                }
                 Err(Setback::Overtaken) => {}
             }
         }
@@ -85,6 +93,16 @@ impl Manager {
         let is_known = held.is_some();
         let held = held.unwrap_or_default();
         let mut session = held.session.clone().unwrap_or_else(|| self.new_session(id));
+        let has_signalling =
+            session.gates.iter().any(|gate| gate.setting.usage == Usage::Signalling);
+        if is_known
+            && request.is_bare_subscription()
+            && !has_signalling
+            && !settings.accepts_subscriptions
+        {
+            let why = "the status of the signalling path cannot be subscribed to (ITU-T J.368 clause 6.2.4)";
+            return Err(Fault::new(Outcome::UNABLE_TO_COMPLY, why).into());
+        }
         session.service = session.service.updated(request)?;
         session.client = Some(client.clone());
         // With nothing to go by, a request that describes its call is taken for the first.

@@ -11,16 +11,8 @@ use pam::diameter::{Fault, Outcome};
 use pam::{Gate, Plan, Session, Setting};
 
 use super::link::{Failure, Link};
+use super::mark::Mark;
 use super::{Manager, now_ms};
-
-/// In a gate's Opaque Data, which otherwise has its checksum above and the run that set it below,
-/// this says that the database was away.
-const OFF_THE_RECORD: u64 = 1 << 31;
-
-/// Whether Opaque Data from the CMTS show that it holds another setting than this gate's.
-pub(super) fn belies(opaque: Option<u64>, gate: &Gate) -> bool {
-    opaque.is_some_and(|mark| mark >> 32 != u64::from(gate.checksum()))
-}
 
 /// What came of a plan's Gate-Sets.
 pub(super) struct Attempt {
@@ -60,23 +52,33 @@ impl Attempt {
 }
 
 impl Manager {
-    /// The policy server that has the subscriber's gates. Else that with the longest matching
-    /// prefix, and of several the first that is connected.
+    /// The policy server that has the subscriber's gates, or is to have them.
     pub(super) fn route(&self, session: &Session, subscriber: IpAddr) -> Result<&Link, Fault> {
         let own = session.gates.iter().find(|gate| gate.setting.subscriber == subscriber);
+        own.and_then(|gate| self.link(gate.server)).or_else(|| self.serving(subscriber)).ok_or_else(
+            || {
+                Fault::new(
+                    Outcome::IP_CAN_SESSION_NOT_AVAILABLE,
+                    format!("no [[pam.policy_server]] serves {subscriber}"),
+                )
+            },
+        )
+    }
+
+    /// A server that is no longer listed may only have changed its address.
+    pub(super) fn link_of(&self, gate: &Gate) -> Option<&Link> {
+        self.link(gate.server).or_else(|| self.serving(gate.setting.subscriber))
+    }
+
+    /// The one with the longest matching prefix, and of several the first that is connected.
+    fn serving(&self, subscriber: IpAddr) -> Option<&Link> {
         let serving = self.links.iter().filter_map(|link| {
             let ranges = link.server.subscribers.iter().filter(|range| range.contains(&subscriber));
             Some((link, ranges.map(|range| range.prefix_len()).max()?))
         });
-        let best = || {
-            serving.min_by_key(|(link, length)| (Reverse(*length), link.local_address().is_none()))
-        };
-        own.and_then(|gate| self.link(gate.server)).or_else(|| Some(best()?.0)).ok_or_else(|| {
-            Fault::new(
-                Outcome::IP_CAN_SESSION_NOT_AVAILABLE,
-                format!("no [[pam.policy_server]] serves {subscriber}"),
-            )
-        })
+        let best =
+            serving.min_by_key(|(link, length)| (Reverse(*length), link.local_address().is_none()));
+        best.map(|(link, _)| link)
     }
 
     /// Sends all the plan's Gate-Sets at once. It deletes nothing.
@@ -142,15 +144,7 @@ impl Manager {
     }
 
     pub(super) async fn delete(&self, gates: &[Gate]) {
-        let deletions = gates.iter().filter_map(|gate| {
-            Some(self.link(gate.server)?.delete(gate.command(CommandType::DELETE)))
-        });
-        join_all(deletions).await;
-    }
-
-    /// Whether a gate's Opaque Data says that another run set it while the database was away.
-    pub(super) fn is_anothers_secret(&self, opaque: Option<u64>) -> bool {
-        opaque.is_some_and(|mark| mark & OFF_THE_RECORD != 0 && mark as i32 & i32::MAX != self.run)
+        join_all(gates.iter().filter_map(|gate| Some(self.link_of(gate)?.delete(gate)))).await;
     }
 
     async fn make(&self, link: &Link, gate: &mut Gate, is_charged: bool) -> Result<(), Failure> {
@@ -180,15 +174,15 @@ impl Manager {
 
     /// `held` has the ClassifierIDs that the CMTS is thought to hold.
     async fn set_again(&self, gate: &mut Gate, held: &[u16]) -> Result<(), Failure> {
-        let link = self.link(gate.server).ok_or(Failure::Unreachable)?;
-        if gate.is_legacy || !gate.is_unsure {
+        let link = self.link_of(gate).ok_or(Failure::Unreachable)?;
+        if !gate.is_unsure && !link.is_newer_than(gate) {
             match self.set(link, gate, Some(held), None).await {
-                Err(Failure::Refused(error)) if error.is_bad_field() && !gate.is_legacy => {}
+                Err(Failure::Refused(error)) if error.is_bad_field() || error.is_wrong_party() => {}
                 result => return result,
             }
         }
         // A Gate-Set that went unanswered, or that a crash cut off, may have changed them.
-        let info = link.ask(gate.command(CommandType::INFO)).await?;
+        let info = link.inspect(gate).await?;
         let actual: Vec<_> =
             info.classifiers.iter().filter_map(|(action, _)| action.id()).collect();
         self.set(link, gate, Some(&actual), None).await
@@ -203,11 +197,10 @@ impl Manager {
     ) -> Result<(), Failure> {
         let mut command = gate.set_command(held);
         command.events = events;
-        let secrecy = if self.vault.is_away() { OFF_THE_RECORD } else { 0 };
-        command.opaque = Some(u64::from(gate.checksum()) << 32 | secrecy | self.run as u64);
+        command.opaque = Mark::new(gate, self.vault.is_away(), self.run).0;
         let sent_at_ms = now_ms();
         gate.id = link.ask(command).await?.gate_id.ok_or(Failure::Silent)?;
-        (gate.set_at_ms, gate.is_unsure) = (sent_at_ms, false);
+        (gate.server, gate.set_at_ms, gate.is_unsure) = (link.server.address, sent_at_ms, false);
         Ok(())
     }
 

@@ -9,6 +9,7 @@ mod connection;
 mod dispatcher;
 mod gates;
 mod link;
+mod mark;
 mod peers;
 mod reconcile;
 mod requests;
@@ -62,6 +63,7 @@ pub struct Manager {
     profiles: Dispatcher<Inbound>,
     answered: Mutex<Answered>,
     admissions: ru::Turns,
+    pulls: ru::Pulls,
     /// Places for reports whose session is being looked for.
     searches: Arc<Semaphore>,
     /// Ends the connections, once what was under way has been answered.
@@ -89,11 +91,12 @@ impl Manager {
             bcids: Mutex::new(Bcids::new(settings.element_id, run)),
             peers: Peers::default(),
             links: settings.policy_servers.iter().map(link).collect(),
-            vault: Vault::open(&shared, &settings.policy, run).await?,
+            vault: Vault::open(&shared, &settings, run).await?,
             sessions: Dispatcher::new(),
             profiles: Dispatcher::new(),
             answered: Mutex::default(),
             admissions: ru::Turns::default(),
+            pulls: ru::Pulls::default(),
             searches: Arc::new(Semaphore::new(4096)),
             hang_up: CancellationToken::new(),
             connections: TaskTracker::new(),

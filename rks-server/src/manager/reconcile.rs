@@ -6,15 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use pam::Session;
 use pam::cops::GateState;
+use pam::{Gate, Session};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::gates::belies;
-use super::link::{Failure, Link, Sighting};
+use super::link::{Link, Sighting};
 use super::upkeep::Task;
-use super::{Manager, now_ms, shuttle};
+use super::{Manager, now_ms};
 use crate::store;
 
 /// How many repairs are under way at once.
@@ -23,15 +22,13 @@ const AT_ONCE: usize = 32;
 impl Manager {
     /// Reconciles after each connection, and whenever a command's end is unknown.
     pub(super) async fn keep_reconciled(&self, link: &Link) {
+        let mut verified_ms = 0;
         loop {
             link.doubt().await;
             let started = Instant::now();
-            if let Err(error) = self.reconcile(link).await {
+            if let Err(error) = self.reconcile(link, &mut verified_ms).await {
                 warn!(address = %link.server.address, "its gates could not be reconciled: {}", crate::describe(&error));
-                // A peer that refuses will refuse again, and a new connection raises its own doubt.
-                if error.downcast_ref::<Failure>().is_none() {
-                    link.raise_doubt();
-                }
+                link.raise_doubt();
             }
             // A full listing is hard work for a CMTS.
             sleep(
@@ -42,71 +39,119 @@ impl Manager {
         }
     }
 
-    async fn reconcile(&self, link: &Link) -> Result<()> {
+    /// `verified_ms` is when the connection was made that last had every session checked.
+    async fn reconcile(&self, link: &Link, verified_ms: &mut i64) -> Result<()> {
         if link.local_address().is_none() {
             return Ok(());
         }
         let undeleted = link.take_undeleted();
-        if !link.can_synchronize() {
-            stream::iter(undeleted)
-                .for_each_concurrent(AT_ONCE, |command| link.delete(command))
-                .await;
-            return Ok(());
-        }
-        let listed_at_ms = now_ms();
-        let listed = match link.list_gates().await {
-            Err(refusal @ Failure::Refused(_)) => {
-                stream::iter(undeleted)
-                    .for_each_concurrent(AT_ONCE, |command| link.delete(command))
-                    .await;
-                return Err(refusal.into());
+        stream::iter(&undeleted).for_each_concurrent(AT_ONCE, |gate| link.delete(gate)).await;
+
+        let (since_ms, listed_at_ms) = (link.since_ms(), now_ms());
+        let listed = if link.can_synchronize() { Some(link.list_gates().await) } else { None };
+        let suspects = match listed {
+            Some(Ok(listed)) => self.compare(link, listed, listed_at_ms).await?,
+            // With no list to go by, each gate from before this connection is asked about.
+            _ if *verified_ms < since_ms => {
+                self.suspects(link, |gate| link.is_newer_than(gate)).await?
             }
-            listed => listed?,
+            _ => Vec::new(),
         };
+        *verified_ms = since_ms;
+        let verify = async |id: String| self.perform(&id, Task::Verify).await.is_ok();
+        let results = stream::iter(suspects).map(verify).buffer_unordered(AT_ONCE);
+        if !results.fold(true, async |all, one| all && one).await {
+            *verified_ms = 0;
+            link.raise_doubt();
+        }
+        Ok(())
+    }
+
+    /// Deletes the listed gates that no session has. Gives the sessions that differ from the list.
+    async fn compare(
+        &self,
+        link: &Link,
+        listed: Vec<Sighting>,
+        listed_at_ms: i64,
+    ) -> Result<Vec<String>> {
         let mut strays: HashMap<_, _> =
             listed.into_iter().map(|seen| ((seen.gate_id, seen.subscriber), seen)).collect();
         self.let_jobs_finish().await?;
-
-        let mut suspects = Vec::new();
-        let mut tick_off = |session: &Session| {
-            let mut is_suspect = false;
-            for gate in session.gates.iter().filter(|gate| gate.server == link.server.address) {
-                let agrees = |seen: Sighting| {
-                    seen.state == gate.setting.envelope.into() && !belies(seen.opaque, gate)
-                };
-                let is_as_stored =
-                    strays.remove(&(gate.id, gate.setting.subscriber)).is_some_and(agrees);
-                is_suspect |= gate.set_at_ms <= listed_at_ms && !is_as_stored;
-            }
-            suspects.extend(is_suspect.then(|| session.id.clone()));
+        let differs = |gate: &Gate| {
+            let key = (gate.id, gate.setting.subscriber);
+            let is_listed = strays.get(&key).is_some_and(|seen| seen.is_of(gate, true));
+            let agrees = |seen: Sighting| {
+                seen.state == gate.setting.envelope.into() && !seen.mark.belies(gate)
+            };
+            let is_as_stored = is_listed && strays.remove(&key).is_some_and(agrees);
+            gate.set_at_ms <= listed_at_ms && (!is_as_stored || gate.server != link.server.address)
         };
-        let unsaved = self.vault.unsaved();
-        unsaved.iter().for_each(&mut tick_off);
-        let stored = |session: &Session| {
-            if unsaved.iter().all(|newer| newer.id != session.id) {
-                tick_off(session);
-            }
-        };
-        self.shared.store.visit_sessions_at(link.server.address, stored).await?;
+        let suspects = self.suspects(link, differs).await?;
 
-        // That may be an emergency call of which no record could be made. Its timers will end it.
-        strays.retain(|_, seen| {
-            !self.is_anothers_secret(seen.opaque) || seen.state == GateState::COMMITTED_RECOVERY
-        });
-        if !strays.is_empty() || !suspects.is_empty() {
-            let (address, gates, sessions) = (link.server.address, strays.len(), suspects.len());
-            info!(%address, "deleting {gates} gates that no session has, and checking {sessions} sessions");
-        }
-        stream::iter(strays.into_values())
-            .for_each_concurrent(AT_ONCE, |seen| link.delete(seen.delete_command()))
-            .await;
-        let verify = async |id: String| {
-            if self.perform(&id, Task::Verify).await.is_err() {
+        let delete = async |seen: Sighting| {
+            // That may be an emergency call of which no record could be made. Its timers will end it.
+            let is_spared =
+                seen.mark.is_secret_from(self.run) && seen.state != GateState::COMMITTED_RECOVERY;
+            let owner = self.owner_of(link, seen).await;
+            if owner.is_err() {
                 link.raise_doubt();
             }
+            let is_stray = !is_spared && matches!(owner, Ok(None));
+            if is_stray {
+                link.delete_stray(seen).await;
+            }
+            usize::from(is_stray)
         };
-        stream::iter(suspects).for_each_concurrent(AT_ONCE, verify).await;
-        Ok(())
+        let deletions = stream::iter(strays.into_values()).map(delete).buffer_unordered(AT_ONCE);
+        let (gates, sessions) =
+            (deletions.fold(0, async |sum, one| sum + one).await, suspects.len());
+        if gates + sessions > 0 {
+            info!(address = %link.server.address, "deleted {gates} gates that no session has, and checking {sessions} sessions");
+        }
+        Ok(suspects)
+    }
+
+    /// Shows each gate at a policy server to `is_suspect`, and gives the sessions of those that are.
+    async fn suspects(
+        &self,
+        link: &Link,
+        mut is_suspect: impl FnMut(&Gate) -> bool,
+    ) -> Result<Vec<String>> {
+        let mut suspects = Vec::new();
+        let mut look_at = |session: &Session| {
+            let here = session
+                .gates
+                .iter()
+                .filter(|gate| self.link_of(gate).is_some_and(|own| std::ptr::eq(own, link)));
+            if here.filter(|gate| is_suspect(gate)).count() > 0 {
+                suspects.push(session.id.clone());
+            }
+        };
+        let unsaved = self.vault.unsaved();
+        unsaved.iter().for_each(&mut look_at);
+        let stored = |session: &Session| {
+            if unsaved.iter().all(|newer| newer.id != session.id) {
+                look_at(session);
+            }
+        };
+        let others = self
+            .links
+            .iter()
+            .map(|other| other.server.address)
+            .filter(|other| *other != link.server.address);
+        self.shared.store.visit_sessions_not_at(others.collect(), stored).await?;
+        Ok(suspects)
+    }
+
+    async fn owner_of(&self, link: &Link, seen: Sighting) -> Result<Option<Session>> {
+        let owner = |sessions: Vec<Session>| {
+            let is_it = |gate: &Gate| seen.is_of(gate, gate.server == link.server.address);
+            sessions.into_iter().find(|session| session.gates.iter().any(is_it))
+        };
+        Ok(match owner(self.vault.kept_within(seen.subscriber.into())) {
+            None => owner(self.vault.stored_within(seen.subscriber.into()).await?),
+            kept => kept,
+        })
     }
 
     /// Waits until every gate that has been made so far is either stored or given up.
@@ -114,7 +159,7 @@ impl Manager {
         self.sessions.settle().await;
         if store::in_time(self.shared.store.has_other_runs(self.run)).await? {
             // The longest that a job can take from its Gate-Set to its write.
-            sleep(3 * self.fixed.timeout + 2 * shuttle::DEADLINE).await;
+            sleep(3 * self.fixed.timeout + 2 * self.vault.deadline).await;
         }
         Ok(())
     }
@@ -139,17 +184,8 @@ impl Manager {
             return Ok(());
         }
         let server = link.server.address;
-        let owner = |sessions: Vec<Session>| {
-            sessions
-                .into_iter()
-                .find(|session| session.gates.iter().any(|gate| seen.is_of(gate, server)))
-        };
         for is_last_look in [false, true] {
-            let found = match owner(self.vault.kept_within(seen.subscriber.into())) {
-                None => owner(self.vault.stored_within(seen.subscriber.into()).await?),
-                kept => kept,
-            };
-            match found {
+            match self.owner_of(link, seen).await? {
                 Some(session) => {
                     return Ok(self.perform(&session.id, Task::Observe { server, seen }).await?);
                 }
@@ -158,7 +194,7 @@ impl Manager {
             }
         }
         if seen.state == GateState::COMMITTED_RECOVERY {
-            link.delete(seen.delete_command()).await;
+            link.delete_stray(seen).await;
         }
         Ok(())
     }

@@ -143,9 +143,12 @@ impl Manager {
     }
 
     pub(super) fn shed(&self, inbound: &Inbound) {
-        if let Some(request) = Message::parse(&inbound.bytes) {
-            self.answer(&inbound.peer, &request, &overloaded(&request).into());
-        }
+        let Some(request) = Message::parse(&inbound.bytes) else { return };
+        // A P-CSCF does not repeat an STR, so it is carried out when there is time.
+        let is_deferred = request.command == Command::TERMINATE
+            && request.session_id().is_ok_and(|id| self.vault.defer_end(id));
+        let reply = if is_deferred { Outcome::SUCCESS.into() } else { overloaded(&request).into() };
+        self.answer(&inbound.peer, &request, &reply);
     }
 
     async fn serve_once(

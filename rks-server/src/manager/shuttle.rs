@@ -9,9 +9,6 @@ use tokio::time::timeout;
 
 use super::lock;
 
-/// After this the database counts as away. It is short, because an emergency call waits it out.
-pub(super) const DEADLINE: Duration = Duration::from_millis(1500);
-
 /// A queue of errands of type `E`, each of which gets an `A` back. The dispatcher bounds it.
 pub(super) struct Shuttle<E, A> {
     waiting: Mutex<Vec<(E, oneshot::Sender<A>)>>,
@@ -53,6 +50,7 @@ impl<E, A> Shuttle<E, A> {
 /// Makes a trip on the connection that is kept, or else on a new one, since that may have died
 /// while it was idle. A connection is kept only after a success.
 pub(super) async fn trip<C, T>(
+    deadline: Duration,
     kept: &mut Option<C>,
     open: impl Future<Output = Result<C>>,
     mut work: impl AsyncFnMut(&mut C) -> Result<T>,
@@ -67,7 +65,7 @@ pub(super) async fn trip<C, T>(
         work(&mut connection).await.map(|done| (connection, done))
     };
     let (connection, done) =
-        timeout(DEADLINE, trip).await.context("the database does not answer")??;
+        timeout(deadline, trip).await.context("the database does not answer")??;
     *kept = Some(connection);
     Ok(done)
 }

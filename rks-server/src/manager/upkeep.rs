@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use pam::cops::{CommandType, GateState};
+use pam::cops::GateState;
 use pam::diameter::{Fault, Outcome};
 use pam::{Gate, Rank, Session};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::authorize::{ATTEMPTS, Setback, contended, database_away};
-use super::gates::belies;
 use super::link::{Failure, Sighting};
+use super::mark::Mark;
 use super::peers::post_request;
 use super::vault::Held;
 use super::{Job, Manager, now_ms, ru};
@@ -25,9 +25,6 @@ const WAKE_BATCH: usize = 512;
 
 /// A session that was woken and not written since is woken again after this.
 const LEASE_MS: i64 = 10_000;
-
-/// The wait before a failed refresh, or a notice that had no peer, is tried again.
-pub(super) const RETRY_MS: i64 = 1000;
 
 #[derive(Clone, Copy)]
 pub(super) enum Task {
@@ -67,8 +64,8 @@ impl Manager {
             }
             let waiting = self.sessions.waiting();
             self.shared.metrics.pam_backlog.set(waiting as i64);
-            for (id, has_ended) in self.vault.take_due(now_ms(), WAKE_BATCH) {
-                self.schedule(&id, if has_ended { Task::End } else { Task::Wake });
+            for id in self.vault.take_due(now_ms(), WAKE_BATCH) {
+                self.schedule(&id, Task::Wake);
             }
             // Under overload there is room for few, and a call that is up comes before a new one.
             let (now, room) =
@@ -85,6 +82,7 @@ impl Manager {
     }
 
     pub(super) async fn keep_up(&self, id: &str, task: Task) -> Result<(), Fault> {
+        let task = if self.vault.has_ended(id) { Task::End } else { task };
         for attempt in 0..ATTEMPTS {
             let result = match (self.vault.load(id, attempt > 0).await, task) {
                 (Some(Held { session: None, .. }), Task::End) if attempt > 0 => Ok(()),
@@ -117,6 +115,10 @@ impl Manager {
     async fn tend(&self, held: Held, task: Task) -> Result<(), Setback> {
         let Some(mut session) = held.session else { return Ok(()) };
         let policy = &self.settings().policy;
+        if self.vault.is_away() && self.is_outdated(&session).await {
+            self.vault.drop_copy(&session.id);
+            return Ok(());
+        }
         if session.has_expired(now_ms()) {
             let gates = session.abort(now_ms());
             self.delete(&gates).await;
@@ -125,7 +127,7 @@ impl Manager {
         }
         let mut surplus = match task {
             Task::Observe { server, seen }
-                if session.gates.iter().any(|gate| seen.is_of(gate, server)) =>
+                if session.gates.iter().any(|gate| seen.is_of(gate, gate.server == server)) =>
             {
                 session.observe(seen.gate_id, seen.state, seen.usage_kb, policy, now_ms())
             }
@@ -139,18 +141,26 @@ impl Manager {
         self.delete(&surplus).await;
         self.notify(&mut session);
         if session.client.is_some() {
-            let has_failed =
-                session.owed.is_some() || session.gates.iter().any(|gate| gate.is_unsure);
-            session.retry_ms = has_failed.then(|| now_ms() + RETRY_MS);
+            session.back_off(now_ms());
         }
         Ok(self.vault.save(&session, held.stamp, Vec::new(), policy).await?)
+    }
+
+    /// Whether another instance has changed the gates since this copy of their session was made.
+    async fn is_outdated(&self, session: &Session) -> bool {
+        let ask = async |gate: &Gate| {
+            let info = self.link_of(gate)?.inspect(gate).await.ok()?;
+            let mark = Mark(info.opaque);
+            Some(mark.belies(gate) && !mark.is_by(self.run))
+        };
+        join_all(session.gates.iter().map(ask)).await.contains(&Some(true))
     }
 
     /// Asks the CMTS about each gate. Gives those that must now be deleted.
     async fn verify(&self, session: &mut Session, policy: &pam::Policy) -> Vec<Gate> {
         let ask = async |gate: &mut Gate| {
-            let link = self.link(gate.server)?;
-            let info = match link.ask(gate.command(CommandType::INFO)).await {
+            let link = self.link_of(gate)?;
+            let info = match link.inspect(gate).await {
                 Ok(info) => info,
                 Err(Failure::Refused(error)) if error.is_gate_gone() => {
                     return Some((gate.id, (GateState::CLOSED, 0)));
@@ -160,7 +170,8 @@ impl Manager {
                     return None;
                 }
             };
-            gate.is_unsure |= belies(info.opaque, gate);
+            gate.is_unsure |= Mark(info.opaque).belies(gate);
+            gate.server = link.server.address;
             Some((gate.id, (info.state?.0, info.usage_kb.unwrap_or(0))))
         };
         let states = join_all(session.gates.iter_mut().map(ask)).await.into_iter().flatten();
@@ -185,12 +196,5 @@ impl Manager {
             );
             session.owed = None;
         }
-    }
-}
-
-impl Sighting {
-    /// A CMTS that has restarted gives its GateIDs out again, so the subscriber must match too.
-    pub(super) fn is_of(&self, gate: &Gate, server: SocketAddr) -> bool {
-        (gate.server, gate.id, gate.setting.subscriber) == (server, self.gate_id, self.subscriber)
     }
 }

@@ -15,6 +15,7 @@ use tracing::{error, info};
 
 use super::lock;
 use super::shuttle::{self, Shuttle};
+use crate::config::Pam;
 use crate::daemon::Shared;
 use crate::journal;
 use crate::store::in_time;
@@ -34,6 +35,8 @@ const LEASE_MS: i64 = 1000;
 pub(super) struct Vault {
     shared: Shared,
     run: i32,
+    /// After this the database counts as away. It is short, because an emergency call waits it out.
+    pub deadline: Duration,
     reads: Shuttle<String, Option<(i64, Vec<u8>)>>,
     /// Each write learns whether it took effect.
     writes: Shuttle<Change, bool>,
@@ -46,7 +49,7 @@ pub(super) struct Vault {
 #[derive(Default)]
 struct Memory {
     kept: HashMap<String, Kept>,
-    /// Sessions whose STR came while the database was away, and when each may be tried.
+    /// Sessions whose STR has been answered and not yet carried out, and when each may be tried.
     ended: HashMap<String, i64>,
     /// A journal body, which goes with the next write.
     notes: Vec<u8>,
@@ -74,14 +77,15 @@ pub(super) enum Unsaved {
 }
 
 impl Vault {
-    pub async fn open(shared: &Shared, policy: &Policy, run: i32) -> Result<Self> {
+    pub async fn open(shared: &Shared, settings: &Pam, run: i32) -> Result<Self> {
         let mut memory = Memory::default();
         for (stamp, session) in shared.store.privileged_sessions(MAX_KEPT).await? {
-            memory.keep(&session, stamp, false, policy);
+            memory.keep(&session, stamp, false, &settings.policy);
         }
         Ok(Self {
             shared: shared.clone(),
             run,
+            deadline: (settings.timeout * 3 / 4).max(Duration::from_millis(1500)),
             reads: Shuttle::new(),
             writes: Shuttle::new(),
             is_away: AtomicBool::new(false),
@@ -109,7 +113,7 @@ impl Vault {
         let mut memory = lock(&self.memory);
         let mut held = match (memory.kept.get(id), stored) {
             (Some(kept), None) => Held { session: Some(kept.session.clone()), stamp: kept.stamp },
-            (Some(kept), Some(stored)) if kept.is_unsaved => {
+            (Some(kept), Some(stored)) if kept.is_newer_than(&stored) => {
                 Held { session: Some(kept.session.clone()), ..stored }
             }
             (_, stored) => stored?,
@@ -144,7 +148,6 @@ impl Vault {
                     && memory.keep(session, expected, true, policy) => {}
             Err(unsaved) => return Err(unsaved),
         }
-        memory.ended.remove(&session.id);
         Ok(())
     }
 
@@ -162,13 +165,21 @@ impl Vault {
         }
     }
 
-    /// Has a session ended once the database is back. Says whether there was room to remember it.
+    /// Has a session ended later. Says whether there was room to remember it.
     pub fn defer_end(&self, id: &str) -> bool {
         let mut memory = lock(&self.memory);
         memory.kept.remove(id);
         let has_room = memory.ended.len() < MAX_KEPT;
         memory.ended.extend(has_room.then(|| (id.to_owned(), 0)));
         has_room
+    }
+
+    pub fn has_ended(&self, id: &str) -> bool {
+        lock(&self.memory).ended.contains_key(id)
+    }
+
+    pub fn drop_copy(&self, id: &str) {
+        lock(&self.memory).kept.remove(id);
     }
 
     pub fn forget(&self, id: &str) {
@@ -193,8 +204,8 @@ impl Vault {
             .map_or((None, false), |service| (service.highest_priority(), service.is_emergency()))
     }
 
-    /// What only memory knows to be due: each session's ID, and whether its STR has come.
-    pub fn take_due(&self, now_ms: i64, limit: usize) -> Vec<(String, bool)> {
+    /// The sessions that only memory knows to be due.
+    pub fn take_due(&self, now_ms: i64, limit: usize) -> Vec<String> {
         let (is_away, Memory { kept, ended, .. }) = (self.is_away(), &mut *lock(&self.memory));
         let waking = kept.iter_mut().filter_map(|(id, kept)| {
             if kept.is_unsaved
@@ -205,15 +216,14 @@ impl Vault {
             }
             // The database wakes what it knows of. If it has not, another instance has ended it.
             let delay_ms = if is_away || kept.is_unsaved { 0 } else { 60 * LEASE_MS };
-            Some((id, kept.wake_ms.as_mut()?, delay_ms, false))
+            Some((id, kept.wake_ms.as_mut()?, delay_ms))
         });
-        let ending =
-            ended.iter_mut().filter(|_| !is_away).map(|(id, due_ms)| (id, due_ms, 0, true));
+        let ending = ended.iter_mut().filter(|_| !is_away).map(|(id, due_ms)| (id, due_ms, 0));
         let due =
-            waking.chain(ending).filter(|(_, due_ms, delay_ms, _)| **due_ms + delay_ms <= now_ms);
-        let lease = |(id, due_ms, _, has_ended): (&String, &mut i64, i64, bool)| {
+            waking.chain(ending).filter(|(_, due_ms, delay_ms)| **due_ms + delay_ms <= now_ms);
+        let lease = |(id, due_ms, _): (&String, &mut i64, i64)| {
             *due_ms = now_ms + LEASE_MS;
-            (id.clone(), has_ended)
+            id.clone()
         };
         due.take(limit).map(lease).collect()
     }
@@ -258,7 +268,11 @@ impl Vault {
             }
             let ids: Vec<_> = errands.iter().map(|(id, _)| id.as_str()).collect();
             let open = SessionReader::open(&self.shared.store);
-            match shuttle::trip(&mut reader, open, async |reader| reader.read(&ids).await).await {
+            match shuttle::trip(self.deadline, &mut reader, open, async |reader| {
+                reader.read(&ids).await
+            })
+            .await
+            {
                 Ok(rows) => {
                     let mut rows: HashMap<_, _> =
                         rows.into_iter().map(|(id, stamp, state)| (id, (stamp, state))).collect();
@@ -282,7 +296,7 @@ impl Vault {
             let (notes, now) = (std::mem::take(&mut lock(&self.memory).notes), crate::now());
             writer.take_if(|writer: &mut SessionWriter| !writer.is_current(now));
             let open = SessionWriter::open(&self.shared.store, self.run, now);
-            match shuttle::trip(&mut writer, open, async |writer| {
+            match shuttle::trip(self.deadline, &mut writer, open, async |writer| {
                 writer.write(&changes, &notes).await
             })
             .await
@@ -325,6 +339,15 @@ impl Vault {
         self.reads.turn_away();
         self.writes.turn_away();
         self.writes.call();
+    }
+}
+
+impl Kept {
+    /// If another instance has written the row too, the later AAR decides.
+    fn is_newer_than(&self, stored: &Held) -> bool {
+        let is_later = |other: &Session| self.session.authorized_ms >= other.authorized_ms;
+        self.is_unsaved
+            && (self.stamp == stored.stamp || stored.session.as_ref().is_some_and(is_later))
     }
 }
 

@@ -73,13 +73,13 @@ impl Refusal<'_> {
 #[derive(Clone, Serialize, ToSchema)]
 pub struct Refused {
     #[schema(value_type = String)]
-    address: IpAddr,
+    pub address: IpAddr,
     /// As in the `outcome` of `rks_radius_datagrams_total`.
-    reason: &'static str,
+    pub reason: &'static str,
     /// What to do about it.
-    detail: String,
-    count: u64,
-    last_time: Time,
+    pub detail: String,
+    pub count: u64,
+    pub last_time: Time,
     #[serde(skip)]
     logged_at: Option<Time>,
 }

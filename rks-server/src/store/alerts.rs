@@ -41,7 +41,7 @@ pub struct Alert {
     pub delivered_at: Option<Time>,
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct AlertFilter {

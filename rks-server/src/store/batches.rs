@@ -60,7 +60,8 @@ impl Store {
     pub async fn exporter(&self, profile: &Name) -> Result<Option<Exporter>> {
         let mut connection = self.connect().await?;
         let lock = sqlx::query_scalar("SELECT pg_try_advisory_lock(4492, hashtext($1))");
-        let is_ours: bool = lock.bind(profile.as_str()).fetch_one(&mut connection).await?;
+        let lock = lock.bind(profile.as_str()).fetch_one(&mut connection);
+        let is_ours: bool = super::in_time(async { Ok(lock.await?) }).await?;
         Ok(is_ours.then(|| Exporter { connection, profile: profile.clone() }))
     }
 

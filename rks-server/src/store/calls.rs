@@ -28,6 +28,8 @@ pub struct Open {
     pub events: EventSet,
     pub heard_ms: Option<i64>,
     pub is_published: bool,
+    /// Whether the rules made no record of it.
+    pub is_shelved: bool,
 }
 
 /// A call's latest revision, and the events that made it.
@@ -111,7 +113,7 @@ impl Writes {
 impl Ledger<'_> {
     /// Takes these calls out, as far as they are open.
     pub async fn take_open(&mut self, bcids: &[Bcid]) -> Result<Vec<Open>> {
-        let query = "DELETE FROM open_calls WHERE bcid = ANY($1) RETURNING bcid, events, heard_ms, published, listed";
+        let query = "DELETE FROM open_calls WHERE bcid = ANY($1) RETURNING bcid, events, heard_ms, published, listed, wake_ms IS NULL";
         let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
         self.read_open(&rows)
     }
@@ -122,7 +124,7 @@ impl Ledger<'_> {
         let query = "
             DELETE FROM open_calls WHERE ctid = ANY(ARRAY(
                 SELECT ctid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3))
-            RETURNING bcid, events, heard_ms, published, listed";
+            RETURNING bcid, events, heard_ms, published, listed, false";
         let query =
             sqlx::query(query).bind(since_ms).bind(self.clock.elapsed_ms()).bind(limit as i64);
         let rows = query.fetch_all(self.connection()).await?;
@@ -191,6 +193,7 @@ impl Ledger<'_> {
                 events: types::event_set(row.try_get(1)?)?,
                 heard_ms: row.try_get(2)?,
                 is_published: row.try_get(3)?,
+                is_shelved: row.try_get(5)?,
             })
         };
         rows.iter().map(read).collect()

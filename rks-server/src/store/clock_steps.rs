@@ -73,7 +73,8 @@ impl Ledger<'_> {
 
 impl Store {
     pub async fn clock_steps(&self, sets: &[EventSet]) -> Result<ClockSteps> {
-        around(&mut *self.pool.acquire().await?, &Spans::of(sets)).await
+        let mut connection = self.pool.0.acquire().await?;
+        super::within(super::pool::QUERY_DEADLINE, around(&mut connection, &Spans::of(sets))).await
     }
 }
 

@@ -16,6 +16,17 @@ pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
     Ok(sqlx::query_scalar("SELECT pg_try_advisory_lock(4491, 1)").fetch_one(connection).await?)
 }
 
+/// Ends the leader's session if it has waited 4 s for its instance in the middle of a statement,
+/// where none of the server's own time-outs applies. Says whether it did.
+pub async fn depose_silent_leader(connection: &mut Connection) -> Result<bool> {
+    let query = "
+        SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+        WHERE (locktype, classid, objid, objsubid) = ('advisory', 4491, 1, 2) AND granted
+            AND datname = current_database() AND wait_event_type = 'Client'
+            AND state_change < clock_timestamp() - interval '4s'";
+    Ok(sqlx::query_scalar(query).fetch_optional(connection).await? == Some(true))
+}
+
 /// A transaction that has the calls and the feed to itself.
 pub struct Ledger<'c> {
     transaction: Transaction<'c, Postgres>,
@@ -25,6 +36,7 @@ pub struct Ledger<'c> {
     pub head: FeedHead,
     /// An older event may belong to a call that has been purged.
     pub purged_before: Option<Time>,
+    pub(super) books_since: Option<Time>,
     pub(super) week: Day,
     pub(super) open_calls: i64,
 }
@@ -39,13 +51,13 @@ impl<'c> Ledger<'c> {
                 "BEGIN ISOLATION LEVEL READ COMMITTED;
                  SET LOCAL enable_seqscan = off;
                  SET LOCAL plan_cache_mode = force_generic_plan;
-                 SET LOCAL idle_in_transaction_session_timeout = '10s'",
+                 SET LOCAL idle_in_transaction_session_timeout = '4s'",
             )
             .await?;
-        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>);
-        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before): Row =
+        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>, Option<At>);
+        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before, books_since): Row =
             sqlx::query_as(
-                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before
+                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before, books_since
              FROM correlator FOR UPDATE",
             )
             .fetch_one(&mut *transaction)
@@ -65,6 +77,7 @@ impl<'c> Ledger<'c> {
             clock: ServiceClock::new(reached.0, clock_ms),
             head: FeedHead { position, digest: Digest(digest) },
             purged_before: purged_before.map(Time::from),
+            books_since: books_since.map(Time::from),
             week,
             open_calls,
         })

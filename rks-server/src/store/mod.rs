@@ -3,10 +3,12 @@
 pub mod access;
 pub mod alerts;
 pub mod batches;
+pub mod books;
 pub mod calls;
 pub mod changes;
 pub mod clock_steps;
 mod conditions;
+pub mod console;
 mod copy;
 pub mod elements;
 pub mod feed;
@@ -15,6 +17,7 @@ pub mod gaps;
 pub mod histories;
 pub mod journal;
 pub mod ledger;
+mod pool;
 pub mod profiles;
 pub mod readers;
 pub mod rejects;
@@ -30,9 +33,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use sqlx::migrate::MigrateError;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection as _, PgPool};
-use tracing::warn;
+use sqlx::postgres::PgConnectOptions;
+use sqlx::{ConnectOptions, Connection as _};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use self::pool::Pool;
 
 pub type Connection = sqlx::PgConnection;
 
@@ -41,12 +48,17 @@ const OLDEST_POSTGRESQL: i32 = 14;
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 
+/// Enough to store the largest batch file.
+const CHORE_DEADLINE: Duration = Duration::from_secs(300);
+
 /// The database. Clones share one pool.
 #[derive(Clone)]
 pub struct Store {
     servers: Arc<[PgConnectOptions]>,
+    /// Which of them last was the primary.
+    primary: watch::Sender<usize>,
     /// For queries. Writers hold connections of their own, so no reader can starve them.
-    pool: PgPool,
+    pool: Pool,
 }
 
 impl Store {
@@ -56,20 +68,8 @@ impl Store {
             server.clone().application_name("rks").disable_statement_logging()
         };
         let servers: Arc<[_]> = servers.iter().map(named).collect();
-        let pool = PgPoolOptions::new()
-            .max_connections(16)
-            .acquire_timeout(CONNECT_DEADLINE)
-            .after_connect(|connection, _| {
-                Box::pin(async move {
-                    prepare_session(connection).await?;
-                    sqlx::raw_sql("SET statement_timeout = '10s'")
-                        .execute(connection)
-                        .await
-                        .map(drop)
-                })
-            })
-            .connect_lazy_with(servers.first().context("no database is configured")?.clone());
-        Ok(Self { servers, pool })
+        let pool = Pool::new(servers.first().context("no database is configured")?.clone());
+        Ok(Self { servers, primary: watch::Sender::new(0), pool })
     }
 
     /// Connects to the primary among `servers`, and brings the schema up to date.
@@ -92,13 +92,21 @@ impl Store {
     /// A connection of the caller's own to the primary. Queries follow it to the same server.
     pub async fn connect(&self) -> Result<Connection> {
         let mut failure = anyhow!("no database is configured");
-        for server in self.servers.iter() {
+        // Starting at the last primary spares each call the wait for a server that has vanished.
+        let (last, all) = (*self.primary.borrow(), self.servers.iter().enumerate());
+        for (index, server) in all.clone().skip(last).chain(all.take(last)) {
             let attempt = tokio::time::timeout(CONNECT_DEADLINE, connect_to_primary(server)).await;
             match attempt
                 .unwrap_or_else(|_| Err(sqlx::Error::PoolTimedOut).context("no answer in 3 s"))
             {
                 Ok(connection) => {
-                    self.pool.set_connect_options(server.clone());
+                    if self
+                        .primary
+                        .send_if_modified(|primary| std::mem::replace(primary, index) != index)
+                    {
+                        self.pool.0.set_connect_options(server.clone());
+                        info!("the primary database is {}", address(server));
+                    }
                     return Ok(connection);
                 }
                 Err(error) => {
@@ -109,8 +117,13 @@ impl Store {
         Err(failure)
     }
 
+    /// Ends when another server has turned out to be the primary.
+    pub async fn moved(&self) {
+        let _ = self.primary.subscribe().changed().await;
+    }
+
     pub async fn close(&self) {
-        self.pool.close().await;
+        self.pool.0.close().await;
     }
 }
 
@@ -139,8 +152,17 @@ pub fn is_transient(error: &anyhow::Error) -> bool {
 
 /// Gives up on a call that someone waits for, if the database has gone silent.
 pub async fn in_time<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    within(CONNECT_DEADLINE, call).await
+}
+
+/// Makes a call from a thread that may block, as exports and archives do.
+pub fn wait_for<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    Handle::current().block_on(within(CHORE_DEADLINE, call))
+}
+
+pub async fn within<T>(deadline: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| Err(sqlx::Error::PoolTimedOut).context("the database does not answer");
-    tokio::time::timeout(CONNECT_DEADLINE, call).await.unwrap_or_else(late)
+    tokio::time::timeout(deadline, call).await.unwrap_or_else(late)
 }
 
 /// Whether a query was ended by its time limit.
@@ -158,9 +180,12 @@ async fn connect_to_primary(server: &PgConnectOptions) -> Result<Connection> {
 }
 
 /// An acknowledgement must mean that the data is on the disk, whatever the server's default.
+/// And the locks of an instance that has frozen, or whose host has gone, must come free.
 async fn prepare_session(connection: &mut Connection) -> sqlx::Result<()> {
     let settings = "
         SET jit = off;
+        SET idle_in_transaction_session_timeout = '30s';
+        SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
         SELECT set_config('synchronous_commit', 'on', false)
         WHERE current_setting('synchronous_commit') = 'off'";
     sqlx::raw_sql(settings).execute(connection).await.map(drop)

@@ -27,8 +27,8 @@ pub struct Stored {
 /// What a node has yet to hear about one address.
 pub struct Pending {
     pub key: Key,
-    /// Whether the address was given up, whatever has become of it since.
-    pub was_released: bool,
+    /// When the address was given up, whatever has become of it since.
+    pub released_at: Option<Time>,
     change: i64,
 }
 
@@ -42,10 +42,12 @@ macro_rules! select {
 }
 
 impl Store {
-    /// The profile of the narrowest range that holds an address. Of two, our own.
+    /// The profile of the narrowest range that holds an address. Of two, our own. With no `only`,
+    /// a prefix that none holds gets the profile of an address within it.
     pub async fn profile_for(&self, key: &Key, only: Option<Origin>) -> Result<Option<Stored>> {
         let query = sqlx::query(select!(
-            "address >>= $2::cidr AND realm = $1 AND own = coalesce($3, own) ORDER BY masklen(address) DESC, own DESC LIMIT 1"
+            "address && $2::cidr AND realm = $1 AND ($3::boolean IS NULL OR own = $3 AND address >>= $2::cidr)
+             ORDER BY address >>= $2::cidr DESC, masklen(address) DESC, own DESC LIMIT 1"
         ));
         let query =
             query.bind(&key.realm).bind(key.address.to_string()).bind(only.map(Origin::is_own));
@@ -116,7 +118,7 @@ impl Store {
             SET (user_name, profile, changed_at) = (excluded.user_name, excluded.profile, now())
             WHERE held.profile <> excluded.profile
             RETURNING realm, address::text, xmax = 0";
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.0.begin().await?;
         let (mut created, mut changed) = (0, 0);
         for chunk in attachments.chunks(2000) {
             let rows: Vec<(String, String, bool)> = sqlx::query_as(ATTACH)
@@ -142,7 +144,7 @@ impl Store {
 
     /// Removes an attachment, and has its release pushed to `peers`. Gives what it was.
     pub async fn detach(&self, key: &Key, peers: &[String]) -> Result<Option<Stored>> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.0.begin().await?;
         let query = sqlx::query(
             "DELETE FROM profiles WHERE own AND realm = $1 AND address = $2::cidr
              RETURNING realm, address::text AS network, changed_at, profile",
@@ -170,14 +172,14 @@ impl Store {
             "UPDATE profile_pushes SET due_at = now() + $2 * interval '1 ms' WHERE ctid = ANY(ARRAY(
                  SELECT ctid FROM profile_pushes WHERE peer = $1 AND due_at <= now() ORDER BY due_at LIMIT $3
                  FOR UPDATE SKIP LOCKED))
-             RETURNING realm, address::text AS network, change, released IS NOT NULL AS released",
+             RETURNING realm, address::text AS network, change, CASE WHEN released IS NOT NULL THEN freed_at END AS freed_at",
         );
         let rows =
             query.bind(peer).bind(lease.ms()).bind(limit as i64).fetch_all(&self.pool).await?;
         let read = |row: &PgRow| {
             Ok(Pending {
                 key: key(row)?,
-                was_released: row.try_get("released")?,
+                released_at: row.try_get::<Option<At>, _>("freed_at")?.map(|at| at.0),
                 change: row.try_get("change")?,
             })
         };
@@ -217,13 +219,21 @@ async fn queue_pushes(
     is_release: bool,
 ) -> Result<()> {
     let query = sqlx::query(
-        "INSERT INTO profile_pushes AS held (peer, realm, address, released)
-         SELECT peer, realm, address, CASE WHEN $4 THEN 1 END
+        "INSERT INTO profile_pushes AS held (peer, realm, address, released, freed_at)
+         SELECT peer, realm, address, CASE WHEN $4 THEN 1 END, $5
          FROM unnest($1::text[], $2::text[]::cidr[]) AS keys (realm, address), unnest($3::text[]) AS peer
          ON CONFLICT (peer, realm, address) DO UPDATE
-         SET change = held.change + 1, released = CASE WHEN $4 THEN held.change + 1 ELSE held.released END",
+         SET change = held.change + 1, released = CASE WHEN $4 THEN held.change + 1 ELSE held.released END,
+             freed_at = CASE WHEN $4 THEN $5 ELSE held.freed_at END",
     );
-    query.bind(realms).bind(addresses).bind(peers).bind(is_release).execute(connection).await?;
+    query
+        .bind(realms)
+        .bind(addresses)
+        .bind(peers)
+        .bind(is_release)
+        .bind(At(crate::now()))
+        .execute(connection)
+        .await?;
     Ok(())
 }
 

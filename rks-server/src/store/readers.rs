@@ -76,7 +76,7 @@ impl Store {
         start: Option<i64>,
     ) -> Result<(Reader, bool)> {
         let stored = |filters| Json(StoredFilters { version: FILTERS_VERSION, filters });
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.0.begin().await?;
         // The lock keeps a purge from passing the new reader unseen.
         let add = sqlx::query(
             "INSERT INTO readers (kind, name, position, all_revisions, filters)

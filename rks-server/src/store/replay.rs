@@ -133,7 +133,7 @@ impl Store {
     /// The stretch of the feed that holds the range's calls. What the replay adds lies beyond it.
     async fn positions_of(&self, from: Time, to: Time) -> Result<Option<Cursor>> {
         let mut transaction =
-            self.pool.begin_with("BEGIN; SET LOCAL statement_timeout = '10min'").await?;
+            self.pool.0.begin_with("BEGIN; SET LOCAL statement_timeout = '10min'").await?;
         let (first, last): (Option<i64>, Option<i64>) = sqlx::query_as(
             "SELECT min(position), max(position) FROM cdrs WHERE start_time <= $2 AND end_time >= $1",
         )

@@ -27,10 +27,9 @@ impl Store {
         let query = sqlx::query_scalar(
             "SELECT identity FROM correlator WHERE pg_try_advisory_lock(4491, 3)",
         );
-        Ok(query
-            .fetch_optional(&mut connection)
-            .await?
-            .map(|identity| Keeper { connection, identity }))
+        let identity =
+            super::in_time(async { Ok(query.fetch_optional(&mut connection).await?) }).await?;
+        Ok(identity.map(|identity| Keeper { connection, identity }))
     }
 }
 

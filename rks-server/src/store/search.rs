@@ -58,24 +58,24 @@ pub struct Known {
 }
 
 impl Store {
-    /// Latest revisions.
+    /// Latest revisions that pass any of the filters.
     pub async fn search_cdrs(
         &self,
-        filter: &Filter,
+        filters: &[Filter],
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Records>> {
-        let found = self.search(Table::Cdrs, filter, after, limit).await?;
+        let found = self.search(Table::Cdrs, filters, after, limit).await?;
         Ok(Found { items: Records(found.items), next: found.next })
     }
 
     pub async fn search_open(
         &self,
-        filter: &Filter,
+        filters: &[Filter],
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Vec<EventSet>>> {
-        let found = self.search(Table::OpenCalls, filter, after, limit).await?;
+        let found = self.search(Table::OpenCalls, filters, after, limit).await?;
         let sets = found.items.iter().map(|row| types::event_set(row.try_get("events")?));
         Ok(Found { items: sets.collect::<Result<_>>()?, next: found.next })
     }
@@ -124,7 +124,7 @@ impl Store {
     async fn search(
         &self,
         table: Table,
-        filter: &Filter,
+        filters: &[Filter],
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Vec<PgRow>>> {
@@ -132,7 +132,11 @@ impl Store {
             Table::Cdrs => "SELECT start_time, bcid, record FROM cdrs WHERE latest",
             Table::OpenCalls => "SELECT start_time, bcid, events FROM open_calls WHERE listed",
         });
-        conditions::push(&mut query, filter, table);
+        query.push(" AND (false");
+        for filter in filters {
+            conditions::push(query.push(" OR true"), filter, table);
+        }
+        query.push(")");
         if let Some(Place(time, bcid)) = after {
             query.push(" AND start_time <= ").push_bind(At(time));
             query.push(" AND (start_time < ").push_bind(At(time));

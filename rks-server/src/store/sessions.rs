@@ -186,7 +186,10 @@ impl Store {
     pub async fn privileged_sessions(&self, limit: usize) -> Result<Vec<(i64, Session)>> {
         let query = sqlx::query("SELECT stamp, state FROM pam_sessions WHERE privileged LIMIT $1");
         let rows = query.bind(limit as i64).fetch_all(&self.pool).await?;
-        rows.iter().map(|row| Ok((row.try_get("stamp")?, session(row)?))).collect()
+        Ok(rows
+            .iter()
+            .filter_map(|row| Some((row.try_get("stamp").ok()?, readable(row)?)))
+            .collect())
     }
 
     /// The sessions of every subscriber in a range.
@@ -198,18 +201,18 @@ impl Store {
         query.persistent(false).fetch_all(&self.pool).await?.iter().map(session).collect()
     }
 
-    /// Shows each session that has gates at a policy server to `visit`, however many there are.
-    pub async fn visit_sessions_at(
+    /// Shows each session whose gates are at none of `servers` to `visit`, however many there are.
+    pub async fn visit_sessions_not_at(
         &self,
-        server: SocketAddr,
+        servers: Vec<SocketAddr>,
         mut visit: impl FnMut(&Session),
     ) -> Result<()> {
         let mut connection = self.connect().await?;
-        let query = sqlx::query("SELECT state FROM pam_sessions WHERE server = $1")
-            .bind(server.to_string());
+        let query = sqlx::query("SELECT state FROM pam_sessions WHERE server <> ALL($1)")
+            .bind(servers.iter().map(SocketAddr::to_string).collect::<Vec<_>>());
         let mut rows = query.fetch(&mut connection);
         while let Some(row) = super::in_time(async { Ok(rows.try_next().await?) }).await? {
-            visit(&session(&row)?);
+            readable(&row).iter().for_each(&mut visit);
         }
         Ok(())
     }
@@ -243,4 +246,9 @@ pub fn decode(state: &[u8]) -> Result<Session> {
 
 fn session(row: &PgRow) -> Result<Session> {
     decode(row.try_get("state")?)
+}
+
+/// For work on many sessions, which one bad row must not stop.
+fn readable(row: &PgRow) -> Option<Session> {
+    session(row).inspect_err(|damage| tracing::error!("{damage}")).ok()
 }

@@ -9,6 +9,7 @@ use sqlx::types::Json;
 use utoipa::ToSchema;
 
 use super::Store;
+use super::pool::QUERY_DEADLINE;
 use super::types::At;
 
 /// Positions to a transaction.
@@ -97,7 +98,11 @@ pub struct Question<'a> {
 impl Store {
     /// Takes the sums one step further, and says whether they have reached the end of the feed.
     pub async fn roll_up_stats(&self) -> Result<bool> {
-        let mut transaction = self.pool.begin().await?;
+        super::within(2 * QUERY_DEADLINE, self.step_stats()).await
+    }
+
+    async fn step_stats(&self) -> Result<bool> {
+        let mut transaction = self.pool.0.begin().await?;
         let from: i64 = sqlx::query_scalar("SELECT position FROM stats_cursor FOR UPDATE")
             .fetch_one(&mut *transaction)
             .await?;

@@ -118,7 +118,7 @@ impl Accounting {
         let (sequence, outlet) = self.outlets.entry((element, servers)).or_insert_with(|| {
             let mut delivery =
                 Delivery::to(servers.into_iter().filter(|server| server.port() != 0).collect());
-            (delivery.batch, delivery.never_gives_up) = (16, true);
+            (delivery.batch, delivery.rounds) = (16, u32::MAX);
             delivery.secret.clone_from(&self.equipment.secret);
             let (outlet, events) = sync_channel(MAX_UNSENT);
             std::thread::spawn(move || crate::network::relay(&events, &delivery));
@@ -133,7 +133,7 @@ impl Accounting {
 }
 
 fn element_id(element: ElementType) -> ElementId {
-    ElementId::from_bytes(if element == CMTS { *b"   22002" } else { *b"   44001" })
+    ElementId::from_bytes(if element == CMTS { *b"   22501" } else { *b"   44001" })
 }
 
 fn policy(event: EventMessage, manager: ApplicationManagerId, subscriber: IpAddr) -> EventMessage {

@@ -2,7 +2,7 @@
 <!-- SIPp: a G.711 call from the subscriber 192.0.2.10, which follows the recorded route. -->
 <scenario name="caller">
   <send retrans="500"><![CDATA[
-    INVITE sip:5550100@[callee] SIP/2.0
+    INVITE sip:[service]@[callee] SIP/2.0
     Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]
     From: <sip:5550199@example.net>;tag=[pid]
     To: <sip:5550100@example.net>

@@ -122,7 +122,7 @@ fn the_note_alone_names_the_subscriber_and_comes_back_from_an_archive() {
     assert_eq!(rig.rks.list("/v1/cdrs?subscriber=2001:DB8:0::10").len(), 1);
     assert_has(
         &rig.rks.get("/v1/elements")["items"],
-        json!([{"element_id": "22002", "events": 6}]),
+        json!([{"element_id": "22501", "events": 6}]),
     );
 
     let folder = rig.rks.path("archive");

@@ -154,7 +154,8 @@ fn after_random_requests_refusals_silence_and_crashes_the_cmts_holds_the_live_se
         (of_the_sessions(&sessions) == at_the_cmts(&cmts)).then_some(sessions)
     });
     for (host, gates) in &known {
-        let session = sessions.iter().find(|session| session["session_id"] == host.to_string());
+        let id = host.to_string();
+        let session = sessions.iter().find(|session| session["session_id"] == id);
         assert_eq!(
             session.map(|session| session["gates"].as_array().unwrap().len()),
             *gates,
@@ -193,9 +194,7 @@ fn while_the_database_is_away_emergency_and_preferential_calls_get_their_gates()
     proxy.stall(false);
     wait_for("the database to catch up", || {
         let reply = rks.try_get("/v1/pam/sessions");
-        let sessions = (reply.status == 200)
-            .then(|| reply.json()["items"].as_array().unwrap().clone())
-            .unwrap_or_default();
+        let sessions = reply.json()["items"].as_array().cloned().unwrap_or_default();
         sessions.iter().map(|session| &session["session_id"]).eq(["emergency", "preferential"])
             && of_the_sessions(&sessions) == at_the_cmts(&cmts)
     });
@@ -232,4 +231,45 @@ fn two_instances_serve_each_others_sessions_and_leave_each_others_gates_alone() 
     cmts.hang_up();
     wait_for("the stray to go", || cmts.gates().len() == 40);
     assert_eq!(of_the_sessions(&instances[0].list("/v1/pam/sessions")), at_the_cmts(&cmts));
+}
+
+#[test]
+fn an_outdated_copy_does_not_mute_an_emergency_call() {
+    let (cmts, postgres) = (start_cmts(Equipment::default()), Postgres::start(&[]));
+    let proxy = Proxy::to(([127, 0, 0, 1], postgres.port).into());
+    let settings = config(cmts.address(), "timers.t2 = '9s'\ntimeout = '4s'");
+    let first = Rks::start(&format!(
+        "[database]\nurl = 'postgres://rks@{}/postgres'\n{settings}",
+        proxy.address
+    ));
+    let second = Rks::start(&format!("{}{settings}", postgres.config()));
+    let (mut to_first, mut to_second) = (connect(&first), connect(&second));
+    let mut call = answered_call(1);
+    call.service_urn = Some("sos".to_owned());
+    to_first.authorize("call", &with_status(call.clone(), FlowStatus::Disabled)).unwrap();
+    to_second.authorize("call", &call).unwrap();
+
+    proxy.stall(true);
+    assert_eq!(code(to_first.authorize("another", &answered_call(2))), 3004);
+    let commands = || first.metric("rks_pam_gate_commands_total{outcome=\"done\"}");
+    let before = commands();
+    wait_for("the copy's refresh to fall due", || commands() >= before + 2.0);
+    to_first.listen(Duration::from_millis(200)).unwrap();
+    assert_eq!(cmts.gates().iter().map(|gate| gate.state).collect::<Vec<_>>(), [COMMITTED; 2]);
+}
+
+#[test]
+fn an_str_that_is_shed_is_still_carried_out() {
+    let mut rig = super::Rig::start("");
+    rig.pcscf.authorize("call", &answered_call(1)).unwrap();
+    // The first takes its time, so the session's lane fills up behind it.
+    rig.cmts
+        .fail_next(pam::cops::CommandType::SET, &[Some(Failure::Delay(Duration::from_secs(2)))]);
+    let held =
+        rig.pcscf.authorization("call", &with_status(answered_call(1), FlowStatus::Disabled));
+    let mut requests = vec![held; 100];
+    requests.push(rig.pcscf.termination("call"));
+    let codes = send_together(&mut rig.pcscf, requests, &mut Rng::with_seed(1))(&mut rig.pcscf);
+    assert_eq!(codes[99..], [3004, 2001]);
+    rig.wait_for_no_gates();
 }

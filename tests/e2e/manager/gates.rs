@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use pam::cops::{CommandType, Profile};
 use pam::rx::{FlowStatus, Request};
 use serde_json::json;
@@ -12,7 +13,7 @@ use super::{
     COMMITTED, RESERVED, Rig, answered_call, code, config, connect, start_cmts, with_status,
 };
 use crate::audit::assert_has;
-use crate::harness::{Rks, wait_for};
+use crate::harness::{Proxy, Rks, wait_for};
 
 const SET: CommandType = CommandType::SET;
 const NO_RESOURCES: Option<Failure> = Some(Failure::Refuse(1));
@@ -229,4 +230,83 @@ fn the_longest_prefix_chooses_the_policy_server() {
     assert_eq!((codes, narrow.gates().len(), wide.gates().len()), ([2001, 2001, 2001, 5065], 4, 2));
     drop(narrow);
     assert_eq!(code(pcscf.authorize("3", &answered_call(3))), 5012);
+}
+
+#[test]
+fn a_gate_id_that_is_given_out_again_is_not_the_old_sessions() {
+    for synchronizes in [true, false] {
+        let mut equipment = Equipment::default();
+        equipment.synchronizes = synchronizes;
+        // The pause between reconciliations is as long as the time-out, so the new call comes first.
+        let mut rig = Rig::with(equipment, "timeout = '3s'");
+        rig.pcscf.authorize("ended", &answered_call(1)).unwrap();
+        rig.pcscf.authorize("forgotten", &answered_call(1)).unwrap();
+        rig.cmts.reboot();
+        for session in ["new", "newer"] {
+            wait_for("a new connection", || rig.pcscf.authorize(session, &with_filters(2)).is_ok());
+        }
+        let before = shapes(&rig);
+        rig.pcscf.terminate("ended").unwrap();
+        wait_for("the old session to be aborted", || {
+            rig.rks.list("/v1/pam/sessions")[0]["status"] == "aborted"
+        });
+        assert_eq!((before.len(), shapes(&rig)), (4, before));
+    }
+}
+
+#[test]
+fn gates_are_known_under_another_address_of_their_server() {
+    let mut rig = Rig::start("");
+    rig.pcscf.authorize("call", &answered_call(1)).unwrap();
+    let [moved, twin] = [(); 2].map(|()| Proxy::to(rig.cmts.address()));
+    let twin =
+        format!("timeout = '1s'\n# server\n[[pam.policy_server]]\naddress = '{}'", twin.address);
+    rig.rks.stop(Signal::SIGTERM);
+    rig.rks.configure(&config(moved.address, &twin));
+    rig.rks.resume();
+    rig.pcscf = connect(&rig.rks);
+    // Its going shows that there has been a reconciliation.
+    rig.cmts.fail_next(SET, &[None, Some(Failure::Mute)]);
+    assert_eq!(code(rig.pcscf.authorize("stray", &answered_call(2))), 5012);
+    wait_for("the stray to go", || rig.cmts.gates().len() <= 2);
+    rig.pcscf.authorize("call", &with_status(answered_call(1), FlowStatus::Disabled)).unwrap();
+    let gates = rig.cmts.gates();
+    assert_eq!(
+        gates.iter().map(|gate| (gate.id, gate.state)).collect::<Vec<_>>(),
+        [(1, RESERVED), (2, RESERVED)]
+    );
+}
+
+#[test]
+fn a_refusal_that_blames_the_subscriber_loses_no_gate() {
+    let mut rig = Rig::start("");
+    rig.pcscf.authorize("call", &answered_call(1)).unwrap();
+    rig.cmts.fail_next(SET, &[Some(Failure::Refuse(13)); 4]);
+    assert_eq!(
+        code(rig.pcscf.authorize("call", &with_status(answered_call(1), FlowStatus::Disabled))),
+        5063
+    );
+    assert_eq!(rig.states(), [COMMITTED; 2]);
+    rig.pcscf.terminate("call").unwrap();
+    assert_eq!(rig.cmts.gates(), []);
+}
+
+#[test]
+fn a_signalling_flow_is_removed_without_its_filters() {
+    let mut rig = Rig::start("");
+    let mut request =
+        pam::pcscf::signalling([192, 0, 2, 1].into(), pam::End::new(None, Some(5060)), 12);
+    rig.pcscf.authorize("sip", &request).unwrap();
+    request.components[0].flows[0].filters.clear();
+    assert_eq!(code(rig.pcscf.authorize("bare", &request)), 5012);
+    rig.pcscf.authorize("sip", &with_status(request, FlowStatus::Removed)).unwrap();
+    assert_eq!(rig.cmts.gates(), []);
+}
+
+#[test]
+fn a_refused_change_can_end_its_session() {
+    let mut rig = Rig::start("abort_on_refusal = true");
+    rig.pcscf.authorize("call", &answered_call(1)).unwrap();
+    assert_eq!(code(rig.pcscf.authorize("call", &with_filters(5))), 5063);
+    assert_eq!((rig.notices(1), rig.cmts.gates()), (vec![ASR], vec![]));
 }

@@ -9,10 +9,9 @@ use super::{Rig, diameter_address};
 use crate::audit::assert_has;
 use crate::harness::{Background, free_port, run, wait_for};
 
-#[test]
-fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_managers_bcid() {
-    let rig = Rig::start("origin_host = 'localhost'");
-    let [proxy, callee] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+/// Gives its address.
+fn start_kamailio(rig: &Rig) -> (Background, String) {
+    let proxy = format!("127.0.0.1:{}", free_port());
     let port = diameter_address(&rig.rks).port().to_string();
     rig.rks.write(
         "diameter.xml",
@@ -28,10 +27,15 @@ fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_managers_bcid() {
         .current_dir(&rig.rks.folder);
     let log = std::fs::File::options().append(true).open(rig.rks.path("log")).unwrap();
     // It has children, which only it can end.
-    let _kamailio =
+    let kamailio =
         Background::start(kamailio.stdout(Stdio::null()).stderr(log)).stopped_by(Signal::SIGTERM);
     wait_for("Kamailio to connect", || rig.rks.metric("rks_pam_peers") == 2.0);
+    (kamailio, proxy)
+}
 
+/// Fails unless the caller's scenario goes as written.
+fn call(rig: &Rig, proxy: &str, scenario: &str, number: &str) {
+    let callee = format!("127.0.0.1:{}", free_port());
     let sipp = |scenario: &str, port: &str| {
         let mut sipp = Command::new("sipp");
         sipp.args([
@@ -55,8 +59,24 @@ fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_managers_bcid() {
     };
     let _callee =
         Background::start(sipp("callee", &callee["127.0.0.1:".len()..]).stdout(Stdio::null()));
-    run(sipp("caller", &free_port().to_string()).args(["-key", "callee", &callee, &proxy]));
+    run(sipp(scenario, &free_port().to_string())
+        .args(["-s", number, "-key", "callee", &callee, proxy]));
+}
 
+#[test]
+fn a_call_without_gates_is_hung_up_unless_it_is_an_emergency() {
+    let rig = Rig::start("origin_host = 'localhost'\n[pam.ru]\nunknown_subscriber = 'deny'");
+    let (_kamailio, proxy) = start_kamailio(&rig);
+    call(&rig, &proxy, "refused", "5550100");
+    call(&rig, &proxy, "caller", "911");
+    assert_eq!(rig.rks.metric("rks_pam_answers_total{result=\"5065\"}"), 2.0);
+}
+
+#[test]
+fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_managers_bcid() {
+    let rig = Rig::start("origin_host = 'localhost'");
+    let (_kamailio, proxy) = start_kamailio(&rig);
+    call(&rig, &proxy, "caller", "5550100");
     wait_for("the gates to be released", || rig.cmts.released().len() == 2);
     let gates = rig.cmts.released();
     let classifiers: Vec<_> = gates

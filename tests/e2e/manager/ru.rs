@@ -270,4 +270,26 @@ fn a_prefix_is_one_subscriber() {
             ))
         });
     assert_eq!(codes, [2001, 5063, 5065]);
+
+    let none = json!({"logical_access_id": "line", "qos_profiles": [{"downlink_kbps": 0}]});
+    rig.rks.send("PUT", "/v1/pam/attachments/2001:db8:2::1", none);
+    let mut wide = simulator::sample_call("2001:db8:2::1".parse().unwrap(), 5004, false).reserve();
+    wide.prefix = "2001:db8:2::/64".parse().ok();
+    assert_eq!(code(rig.pcscf.authorize("wide", &wide)), 5063);
+}
+
+#[test]
+fn a_release_spares_the_calls_of_the_next_holder() {
+    let mut rig = Rig::start("[pam.ru]");
+    let (path, line) = ("/v1/pam/attachments/192.0.2.1", json!({"logical_access_id": "line"}));
+    rig.rks.send("PUT", path, line.clone());
+    rig.pcscf.authorize("old", &answered_call(1)).unwrap();
+    wait_for("the push to end", || rig.rks.sql("SELECT count(*) FROM profile_pushes") == "0");
+    rig.rks.sql("ALTER TABLE profile_pushes ALTER due_at SET DEFAULT 'infinity'");
+    run(&mut rig.rks.command(&["attachments", "release", "192.0.2.1"]));
+    rig.rks.send("PUT", path, line);
+    rig.pcscf.authorize("new", &answered_call(1)).unwrap();
+    rig.rks.sql("UPDATE profile_pushes SET due_at = now()");
+    wait_for("the release to end", || rig.rks.sql("SELECT count(*) FROM profile_pushes") == "0");
+    assert_eq!(rig.cmts.gates().iter().map(|gate| gate.id).collect::<Vec<_>>(), [3, 4]);
 }

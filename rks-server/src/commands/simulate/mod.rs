@@ -53,6 +53,9 @@ pub(super) struct Simulate {
     /// The standard to follow
     #[arg(long, default_value = "1.5")]
     edition: EditionName,
+    /// Add this to the elements' IDs, so that several runs can send at once
+    #[arg(long, default_value = "0", value_name = "NUMBER")]
+    site: u8,
     /// Make the calls those of a fraud
     #[arg(long, value_name = "KIND")]
     fraud: Option<FraudName>,
@@ -185,7 +188,7 @@ impl Simulate {
         let calls = self.calls.unwrap_or(if self.live { u64::MAX } else { 100 });
         let now = Timestamp::from_second(Timestamp::now().as_second())?;
         let mut profile = Profile::new(calls, now);
-        (profile.seed, profile.calls_per_second) = (self.seed, self.rate);
+        (profile.seed, profile.calls_per_second, profile.site) = (self.seed, self.rate, self.site);
         profile.edition = match self.edition {
             EditionName::Etsi2001 => Edition::Etsi2001,
             EditionName::PacketCable15 => Edition::PacketCable15,

@@ -61,7 +61,7 @@ pub(super) struct Options {
 #[derive(Args)]
 #[command(next_help_heading = "Priority")]
 struct Priority {
-    /// The call's Resource-Priority header, such as "ets.0, wps.2"
+    /// The call's Resource-Priority header, such as "ets.0, wps.2" [default: the offer's]
     #[arg(long, value_name = "VALUES")]
     resource_priority: Option<String>,
     /// What a value of that header stands for; may be repeated [default: wps.0 and ets.0 are 15, down to 11]
@@ -166,7 +166,8 @@ impl Options {
         let subscriber = exchange
             .subscriber()
             .context("no SDP gives the subscriber's address, so give --subscriber")?;
-        let (by_header, by_dialling) = self.priority.levels();
+        let message = self.offer.as_deref().map(read_text).transpose()?.unwrap_or_default();
+        let (by_header, by_dialling) = self.priority.levels(&message);
         let mut steps = Vec::new();
         if let (None, Some(priority)) = (by_header, by_dialling) {
             let sip = End::new(
@@ -206,12 +207,16 @@ impl Options {
 
 impl Priority {
     /// What the header stands for, and what the dialled number does.
-    fn levels(&self) -> (Option<u32>, Option<u32>) {
+    fn levels(&self, message: &str) -> (Option<u32>, Option<u32>) {
         let mut priorities = Priorities::default();
         priorities.resource_values.splice(..0, self.resource_value.clone());
         priorities.prefixes.clone_from(&self.access_prefix);
-        let by_header =
-            self.resource_priority.as_ref().and_then(|header| priorities.of_header(header));
+        let sent = message
+            .lines()
+            .filter(|line| line.to_ascii_lowercase().starts_with("resource-priority:"));
+        let headers =
+            self.resource_priority.as_deref().map_or_else(|| sent.collect(), |given| vec![given]);
+        let by_header = headers.iter().find_map(|header| priorities.of_header(header));
         (by_header, self.dialled.as_ref().and_then(|number| priorities.of_dialled(number)))
     }
 }

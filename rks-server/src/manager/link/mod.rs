@@ -2,7 +2,7 @@
 
 mod connection;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use correlator::Time;
 use em_codec::ApplicationManagerId;
+use pam::Gate;
 use pam::cops::{self, Command, CommandType, GateState, Message};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
@@ -20,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
 use super::lock;
+use super::mark::Mark;
 use super::transport::Outbox;
 use crate::config::{Pam, PolicyServer};
 use crate::metrics::Metrics;
@@ -54,7 +56,7 @@ struct State {
     open: Option<Open>,
     waiting: HashMap<u16, Waiter>,
     last_transaction: u16,
-    undeleted: VecDeque<Command>,
+    undeleted: Vec<Gate>,
     since: Time,
     complaint: Option<String>,
 }
@@ -85,7 +87,7 @@ pub(super) struct Sighting {
     pub manager: ApplicationManagerId,
     pub state: GateState,
     pub usage_kb: u64,
-    pub opaque: Option<u64>,
+    pub mark: Mark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -176,21 +178,60 @@ impl Link {
         self.exchange(command).await.map(|(response, _)| response)
     }
 
+    /// When it last connected, or was lost.
+    pub fn since_ms(&self) -> i64 {
+        lock(&self.state).since.unix_ms()
+    }
+
+    /// Whether the CMTS may have restarted since the gate was set, and given its ID to another.
+    pub fn is_newer_than(&self, gate: &Gate) -> bool {
+        self.since_ms() >= gate.set_at_ms
+    }
+
+    /// Gate-Info. A gate that has this one's ID and is another's counts as none.
+    pub async fn inspect(&self, gate: &Gate) -> Result<Command, Failure> {
+        let gone = Err(Failure::Refused(cops::Error::GATE_GONE));
+        match self.ask(gate.command(CommandType::INFO)).await {
+            Ok(info) if Mark(info.opaque).is_of(gate) == Some(false) => gone,
+            Err(Failure::Refused(error)) if error.is_wrong_party() => gone,
+            result => result,
+        }
+    }
+
     /// A Gate-Delete-Err counts as success (J.368 clause 6.2.2), and so does silence: the gate is
     /// then deleted later.
-    pub async fn delete(&self, command: Command) {
-        match self.ask(command.clone()).await {
-            Ok(_) => {}
-            Err(Failure::Refused(error)) if error.is_gate_gone() => {}
-            Err(Failure::Refused(_)) => self.raise_doubt(),
-            Err(_) => {
+    pub async fn delete(&self, gate: &Gate) {
+        let found = if self.is_newer_than(gate) { self.inspect(gate).await.err() } else { None };
+        let failure = match found {
+            Some(Failure::Refused(error)) if error.is_gate_gone() => None,
+            None | Some(Failure::Refused(_)) => {
+                self.ask(gate.command(CommandType::DELETE)).await.err()
+            }
+            unanswered => unanswered,
+        };
+        match failure {
+            None => {}
+            Some(Failure::Refused(error)) if error.is_gate_gone() => {}
+            Some(Failure::Refused(_)) => self.raise_doubt(),
+            Some(_) => {
                 let undeleted = &mut lock(&self.state).undeleted;
-                undeleted.extend((undeleted.len() < MAX_UNDELETED).then_some(command));
+                undeleted.extend((undeleted.len() < MAX_UNDELETED).then(|| gate.clone()));
             }
         }
     }
 
-    pub fn take_undeleted(&self) -> VecDeque<Command> {
+    /// Deletes a gate that no session has. If that fails, the next listing shows it again.
+    pub async fn delete_stray(&self, seen: Sighting) {
+        let mut command = Command::new(CommandType::DELETE);
+        (command.subscriber, command.gate_id) = (Some(seen.subscriber), Some(seen.gate_id));
+        command.managers.push(seen.manager);
+        if matches!(self.ask(command).await, Err(Failure::Refused(error)) if !error.is_gate_gone())
+        {
+            self.raise_doubt();
+        }
+    }
+
+    pub fn take_undeleted(&self) -> Vec<Gate> {
         std::mem::take(&mut lock(&self.state).undeleted)
     }
 
@@ -343,14 +384,14 @@ impl Sighting {
             manager: *report.managers.first()?,
             state: report.state?.0,
             usage_kb: report.usage_kb.unwrap_or(0),
-            opaque: report.opaque,
+            mark: Mark(report.opaque),
         })
     }
 
-    pub fn delete_command(&self) -> Command {
-        let mut command = Command::new(CommandType::DELETE);
-        (command.subscriber, command.gate_id) = (Some(self.subscriber), Some(self.gate_id));
-        command.managers.push(self.manager);
-        command
+    /// Two policy servers may front one CMTS, so the server that reported it decides only where
+    /// there is no mark.
+    pub fn is_of(&self, gate: &Gate, is_same_server: bool) -> bool {
+        (gate.id, gate.setting.subscriber) == (self.gate_id, self.subscriber)
+            && self.mark.is_of(gate).unwrap_or(is_same_server)
     }
 }

@@ -1,6 +1,7 @@
 //! Finds a subscriber's profile, pulling it if need be, and holds an AAR to it.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
 use anyhow::Result;
@@ -35,6 +36,13 @@ impl Turns {
         };
         turn.lock_owned().await
     }
+}
+
+/// Once a UDR has gone unanswered, one AAR at a time waits for the next.
+#[derive(Default)]
+pub struct Pulls {
+    is_silent: AtomicBool,
+    probe: tokio::sync::Mutex<()>,
 }
 
 impl Manager {
@@ -72,7 +80,8 @@ impl Manager {
                 });
             };
             let turn = self.admissions.take(&key).await;
-            let sessions = self.vault.stored_within(key.address).await?.into_iter();
+            let range = if subscriber.contains(&key.address) { subscriber } else { key.address };
+            let sessions = self.vault.stored_within(range).await?.into_iter();
             let others = sessions.filter(|other| other.id != session.id && other.client.is_some());
             let others: Vec<_> =
                 others.flat_map(|other| other.gates).map(|gate| gate.setting).collect();
@@ -104,7 +113,12 @@ impl Manager {
             &peer.identity,
             &asked.write(),
         );
-        let bytes = peer.ask(request, self.fixed.timeout).await?;
+        let Pulls { is_silent, probe } = &self.pulls;
+        let _probe =
+            is_silent.load(Ordering::Relaxed).then(|| probe.try_lock()).transpose().ok()?;
+        let bytes = peer.ask(request, self.fixed.timeout).await;
+        is_silent.store(bytes.is_none(), Ordering::Relaxed);
+        let bytes = bytes?;
         let answer = Message::parse(&bytes)?;
         let read = answer.result().and_then(|()| {
             Ok((Key::read(answer.avps, &asked.realm)?, Profile::read(answer.avps)?))

@@ -10,7 +10,7 @@ use pam::diameter::{Command, Fault, Message, Outcome, Reply};
 use pam::ru::{Key, Profile, Push, Question};
 use tracing::warn;
 
-pub(super) use self::admission::Turns;
+pub(super) use self::admission::{Pulls, Turns};
 pub use self::pushes::OWN_PD_PE;
 pub(super) use self::standing::is_standing;
 use super::peers::next_identifier;
@@ -95,24 +95,24 @@ impl Manager {
         if in_time(store.profile(Origin::Received, key)).await.map_err(unavailable)?.is_none() {
             return Err(Fault::new(Outcome::USER_UNKNOWN, "there is no profile for this address"));
         }
-        self.abort_sessions(key).await.map_err(unavailable)?;
+        self.abort_sessions(key, i64::MAX).await.map_err(unavailable)?;
         in_time(store.forget_profile(key)).await.map_err(unavailable)?;
         // An AAR may have been admitted meanwhile.
         self.sessions.settle().await;
-        self.abort_sessions(key).await.map_err(unavailable)?;
+        self.abort_sessions(key, i64::MAX).await.map_err(unavailable)?;
         self.renew_standing(key).await.or_else(|fault| {
             if fault.outcome.is_transient() { Err(unavailable(fault.into())) } else { Ok(()) }
         })
     }
 
-    /// Deletes the gates of an address's sessions, and tells their P-CSCFs.
-    async fn abort_sessions(&self, key: &Key) -> Result<()> {
+    /// Deletes the gates of the sessions that an address had by then, and tells their P-CSCFs.
+    async fn abort_sessions(&self, key: &Key, until_ms: i64) -> Result<()> {
         if key.realm != self.address_realm() {
             return Ok(());
         }
         let mut sessions = self.vault.stored_within(key.address).await?;
         sessions.extend(self.vault.kept_within(key.address));
-        sessions.retain(|session| session.client.is_some());
+        sessions.retain(|session| session.client.is_some() && session.started_ms <= until_ms);
         try_join_all(sessions.iter().map(|session| self.perform(&session.id, Task::Abort))).await?;
         Ok(())
     }

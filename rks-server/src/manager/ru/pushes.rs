@@ -1,13 +1,16 @@
 //! Tells the PD-PEs, our own among them, of changes to attachments (clauses 7.2.2.2 and 7.2.3.2).
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
 use correlator::Period;
+use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
 use pam::diameter::{Command, Fault, Message, Outcome};
 use pam::ru::Push;
-use tokio::time::sleep;
+use tokio::time::interval;
 use tracing::warn;
 
 use crate::config::PeerRole;
@@ -30,24 +33,31 @@ impl Manager {
         if self.fixed.ru.is_none() {
             return std::future::pending().await;
         }
-        let remote = self.push_while(async || {
-            let settings = self.settings();
-            // Another instance may have the connection that this one lacks.
-            let connected = settings
-                .hosts_with(PeerRole::PdPe)
-                .filter_map(|host| Some((host, self.peers.named(host)?)));
-            join_all(connected.map(async |(host, peer)| self.push_batch(host, Some(&peer)).await))
-                .await
-                .contains(&true)
-        });
-        // Apart, so that a silent PD-PE does not hold up our own.
-        tokio::join!(remote, self.push_while(async || self.push_batch(OWN_PD_PE, None).await));
+        // Each goes at its own pace, so that a silent PD-PE holds up no other.
+        let (mut running, mut busy) = (FuturesUnordered::new(), HashSet::new());
+        let mut tick = interval(TICK);
+        loop {
+            tokio::select! {
+                Some(host) = running.next() => drop(busy.take(&host)),
+                _ = tick.tick() => {
+                    for host in self.settings().hosts_with(PeerRole::PdPe).chain([OWN_PD_PE]) {
+                        if busy.insert(host.to_owned()) {
+                            running.push(self.push_all(host.to_owned()));
+                        }
+                    }
+                }
+            }
+        }
     }
 
-    async fn push_while(&self, has_more: impl AsyncFn() -> bool) {
+    /// Gives `host` back when nothing is due.
+    async fn push_all(&self, host: String) -> String {
         loop {
-            if self.vault.is_away() || !has_more().await {
-                sleep(TICK).await;
+            let peer = self.peers.named(&host).filter(|_| host != OWN_PD_PE);
+            // Another instance may have the connection that this one lacks.
+            let can_push = !self.vault.is_away() && (peer.is_some() || host == OWN_PD_PE);
+            if !can_push || !self.push_batch(&host, peer.as_deref()).await {
+                return host;
             }
         }
     }
@@ -75,7 +85,7 @@ impl Manager {
     async fn push_to(&self, peer: &Peer, pending: &Pending) -> Result<()> {
         let key = &pending.key;
         let current = in_time(self.shared.store.profile(Origin::Own, key)).await?;
-        let release = pending.was_released.then(|| Push::Release(key.clone()));
+        let release = pending.released_at.map(|_| Push::Release(key.clone()));
         for push in release
             .into_iter()
             .chain(current.map(|stored| Push::Profile(stored.key, Box::new(stored.profile))))
@@ -105,10 +115,10 @@ impl Manager {
     }
 
     async fn push_to_own(&self, pending: &Pending) -> Result<()> {
-        if pending.was_released {
+        if let Some(released_at) = pending.released_at {
             // An AAR may have been admitted just before.
             self.sessions.settle().await;
-            self.abort_sessions(&pending.key).await?;
+            self.abort_sessions(&pending.key, released_at.unix_ms()).await?;
         }
         match self.renew_standing(&pending.key).await {
             Err(fault) if fault.outcome.is_transient() => return Err(fault.into()),

@@ -1,0 +1,208 @@
+//! One call: its story, its events, its other legs, its revisions and its gates.
+
+mod ladder;
+mod story;
+
+use correlator::Previous;
+use em_codec::Bcid;
+use maud::{Markup, html};
+use serde_json::{Value, json};
+
+use self::ladder::Rung;
+use super::ADMIN;
+use super::calls::{call_table, state};
+use super::layout::{Section, View};
+use super::network::gate_table;
+use super::reader::{Reader, Who};
+use super::widgets::{
+    Tone, badge, cells, count, duration, maybe, shown, size, table, time_of, words,
+};
+use crate::http::pam::SessionView;
+use crate::http::params::BcidPath;
+use crate::http::{Api, Problem, State};
+use crate::store::search::Known;
+
+/// The most events, revisions and legs on the page. The API has them all.
+const MOST_EVENTS: usize = 200;
+const MOST_REVISIONS: usize = 20;
+const MOST_LEGS: usize = 50;
+
+pub(super) async fn page(
+    api: State,
+    reader: Who,
+    BcidPath(bcid): BcidPath,
+) -> Result<View, Problem> {
+    let known = api.known(bcid).await?;
+    let events = api.event_views(&known.events);
+    let record = records(&api, vec![known]).await?.pop().unwrap_or_default();
+    let (mut legs, _) = api.legs(bcid, MOST_LEGS).await?;
+    legs.retain(|leg| {
+        leg.events.iter().next().is_some_and(|first| first.event.header.bcid != bcid)
+    });
+
+    // In PacketCable 1.5 the far side's elements are under the other half's BCID.
+    let is_other_half = |leg: &&Known| {
+        let own = leg.events.iter().next().map(|first| first.event.header.bcid);
+        record["related_bcids"]
+            .as_array()
+            .is_some_and(|all| all.contains(&json!({"bcid": own, "relation": "other_half"})))
+    };
+    let far_events =
+        legs.iter().find(is_other_half).map(|leg| api.event_views(&leg.events)).unwrap_or_default();
+    let [own, far] = [&events, &far_events]
+        .map(|all| all.iter().take(MOST_EVENTS).map(|event| json!(event)).collect::<Vec<_>>());
+    let rungs = Rung::all(&own, &far, &record);
+    let (legs, revisions) =
+        (records(&api, legs).await?, api.store.latest_revisions(bcid, MOST_REVISIONS + 1).await?);
+    let session = session(&api, &reader, &record, bcid).await?;
+
+    let title = story::title(&record);
+    let body = html! {
+        .bar {
+            h1 { bdi { (title) } }
+            @if !record.is_null() {
+                (state(&record))
+                @if record["billable"] == true { (badge(Tone::Plain, "Billable")) }
+            }
+        }
+        (story::summary(&reader, &record, bcid))
+        h2 #ladder { "Ladder" }
+        (ladder::draw(&reader, &rungs))
+        @if let Some(flows) = record["flows"].as_array().filter(|flows| !flows.is_empty()) {
+            h2 { "Service flows" }
+            (flow_table(&reader, flows))
+        }
+        @if record["kind"] == "multimedia" && reader.may(ADMIN) {
+            h2 { "Rx session" }
+            @if let Some(session) = &session {
+                p { span.mono { (session.session_id) } " from " (maybe(session.origin_host.as_ref())) " is " (session.status) ", and expires at " (reader.time(session.expires_at)) "." }
+            }
+            (gate_table(session.as_ref().map_or(&[], |session| &session.gates), "The application manager holds no gate under this BCID now. The flows above are what the CMTS reported of them."))
+        }
+        @if !legs.is_empty() {
+            h2 { "Related legs" }
+            (call_table(&reader, &legs, ""))
+        }
+        @if revisions.len() > 1 {
+            h2 { "What changed between revisions" }
+            (changes(&revisions).map_err(anyhow::Error::from)?)
+        }
+        h2 { "Event messages" }
+        .card.flush { @for (index, event) in own.iter().enumerate() { (event_details(&reader, index, event)) } }
+        @if events.len() > own.len() {
+            p.quiet { "These are the first " (own.len()) " of " (count(events.len() as i64)) ". " code { "rks cdrs " (bcid) } " prints them all." }
+        }
+    };
+    let is_final =
+        record["status"] == "complete" || record["status"] == "incomplete" || record.is_null();
+    Ok(View::new(Section::Calls, title, body).refreshed((!is_final).then_some(2)))
+}
+
+pub(super) async fn records(api: &Api, calls: Vec<Known>) -> Result<Vec<Value>, Problem> {
+    Ok(api
+        .records(calls)
+        .await?
+        .iter()
+        .filter_map(|record| serde_json::from_str(record).ok())
+        .collect())
+}
+
+async fn session(
+    api: &Api,
+    reader: &Reader,
+    record: &Value,
+    bcid: Bcid,
+) -> Result<Option<SessionView>, Problem> {
+    // The subscriber is indexed, and the BCID is not.
+    let subscriber = record["subscriber"].as_str().and_then(|text| text.parse().ok());
+    if subscriber.is_none() || !reader.may(ADMIN) {
+        return Ok(None);
+    }
+    Ok(api.store.sessions((subscriber, Some(bcid)), None, 1).await?.pop().map(SessionView::from))
+}
+
+fn flow_table(reader: &Reader, flows: &[Value]) -> Markup {
+    let row = |(index, flow): (usize, &Value)| {
+        let [reserved, committed, released] = ["reserved_at", "committed_at", "released_at"]
+            .map(|field| reader.time(time_of(&flow[field])));
+        let (carried, open) = (
+            flow["octets"].as_i64().map(size),
+            flow["committed_seconds"].as_i64().map(|s| duration(s.saturating_mul(1000))),
+        );
+        (
+            index.to_string(),
+            cells![
+                shown(&flow["element_id"]),
+                shown(&flow["sf_id"]),
+                shown(&flow["direction"]),
+                reserved,
+                committed,
+                released,
+                maybe(open),
+                maybe(carried)
+            ],
+        )
+    };
+    let headings =
+        ["CMTS", "Flow", "Direction", "Reserved", "Committed", "Released", "Open for>", "Carried>"];
+    table(&headings, flows.iter().take(MOST_EVENTS).enumerate().map(row).collect(), "")
+}
+
+/// `revisions` are newest first.
+fn changes(revisions: &[String]) -> serde_json::Result<Markup> {
+    let mut rows = Vec::new();
+    for pair in revisions.windows(2) {
+        let later: Value = serde_json::from_str(&pair[0])?;
+        let (number, weight) = (
+            &later["revision"],
+            if later["billing_changed"] == true { "changes the bill" } else { "detail only" },
+        );
+        for (index, change) in
+            Previous::parse(&pair[1])?.changes_in(later.clone()).iter().enumerate()
+        {
+            let revision =
+                html! { @if index == 0 { strong { (shown(number)) } " " span.quiet { (weight) } } };
+            let (before, after) =
+                (html! { del { (shown(&change.from)) } }, html! { ins { (shown(&change.to)) } });
+            rows.push((
+                format!("{number} {}", change.field),
+                cells![revision, words(&change.field), before, after],
+            ));
+        }
+    }
+    Ok(table(&["Revision", "Field", "Before", "After"], rows, "Nothing."))
+}
+
+fn event_details(reader: &Reader, index: usize, event: &Value) -> Markup {
+    const HEADER: [&str; 9] = [
+        "edition",
+        "sequence",
+        "event_time",
+        "time_zone",
+        "status",
+        "priority",
+        "event_object",
+        "source",
+        "received_at",
+    ];
+
+    let bytes = event["bytes"].as_str().unwrap_or_default().as_bytes();
+    let pairs: Vec<_> = bytes.chunks(8).map(String::from_utf8_lossy).collect();
+    html! {
+        details.event id={ "event-" (index + 1) } {
+            summary {
+                strong { (ladder::event_name(event["type"].as_str().unwrap_or_default())) }
+                span.quiet { (ladder::role_name(event["element_type"].as_str().unwrap_or_default())) " " (shown(&event["element_id"])) }
+                span.when { (maybe(time_of(&event["time"]).map(|time| reader.format(time, "%T%.3f")))) }
+            }
+            @for warning in event["warnings"].as_array().into_iter().flatten() { p.notice.warn { (shown(warning)) } }
+            dl.facts {
+                @for attribute in event["attributes"].as_array().into_iter().flatten() {
+                    div { dt { (words(attribute["name"].as_str().unwrap_or_default())) } dd { bdi { (shown(&attribute["value"])) } } }
+                }
+            }
+            dl.facts.quiet { @for field in HEADER { div { dt { (words(field)) } dd { (shown(&event[field])) } } } }
+            p.bytes.mono aria-label="The message's bytes" { (pairs.join(" ")) }
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Lists of calls.
+
+use axum::response::{IntoResponse, Redirect, Response};
+use maud::{Markup, html};
+use serde_json::{Value, json};
+
+use super::FRAUD;
+use super::layout::{Section, View};
+use super::reader::{Form, Reader, Who};
+use super::search::Search;
+use super::widgets::{
+    ROWS, Tone, badge, cells, duration, maybe, more, shown, table, tabs, time_of, words,
+};
+use crate::http::{Problem, State};
+use crate::store::search::Place;
+
+const FINISHED: &str = "/console/calls";
+const LIVE: &str = "/console/live";
+
+pub(super) async fn finished(
+    api: State,
+    reader: Who,
+    Form(search): Form<Search>,
+) -> Result<Response, Problem> {
+    // An ICID can look like a BCID, so it is only one if there is such a call.
+    if let Some(bcid) = search.bcid()
+        && !api.store.known(&[bcid]).await?.is_empty()
+    {
+        return Ok(Redirect::to(&format!("{FINISHED}/{bcid}")).into_response());
+    }
+    let found = api.store.search_cdrs(&search.filters(&reader)?, search.place()?, ROWS).await?;
+    let records: Vec<Value> = found
+        .items
+        .iter()
+        .map(serde_json::from_str)
+        .collect::<Result<_, _>>()
+        .map_err(anyhow::Error::from)?;
+    let empty = match search.is_empty() {
+        true => "No call has finished yet. Point an element at this server, or try `rks simulate`.",
+        false => {
+            "No finished call matches. It may still be in progress. A number that ends in `*` finds all that start so."
+        }
+    };
+    Ok(list(&reader, &search, FINISHED, (&records, found.next), empty).into_response())
+}
+
+pub(super) async fn live(
+    api: State,
+    reader: Who,
+    Form(search): Form<Search>,
+) -> Result<Response, Problem> {
+    if search.bcid().is_some() {
+        return Ok(Redirect::to(&search.link(FINISHED, None)).into_response());
+    }
+    let found = api.store.search_open(&search.filters(&reader)?, search.place()?, ROWS).await?;
+    let records: Vec<_> = api.so_far(&found.items).await?.iter().map(|call| json!(call)).collect();
+    let empty = "No such call is in progress. One that starts will appear here by itself.";
+    Ok(list(&reader, &search, LIVE, (&records, found.next), empty).refreshed(2).into_response())
+}
+
+fn list(
+    reader: &Reader,
+    search: &Search,
+    path: &str,
+    (records, next): (&[Value], Option<Place>),
+    empty: &str,
+) -> View {
+    let body = html! {
+        .bar {
+            h1 { "Calls" }
+            @if reader.may(FRAUD) {
+                (tabs(&[("Finished", FINISHED), ("In progress", LIVE)].map(|(name, own)| (name, search.link(own, None), own == path))))
+            }
+            @if path == FINISHED && !records.is_empty() {
+                .actions {
+                    a.button href=(search.link("/console/calls.csv", None)) { "Download CSV" }
+                    a.button href=(search.link("/console/calls.xlsx", None)) { "xlsx" }
+                }
+            }
+        }
+        (search.form(reader, path))
+        (call_table(reader, records, empty))
+        (more(next.map(|next| search.link(path, Some(next)))))
+    };
+    View::new(Section::Calls, "Calls", body)
+}
+
+pub(super) fn call_table(reader: &Reader, records: &[Value], empty: &str) -> Markup {
+    let row = |record: &Value| {
+        let bcid = record["bcid"].as_str().unwrap_or_default();
+        let from = if record["calling_number"].is_null() {
+            &record["subscriber"]
+        } else {
+            &record["calling_number"]
+        };
+        let notes = [&record["category"], &record["direction"], &record["kind"]]
+            .into_iter()
+            .filter_map(Value::as_str);
+        let notes: Vec<_> = notes.filter(|note| *note != "call").map(words).collect();
+        let cells = cells![
+            html! { a.open href={ "/console/calls/" (bcid) } { (reader.time(time_of(&record["start_time"]))) } },
+            html! { bdi { (shown(from)) } },
+            html! { bdi { (shown(&record["called_number"])) } },
+            maybe(talk_ms(record).map(duration)),
+            state(record),
+            html! { span.quiet { (notes.join(", ")) } },
+        ];
+        (bcid.to_owned(), cells)
+    };
+    table(
+        &["Started", "From", "To", "Duration>", "State", "Kind"],
+        records.iter().map(row).collect(),
+        empty,
+    )
+}
+
+/// So far, if it goes on. For a gate, the time that it was committed.
+pub(super) fn talk_ms(record: &Value) -> Option<i64> {
+    let so_far = |since: &Value| Some(crate::now().ms_since(time_of(since)?).max(0) / 1000 * 1000);
+    if record["kind"] == "multimedia" {
+        let each = |flow: &Value| {
+            flow["committed_seconds"]
+                .as_i64()
+                .map(|s| s * 1000)
+                .or_else(|| so_far(&flow["committed_at"]).filter(|_| is_up(record)))
+        };
+        return record["flows"]
+            .as_array()?
+            .iter()
+            .filter_map(each)
+            .max()
+            .filter(|_| record["billable"] == true);
+    }
+    let ended = record["duration_ms"].as_i64().filter(|_| record["answered"] == true);
+    if is_up(record) { so_far(&record["answer_time"]) } else { ended }
+}
+
+/// Whether it has neither ended nor been given up.
+pub(super) fn is_up(record: &Value) -> bool {
+    let flows = record["flows"].as_array().map_or(&[][..], Vec::as_slice);
+    let is_released =
+        record["kind"] == "multimedia" && flows.iter().all(|flow| !flow["released_at"].is_null());
+    (record["status"] == "open" || record["status"] == "interim")
+        && record["disconnect_time"].is_null()
+        && record["end_time"].is_null()
+        && !is_released
+}
+
+pub(super) fn state(record: &Value) -> Markup {
+    let is_gate = record["kind"] == "multimedia";
+    let is_through = record[if is_gate { "billable" } else { "answered" }] == true;
+    match record["status"].as_str() {
+        Some("incomplete") => badge(Tone::Warn, "Incomplete"),
+        _ if is_up(record) && is_through => {
+            badge(Tone::Live, if is_gate { "Committed" } else { "Talking" })
+        }
+        _ if is_up(record) => badge(Tone::Plain, if is_gate { "Reserved" } else { "Ringing" }),
+        Some("open") => badge(Tone::Plain, "Ending"),
+        _ if is_through => badge(Tone::Good, if is_gate { "Used" } else { "Answered" }),
+        _ if record["kind"] == "call" => badge(Tone::Plain, "Unanswered"),
+        _ => badge(Tone::Plain, if is_gate { "Unused" } else { "Done" }),
+    }
+}

@@ -1,0 +1,96 @@
+//! The web console: pages made on the server, and one small script that keeps them fresh.
+
+mod alerts;
+mod billing;
+mod call;
+mod calls;
+mod chart;
+mod download;
+mod guard;
+mod layout;
+mod network;
+mod overview;
+mod reader;
+mod search;
+mod sign_in;
+mod widgets;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::{HeaderValue, header};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
+
+pub(super) use self::guard::Desk;
+pub(super) use self::sign_in::{__path_link, link};
+use super::{Api, Role};
+
+const EVERYONE: &[Role] = &[Role::Billing, Role::Fraud, Role::Admin];
+const FRAUD: &[Role] = &[Role::Fraud, Role::Admin];
+const BILLING: &[Role] = &[Role::Billing, Role::Admin];
+const ADMIN: &[Role] = &[Role::Admin];
+
+/// Nothing inline, and nothing from another host.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+    connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
+    let for_roles = |roles: &'static [Role], routes: Router<Arc<Api>>| {
+        routes.route_layer(from_fn_with_state((api.clone(), roles), guard::guard))
+    };
+    let everyone = Router::new()
+        .route("/console", get(overview::page))
+        .route("/console/calls", get(calls::finished))
+        .route("/console/calls.csv", get(download::csv))
+        .route("/console/calls.xlsx", get(download::xlsx))
+        .route("/console/calls/{bcid}", get(call::page))
+        .route("/console/preferences", get(reader::preferences).post(reader::save_preferences))
+        .route("/console/sign-out", post(sign_in::sign_out))
+        .route("/console/{*unknown}", get(layout::not_found));
+    let fraud = Router::new()
+        .route("/console/live", get(calls::live))
+        .route("/console/alerts", get(alerts::list))
+        .route("/console/alerts/{id}", get(alerts::one).post(alerts::acknowledge));
+    let admin = Router::new()
+        .route("/console/network", get(network::elements))
+        .route("/console/network/rejects", get(network::rejects))
+        .route("/console/network/files", get(network::files))
+        .route("/console/network/pam", get(network::manager));
+    let asset = |kind: &'static str, text: &'static str| {
+        get(async move || {
+            ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=300")], text)
+        })
+    };
+    let home = || get(async || Redirect::to("/console"));
+    Router::new()
+        .route("/", home())
+        .route("/console/", home())
+        .route("/console/sign-in", get(sign_in::form).post(sign_in::sign_in))
+        .route("/console/enter", get(sign_in::enter))
+        .route(
+            "/console/console.css",
+            asset("text/css; charset=utf-8", include_str!("assets/console.css")),
+        )
+        .route(
+            "/console/console.js",
+            asset("text/javascript; charset=utf-8", include_str!("assets/console.js")),
+        )
+        .route("/console/icon.svg", asset("image/svg+xml", include_str!("assets/icon.svg")))
+        .merge(for_roles(EVERYONE, everyone))
+        .merge(for_roles(FRAUD, fraud))
+        .merge(for_roles(BILLING, Router::new().route("/console/billing", get(billing::page))))
+        .merge(for_roles(ADMIN, admin))
+        .layer(from_fn(with_policy))
+}
+
+async fn with_policy(request: Request, next: Next) -> Response {
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
+        // Addresses here hold telephone numbers.
+        (header::REFERRER_POLICY, HeaderValue::from_static("same-origin")),
+    ];
+    (headers, next.run(request).await).into_response()
+}

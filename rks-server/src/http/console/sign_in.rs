@@ -1,0 +1,170 @@
+//! Signing in, with a token or with a link that works once, and signing out.
+
+use axum::extract::Request;
+use axum::http::header::SET_COOKIE;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
+use axum::{Extension, Json};
+use correlator::{Period, Time};
+use maud::html;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::guard::{SESSION_COOKIE, check_site};
+use super::layout::{self, Section, View};
+use super::reader::{Form, Preferences, cookie, set_cookie};
+use crate::http::auth::{self, Caller, TokenHash, new_token};
+use crate::http::params::{Nothing, Params};
+use crate::http::{Api, Problem, State};
+use crate::store::console::KeyKind;
+
+/// A long shift.
+const SESSION_LIFE: Period = Period::from_seconds(12 * 3600);
+const LINK_LIFE: Period = Period::from_seconds(15 * 60);
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Fields {
+    token: String,
+    code: String,
+    next: String,
+}
+
+pub(super) async fn form(headers: HeaderMap, Form(fields): Form<Fields>) -> Response {
+    show(&headers, &fields.next, None)
+}
+
+pub(super) async fn sign_in(api: State, headers: HeaderMap, request: Request) -> Response {
+    let (parts, body) = request.into_parts();
+    let signed_in = async {
+        check_site(&headers)?;
+        let fields: Fields = Form::of_body(body).await?;
+        // People paste the whole header.
+        let token = fields.token.trim().trim_start_matches("Bearer ").trim();
+        match api.identify(TokenHash::of(token)).await? {
+            Some(caller) => {
+                open_session(&api, &caller, Request::from_parts(parts, ().into()), &fields.next)
+                    .await
+            }
+            None => Ok(show(
+                &headers,
+                &fields.next,
+                Some("That token is not valid. It may have been revoked."),
+            )),
+        }
+    };
+    signed_in
+        .await
+        .unwrap_or_else(|problem| layout::trouble(&Preferences::of(&headers), None, &problem))
+}
+
+pub(super) async fn enter(api: State, headers: HeaderMap, mut request: Request) -> Response {
+    let signed_in = async {
+        let fields: Fields = Form::of_text(request.uri().query().unwrap_or_default())?;
+        let token =
+            api.store.take_console_key(KeyKind::Link, &TokenHash::of(&fields.code).0).await?;
+        let caller = match token {
+            Some(token) => api.identify(TokenHash(token)).await?,
+            None => None,
+        };
+        let Some(caller) = caller else {
+            return Ok(show(
+                &headers,
+                "",
+                Some("That link has been used, or is too old. `rks console` prints another."),
+            ));
+        };
+        *request.uri_mut() = axum::http::Uri::from_static("/console/enter");
+        open_session(&api, &caller, request, "").await
+    };
+    signed_in
+        .await
+        .unwrap_or_else(|problem| layout::trouble(&Preferences::of(&headers), None, &problem))
+}
+
+pub(super) async fn sign_out(api: State, headers: HeaderMap) -> Result<Response, Problem> {
+    let secret = cookie(&headers, SESSION_COOKIE).unwrap_or_default();
+    api.store.take_console_key(KeyKind::Cookie, &TokenHash::of(secret).0).await?;
+    Ok(([(SET_COOKIE, set_cookie(SESSION_COOKIE, "", 0))], Redirect::to("/console/sign-in"))
+        .into_response())
+}
+
+/// A way into the console for someone who is not to be given a token.
+#[derive(Serialize, ToSchema)]
+#[schema(as = ConsoleLink)]
+pub(in crate::http) struct Link {
+    /// It goes after the server's address.
+    path: String,
+    expires_at: Time,
+}
+
+/// Make a link that signs in to the console once, as this token
+#[utoipa::path(post, path = "/v1/console/links", tag = "console", responses((status = 200, description = "The link", body = Link)))]
+pub(in crate::http) async fn link(
+    api: State,
+    Extension(caller): Extension<Caller>,
+    _: Params<Nothing>,
+) -> Result<Json<Link>, Problem> {
+    let code = new_key(&api, KeyKind::Link, &caller, LINK_LIFE).await?;
+    Ok(Json(Link {
+        path: format!("/console/enter?code={code}"),
+        expires_at: crate::now().plus_ms(LINK_LIFE.ms()),
+    }))
+}
+
+/// `request` is what the audit log gets, so it must have lost its secret.
+async fn open_session(
+    api: &Api,
+    caller: &Caller,
+    request: Request,
+    next: &str,
+) -> Result<Response, Problem> {
+    let is_forwarded_tls =
+        request.headers().get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+    auth::audit(api, caller, request, true).await?;
+    let mut session = set_cookie(
+        SESSION_COOKIE,
+        &new_key(api, KeyKind::Cookie, caller, SESSION_LIFE).await?,
+        SESSION_LIFE.ms() / 1000,
+    );
+    if is_forwarded_tls || api.settings().http_tls.is_some() {
+        session += "; Secure";
+    }
+    Ok((AppendHeaders([(SET_COOKIE, session)]), Redirect::to(own_page(next))).into_response())
+}
+
+/// A place to go on to. Nothing but a page of the console will do.
+pub(super) fn own_page(next: &str) -> &str {
+    let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_own { next } else { "/console" }
+}
+
+async fn new_key(
+    api: &Api,
+    kind: KeyKind,
+    caller: &Caller,
+    life: Period,
+) -> Result<String, Problem> {
+    let secret = new_token()?.expose().trim_start_matches("rks_").to_owned();
+    api.store.add_console_key(kind, &TokenHash::of(&secret).0, &caller.hash.0, life).await?;
+    Ok(secret)
+}
+
+fn show(headers: &HeaderMap, next: &str, complaint: Option<&str>) -> Response {
+    let body = html! {
+        form.card.sign-in method="post" action="/console/sign-in" {
+            h1 { "Sign in" }
+            @if let Some(complaint) = complaint { p.notice.bad role="alert" { (super::widgets::prose(complaint)) } }
+            input type="hidden" name="next" value=(next);
+            label { "Token" input type="password" name="token" autocomplete="current-password" required autofocus; }
+            button.primary { "Sign in" }
+            p.quiet { "An administrator makes one with " code { "rks token create" } ". On the server, " code { "rks console" } " prints a link that signs in." }
+        }
+    };
+    let status = if complaint.is_some() { StatusCode::FORBIDDEN } else { StatusCode::OK };
+    (
+        status,
+        layout::page(&Preferences::of(headers), None, View::new(Section::None, "Sign in", body)),
+    )
+        .into_response()
+}

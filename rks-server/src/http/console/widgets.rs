@@ -1,0 +1,170 @@
+//! The small parts that pages are made of. `html!` escapes all that is put into it.
+
+use correlator::Time;
+use maud::{Markup, Render, html};
+use serde_json::Value;
+
+/// How many rows a table has.
+pub(super) const ROWS: usize = 50;
+
+/// What a colour says. The text beside it always says the same.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Tone {
+    Bad,
+    Warn,
+    Live,
+    Good,
+    Plain,
+}
+
+impl Render for Tone {
+    fn render_to(&self, out: &mut String) {
+        out.push_str(["bad", "warn", "live", "good", "plain"][*self as usize]);
+    }
+}
+
+pub(super) fn badge(tone: Tone, text: &str) -> Markup {
+    html! { span.badge.(tone) { (text) } }
+}
+
+/// A table, or else `empty`. A heading that ends in `>` is of figures, which stand to the right.
+/// A cell's `id` lets the script tell a new row from one that has moved.
+pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: &str) -> Markup {
+    let class = |heading: &str| heading.ends_with('>').then_some("figure");
+    html! {
+        @if rows.is_empty() {
+            p.card.empty.quiet { (prose(empty)) }
+        } @else {
+            .card.flush {
+                table {
+                    thead { tr { @for heading in headings { th scope="col" class=[class(heading)] { (heading.trim_end_matches('>')) } } } }
+                    tbody {
+                        @for (key, cells) in rows {
+                            tr data-key=(key) {
+                                @for (heading, cell) in headings.iter().zip(cells) {
+                                    td class=[class(heading)] data-label=(heading.trim_end_matches('>')) { div { (cell) } }
+                                }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The cells of a row.
+macro_rules! cells {
+    ($($cell:expr),* $(,)?) => {
+        vec![$(maud::Render::render(&$cell)),*]
+    };
+}
+pub(super) use cells;
+
+/// Links between the views of one section.
+pub(super) fn tabs(all: &[(&str, String, bool)]) -> Markup {
+    html! {
+        nav.tabs aria-label="Views" {
+            @for (name, path, is_current) in all { a href=(path) aria-current=[is_current.then_some("page")] { (name) } }
+        }
+    }
+}
+
+pub(super) fn select(label: &str, name: &str, options: &[(&str, &str)], chosen: &str) -> Markup {
+    html! {
+        label { (label) select name=(name) { @for (value, text) in options { option value=(value) selected[*value == chosen] { (text) } } } }
+    }
+}
+
+/// The way on to older rows, if there are any.
+pub(super) fn more(next: Option<String>) -> Markup {
+    html! { @if let Some(next) = next { p.more { a.button href=(next) rel="next" { "Next page" } } } }
+}
+
+/// A path with those of the parameters that have a value.
+pub(super) fn link(path: &str, parameters: &[(&str, &str)]) -> String {
+    let given = parameters.iter().filter(|(_, value)| !value.is_empty());
+    match form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish() {
+        query if query.is_empty() => path.to_owned(),
+        query => format!("{path}?{query}"),
+    }
+}
+
+/// Text in which backquotes mark what is typed.
+pub(super) fn prose(text: &str) -> Markup {
+    html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
+}
+
+pub(super) fn nothing() -> Markup {
+    html! { span.none aria-label="none" { "–" } }
+}
+
+pub(super) fn maybe(value: Option<impl Render>) -> Markup {
+    value.map_or_else(nothing, |value| value.render())
+}
+
+/// A value of a record.
+pub(super) fn shown(value: &Value) -> Markup {
+    match value {
+        Value::Null => nothing(),
+        Value::String(text) => text.render(),
+        Value::Bool(yes) => (if *yes { "yes" } else { "no" }).render(),
+        Value::Array(items) if items.is_empty() => nothing(),
+        Value::Array(items) => {
+            html! { @for (index, item) in items.iter().enumerate() { @if index > 0 { "; " } (shown(item)) } }
+        }
+        Value::Object(fields) => html! {
+            @for (index, (name, value)) in fields.iter().filter(|(_, value)| !value.is_null()).enumerate() {
+                @if index > 0 { ", " } span.quiet { (words(name)) } " " (shown(value))
+            }
+        },
+        Value::Number(number) => number.to_string().render(),
+    }
+}
+
+pub(super) fn time_of(value: &Value) -> Option<Time> {
+    value.as_str()?.parse().ok()
+}
+
+/// A name in snake case, as words.
+pub(super) fn words(name: &str) -> String {
+    name.replace('_', " ")
+}
+
+/// With a comma between the thousands.
+pub(super) fn count(number: i64) -> String {
+    let digits = number.unsigned_abs().to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    format!("{}{}", if number < 0 { "−" } else { "" }, groups.join(","))
+}
+
+/// Such as `1 call` or `2,000 calls`.
+pub(super) fn counted(number: i64, one: &str, many: &str) -> String {
+    format!("{} {}", count(number), if number == 1 { one } else { many })
+}
+
+/// In its two largest units.
+pub(super) fn duration(ms: i64) -> String {
+    let (sign, seconds) = (if ms < 0 { "−" } else { "" }, ms.unsigned_abs() / 1000);
+    match seconds {
+        0 if ms != 0 => format!("{sign}{} ms", ms.unsigned_abs()),
+        0..60 => format!("{sign}{seconds} s"),
+        60..3600 => format!("{sign}{} min {} s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{sign}{} h {} min", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{sign}{} d {} h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
+pub(super) fn size(bytes: i64) -> String {
+    match bytes {
+        ..1000 => format!("{bytes} B"),
+        1000..1_000_000 => format!("{:.1} kB", bytes as f64 / 1e3),
+        _ => format!("{:.1} MB", bytes as f64 / 1e6),
+    }
+}
+
+/// The first part of a BCID is the same for many calls, so the last stands for it.
+pub(super) fn call_link(bcid: &str) -> Markup {
+    let tail = bcid.get(bcid.len().saturating_sub(8)..).unwrap_or(bcid);
+    html! { a.mono href={ "/console/calls/" (bcid) } title=(bcid) { "…" (tail) } }
+}

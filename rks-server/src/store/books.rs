@@ -1,0 +1,163 @@
+//! The daily reconciliation of events, and their activity by the minute.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use correlator::Time;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Store;
+use super::ledger::Ledger;
+use super::types::{At, Day};
+
+/// A column of the books. Each event is in `Received`, and in one of the others.
+#[derive(Clone, Copy)]
+pub enum Account {
+    Received,
+    InCdrs,
+    InOpenCalls,
+    Duplicates,
+    Rejects,
+    NoCdr,
+}
+
+/// What one transaction adds to the books.
+pub struct Postings {
+    since: Option<Time>,
+    /// A transaction meets few days, so a list is quicker than a map.
+    days: Vec<(Day, [i64; 6])>,
+    /// Events, and incomplete calls.
+    minutes: BTreeMap<i64, [i64; 2]>,
+}
+
+impl Postings {
+    /// For events that arrived at `at`.
+    pub fn post(&mut self, at: Time, account: Account, count: i64) {
+        if Some(at) < self.since {
+            return;
+        }
+        let day = Day::of(at);
+        let index = self.days.iter().position(|(known, _)| *known == day).unwrap_or_else(|| {
+            self.days.push((day, [0; 6]));
+            self.days.len() - 1
+        });
+        self.days[index].1[account as usize] += count;
+    }
+
+    pub fn count_event(&mut self, happened: Time) {
+        self.minutes.entry(happened.unix_ms().div_euclid(60_000)).or_default()[0] += 1;
+    }
+
+    pub fn count_incomplete(&mut self, started: Time, count: i64) {
+        self.minutes.entry(started.unix_ms().div_euclid(60_000)).or_default()[1] += count;
+    }
+}
+
+/// Where the events that arrived on one day are now. What was received is counted as the journal
+/// is read, and the rest as calls are written, so a difference would show an event that went astray.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Reconciliation {
+    /// In UTC.
+    pub day: String,
+    pub received: i64,
+    pub in_cdrs: i64,
+    pub in_open_calls: i64,
+    pub duplicates: i64,
+    pub rejects: i64,
+    /// Those of which the rules make no record, such as Time_Change.
+    pub no_cdr: i64,
+    /// `received` less all the others. It should be 0.
+    pub difference: i64,
+}
+
+/// One stretch of a chart.
+#[derive(Clone, Copy, Default, sqlx::FromRow)]
+pub struct Activity {
+    pub events: i64,
+    pub calls: i64,
+    pub answered: i64,
+    pub incomplete: i64,
+}
+
+impl Ledger<'_> {
+    pub fn postings(&self) -> Postings {
+        Postings { since: self.books_since, days: Vec::new(), minutes: BTreeMap::new() }
+    }
+
+    pub async fn post(&mut self, postings: Postings) -> Result<()> {
+        const POST: &str = "
+            WITH days AS (
+                INSERT INTO books SELECT * FROM unnest($1::date[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[], $7::bigint[])
+                ON CONFLICT (day) DO UPDATE SET
+                    received = books.received + excluded.received, in_cdrs = books.in_cdrs + excluded.in_cdrs,
+                    in_open_calls = books.in_open_calls + excluded.in_open_calls, duplicates = books.duplicates + excluded.duplicates,
+                    rejects = books.rejects + excluded.rejects, no_cdr = books.no_cdr + excluded.no_cdr)
+            INSERT INTO activity SELECT * FROM unnest($8::timestamptz[], $9::bigint[], $10::bigint[])
+            ON CONFLICT (minute) DO UPDATE SET
+                events = activity.events + excluded.events, incomplete = activity.incomplete + excluded.incomplete";
+        let Postings { mut days, minutes, .. } = postings;
+        days.retain(|(_, counts)| *counts != [0; 6]);
+        if days.is_empty() && minutes.is_empty() {
+            return Ok(());
+        }
+        let mut query =
+            sqlx::query(POST).bind(days.iter().map(|(day, _)| *day).collect::<Vec<_>>());
+        for account in 0..6 {
+            query = query.bind(days.iter().map(|(_, counts)| counts[account]).collect::<Vec<_>>());
+        }
+        query = query.bind(
+            minutes
+                .keys()
+                .map(|minute| At(Time::from_unix_ms(minute * 60_000)))
+                .collect::<Vec<_>>(),
+        );
+        for column in 0..2 {
+            query = query.bind(minutes.values().map(|counts| counts[column]).collect::<Vec<_>>());
+        }
+        query.execute(self.connection()).await?;
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Newest first.
+    pub async fn reconciliation(
+        &self,
+        before: Option<Time>,
+        limit: usize,
+    ) -> Result<Vec<Reconciliation>> {
+        let query = sqlx::query_as(
+            "SELECT to_char(day, 'YYYY-MM-DD') AS day, received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr,
+                    received - in_cdrs - in_open_calls - duplicates - rejects - no_cdr AS difference
+             FROM books WHERE books.day < coalesce($1, 'infinity') ORDER BY books.day DESC LIMIT $2",
+        );
+        Ok(query.bind(before.map(Day::of)).bind(limit as i64).fetch_all(&self.pool).await?)
+    }
+
+    /// `count` stretches of `length_ms` from `first`, which starts one of the statistics' `grain`.
+    pub async fn activity(
+        &self,
+        first: Time,
+        length_ms: i64,
+        count: i64,
+        grain: &str,
+    ) -> Result<Vec<Activity>> {
+        let query = sqlx::query_as(
+            "SELECT events, calls, answered, incomplete
+             FROM (SELECT $1 + n * length AS start, length FROM generate_series(0, $3 - 1) AS n, (SELECT $2 * interval '1 ms') AS one (length)) AS stretch,
+             LATERAL (SELECT coalesce(sum(events), 0)::bigint AS events, coalesce(sum(incomplete), 0)::bigint AS incomplete
+                      FROM activity WHERE minute >= stretch.start AND minute < stretch.start + length) AS of_events,
+             LATERAL (SELECT coalesce(sum(calls), 0)::bigint AS calls, coalesce(sum(answered), 0)::bigint AS answered FROM stats
+                      WHERE dimension = 'all' AND grain = $4 AND stats.start >= stretch.start AND stats.start < stretch.start + length) AS of_calls
+             ORDER BY start",
+        );
+        Ok(query
+            .bind(At(first))
+            .bind(length_ms)
+            .bind(count)
+            .bind(grain)
+            .fetch_all(&self.pool)
+            .await?)
+    }
+}

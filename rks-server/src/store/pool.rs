@@ -1,0 +1,104 @@
+//! The pool for queries, with a deadline on each.
+//!
+//! `statement_timeout` ends a slow query, but a server that has vanished reports nothing.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use sqlx::postgres::{
+    PgConnectOptions, PgPoolOptions, PgQueryResult, PgRow, PgStatement, PgTypeInfo,
+};
+use sqlx::{Connection as _, Describe, Either, Error, Execute, Executor, PgPool, Postgres, SqlStr};
+use tokio::time::timeout;
+
+use super::{CONNECT_DEADLINE, Connection, prepare_session};
+
+/// A little over `statement_timeout`, whose error says more.
+pub(super) const QUERY_DEADLINE: Duration = Duration::from_secs(15);
+
+const PING_DEADLINE: Duration = Duration::from_millis(500);
+
+/// What is done through the inner pool needs a deadline of the caller's.
+#[derive(Clone, Debug)]
+pub(super) struct Pool(pub PgPool);
+
+impl Pool {
+    pub fn new(server: PgConnectOptions) -> Self {
+        let options = PgPoolOptions::new()
+            .max_connections(16)
+            .acquire_timeout(CONNECT_DEADLINE)
+            .after_connect(|connection, _| {
+                Box::pin(async move {
+                    prepare_session(connection).await?;
+                    sqlx::raw_sql("SET statement_timeout = '10s'")
+                        .execute(connection)
+                        .await
+                        .map(drop)
+                })
+            })
+            // The pool's own checks would wait for ever on a silent connection, which keeps its place meanwhile.
+            .test_before_acquire(false)
+            .before_acquire(|connection, _| Box::pin(answers(connection)))
+            .after_release(|connection, _| Box::pin(answers(connection)));
+        Self(options.connect_lazy_with(server))
+    }
+}
+
+/// An error has the connection closed without a farewell.
+async fn answers(connection: &mut Connection) -> Result<bool, Error> {
+    within(PING_DEADLINE, connection.ping()).await.map(|()| true)
+}
+
+async fn within<T>(
+    deadline: Duration,
+    call: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    timeout(deadline, call).await.unwrap_or(Err(Error::PoolTimedOut))
+}
+
+impl<'p> Executor<'p> for &'_ Pool {
+    type Database = Postgres;
+
+    fn fetch_many<'e, 'q: 'e, E>(
+        self,
+        query: E,
+    ) -> BoxStream<'e, Result<Either<PgQueryResult, PgRow>, Error>>
+    where
+        'p: 'e,
+        E: 'q + Execute<'q, Postgres>,
+    {
+        let next = async |mut rows: BoxStream<'e, _>| {
+            let row = within(QUERY_DEADLINE, async { rows.next().await.transpose() }).await?;
+            Ok(row.map(|row| (row, rows)))
+        };
+        stream::try_unfold(self.0.fetch_many(query), next).boxed()
+    }
+
+    fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<PgRow>, Error>>
+    where
+        'p: 'e,
+        E: 'q + Execute<'q, Postgres>,
+    {
+        Box::pin(within(QUERY_DEADLINE, self.0.fetch_optional(query)))
+    }
+
+    fn prepare_with<'e>(
+        self,
+        sql: SqlStr,
+        parameters: &'e [PgTypeInfo],
+    ) -> BoxFuture<'e, Result<PgStatement, Error>>
+    where
+        'p: 'e,
+    {
+        Box::pin(within(QUERY_DEADLINE, self.0.prepare_with(sql, parameters)))
+    }
+
+    fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<Describe<Postgres>, Error>>
+    where
+        'p: 'e,
+    {
+        Box::pin(within(QUERY_DEADLINE, self.0.describe(sql)))
+    }
+}

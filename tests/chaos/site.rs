@@ -1,0 +1,150 @@
+//! Two instances, a primary and its synchronous standby, and what can befall them.
+
+use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use nix::sys::signal::Signal;
+
+use crate::audit::BRISK;
+use crate::harness::{Postgres, Proxy, Rks, free_port, wait_for};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    KillInstance,
+    FreezeInstance,
+    KillDatabase,
+    PromoteStandby,
+    CutConnections,
+    StallConnections,
+    FillDisk,
+}
+
+impl Fault {
+    pub const ALL: [Self; 7] = [
+        Self::KillInstance,
+        Self::FreezeInstance,
+        Self::KillDatabase,
+        Self::PromoteStandby,
+        Self::CutConnections,
+        Self::StallConnections,
+        Self::FillDisk,
+    ];
+}
+
+pub struct Site {
+    pub instances: [Rks; 2],
+    /// From each instance to each database.
+    paths: [[Proxy; 2]; 2],
+    databases: [Postgres; 2],
+    primary: usize,
+}
+
+impl Site {
+    pub fn start(has_own_disks: bool) -> Self {
+        let mut databases = [(); 2]
+            .map(|()| Postgres::prepare(&["synchronous_standby_names=*", "wal_keep_size=256MB"]));
+        databases.iter_mut().filter(|_| has_own_disks).for_each(Postgres::mount_disk);
+        let [primary, standby] = &mut databases;
+        primary.create();
+        standby.follow(primary);
+        let paths = [(); 2].map(|()| {
+            databases.each_ref().map(|database| Proxy::to(([127, 0, 0, 1], database.port).into()))
+        });
+        let instances = paths.each_ref().map(|own| {
+            let urls =
+                own.each_ref().map(|path| format!("postgres://rks@{}/postgres", path.address));
+            // Their ports must outlast a restart.
+            let listeners = ["radius", "http", "ftp"]
+                .map(|name| format!("[{name}]\nlisten = '127.0.0.1:{}'\n", free_port()));
+            let user = "[[ftp.user]]\nname = 'cms'\npassword = 'secret'";
+            Rks::start(&format!("{BRISK}[database]\nurl = {urls:?}\n{}{user}", listeners.concat()))
+        });
+        Self { instances, paths, databases, primary: 0 }
+    }
+
+    pub fn ftp_addresses(&self) -> [SocketAddr; 2] {
+        self.instances.each_ref().map(|rks| rks.addresses["ftp"].as_str().unwrap().parse().unwrap())
+    }
+
+    pub fn wait_until_ready(&self) {
+        for rks in &self.instances {
+            wait_for("an instance to be ready", || {
+                rks.request("GET", "/readyz", None, "").status == 200
+            });
+            wait_for("its queries to work", || rks.try_get("/v1/status").status == 200);
+        }
+    }
+
+    /// Causes a fault and mends it. If it struck the leader, says how long the other took to lead.
+    pub fn suffer(&mut self, fault: Fault, rng: &mut Rng) -> Option<Duration> {
+        let (victim, length, is_silent) =
+            (rng.usize(..2), Duration::from_millis(rng.u64(200..3000)), rng.bool());
+        match fault {
+            Fault::KillInstance | Fault::FreezeInstance => {
+                return self.strike(fault, rng.u8(..4) > 0, length);
+            }
+            Fault::KillDatabase => {
+                self.databases[self.primary].kill();
+                sleep(length / 2);
+                self.databases[self.primary].resume();
+            }
+            Fault::PromoteStandby => self.fail_over(is_silent),
+            Fault::CutConnections => self.paths[victim][self.primary].cut(),
+            Fault::StallConnections => {
+                self.paths[victim][self.primary].stall(true);
+                // Sometimes past the deadline of a commit.
+                sleep(length * 2);
+                self.paths[victim][self.primary].stall(false);
+            }
+            Fault::FillDisk => {
+                self.databases[self.primary].fill_disk();
+                sleep(length);
+                self.databases[self.primary].free_disk();
+                self.databases[self.primary].resume();
+            }
+        }
+        None
+    }
+
+    fn strike(&mut self, fault: Fault, is_at_leader: bool, length: Duration) -> Option<Duration> {
+        let leads = |rks: &Rks| rks.metric("rks_correlator_leader") == 1.0;
+        self.wait_until_ready();
+        wait_for("one leader", || self.instances.iter().filter(|rks| leads(rks)).count() == 1);
+        let [first, second] = &mut self.instances;
+        let (victim, other) =
+            if leads(first) == is_at_leader { (first, second) } else { (second, first) };
+        let started = Instant::now();
+        match fault {
+            Fault::KillInstance => drop(victim.stop(Signal::SIGKILL)),
+            _ => victim.signal(Signal::SIGSTOP),
+        }
+        wait_for("the other to lead", || leads(other));
+        let takeover = started.elapsed();
+        sleep(length.saturating_sub(takeover));
+        match fault {
+            Fault::KillInstance => victim.resume(),
+            _ => victim.signal(Signal::SIGCONT),
+        }
+        is_at_leader.then_some(takeover)
+    }
+
+    /// A primary that dies silently answers nothing, not even with a reset, until an instance has left it.
+    fn fail_over(&mut self, is_silent: bool) {
+        let [first, second] = &mut self.databases;
+        let (old, new) = if self.primary == 0 { (first, second) } else { (second, first) };
+        // As a cluster manager would, it promotes only a standby that is in step.
+        let in_step = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync' AND state = 'streaming'";
+        wait_for("the standby to be in step", || old.sql("postgres", in_step) == "1");
+        let moves = |rks: &Rks| rks.log().matches("the primary database is").count();
+        let before = self.instances.each_ref().map(moves);
+        self.paths.iter().for_each(|own| own[self.primary].stall(is_silent));
+        old.kill();
+        assert_eq!(new.sql("postgres", "SELECT pg_promote()"), "t");
+        old.follow(new);
+        wait_for("an instance to follow", || self.instances.each_ref().map(moves) != before);
+        self.paths.iter().for_each(|own| own[self.primary].stall(false));
+        self.primary = 1 - self.primary;
+    }
+}
