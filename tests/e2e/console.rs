@@ -92,8 +92,8 @@ fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
     assert_eq!(browser.texts("tbody td:nth-child(3)"), ["3035550100"]);
     browser.click("tbody a.open");
     browser.wait_for_text(".ladder", "Call_Answer");
-    assert_eq!(browser.texts(".ladder .role"), ["CMS", "CMTS", "RKS"]);
-    assert_eq!(browser.texts(".rung:not(.own) .name"), ["QoS_Release missing"]);
+    assert_eq!(browser.texts(".ladder .wide .role"), ["CMS", "CMTS", "RKS"]);
+    assert_eq!(browser.texts(".wide .rung:not(.own) .name"), ["QoS_Release missing"]);
 
     browser.click("nav a[href='/console/alerts']");
     browser.wait_for_text("main", "There is no alert");

@@ -350,3 +350,37 @@ fn systemd_is_told_of_readiness_and_of_stopping() {
     });
     assert_eq!(messages.collect::<Vec<_>>(), ["READY=1", "STOPPING=1"]);
 }
+
+#[test]
+fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
+    let (mut primary, mut standby) = (Postgres::start(&[]), Postgres::prepare(&[]));
+    standby.follow(&primary);
+    primary.kill();
+    let mut rks = Rks::prepare(&format!(
+        "[database]\nurl = {:?}",
+        [primary.url("postgres"), standby.url("postgres")]
+    ));
+    let log = rks.path("log");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            wait_for("it to wait", || {
+                std::fs::read_to_string(&log).is_ok_and(|log| log.contains("waiting up to"))
+            });
+            standby.sql("postgres", "SELECT pg_promote()");
+        });
+        rks.resume();
+    });
+
+    standby.sql("postgres", "ALTER SYSTEM SET synchronous_standby_names = 'absent'");
+    standby.sql("postgres", "SELECT pg_reload_conf()");
+    let stuck = (0..8).map(|number| {
+        let statement = format!("SELECT pg_sleep(1); CREATE TABLE t{number} ()");
+        Background::start(
+            psql_command(&standby.url("postgres")).args(["-c", &statement]).stdout(Stdio::null()),
+        )
+    });
+    let _stuck: Vec<_> = stuck.collect();
+    wait_for("the cause to be logged", || {
+        readiness(&rks) == 503 && rks.log().contains("waiting for a synchronous standby")
+    });
+}

@@ -61,8 +61,15 @@ impl<'a> Call<'a> {
 
         let is_gate_up = verdict.kind.is_gate()
             && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
+        // A session that drops its video has a Policy_Delete, and goes on.
+        let deletions = || {
+            events
+                .iter()
+                .filter(|event| event.header.event_type == EventType::POLICY_DELETE)
+                .count()
+        };
         let is_gate_down = verdict.kind.is_gate()
-            && (story.has(EventType::POLICY_DELETE)
+            && (deletions() >= flows.len().max(1)
                 || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));
         let phase = match () {
             () if verdict.missing.is_empty() => Phase::Complete,

@@ -80,7 +80,9 @@ impl Archive {
         let wanted =
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
-        for day in runtime.block_on(keeper.days())?.into_iter().filter(|day| wanted.contains(day)) {
+        for day in
+            crate::store::wait_for(keeper.days())?.into_iter().filter(|day| wanted.contains(day))
+        {
             parts.extend(
                 archive::archive_day(&mut keeper, folder, day, &config.settings)?
                     .map(|(path, _)| path),

@@ -1,6 +1,7 @@
 //! Enters a call's events in the daily reconciliation, by where they are stored.
 
 use correlator::EventSet;
+use em_codec::{Header, Note};
 
 use crate::store::books::{Account, Postings};
 
@@ -15,6 +16,11 @@ pub enum Stored {
     Shelved,
     /// Nowhere. Any event that its revision lacks is then lost, and the books will show it.
     Unchanged,
+}
+
+/// The application manager's notes are no events, and stay out of the books.
+pub fn weight(header: Option<&Header>) -> i64 {
+    (!header.is_some_and(Note::is)).into()
 }
 
 /// `sign` is 1 for a call that is being stored, and -1 for one that is being taken out.

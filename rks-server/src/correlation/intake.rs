@@ -15,9 +15,6 @@ pub struct Intake {
     /// In order of arrival, each with the address to which it was sent.
     pub events: Vec<(Received, Option<SocketAddr>)>,
     pub rejects: Vec<(Reject, Option<SocketAddr>)>,
-    /// Whether these are rejects that a replay releases. They count even if their call may have
-    /// been purged, and were received long ago.
-    pub is_replay: bool,
 }
 
 impl Intake {

@@ -5,6 +5,7 @@
 mod books;
 mod census;
 mod intake;
+mod judge;
 mod pass;
 pub mod replay;
 mod vigil;
@@ -106,14 +107,16 @@ impl Correlator {
 
 async fn wait_for_turn(connection: &mut Connection) -> Result<()> {
     let mut has_waited = false;
-    while !in_time(ledger::try_lead(connection)).await? {
-        if in_time(ledger::depose_silent_leader(connection)).await? {
-            warn!("the instance that was correlating has fallen silent, so its session is ended");
+    loop {
+        if in_time(ledger::depose_silent(connection)).await? {
+            warn!("an instance fell silent while it held the calls, so its session is ended");
+        }
+        if in_time(ledger::try_lead(connection)).await? {
+            return Ok(());
         }
         if !std::mem::replace(&mut has_waited, true) {
             info!("another instance is correlating; this one stands by");
         }
         sleep(TICK).await;
     }
-    Ok(())
 }

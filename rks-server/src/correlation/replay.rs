@@ -9,7 +9,7 @@ use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::intake::{Intake, Screen};
+use super::intake::Screen;
 use super::workbench::Workbench;
 use crate::config::Settings;
 use crate::store::ledger::Ledger;
@@ -72,17 +72,16 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let screen = Screen::new(settings, files::users(ledger.connection(), &in_files).await?);
     let mut bench = Workbench::new(&mut ledger, settings, 0);
     bench.load(bcids.iter().copied()).await?;
-    let (mut intake, mut released) = (Intake { is_replay: true, ..Intake::default() }, Vec::new());
+    let mut released = Vec::new();
     for (id, received) in held {
-        if let Some(received) =
-            screen.check(received).ok().filter(|event| request.too_old || !bench.is_too_old(event))
-        {
-            differences.entry(received.event.header.bcid).or_default().released += 1;
-            intake.events.push((received, None));
+        let bcid = received.event.header.bcid;
+        let passed =
+            screen.check(received).ok().filter(|event| request.too_old || !bench.is_too_old(event));
+        if passed.is_some_and(|received| bench.release(received)) {
+            differences.entry(bcid).or_default().released += 1;
             released.push(id);
         }
     }
-    bench.take_in(intake).await?;
     bench.reconsider(&bcids).await?;
     let finished = bench.finish(|revision| {
         let difference = differences.entry(revision.cdr.bcid).or_default();

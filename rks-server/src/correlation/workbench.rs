@@ -3,23 +3,26 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
-use correlator::cdr::{Related, Status};
+use correlator::cdr::Related;
 use correlator::fraud::Observation;
-use correlator::{
-    Call, ClockStep, ClockSteps, Context, EventSet, Insertion, Period, Previous, Received,
-    Revision, Step, Time,
-};
+use correlator::{ClockStep, EventSet, Insertion, Received, Revision};
 use em_codec::{Bcid, Note};
+use tokio::sync::mpsc;
+use tokio::task::yield_now;
 
 use super::books::{self, Stored};
 use super::census::{self, Fate, Sighting};
 use super::intake::{self, Intake};
+use super::judge::{Judge, Work};
 use crate::config::Settings;
 use crate::store::books::{Account, Postings};
-use crate::store::calls::{Open, Published, Waiting, Writes};
+use crate::store::calls::{Open, Writes};
 use crate::store::clock_steps::{self, Spans};
 use crate::store::ledger::Ledger;
 use crate::store::rejects::Reason;
+
+/// How many calls are written together.
+const LOT: usize = 1024;
 
 pub struct Workbench<'a, 'c> {
     ledger: &'a mut Ledger<'c>,
@@ -47,19 +50,6 @@ pub struct Tally {
     pub observations: Vec<Observation>,
 }
 
-#[derive(Default)]
-struct Work {
-    events: EventSet,
-    /// When its last new event came. `None` if it was closed, and nothing new has come since.
-    heard_ms: Option<i64>,
-    has_news: bool,
-    was_open: bool,
-    found: Stored,
-    published: Option<Box<Published>>,
-    /// False for a closed call that has only met duplicates, and so needs nothing done.
-    needs_judging: bool,
-}
-
 impl<'a, 'c> Workbench<'a, 'c> {
     pub fn new(ledger: &'a mut Ledger<'c>, settings: &'a Settings, backlog_ms: i64) -> Self {
         Self {
@@ -77,18 +67,25 @@ impl<'a, 'c> Workbench<'a, 'c> {
 
     /// Adds events to their calls, and stores rejects.
     pub async fn take_in(&mut self, intake: Intake) -> Result<()> {
-        let Intake { events, mut rejects, is_replay } = intake;
-        let arrivals = events
-            .iter()
-            .map(|(event, _)| (&event.event.header, event.at))
-            .filter(|(header, _)| !Note::is(header));
-        let arrivals =
-            arrivals.map(|(_, at)| at).chain(rejects.iter().map(|(reject, _)| reject.received_at));
-        arrivals.filter(|_| !is_replay).for_each(|at| self.postings.post(at, Account::Received, 1));
+        let Intake { events, mut rejects } = intake;
+        for (received, _) in &events {
+            self.postings.post(
+                received.at,
+                Account::Received,
+                books::weight(Some(&received.event.header)),
+            );
+        }
+        for (reject, _) in &rejects {
+            self.postings.post(
+                reject.received_at,
+                Account::Received,
+                books::weight(reject.header.as_ref()),
+            );
+        }
         self.load(events.iter().map(|(received, _)| received.event.header.bcid)).await?;
         self.sightings.reserve(events.len());
         for (received, server) in events {
-            if !is_replay && self.is_too_old(&received) {
+            if self.is_too_old(&received) {
                 let detail =
                     "records of its time have been purged, so its call may have been billed"
                         .to_owned();
@@ -122,7 +119,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
             } else {
                 (Fate::Duplicate, Account::Duplicates)
             };
-            self.postings.post(reject.received_at, account, 1);
+            self.postings.post(reject.received_at, account, books::weight(reject.header.as_ref()));
             match reject.header.filter(|_| reject.is_in_sequence) {
                 Some(header) => self.sight(Sighting {
                     header,
@@ -135,6 +132,15 @@ impl<'a, 'c> Workbench<'a, 'c> {
             }
         }
         Ok(())
+    }
+
+    /// Lets a reject count after all, unless its call is full. The call must have been fetched.
+    pub fn release(&mut self, received: Received) -> bool {
+        let (header, source, at) = (received.event.header, received.source, received.at);
+        let Ok(fate) = self.add(received) else { return false };
+        self.sight(Sighting { header, source, server: None, at, fate });
+        self.postings.post(at, Account::Rejects, -books::weight(Some(&header)));
+        true
     }
 
     /// Whether an event of a call that has been fetched might be from one that has been purged.
@@ -184,11 +190,41 @@ impl<'a, 'c> Workbench<'a, 'c> {
         calls.sort_unstable_by_key(|(bcid, _)| *bcid);
         let spans = Spans::of(calls.iter().map(|(_, work)| &work.events));
         let steps = clock_steps::around(self.ledger.connection(), &spans).await?;
-        for (bcid, work) in calls {
-            let stored = self.judge(bcid, &work, &steps, &mut on_revision)?;
-            books::enter(&mut self.postings, &work.events, work.published_events(), stored, 1);
-        }
-        self.ledger.write(self.writes).await?;
+        let mut judge = Judge {
+            settings: self.settings,
+            steps: &steps,
+            now_ms: self.ledger.clock.elapsed_ms(),
+            backlog_ms: self.backlog_ms,
+            week: self.ledger.week,
+            head: self.ledger.head,
+            writes: self.writes,
+            postings: &mut self.postings,
+            tally: &mut self.tally,
+        };
+        // PostgreSQL stores one lot while the next is judged, which puts a second core to work.
+        let (lots, mut judged) = mpsc::channel(2);
+        let judging = async move {
+            for (number, (bcid, work)) in (1usize..).zip(calls) {
+                let stored = judge.judge(bcid, &work, &mut on_revision)?;
+                books::enter(judge.postings, &work.events, work.published_events(), stored, 1);
+                if number.is_multiple_of(LOT) {
+                    lots.send(std::mem::take(&mut judge.writes)).await?;
+                } else if number.is_multiple_of(16) {
+                    yield_now().await;
+                }
+            }
+            lots.send(judge.writes).await?;
+            anyhow::Ok(judge.head)
+        };
+        let writing = async {
+            let mut changed = Vec::new();
+            while let Some(mut writes) = judged.recv().await {
+                changed.append(&mut writes.changed);
+                self.ledger.write(writes).await?;
+            }
+            self.ledger.note_changes(&changed).await
+        };
+        (self.ledger.head, ()) = tokio::try_join!(judging, writing)?;
         self.ledger.post(self.postings).await?;
 
         for (step, report) in &self.new_steps {
@@ -305,102 +341,6 @@ impl<'a, 'c> Workbench<'a, 'c> {
             self.tally.count(sighting.fate);
             self.sightings.push(sighting);
         }
-    }
-
-    fn judge(
-        &mut self,
-        bcid: Bcid,
-        work: &Work,
-        steps: &ClockSteps,
-        on_revision: &mut impl FnMut(&Revision),
-    ) -> Result<Stored> {
-        let Settings { rules, elements, fraud, .. } = self.settings;
-        let previous = work.previous()?;
-        let is_as_published =
-            || work.published.as_ref().is_some_and(|published| published.events == work.events);
-        let mut waiting = Waiting {
-            heard_ms: work.heard_ms,
-            wake_ms: None,
-            is_published: previous.is_some(),
-            is_listed: false,
-            has_news: work.has_news,
-        };
-        let Some(call) = Call::read(&work.events, Context::new(rules, elements, steps)) else {
-            let times = || {
-                work.events.iter().filter_map(|received| correlator::utc_time(received, elements))
-            };
-            let span: Option<(Time, Time)> = times().min().zip(times().max());
-            if let Some(span) = span.filter(|_| !is_as_published()) {
-                self.writes.shelve(bcid, span, &work.events, &waiting);
-                return Ok(Stored::Shelved);
-            }
-            return Ok(Stored::Unchanged);
-        };
-
-        // A call that a clock step brought back is not rated afresh unless the step concerns it.
-        let is_revisit = work.was_open && work.heard_ms.is_none();
-        if is_revisit
-            && previous.as_ref().is_some_and(|previous| previous.has_times_of(call.summary()))
-        {
-            return Ok(Stored::Unchanged);
-        }
-        let now_ms = self.ledger.clock.elapsed_ms();
-        let quiet_ms = work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
-        let (status, wait) = match call.step(quiet_ms) {
-            // What it lacks may be in a file that came in time and is still waiting to be read.
-            Step::Close(Status::Incomplete)
-                if !matches!(call.step(quiet_ms - self.backlog_ms), Step::Close(_)) =>
-            {
-                (None, Some(Period::from_ms(quiet_ms + self.backlog_ms.clamp(500, 30_000))))
-            }
-            Step::Wait(quiet) => (None, Some(quiet)),
-            Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
-            Step::Close(status) => (Some(status), None),
-        };
-        if !fraud.watch.rules().is_empty() && (work.has_news || status == Some(Status::Incomplete))
-        {
-            let seen = Observation::of(&call, wait.is_none(), work.heard_ms.unwrap_or(now_ms));
-            self.tally.observations.extend(seen);
-        }
-        if let Some(quiet) = wait {
-            waiting.wake_ms = Some(work.heard_ms.unwrap_or(now_ms) + quiet.ms());
-            waiting.is_published |= status.is_some();
-            waiting.is_listed =
-                call.is_in_progress() || !previous.as_ref().is_some_and(Previous::is_final);
-            self.writes.keep_open(call.summary(), &work.events, &waiting);
-        }
-        let Some(status) = status else { return Ok(Stored::Open) };
-        match self.ledger.head.append(call.into_cdr(status), previous.as_ref())? {
-            Some(revision) => {
-                *self.tally.revisions.entry(status.as_str()).or_default() += 1;
-                self.writes.publish(self.ledger, &revision, &work.events);
-                let undone =
-                    previous.as_ref().and_then(Previous::incomplete_since).map(|start| (start, -1));
-                let done = (status == Status::Incomplete).then_some((revision.cdr.start_time, 1));
-                undone
-                    .into_iter()
-                    .chain(done)
-                    .for_each(|(start, count)| self.postings.count_incomplete(start, count));
-                on_revision(&revision);
-            }
-            None if is_as_published() => {}
-            None => self.writes.amend(bcid, &work.events),
-        }
-        Ok(Stored::Published)
-    }
-}
-
-impl Work {
-    fn published_events(&self) -> Option<&EventSet> {
-        self.published.as_ref().map(|published| &published.events)
-    }
-
-    fn previous(&self) -> Result<Option<Previous>> {
-        Ok(self
-            .published
-            .as_ref()
-            .map(|published| Previous::parse(&published.record))
-            .transpose()?)
     }
 }
 

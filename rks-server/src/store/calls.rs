@@ -9,7 +9,7 @@ use sqlx::postgres::PgRow;
 
 use super::copy::Rows;
 use super::ledger::Ledger;
-use super::types::{self, keys};
+use super::types::{self, Day, keys};
 
 /// The columns that both tables start with, in the order that [`write_shared`] writes them.
 macro_rules! shared_columns {
@@ -54,7 +54,8 @@ pub struct Waiting {
 pub struct Writes {
     open: Rows,
     listed: i64,
-    changed: Vec<Bcid>,
+    /// For the stream, which is told once for the whole pass.
+    pub changed: Vec<Bcid>,
     revisions: Rows,
     superseded: Vec<Bcid>,
     amended: Vec<(Bcid, Vec<u8>)>,
@@ -80,10 +81,10 @@ impl Writes {
         self.finish_open(waiting);
     }
 
-    pub fn publish(&mut self, ledger: &Ledger<'_>, revision: &Revision, events: &EventSet) {
+    pub fn publish(&mut self, week: Day, revision: &Revision, events: &EventSet) {
         let cdr = &revision.cdr;
         write_shared(self.revisions.row(SHARED_COLUMNS + 5), cdr, events)
-            .day(ledger.week)
+            .day(week)
             .bigint(cdr.position)
             .integer(cdr.revision)
             .boolean(Some(true))
@@ -173,7 +174,6 @@ impl Ledger<'_> {
             shared_columns!(),
             ", week, position, revision, latest, record) FROM STDIN (FORMAT binary)"
         );
-        self.note_changes(&writes.changed).await?;
         self.open_calls += writes.listed;
         writes.open.send(self.connection(), INTO_OPEN).await?;
         writes.revisions.send(self.connection(), INTO_CDRS).await?;

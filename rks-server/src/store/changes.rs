@@ -23,7 +23,7 @@ pub struct Heads {
 }
 
 impl Ledger<'_> {
-    pub(super) async fn note_changes(&mut self, bcids: &[Bcid]) -> Result<()> {
+    pub async fn note_changes(&mut self, bcids: &[Bcid]) -> Result<()> {
         if bcids.is_empty() {
             return Ok(());
         }

@@ -12,16 +12,18 @@ use super::{Connection, Store};
 /// The server ends the session if its owner falls silent. A leader that was frozen therefore
 /// wakes without its connection, and can write nothing.
 pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
-    sqlx::raw_sql("SET idle_session_timeout = '3s'").execute(&mut *connection).await?;
+    sqlx::raw_sql("SET idle_session_timeout = '3s'; SET lock_timeout = '10s'")
+        .execute(&mut *connection)
+        .await?;
     Ok(sqlx::query_scalar("SELECT pg_try_advisory_lock(4491, 1)").fetch_one(connection).await?)
 }
 
-/// Ends the leader's session if it has waited 4 s for its instance in the middle of a statement,
-/// where none of the server's own time-outs applies. Says whether it did.
-pub async fn depose_silent_leader(connection: &mut Connection) -> Result<bool> {
+/// Ends the session of the leader, or of a replay, if it has waited 4 s for its instance in the
+/// middle of a statement, where none of the server's own time-outs applies. Says whether it did.
+pub async fn depose_silent(connection: &mut Connection) -> Result<bool> {
     let query = "
         SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
-        WHERE (locktype, classid, objid, objsubid) = ('advisory', 4491, 1, 2) AND granted
+        WHERE (locktype, classid, objsubid) = ('advisory', 4491, 2) AND objid IN (1, 4) AND granted
             AND datname = current_database() AND wait_event_type = 'Client'
             AND state_change < clock_timestamp() - interval '4s'";
     Ok(sqlx::query_scalar(query).fetch_optional(connection).await? == Some(true))
@@ -37,7 +39,7 @@ pub struct Ledger<'c> {
     /// An older event may belong to a call that has been purged.
     pub purged_before: Option<Time>,
     pub(super) books_since: Option<Time>,
-    pub(super) week: Day,
+    pub week: Day,
     pub(super) open_calls: i64,
 }
 
@@ -51,7 +53,8 @@ impl<'c> Ledger<'c> {
                 "BEGIN ISOLATION LEVEL READ COMMITTED;
                  SET LOCAL enable_seqscan = off;
                  SET LOCAL plan_cache_mode = force_generic_plan;
-                 SET LOCAL idle_in_transaction_session_timeout = '4s'",
+                 SET LOCAL idle_in_transaction_session_timeout = '4s';
+                 SELECT pg_advisory_xact_lock_shared(4491, 4)",
             )
             .await?;
         type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>, Option<At>);

@@ -51,6 +51,10 @@ const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 /// Enough to store the largest batch file.
 const CHORE_DEADLINE: Duration = Duration::from_secs(300);
 
+#[derive(Debug, thiserror::Error)]
+#[error("it is a standby, and not the primary")]
+struct Standby;
+
 /// The database. Clones share one pool.
 #[derive(Clone)]
 pub struct Store {
@@ -76,7 +80,7 @@ impl Store {
     pub async fn open(servers: &[PgConnectOptions]) -> Result<Self> {
         let store = Self::attach(servers)?;
         let mut connection = store.connect().await?;
-        check_server(&mut connection).await?;
+        in_time(check_server(&mut connection)).await?;
         sqlx::migrate!("../migrations").run(&mut connection).await.map_err(
             |error| match error {
                 MigrateError::VersionMissing(_) => {
@@ -85,13 +89,13 @@ impl Store {
                 other => anyhow!(other).context("cannot bring the database's schema up to date"),
             },
         )?;
-        connection.close().await?;
+        in_time(async { Ok(connection.close().await?) }).await?;
         Ok(store)
     }
 
     /// A connection of the caller's own to the primary. Queries follow it to the same server.
     pub async fn connect(&self) -> Result<Connection> {
-        let mut failure = anyhow!("no database is configured");
+        let mut failure = None;
         // Starting at the last primary spares each call the wait for a server that has vanished.
         let (last, all) = (*self.primary.borrow(), self.servers.iter().enumerate());
         for (index, server) in all.clone().skip(last).chain(all.take(last)) {
@@ -110,11 +114,16 @@ impl Store {
                     return Ok(connection);
                 }
                 Err(error) => {
-                    failure = error.context(format!("cannot use the database {}", address(server)))
+                    // That a server is a standby says least about what is wrong.
+                    if failure.is_none() || !error.is::<Standby>() {
+                        failure = Some(
+                            error.context(format!("cannot use the database {}", address(server))),
+                        );
+                    }
                 }
             }
         }
-        Err(failure)
+        Err(failure.context("no database is configured")?)
     }
 
     /// Ends when another server has turned out to be the primary.
@@ -146,7 +155,7 @@ pub fn is_transient(error: &anyhow::Error) -> bool {
         Some(sqlx::Error::Database(error)) => error
             .code()
             .is_some_and(|code| ["53", "57", "25006"].iter().any(|start| code.starts_with(start))),
-        _ => false,
+        _ => error.is::<Standby>(),
     }
 }
 
@@ -174,20 +183,29 @@ async fn connect_to_primary(server: &PgConnectOptions) -> Result<Connection> {
     let mut connection = server.connect().await?;
     let is_standby: bool =
         sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(&mut connection).await?;
-    ensure!(!is_standby, "it is a standby, and not the primary");
+    ensure!(!is_standby, Standby);
     prepare_session(&mut connection).await?;
     Ok(connection)
 }
 
 /// An acknowledgement must mean that the data is on the disk, whatever the server's default.
 /// And the locks of an instance that has frozen, or whose host has gone, must come free.
+///
+/// A commit that waits for an absent standby keeps its backend after we have given up on it, so
+/// more connections would in time take all that the server has.
 async fn prepare_session(connection: &mut Connection) -> sqlx::Result<()> {
     let settings = "
         SET jit = off;
         SET idle_in_transaction_session_timeout = '30s';
         SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
         SELECT set_config('synchronous_commit', 'on', false)
-        WHERE current_setting('synchronous_commit') = 'off'";
+        WHERE current_setting('synchronous_commit') = 'off';
+        DO $$ BEGIN
+            IF (SELECT count(*) FROM pg_stat_activity
+                WHERE wait_event = 'SyncRep' AND state_change < now() - interval '3s') >= 8 THEN
+                RAISE 'commits are waiting for a synchronous standby' USING errcode = 'cannot_connect_now';
+            END IF;
+        END $$";
     sqlx::raw_sql(settings).execute(connection).await.map(drop)
 }
 

@@ -11,7 +11,6 @@ use sqlx::Row;
 use sqlx::postgres::PgRow;
 
 use super::Store;
-use super::books::Account;
 use super::ledger::Ledger;
 use super::types::{self, At, keys};
 
@@ -124,14 +123,9 @@ impl Ledger<'_> {
     }
 
     pub async fn release(&mut self, ids: &[i64]) -> Result<()> {
-        let query = sqlx::query_scalar(
-            "UPDATE rejects SET released_at = now() WHERE id = ANY($1) RETURNING received_at",
-        );
-        let mut postings = self.postings();
-        for At(arrived) in query.bind(ids).fetch_all(self.connection()).await? {
-            postings.post(arrived, Account::Rejects, -1);
-        }
-        self.post(postings).await
+        let query = sqlx::query("UPDATE rejects SET released_at = now() WHERE id = ANY($1)");
+        query.bind(ids).execute(self.connection()).await?;
+        Ok(())
     }
 }
 

@@ -5,7 +5,7 @@ use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
 use super::reader::{Preferences, Reader};
-use super::widgets::{link, prose};
+use super::widgets::{link, prose, sentence};
 use super::{ADMIN, BILLING, EVERYONE, FRAUD};
 use crate::http::{Problem, Role};
 
@@ -112,13 +112,10 @@ pub(super) fn trouble(
         }
         _ => ("That did not work", "Go back, and change what you entered."),
     };
-    let mut detail = problem.detail().chars();
-    let sentence: String =
-        detail.next().into_iter().flat_map(char::to_uppercase).chain(detail).chain(['.']).collect();
     let body = html! {
         .card.empty role="alert" {
             h1 { (title) }
-            p { (prose(&sentence)) }
+            p { (prose(&sentence(problem.detail()))) }
             p.quiet { (advice) }
             p { a.button href="/console" { "Overview" } " " a.button href="/console/calls" { "Search calls" } }
         }

@@ -5,6 +5,7 @@ use pam::cops::Envelope;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::call::role_name;
 use super::layout::{Section, View};
 use super::reader::{Form, Who};
 use super::widgets::{
@@ -63,8 +64,9 @@ pub(super) async fn elements(
         let name = html! { a href=(link("/console/calls", &[("element", id)])) { bdi { (id) } } " " span.quiet { (element.name.as_deref().unwrap_or_default()) } };
         let heard = html! { (reader.time(element.last_heard)) @if silent_ms > SILENT_MS { " " (badge(Tone::Warn, &format!("silent for {}", duration(silent_ms)))) } };
         let skew = maybe(element.clock_skew_ms.map(|ms| flagged(duration(ms), ms.abs() > SKEWED_MS)));
-        let gaps = flagged(format!("{} open, {} lost", count(element.open_gaps), count(element.lost_gaps)), element.open_gaps + element.lost_gaps > 0);
-        let roles = words(&element.element_types.join(", "));
+        let gaps = format!("{} open, {} lost", count(element.open_gaps), count(element.lost_gaps));
+        let gaps = maybe((element.open_gaps + element.lost_gaps > 0).then(|| badge(Tone::Warn, &gaps)));
+        let roles = element.element_types.iter().map(|role| role_name(role)).collect::<Vec<_>>().join(", ");
         (id.clone(), cells![name, roles, maybe(element.address.as_ref()), heard, skew, count(element.events), count(element.duplicates), count(element.reboots), gaps])
     });
     let refused_rows = api.listener.refusals.list().into_iter().take(ROWS).map(|sender| {

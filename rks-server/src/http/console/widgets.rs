@@ -168,3 +168,9 @@ pub(super) fn call_link(bcid: &str) -> Markup {
     let tail = bcid.get(bcid.len().saturating_sub(8)..).unwrap_or(bcid);
     html! { a.mono href={ "/console/calls/" (bcid) } title=(bcid) { "…" (tail) } }
 }
+
+/// A message of the API, with a capital and a full stop.
+pub(super) fn sentence(message: &str) -> String {
+    let mut letters = message.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
+}

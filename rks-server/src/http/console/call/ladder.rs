@@ -11,7 +11,7 @@ const ROLES: [(&str, &str); 4] =
     [("cms", "CMS"), ("policy_server", "Policy server"), ("cmts", "CMTS"), ("mgc", "MGC")];
 
 /// The usual order of a call's events, by which a missing one gets its place.
-const ORDER: [&str; 15] = [
+const ORDER: [&str; 16] = [
     "signaling_start",
     "policy_request",
     "database_query",
@@ -20,6 +20,7 @@ const ORDER: [&str; 15] = [
     "qos_start",
     "qos_commit",
     "call_answer",
+    "policy_update",
     "media_alive",
     "call_disconnect",
     "policy_delete",
@@ -29,7 +30,6 @@ const ORDER: [&str; 15] = [
     "signaling_stop",
 ];
 
-const LEFT: usize = 150;
 const TOP: usize = 58;
 const RUNG_HEIGHT: usize = 30;
 
@@ -97,40 +97,51 @@ impl<'a> Rung<'a> {
     }
 }
 
+/// It is drawn twice, and the style sheet shows the one that fits.
 pub(super) fn draw(reader: &Reader, rungs: &[Rung<'_>]) -> Markup {
-    let mut rails: Vec<_> = rungs.iter().map(|rung| rung.rail).collect();
-    rails.sort_by_key(|(role, id)| (ROLES.iter().position(|(known, _)| known == role), *role, *id));
-    rails.dedup();
-    // Wide enough between two rails for the longest name.
-    let spacing = (760 / rails.len().max(1)).max(190);
-    let x_of = |index: usize| LEFT + index * spacing;
-    let (end, height) = (x_of(rails.len()), TOP + rungs.len() * RUNG_HEIGHT + 8);
     html! {
         .card.ladder tabindex="0" role="group" aria-labelledby="ladder" {
-            svg viewBox={ "0 0 " (end + 50) " " (height) } width=(end + 50) height=(height) {
-                @for (index, (role, id)) in rails.iter().chain([&("RKS", "")]).enumerate() {
-                    path.rail d={ "M" (x_of(index)) " 42V" (height) } {}
-                    text.role x=(x_of(index)) y="16" { (role_name(role)) }
-                    text.id x=(x_of(index)) y="33" { (id) }
-                }
-                @for (index, rung) in rungs.iter().enumerate() {
-                    @let (x, y) = (x_of(rails.iter().position(|rail| *rail == rung.rail).unwrap_or(0)), TOP + index * RUNG_HEIGHT + 14);
-                    a.rung.(rung.class) href=[&rung.link] {
-                        rect x="0" y=(y - 21) width=(end + 50) height=(RUNG_HEIGHT) rx="4" {}
-                        text.when x="8" y=(y) { (rung.time.map(|time| reader.format(time, "%T%.3f")).unwrap_or_default()) }
-                        path.shaft d={ "M" (x) " " (y) "H" (end - 6) } {}
-                        path.tip d={ "M" (end - 1) " " (y) "l-9 -4v8z" } {}
-                        circle cx=(x) cy=(y) r="4" {}
-                        text.name x=(x + 10) y=(y - 6) { (event_name(rung.name)) @if !rung.note.is_empty() { tspan { " " (rung.note) } } }
-                    }
-                }
-            }
+            (drawing(reader, rungs, false))
+            (drawing(reader, rungs, true))
         }
         @if rungs.iter().any(|rung| rung.class == "far") { p.quiet { "Grey rungs belong to the call's other half." } }
     }
 }
 
-pub(super) fn role_name(role: &str) -> &str {
+fn drawing(reader: &Reader, rungs: &[Rung<'_>], is_narrow: bool) -> Markup {
+    let mut rails: Vec<_> = rungs.iter().map(|rung| rung.rail).collect();
+    rails.sort_by_key(|(role, id)| (ROLES.iter().position(|(known, _)| known == role), *role, *id));
+    rails.dedup();
+    // The wide one has room for the longest name between two rails.
+    let (left, span, least, margin) =
+        if is_narrow { (112, 198, 60, 18) } else { (150, 760, 190, 50) };
+    let x_of = |index: usize| left + index * (span / rails.len().max(1)).max(least);
+    let (end, height) = (x_of(rails.len()), TOP + rungs.len() * RUNG_HEIGHT + 8);
+    html! {
+        svg.wide[!is_narrow].narrow[is_narrow] viewBox={ "0 0 " (end + margin) " " (height) } width=(end + margin) height=(height) {
+            @for (index, (role, id)) in rails.iter().chain([&("RKS", "")]).enumerate() {
+                path.rail d={ "M" (x_of(index)) " 42V" (height) } {}
+                text.role x=(x_of(index)) y="16" { (role_name(role)) }
+                text.id x=(x_of(index)) y="33" { (id) }
+            }
+            @for (index, rung) in rungs.iter().enumerate() {
+                @let (x, y) = (x_of(rails.iter().position(|rail| *rail == rung.rail).unwrap_or(0)), TOP + index * RUNG_HEIGHT + 14);
+                a.rung.(rung.class) href=[&rung.link] {
+                    rect x="0" y=(y - 21) width=(end + margin) height=(RUNG_HEIGHT) rx="4" {}
+                    text.when x="4" y=(y) { (rung.time.map(|time| reader.format(time, "%T%.3f")).unwrap_or_default()) }
+                    path.shaft d={ "M" (x) " " (y) "H" (end - 6) } {}
+                    path.tip d={ "M" (end - 1) " " (y) "l-9 -4v8z" } {}
+                    circle cx=(x) cy=(y) r="4" {}
+                    text.name x=(if is_narrow { end - 12 } else { x + 10 }) y=(y - 6) {
+                        (event_name(rung.name)) @if !rung.note.is_empty() { tspan { " " (rung.note) } }
+                    }
+                }
+            }
+        }
+    }
+}
+
+pub(in crate::http::console) fn role_name(role: &str) -> &str {
     ROLES.iter().find(|(known, _)| *known == role).map_or(role, |(_, name)| name)
 }
 

@@ -9,6 +9,7 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use self::ladder::Rung;
+pub(super) use self::ladder::role_name;
 use super::ADMIN;
 use super::calls::{call_table, state};
 use super::layout::{Section, View};

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::ladder::event_name;
 use crate::http::console::calls::{is_up, talk_ms};
 use crate::http::console::reader::Reader;
-use crate::http::console::widgets::{duration, link, shown, size, time_of, words};
+use crate::http::console::widgets::{duration, link, sentence, shown, size, time_of, words};
 
 /// The fields that the sentences leave out, each with its label.
 const FACTS: [(&str, &str); 16] = [
@@ -57,7 +57,7 @@ pub(super) fn summary(reader: &Reader, record: &Value, bcid: Bcid) -> Markup {
         @if record["status"] == "incomplete" {
             p.notice.warn { "This record lacks " strong { (missing.join(", ")) } ". If that still comes, a new revision replaces it." }
         }
-        @for warning in record["warnings"].as_array().into_iter().flatten() { p.notice.plain { (shown(&warning["detail"])) } }
+        @for warning in record["warnings"].as_array().into_iter().flatten() { p.notice.plain { (sentence(warning["detail"].as_str().unwrap_or_default())) } }
         .card {
             p.story {
                 @match record["kind"].as_str() {
@@ -107,7 +107,7 @@ fn of_gates(reader: &Reader, record: &Value) -> Markup {
     html! {
         "Bandwidth was asked for " (party(&record["subscriber"])) " " (moment(reader, record)) ". "
         @match talk_ms(record) {
-            Some(ms) if is_up(record) => { "Packets have been passing for " strong { (duration(ms)) } "." },
+            Some(ms) if is_up(record) => { "It was first committed " strong { (duration(ms)) } " ago." },
             Some(ms) => { "Packets passed for " strong { (duration(ms)) } ": " (carried("upstream")) " upstream and " (carried("downstream")) " downstream." },
             None if flows.is_empty() => "No flow was set up.",
             None if is_up(record) => "It is reserved, and not committed yet.",
