@@ -13,7 +13,7 @@ pub struct Timers {
     pub settle: Period,
     /// Quiet time after an ended call with something missing.
     pub incomplete_after: Period,
-    /// Quiet time for a call with neither answer nor end, or for stray events.
+    /// Quiet time for a call with neither answer nor end, a gate that is only reserved, or stray events.
     pub unanswered_after: Period,
     /// Quiet time for an answered call or a committed gate.
     pub answered_after: Period,

@@ -75,8 +75,11 @@ pub fn read_csv(bytes: &[u8], default_realm: &str) -> Result<Vec<(Key, Profile)>
     let mut all: BTreeMap<Key, Profile> = BTreeMap::new();
     for record in reader.records() {
         let record = record?;
-        let line =
-            record.position().map_or(0, |position| position.line() as usize) + preamble.len();
+        // A record's position lies before any empty lines that precede it.
+        let (line, start) =
+            record.position().map_or((0, 0), |at| (at.line() as usize, at.byte() as usize));
+        let empty = body.bytes().skip(start).take_while(|byte| *byte == b'\n').count();
+        let line = preamble.len() + line + empty;
         let mut add = || {
             let Some((key, profile)) = Row::new(&columns, &record)?.read(default_realm)? else {
                 return Ok(());

@@ -76,6 +76,18 @@ pub fn run(postgres: &Postgres, scale: f64) {
     };
     phase("Warm-up", STEADY_PER_S / 2.0, 2.0);
     phase("Steady", STEADY_PER_S, SECONDS * scale);
+    // Otherwise the same two cores also make, take and correlate six events for each session.
+    let configure = |keys: &str| {
+        rks.configure(&format!(
+            "{}{}",
+            postgres.config(),
+            pam.replacen("[pam]", &format!("[pam]\n{keys}"), 1)
+        ));
+        rks.reload();
+    };
+    configure("rks = []");
+    phase("Steady, with no events", STEADY_PER_S, SECONDS * scale);
+    configure("");
     let most = phase("Flood, to find the most", FLOOD_PER_S, SECONDS * scale / 2.0);
     phase("Twice the most", 2.0 * most, SECONDS * scale);
     println!("Peak memory: {:.0} MB", peak_memory_mb(rks.process.as_ref().unwrap()));

@@ -223,6 +223,15 @@ fn a_search_downloads_whole_as_csv_and_xlsx() {
             "{format}"
         );
     }
+    let records = rks.list("/v1/cdrs");
+    let has_prefix = |record: &&serde_json::Value| {
+        ["calling_number", "called_number"]
+            .iter()
+            .any(|field| record[field].as_str().is_some_and(|number| number.starts_with("202")))
+    };
+    let with_prefix = records.iter().filter(has_prefix).count();
+    assert!(with_prefix > 0);
+    assert_eq!(visitor.get("/calls.csv?q=202*").body.lines().count(), 1 + with_prefix);
     for (query, complaint) in
         [("longer=soon", "like"), ("from=yesterday", "yesterday"), ("colour=red", "colour")]
     {

@@ -25,7 +25,6 @@ pub const RU: u32 = 16_777_262;
 const REQUEST_FLAG: u8 = 0x80;
 const PROXIABLE_FLAG: u8 = 0x40;
 const ERROR_FLAG: u8 = 0x20;
-const RETRANSMITTED_FLAG: u8 = 0x10;
 
 /// A command code, within its application.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -95,11 +94,6 @@ impl<'a> Message<'a> {
     /// Whether it is a request, and not an answer.
     pub fn is_request(&self) -> bool {
         self.flags & REQUEST_FLAG != 0
-    }
-
-    /// Whether its sender may have sent it before.
-    pub fn is_retransmitted(&self) -> bool {
-        self.flags & RETRANSMITTED_FLAG != 0
     }
 
     /// Checks what every request must get right, and gives its sender.

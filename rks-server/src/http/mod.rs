@@ -16,6 +16,7 @@ mod page;
 mod pam;
 mod params;
 mod problem;
+mod reconciliation;
 mod replay;
 mod server;
 mod stats;
@@ -111,7 +112,7 @@ impl Api {
             .routes(routes!(consumers::rewind))
             .routes(routes!(exports::batches))
             .routes(routes!(exports::export))
-            .routes(routes!(stats::reconciliation));
+            .routes(routes!(reconciliation::reconciliation));
         let fraud = OpenApiRouter::new()
             .routes(routes!(calls::calls))
             .routes(routes!(stream::stream))

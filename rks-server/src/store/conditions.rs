@@ -26,18 +26,11 @@ pub(super) fn push(query: &mut QueryBuilder<Postgres>, filter: &Filter, table: T
             }
         )*};
     }
-    let numbers = [
-        ("calling", &filter.calling_number, &filter.calling_prefix),
-        ("called", &filter.called_number, &filter.called_prefix),
-        ("charge", &filter.charge_number, &filter.charge_prefix),
-    ];
-    for (column, exact, prefix) in numbers {
-        let key = |number: &String| number_key(number).into_owned();
-        let above = |prefix| format!("{}{}", key(prefix), char::MAX);
+    for (column, exact, prefix) in numbers(filter) {
         require! {
-            format!("{column} = ") => exact.as_ref().map(key),
-            format!("{column} >= ") => prefix.as_ref().map(key),
-            format!("{column} < ") => prefix.as_ref().map(above),
+            format!("{column} = ") => exact.as_deref().map(key),
+            format!("{column} >= ") => prefix.as_deref().map(key),
+            format!("{column} < ") => prefix.as_deref().map(above),
         }
     }
     let duration = match table {
@@ -70,4 +63,42 @@ pub(super) fn push(query: &mut QueryBuilder<Postgres>, filter: &Filter, table: T
         "reservation_priority >= " => filter.min_reservation_priority.map(i64::from),
         "priority >= " => filter.min_priority.map(i32::from),
     }
+}
+
+/// If each filter has a prefix, adds that no record is later than the last that has one of them.
+///
+/// A search walks back in time until its page is full, which takes long if the range was busy once
+/// and is quiet now. The numbers' indexes alone say where to start, unless the range is very busy.
+pub(super) fn push_latest_start(query: &mut QueryBuilder<Postgres>, filters: &[Filter]) {
+    const MOST: u32 = 100_000;
+    let prefix_of = |filter| {
+        numbers(filter).into_iter().find_map(|(column, _, prefix)| Some((column, prefix.as_ref()?)))
+    };
+    let Some(prefixes) = filters.iter().map(prefix_of).collect::<Option<Vec<_>>>() else { return };
+    query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MOST} THEN max(start_time) ELSE 'infinity' END"));
+    query.push(" FROM (SELECT NULL::timestamptz AS start_time");
+    for (column, prefix) in prefixes {
+        query
+            .push(format!(" UNION ALL SELECT start_time FROM cdrs WHERE {column} >= "))
+            .push_bind(key(prefix));
+        query.push(format!(" AND {column} < ")).push_bind(above(prefix));
+    }
+    query.push(format!(" LIMIT {MOST}) AS having_prefix)"));
+}
+
+/// Each column of numbers, with the whole number and the prefix that it must have.
+fn numbers(filter: &Filter) -> [(&'static str, &Option<String>, &Option<String>); 3] {
+    [
+        ("calling", &filter.calling_number, &filter.calling_prefix),
+        ("called", &filter.called_number, &filter.called_prefix),
+        ("charge", &filter.charge_number, &filter.charge_prefix),
+    ]
+}
+
+fn key(number: &str) -> String {
+    number_key(number).into_owned()
+}
+
+fn above(prefix: &str) -> String {
+    format!("{}{}", key(prefix), char::MAX)
 }

@@ -137,6 +137,9 @@ impl Store {
             conditions::push(query.push(" OR true"), filter, table);
         }
         query.push(")");
+        if matches!(table, Table::Cdrs) {
+            conditions::push_latest_start(&mut query, filters);
+        }
         if let Some(Place(time, bcid)) = after {
             query.push(" AND start_time <= ").push_bind(At(time));
             query.push(" AND (start_time < ").push_bind(At(time));

@@ -138,8 +138,9 @@ pub(super) fn talk_ms(record: &Value) -> Option<i64> {
 /// Whether it has neither ended nor been given up.
 pub(super) fn is_up(record: &Value) -> bool {
     let flows = record["flows"].as_array().map_or(&[][..], Vec::as_slice);
-    let is_released =
-        record["kind"] == "multimedia" && flows.iter().all(|flow| !flow["released_at"].is_null());
+    let is_released = record["kind"] == "multimedia"
+        && !flows.is_empty()
+        && flows.iter().all(|flow| !flow["released_at"].is_null());
     (record["status"] == "open" || record["status"] == "interim")
         && record["disconnect_time"].is_null()
         && record["end_time"].is_null()

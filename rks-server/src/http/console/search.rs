@@ -85,7 +85,11 @@ impl Search {
         ];
         let (number, is_prefix) =
             typed.strip_suffix('*').map_or((typed.as_str(), false), |start| (start, true));
-        for key in spellings(number).into_iter().filter(|_| typed.parse::<IpAddr>().is_err()) {
+        let keys = if typed.parse::<IpAddr>().is_ok() { Vec::new() } else { spellings(number) };
+        if is_prefix && !keys.is_empty() {
+            filters.clear();
+        }
+        for key in keys {
             let (whole, start) = if is_prefix { (None, Some(key)) } else { (Some(key), None) };
             filters.extend([
                 Filter {

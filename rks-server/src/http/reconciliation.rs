@@ -1,0 +1,36 @@
+//! The daily reconciliation of events.
+
+use axum::Json;
+use correlator::Time;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::page::Page;
+use super::params::{self, Params};
+use super::{Problem, State};
+use crate::store::books::Reconciliation;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct DayParams {
+    /// The `next` of the page before.
+    #[param(value_type = Option<String>)]
+    after: Option<Time>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
+/// Where the events that arrived on each day are now, newest first
+#[utoipa::path(get, path = "/v1/reconciliation", tag = "billing", params(DayParams),
+    responses((status = 200, description = "A page of days", body = Page<Reconciliation>)))]
+pub(super) async fn reconciliation(
+    api: State,
+    Params(asked): Params<DayParams>,
+) -> Result<Json<Page<Reconciliation>>, Problem> {
+    let limit = params::limit(asked.limit, 100, 1000)?;
+    Ok(Json(Page::cut(api.store.reconciliation(asked.after, limit + 1).await?, limit, |last| {
+        last.day.clone()
+    })))
+}
