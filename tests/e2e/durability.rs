@@ -382,6 +382,11 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
     let _stuck: Vec<_> = stuck.collect();
     let waiting = "SELECT count(*) >= 8 FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND state_change < now() - interval '3s'";
     wait_for("their commits to wait", || standby.sql("postgres", waiting) == "t");
+    // This spares the test its deadlines.
+    standby.sql(
+        "postgres",
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'rks'",
+    );
     let wire = Wire::to(&rks);
     wire.post(&wire.request(&Network::modern().call("A")));
     wait_for("the cause to be logged", || rks.log().contains("waiting for a synchronous standby"));

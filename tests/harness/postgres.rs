@@ -73,7 +73,10 @@ impl Postgres {
     }
 
     pub fn create(&mut self) {
-        run(self.command("initdb").args("-U rks -A trust -E UTF8 --locale=C -N data".split(' ')));
+        run(self
+            .command("initdb")
+            .args("-U rks -A trust -E UTF8 --locale=C -N".split(' '))
+            .arg(self.home.join("data")));
         self.resume();
     }
 
@@ -82,7 +85,9 @@ impl Postgres {
         run(self.command("rm").args(["-rf", "data"]));
         run(self
             .command("pg_basebackup")
-            .args("-D data -R -N -c fast -d".split(' '))
+            .arg("-D")
+            .arg(self.home.join("data"))
+            .args("-R -N -c fast -d".split(' '))
             .arg(primary.url("postgres")));
         self.resume();
     }

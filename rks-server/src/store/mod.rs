@@ -95,7 +95,7 @@ impl Store {
 
     /// A connection of the caller's own to the primary. Queries follow it to the same server.
     pub async fn connect(&self) -> Result<Connection> {
-        let mut failure = None;
+        let mut failures = Vec::new();
         // Starting at the last primary spares each call the wait for a server that has vanished.
         let (last, all) = (*self.primary.borrow(), self.servers.iter().enumerate());
         for (index, server) in all.clone().skip(last).chain(all.take(last)) {
@@ -114,16 +114,18 @@ impl Store {
                     return Ok(connection);
                 }
                 Err(error) => {
-                    // That a server is a standby says least about what is wrong.
-                    if failure.is_none() || !error.is::<Standby>() {
-                        failure = Some(
-                            error.context(format!("cannot use the database {}", address(server))),
-                        );
-                    }
+                    failures.push(
+                        error.context(format!("cannot use the database {}", address(server))),
+                    );
                 }
             }
         }
-        Err(failure.context("no database is configured")?)
+        // A server's own complaint says most about what is wrong, and that it is a standby least.
+        let is_complaint =
+            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(sqlx::Error::Database(_)));
+        let best =
+            failures.into_iter().min_by_key(|error| (!is_complaint(error), error.is::<Standby>()));
+        Err(best.context("no database is configured")?)
     }
 
     /// Ends when another server has turned out to be the primary.
