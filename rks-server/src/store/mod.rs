@@ -183,11 +183,13 @@ pub fn is_too_slow(error: &anyhow::Error) -> bool {
 
 async fn connect_to_primary(server: &PgConnectOptions) -> Result<Connection> {
     let mut connection = server.connect().await?;
-    let is_standby: bool =
-        sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(&mut connection).await?;
-    ensure!(!is_standby, Standby);
+    ensure!(!is_standby(&mut connection).await?, Standby);
     prepare_session(&mut connection).await?;
     Ok(connection)
+}
+
+async fn is_standby(connection: &mut Connection) -> sqlx::Result<bool> {
+    sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(connection).await
 }
 
 /// An acknowledgement must mean that the data is on the disk, whatever the server's default.

@@ -13,7 +13,7 @@ use sqlx::postgres::{
 use sqlx::{Connection as _, Describe, Either, Error, Execute, Executor, PgPool, Postgres, SqlStr};
 use tokio::time::timeout;
 
-use super::{CONNECT_DEADLINE, Connection, prepare_session};
+use super::{CONNECT_DEADLINE, Connection, Standby, is_standby, prepare_session};
 
 /// A little over `statement_timeout`, whose error says more.
 pub(super) const QUERY_DEADLINE: Duration = Duration::from_secs(15);
@@ -31,6 +31,10 @@ impl Pool {
             .acquire_timeout(CONNECT_DEADLINE)
             .after_connect(|connection, _| {
                 Box::pin(async move {
+                    // The old primary may come back as a standby before the pool is told of the new one.
+                    if is_standby(connection).await? {
+                        return Err(Error::Io(std::io::Error::other(Standby)));
+                    }
                     prepare_session(connection).await?;
                     sqlx::raw_sql("SET statement_timeout = '10s'")
                         .execute(connection)
