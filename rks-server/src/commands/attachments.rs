@@ -3,10 +3,10 @@ use std::io::{Write, stdout};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::client::Target;
+use super::client::Common;
 use super::output::{self, text};
 
 #[derive(Subcommand)]
@@ -36,15 +36,6 @@ pub(super) enum Attachments {
         #[command(flatten)]
         common: Common,
     },
-}
-
-#[derive(Args)]
-pub(super) struct Common {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
 const ROUTE: &str = "/v1/pam/attachments";

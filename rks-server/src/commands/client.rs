@@ -169,3 +169,13 @@ impl Client {
         }
     }
 }
+
+// The options of a subcommand that asks a server and prints its answer.
+#[derive(Args)]
+pub(super) struct Common {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub target: Target,
+}

@@ -1,10 +1,10 @@
 use std::io::{Write, stderr, stdout};
 
 use anyhow::Result;
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 use serde_json::json;
 
-use super::client::Target;
+use super::client::Common;
 use super::output::{self, text};
 use crate::http::Role;
 use crate::name::Name;
@@ -30,15 +30,6 @@ pub(super) enum Token {
         #[command(flatten)]
         common: Common,
     },
-}
-
-#[derive(Args)]
-pub(super) struct Common {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
 impl Token {
