@@ -211,7 +211,8 @@ impl ElementId {
 
     /// The same name, padded as the standard says. Compare these to ignore padding.
     pub fn normalized(self) -> Self {
-        Self::right_justify(text::trim(&self.0))
+        let is_standard = self.0[7] != b' ' && self.0.iter().all(|byte| *byte != 0);
+        if is_standard { self } else { Self::right_justify(text::trim(&self.0)) }
     }
 
     /// The same name without leading zeros either, which some elements pad with. People mean
