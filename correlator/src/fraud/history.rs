@@ -102,13 +102,19 @@ impl History {
         serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
     }
 
-    /// Gives the earliest start among the calls that changed.
-    pub(super) fn absorb(&mut self, number: &str, news: &[&Observation]) -> Option<i64> {
+    /// Keeps only what a rule counts. Gives the earliest start among the calls that changed.
+    pub(super) fn absorb(
+        &mut self,
+        number: &str,
+        news: &[&Observation],
+        rules: &[Rule],
+    ) -> Option<i64> {
         let replaced: std::collections::HashSet<_> =
             news.iter().map(|seen| &seen.call.bcid).collect();
         self.calls.retain(|call| !replaced.contains(&call.bcid));
         let own = || news.iter().filter(|seen| seen.number == number).map(|seen| &seen.call);
-        self.calls.extend(own().cloned());
+        let is_counted = |call: &&Seen| rules.iter().any(|rule| rule.counts(number, call));
+        self.calls.extend(own().filter(is_counted).cloned());
         self.calls.sort_by(|a, b| (a.start, &a.bcid).cmp(&(b.start, &b.bcid)));
         own().map(|call| call.start).min()
     }
@@ -123,7 +129,7 @@ impl History {
         order.sort_by_key(|index| self.calls[*index].end.is_some());
         let mut stays = vec![false; order.len()];
         for rule in rules {
-            let covered = order.iter().filter(|index| rule.covers(number, &self.calls[**index]));
+            let covered = order.iter().filter(|index| rule.counts(number, &self.calls[**index]));
             covered.take(MAX_CALLS).for_each(|index| stays[*index] = true);
         }
         let mut stays = stays.into_iter();

@@ -50,13 +50,13 @@ impl Metric {
         !matches!(self, Self::CallsPerMinute | Self::ConcurrentCalls | Self::CallDuration)
     }
 
-    /// Measures at the start of the last of `calls`, which are in order of start.
+    /// Measures at the start of the last of `calls`, which the rule counts, in order of start.
     pub(super) fn read<'a>(self, calls: &[&'a Seen], rule: &Rule, moment: Moment) -> Reading<'a> {
         let Some(last) = calls.last() else { return Reading { value: 0, rate: 0, calls: vec![] } };
         let first = calls.partition_point(|call| call.start <= last.start - rule.window_ms());
         let window = calls[first..].iter().copied();
         let calls: Vec<_> = match self {
-            Self::TotalCalls | Self::CallsPerMinute => window.collect(),
+            Self::TotalCalls | Self::CallsPerMinute | Self::ShortCalls => window.collect(),
             Self::ConcurrentCalls => {
                 let is_up =
                     |call: &&Seen| call.bcid == last.bcid || moment.end_of(call) > last.start;
@@ -72,9 +72,6 @@ impl Metric {
                 let mut called = HashSet::new();
                 window.filter(|call| called.insert(&call.called)).collect()
             }
-            Self::ShortCalls => window
-                .filter(|call| call.duration_ms.is_some_and(|ms| ms < rule.short_ms))
-                .collect(),
         };
         if !self.is_duration() {
             return Reading { value: calls.len() as i64, rate: 0, calls };

@@ -107,7 +107,7 @@ impl Watch {
         news: &[&Observation],
         now_ms: i64,
     ) -> Verdict {
-        let changed_from = history.absorb(number, news);
+        let changed_from = history.absorb(number, news, &self.rules);
         let moment = Moment { now_ms, silent_ms: self.silent_ms };
         let mut verdict = Verdict::default();
         for rule in &self.rules {
@@ -131,7 +131,7 @@ fn apply(
     verdict: &mut Verdict,
 ) {
     let History { calls, raised } = history;
-    let calls: Vec<_> = calls.iter().filter(|call| rule.covers(number, call)).collect();
+    let calls: Vec<_> = calls.iter().filter(|call| rule.counts(number, call)).collect();
     let growing = calls.iter().find(|call| rule.metric.is_duration() && call.is_talking());
     let Some(from) = changed_from.into_iter().chain(growing.map(|call| call.start)).min() else {
         return;

@@ -19,7 +19,7 @@ pub struct Rule {
     pub(super) name: String,
     pub(super) metric: Metric,
     pub(super) quiet_ms: i64,
-    pub(super) short_ms: i64,
+    short_ms: i64,
     window_ms: i64,
     warning: Option<i64>,
     critical: Option<i64>,
@@ -74,6 +74,13 @@ impl Rule {
         both.into_iter().filter_map(|(level, threshold)| Some((level, threshold?)))
     }
 
+    /// Whether a call, as it is now, adds to what the rule measures.
+    pub(super) fn counts(&self, number: &str, call: &Seen) -> bool {
+        let is_short = || call.duration_ms.is_some_and(|ms| ms < self.short_ms);
+        (self.metric != Metric::ShortCalls || is_short()) && self.covers(number, call)
+    }
+
+    /// Whether a call may do so, now or in another state.
     pub(super) fn covers(&self, number: &str, call: &Seen) -> bool {
         let is_exempt = |exempt: &String| {
             exempt.strip_suffix('*').map_or(number == exempt, |prefix| number.starts_with(prefix))
