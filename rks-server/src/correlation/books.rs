@@ -6,10 +6,9 @@ use em_codec::{Header, Note};
 use crate::store::books::{Account, Postings};
 
 /// Where a call's set is, apart from what its latest revision had.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub enum Stored {
     /// With a revision.
-    #[default]
     Published,
     Open,
     /// Kept, though the rules make no record of it.

@@ -1,6 +1,6 @@
 //! Keeps count of what each element sends, and of the holes in its sequence.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use anyhow::Result;
@@ -26,10 +26,12 @@ pub struct Sighting {
     pub source: Source,
     pub server: Option<SocketAddr>,
     pub at: Time,
+    /// Its place in the order of arrival.
+    pub order: usize,
     pub fate: Fate,
 }
 
-/// Adds sightings, in order of arrival, to what is stored. Says whether a gap is new or narrower.
+/// Adds sightings to what is stored. Says whether a gap is new or narrower.
 pub async fn update(
     ledger: &mut Ledger<'_>,
     sightings: &[Sighting],
@@ -39,6 +41,7 @@ pub async fn update(
     for sighting in sightings {
         by_element.entry(sighting.header.element_id.normalized()).or_default().push(sighting);
     }
+    by_element.values_mut().for_each(|seen| seen.sort_by_key(|sighting| sighting.order));
     let ids: Vec<_> = by_element.keys().map(ToString::to_string).collect();
     let stored = ledger.load_elements(&ids).await?;
     let mut elements: BTreeMap<_, _> =
@@ -88,7 +91,8 @@ fn note(tracked: &mut Tracked, seen: &[&Sighting], now_ms: i64, settings: &Setti
     element.reboots = sequences.reboots();
     element.last_sequence = sequences.latest().map(i64::from);
 
-    let roles: HashSet<_> = seen.iter().map(|sighting| sighting.header.element_type).collect();
+    let mut roles = BTreeSet::new();
+    roles.extend(seen.iter().map(|sighting| sighting.header.element_type));
     element.element_types.extend(roles.iter().map(ToString::to_string));
     element.element_types.sort();
     element.element_types.dedup();

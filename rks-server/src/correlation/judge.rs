@@ -1,23 +1,19 @@
 //! Decides what becomes of each call: it waits, gets a revision, or both. There is no I/O here.
 
 use anyhow::Result;
-use correlator::cdr::Status;
+use correlator::cdr::{Related, Status};
 use correlator::fraud::Observation;
-use correlator::{
-    Call, ClockSteps, Context, EventSet, FeedHead, Period, Previous, Revision, Step, Time,
-};
+use correlator::{Call, ClockSteps, Context, EventSet, Period, Previous, Step, Time};
 use em_codec::Bcid;
 
 use super::books::Stored;
-use super::workbench::Tally;
+use super::desk::{Desk, Purpose};
 use crate::config::Settings;
-use crate::store::books::Postings;
-use crate::store::calls::{Published, Waiting, Writes};
-use crate::store::retention::Day;
+use crate::store::calls::{Open, Published, Waiting, Writes};
 
 /// A call that has been fetched.
-#[derive(Default)]
-pub(super) struct Work {
+pub struct Work {
+    pub bcid: Bcid,
     pub events: EventSet,
     /// When its last new event came. `None` if it was closed, and nothing new has come since.
     pub heard_ms: Option<i64>,
@@ -25,29 +21,14 @@ pub(super) struct Work {
     pub was_open: bool,
     pub found: Stored,
     pub published: Option<Box<Published>>,
-    /// False for a closed call that has only met duplicates, and so needs nothing done.
-    pub needs_judging: bool,
 }
 
-pub(super) struct Judge<'a> {
-    pub settings: &'a Settings,
-    pub steps: &'a ClockSteps,
-    /// On the service clock.
-    pub now_ms: i64,
-    pub backlog_ms: i64,
-    pub week: Day,
-    pub head: FeedHead,
-    pub writes: Writes,
-    pub postings: &'a mut Postings,
-    pub tally: &'a mut Tally,
-}
-
-impl Judge<'_> {
+impl Desk<'_> {
     pub fn judge(
         &mut self,
-        bcid: Bcid,
         work: &Work,
-        on_revision: &mut impl FnMut(&Revision),
+        steps: &ClockSteps,
+        writes: &mut Writes,
     ) -> Result<Stored> {
         let Settings { rules, elements, fraud, .. } = self.settings;
         let previous = work.previous()?;
@@ -58,15 +39,12 @@ impl Judge<'_> {
             wake_ms: None,
             is_published: previous.is_some(),
             is_listed: false,
-            has_news: work.has_news,
         };
-        let Some(call) = Call::read(&work.events, Context::new(rules, elements, self.steps)) else {
-            let times = || {
-                work.events.iter().filter_map(|received| correlator::utc_time(received, elements))
-            };
+        let Some(call) = Call::read(&work.events, Context::new(rules, elements, steps)) else {
+            let times = || work.events.iter().filter_map(|received| self.time_of(received));
             let span: Option<(Time, Time)> = times().min().zip(times().max());
             if let Some(span) = span.filter(|_| !is_as_published()) {
-                self.writes.shelve(bcid, span, &work.events, &waiting);
+                writes.shelve(work.bcid, span, &work.events, &waiting);
                 return Ok(Stored::Shelved);
             }
             return Ok(Stored::Unchanged);
@@ -80,13 +58,15 @@ impl Judge<'_> {
             return Ok(Stored::Unchanged);
         }
         let now_ms = self.now_ms;
+        let backlog_ms =
+            if let Purpose::Pass { backlog_ms } = self.purpose { backlog_ms } else { 0 };
         let quiet_ms = work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
         let (status, wait) = match call.step(quiet_ms) {
             // What it lacks may be in a file that came in time and is still waiting to be read.
             Step::Close(Status::Incomplete)
-                if !matches!(call.step(quiet_ms - self.backlog_ms), Step::Close(_)) =>
+                if !matches!(call.step(quiet_ms - backlog_ms), Step::Close(_)) =>
             {
-                (None, Some(Period::from_ms(quiet_ms + self.backlog_ms.clamp(500, 30_000))))
+                (None, Some(Period::from_ms(quiet_ms + backlog_ms.clamp(500, 30_000))))
             }
             Step::Wait(quiet) => (None, Some(quiet)),
             Step::Interim(quiet) => (Some(Status::Interim), Some(quiet)),
@@ -102,13 +82,14 @@ impl Judge<'_> {
             waiting.is_published |= status.is_some();
             waiting.is_listed =
                 call.is_in_progress() || !previous.as_ref().is_some_and(Previous::is_final);
-            self.writes.keep_open(call.summary(), &work.events, &waiting);
+            writes.keep_open(call.summary(), &work.events, &waiting);
+            self.changed.extend((waiting.is_listed && work.has_news).then_some(work.bcid));
         }
         let Some(status) = status else { return Ok(Stored::Open) };
         match self.head.append(call.into_cdr(status), previous.as_ref())? {
             Some(revision) => {
                 *self.tally.revisions.entry(status.as_str()).or_default() += 1;
-                self.writes.publish(self.week, &revision, &work.events);
+                writes.publish(self.week, &revision, &work.events);
                 let undone =
                     previous.as_ref().and_then(Previous::incomplete_since).map(|start| (start, -1));
                 let done = (status == Status::Incomplete).then_some((revision.cdr.start_time, 1));
@@ -116,18 +97,43 @@ impl Judge<'_> {
                     .into_iter()
                     .chain(done)
                     .for_each(|(start, count)| self.postings.count_incomplete(start, count));
-                on_revision(&revision);
+                if matches!(self.purpose, Purpose::Replay { .. }) {
+                    self.tally.replayed.push(revision);
+                }
             }
             None if is_as_published() => {}
-            None => self.writes.amend(bcid, &work.events),
+            None => writes.amend(work.bcid, &work.events),
         }
         Ok(Stored::Published)
     }
 }
 
 impl Work {
-    pub fn published_events(&self) -> Option<&EventSet> {
-        self.published.as_ref().map(|published| &published.events)
+    pub fn new(bcid: Bcid, open: Option<Open>, published: Option<Published>) -> Self {
+        let (found, heard_ms, events) = match open {
+            Some(Open { events, heard_ms, is_shelved: true }) => {
+                (Stored::Shelved, heard_ms, Some(events))
+            }
+            Some(Open { events, heard_ms, .. }) => (Stored::Open, heard_ms, Some(events)),
+            None => (Stored::Published, None, None),
+        };
+        let was_open = events.is_some();
+        let events =
+            events.or_else(|| Some(published.as_ref()?.events.clone())).unwrap_or_default();
+        Self {
+            bcid,
+            events,
+            heard_ms,
+            has_news: false,
+            was_open,
+            found,
+            published: published.map(Box::new),
+        }
+    }
+
+    /// A link that is stored twice does no harm, so a huge set is not searched to its end.
+    pub fn names(&self, related: Bcid) -> bool {
+        self.events.iter().take(64).any(|known| Related::named_by(&known.event) == Some(related))
     }
 
     fn previous(&self) -> Result<Option<Previous>> {

@@ -4,6 +4,7 @@
 
 mod books;
 mod census;
+mod desk;
 mod intake;
 mod judge;
 mod pass;

@@ -3,9 +3,10 @@
 use anyhow::Result;
 use correlator::fraud::Finding;
 
+use super::desk::{Purpose, Tally};
 use super::intake::{Intake, Screen};
 use super::vigil;
-use super::workbench::{Tally, Workbench};
+use super::workbench::Workbench;
 use crate::config::Settings;
 use crate::journal::Entry;
 use crate::metrics::Metrics;
@@ -45,12 +46,14 @@ pub async fn run(
     drop(entries);
     drop(unread);
 
-    let mut bench = Workbench::new(&mut ledger, settings, backlog_ms);
-    bench.take_in(intake).await?;
     // A call takes more than 512 bytes of journal, so closing keeps up with opening.
     let most_due = (budget as usize / 512).max(1);
-    let is_swept = bench.load_due(swept_ms, most_due).await? < most_due;
-    let tally = bench.finish(|_| {}).await?;
+    let due = ledger.due(swept_ms, most_due).await?;
+    let is_swept = due.len() < most_due;
+    let mut bench = Workbench::new(&mut ledger, settings, Purpose::Pass { backlog_ms });
+    bench.take_in(intake);
+    bench.include(&due);
+    let tally = bench.finish().await?;
     let alerts = vigil::keep(&mut ledger, &settings.fraud, &tally.observations).await?;
     ledger.lose_overdue_gaps(&settings.retransmit).await?;
 

@@ -9,6 +9,7 @@ use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::desk::Purpose;
 use super::intake::Screen;
 use super::workbench::Workbench;
 use crate::config::Settings;
@@ -70,25 +71,19 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let held = ledger.held_for(&bcids).await?;
     let in_files = Screen::files_among(held.iter().map(|(_, received)| received.source));
     let screen = Screen::new(settings, files::users(ledger.connection(), &in_files).await?);
-    let mut bench = Workbench::new(&mut ledger, settings, 0);
-    bench.load(bcids.iter().copied()).await?;
-    let mut released = Vec::new();
+    let purpose = Purpose::Replay { takes_too_old: request.too_old };
+    let mut bench = Workbench::new(&mut ledger, settings, purpose);
+    bench.include(&bcids);
     for (id, received) in held {
-        let bcid = received.event.header.bcid;
-        let passed =
-            screen.check(received).ok().filter(|event| request.too_old || !bench.is_too_old(event));
-        if passed.is_some_and(|received| bench.release(received)) {
-            differences.entry(bcid).or_default().released += 1;
-            released.push(id);
-        }
+        screen.check(received).into_iter().for_each(|received| bench.release(id, received));
     }
-    bench.reconsider(&bcids).await?;
-    let finished = bench.finish(|revision| {
+    let tally = bench.finish().await?;
+    for revision in tally.replayed {
         let difference = differences.entry(revision.cdr.bcid).or_default();
-        (difference.revision, difference.changes) =
-            (revision.cdr.revision, revision.changes.clone());
-    });
-    finished.await?;
+        (difference.revision, difference.changes) = (revision.cdr.revision, revision.changes);
+    }
+    let (released, calls): (Vec<_>, Vec<_>) = tally.released.into_iter().unzip();
+    calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
     ledger.release(&released).await?;
     // A dry run does all the same work, so what it shows is what a real one would do.
     if request.dry_run {

@@ -1,6 +1,8 @@
 //! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
 //! back there, or on to `cdrs`, or both.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use correlator::{Cdr, EventSet, Revision, Time, number_key};
 use em_codec::Bcid;
@@ -24,19 +26,39 @@ const SHARED_COLUMNS: i16 = 21;
 
 /// A call as `open_calls` held it.
 pub struct Open {
-    pub bcid: Bcid,
     pub events: EventSet,
     pub heard_ms: Option<i64>,
-    pub is_published: bool,
     /// Whether the rules made no record of it.
     pub is_shelved: bool,
 }
 
 /// A call's latest revision, and the events that made it.
 pub struct Published {
-    pub bcid: Bcid,
     pub events: EventSet,
     pub record: String,
+}
+
+/// What the tables had of some calls. A row is decoded on demand, while the database works on.
+pub struct Taken {
+    open: BTreeMap<Bcid, PgRow>,
+    published: BTreeMap<Bcid, PgRow>,
+}
+
+impl Taken {
+    pub fn open(&self, bcid: Bcid) -> Result<Option<Open>> {
+        let Some(row) = self.open.get(&bcid) else { return Ok(None) };
+        Ok(Some(Open {
+            events: types::event_set(row.try_get(1)?)?,
+            heard_ms: row.try_get(2)?,
+            is_shelved: row.try_get(3)?,
+        }))
+    }
+
+    pub fn published(&self, bcid: Bcid) -> Result<Option<Published>> {
+        let Some(row) = self.published.get(&bcid) else { return Ok(None) };
+        let record = types::json_text(row, "record")?.to_owned();
+        Ok(Some(Published { events: types::event_set(row.try_get("events")?)?, record }))
+    }
 }
 
 /// How a call waits in `open_calls`.
@@ -45,17 +67,13 @@ pub struct Waiting {
     pub wake_ms: Option<i64>,
     pub is_published: bool,
     pub is_listed: bool,
-    /// Whether it gained an event in this transaction.
-    pub has_news: bool,
 }
 
-/// What a pass has to write.
+/// What a lot of calls has to write.
 #[derive(Default)]
 pub struct Writes {
     open: Rows,
     listed: i64,
-    /// For the stream, which is told once for the whole pass.
-    pub changed: Vec<Bcid>,
     revisions: Rows,
     superseded: Vec<Bcid>,
     amended: Vec<(Bcid, Vec<u8>)>,
@@ -67,7 +85,6 @@ impl Writes {
         let is_up = summary.disconnect_time.or(summary.end_time).is_none();
         write_shared(self.open.row(SHARED_COLUMNS + 5), summary, events)
             .time(summary.answer_time.filter(|_| is_up));
-        self.changed.extend((waiting.is_listed && waiting.has_news).then_some(summary.bcid));
         self.finish_open(waiting);
     }
 
@@ -112,37 +129,28 @@ impl Writes {
 }
 
 impl Ledger<'_> {
-    /// Takes these calls out, as far as they are open.
-    pub async fn take_open(&mut self, bcids: &[Bcid]) -> Result<Vec<Open>> {
-        let query = "DELETE FROM open_calls WHERE bcid = ANY($1) RETURNING bcid, events, heard_ms, published, listed, wake_ms IS NULL";
-        let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
-        self.read_open(&rows)
-    }
-
-    /// Takes out up to `limit` calls whose time has come. None is due before `since_ms`, and
-    /// saying so spares the index's dead entries.
-    pub async fn take_due(&mut self, since_ms: i64, limit: usize) -> Result<Vec<Open>> {
-        let query = "
-            DELETE FROM open_calls WHERE ctid = ANY(ARRAY(
-                SELECT ctid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3))
-            RETURNING bcid, events, heard_ms, published, listed, false";
+    /// Up to `limit` calls whose time has come. None is due before `since_ms`, and saying so
+    /// spares the index's dead entries.
+    pub async fn due(&mut self, since_ms: i64, limit: usize) -> Result<Vec<Bcid>> {
+        let query =
+            "SELECT bcid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3";
         let query =
             sqlx::query(query).bind(since_ms).bind(self.clock.elapsed_ms()).bind(limit as i64);
         let rows = query.fetch_all(self.connection()).await?;
-        self.read_open(&rows)
+        rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
     }
 
-    pub async fn find_published(&mut self, bcids: &[Bcid]) -> Result<Vec<Published>> {
-        let query = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
-        let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
-        let read = |row: &PgRow| {
-            Ok(Published {
-                bcid: types::bcid(row.try_get("bcid")?)?,
-                events: types::event_set(row.try_get("events")?)?,
-                record: types::json_text(row, "record")?.to_owned(),
-            })
-        };
-        rows.iter().map(read).collect()
+    /// Takes these calls out, as far as they are open, and finds their latest revisions.
+    pub async fn take_calls(&mut self, bcids: &[Bcid]) -> Result<Taken> {
+        const TAKE: &str = "
+            DELETE FROM open_calls WHERE bcid = ANY($1)
+            RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published";
+        const FIND: &str = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
+        let open = self.rows_of(TAKE, bcids).await?;
+        self.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
+        let mut maybe_published = bcids.to_vec();
+        maybe_published.retain(|bcid| open.get(bcid).is_none_or(|row| row.get(5)));
+        Ok(Taken { published: self.rows_of(FIND, &maybe_published).await?, open })
     }
 
     pub async fn write(&mut self, mut writes: Writes) -> Result<()> {
@@ -185,18 +193,16 @@ impl Ledger<'_> {
             .await
     }
 
-    fn read_open(&mut self, rows: &[PgRow]) -> Result<Vec<Open>> {
-        let read = |row: &PgRow| {
-            self.open_calls -= i64::from(row.try_get::<bool, _>(4)?);
-            Ok(Open {
-                bcid: types::bcid(row.try_get(0)?)?,
-                events: types::event_set(row.try_get(1)?)?,
-                heard_ms: row.try_get(2)?,
-                is_published: row.try_get(3)?,
-                is_shelved: row.try_get(5)?,
-            })
-        };
-        rows.iter().map(read).collect()
+    async fn rows_of(
+        &mut self,
+        query: &'static str,
+        bcids: &[Bcid],
+    ) -> Result<BTreeMap<Bcid, PgRow>> {
+        if bcids.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(self.connection()).await?;
+        rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
     }
 }
 
