@@ -111,8 +111,7 @@ impl End {
                 let host = || word.parse::<IpAddr>().ok().map(IpNet::from);
                 let network = word.parse().ok().or_else(host);
                 let network = network.ok_or(FilterError::Expected("an IP address or `any`"))?;
-                end.network =
-                    Some(network.trunc()).filter(|network| !network.addr().is_unspecified());
+                end.network = Some(network.trunc()).filter(|network| !means_any(*network));
             }
         }
         let list = words.next_if(|word| word.starts_with(|c: char| c.is_ascii_digit()));
@@ -129,6 +128,13 @@ impl End {
         end.ports.retain(|range| *range != (0..=0));
         Ok(end)
     }
+}
+
+/// Senders write zeros for an address that they do not know, and may cut an IPv6 one to its /64.
+/// Other ranges that start at zero, such as `0.0.0.0/8`, are real ones.
+fn means_any(network: IpNet) -> bool {
+    network.addr().is_unspecified()
+        && [0, 64, network.max_prefix_len()].contains(&network.prefix_len())
 }
 
 impl FromStr for Filter {
@@ -214,5 +220,26 @@ impl<'de> Deserialize<'de> for Filter {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
         text.parse().map_err(|error| serde::de::Error::custom(format!("the filter {error}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn zeros_mean_any_address_unless_they_start_a_range() {
+        for (written, read) in [
+            ("0.0.0.0", "any"),
+            ("0.0.0.0/0", "any"),
+            ("::", "any"),
+            ("::/64", "any"),
+            ("0.0.0.0/8", "0.0.0.0/8"),
+            ("10.0.0.0/1", "0.0.0.0/1"),
+            ("::/96", "::/96"),
+        ] {
+            let filter: Filter = format!("deny in ip from any to {written}").parse().unwrap();
+            assert_eq!(filter.destination.to_string(), read, "{written}");
+        }
     }
 }
