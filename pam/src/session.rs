@@ -158,7 +158,7 @@ impl Session {
         });
         let total_s = i64::from(lifetime_s.unwrap_or(policy.lifetime_s)) + i64::from(grace_s);
         (self.authorized_ms, self.expires_ms) = (now_ms, Some(now_ms + total_s * 1000));
-        (self.is_aborted, self.owed, self.retry_ms) = (false, None, None);
+        (self.is_aborted, self.owed, self.retry_ms, self.retries) = (false, None, None, 0);
         self.gates.iter_mut().for_each(|gate| gate.refreshes = 0);
 
         let mut flows: BTreeMap<Bcid, BTreeSet<_>> = BTreeMap::new();
@@ -319,5 +319,44 @@ impl Notice {
             (*action == rx::RELEASE_OF_BEARER).then_some(BEARER_RELEASED),
         );
         (Command::REAUTHORIZE, out)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW_MS: i64 = 1_000_000;
+
+    fn session() -> Session {
+        Session::new("session".to_owned(), "00".repeat(24).parse().unwrap(), NOW_MS)
+    }
+
+    /// How long the session sleeps after it has failed to send an ASR.
+    fn fail(session: &mut Session) -> i64 {
+        session.owed = Some(Notice::Abort);
+        session.back_off(NOW_MS);
+        session.wake_ms(&Policy::default()).unwrap() - NOW_MS
+    }
+
+    #[test]
+    fn the_wait_after_a_failure_doubles_up_to_16_seconds() {
+        let mut session = session();
+        let waits_ms: Vec<_> = (0..300).map(|_| fail(&mut session)).collect();
+        assert_eq!(waits_ms[..4], [1000, 2000, 4000, 8000]);
+        assert_eq!(waits_ms[4..], [16_000; 296]);
+    }
+
+    #[test]
+    fn a_success_starts_the_waits_afresh() {
+        let mut session = session();
+        fail(&mut session);
+        session.owed = None;
+        session.back_off(NOW_MS);
+        assert_eq!(session.wake_ms(&Policy::default()), None);
+        assert_eq!(fail(&mut session), 1000);
+
+        session.authorize(&Request::default(), &Policy::default(), NOW_MS);
+        assert_eq!(fail(&mut session), 1000);
     }
 }
