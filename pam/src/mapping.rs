@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 
 use ipnet::IpNet;
 
-use crate::cops::{Classifier, Envelope, GateSpec, Profile, Timers};
+use crate::cops::{Classifier, Envelope, GateSpec, Profile};
 use crate::diameter::{Fault, Outcome};
 use crate::rx::{Component, Flow, FlowStatus, MediaType, Request, Usage};
 use crate::sdp::{self, Media};
@@ -53,11 +53,8 @@ impl Policy {
             for flow in &component.flows {
                 for direction in Direction::BOTH {
                     let Some(need) = context.need(flow, direction)? else { continue };
-                    match needs.entry(FlowKey {
-                        component: component.number,
-                        flow: flow.number,
-                        direction,
-                    }) {
+                    let key = FlowKey { component: component.number, flow: flow.number, direction };
+                    match needs.entry(key) {
                         Entry::Vacant(slot) => _ = slot.insert(need),
                         Entry::Occupied(mut held) => held.get_mut().absorb(need),
                     }
@@ -98,7 +95,7 @@ impl Policy {
             (None, Some(priority)) => flow_spec.with_priority(key.direction, priority),
             (None, None) => Profile::FlowSpec(flow_spec),
         };
-        let mut timers: Timers = self.timers;
+        let mut timers = self.timers;
         if usage == Usage::Signalling && timers.t3 > 0 {
             timers.t3 = timers.t3.max(SIGNALLING_T3_S);
         }

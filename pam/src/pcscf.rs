@@ -281,13 +281,8 @@ impl Priorities {
     /// For a dialled number, or a `sip:` or `tel:` URI.
     pub fn of_dialled(&self, dialled: &str) -> Option<u32> {
         let keys = |text: &str| {
-            let user = text
-                .split(['@', ';'])
-                .next()
-                .unwrap_or_default()
-                .rsplit(':')
-                .next()
-                .unwrap_or_default();
+            let before_host = text.split(['@', ';']).next().unwrap_or_default();
+            let user = before_host.rsplit(':').next().unwrap_or_default();
             let user = user.replace("%23", "#").replace("%2A", "*").replace("%2a", "*");
             user.chars()
                 .filter(|key| key.is_ascii_digit() || "*#".contains(*key))

@@ -185,7 +185,8 @@ impl Session {
 
     /// When it next needs attention.
     pub fn wake_ms(&self, policy: &Policy) -> Option<i64> {
-        let gates = self.gates.iter().filter_map(|gate| Some(due(gate, policy)?.0));
+        let gates =
+            self.gates.iter().filter_map(|gate| refresh_ms(gate, policy).or(lapses_ms(gate)));
         let next = gates.chain(self.expires_ms).chain(self.owed.as_ref().map(|_| 0)).min();
         next.map(|next| next.max(self.retry_ms.unwrap_or(0))).or(self.retry_ms)
     }
@@ -208,8 +209,7 @@ impl Session {
         for gate in &self.gates {
             if lapses_ms(gate).is_some_and(|lapses_ms| lapses_ms <= now_ms) {
                 chores.lapsed.push(gate.id);
-            } else if due(gate, policy).is_some_and(|(due_ms, refresh)| refresh && due_ms <= now_ms)
-            {
+            } else if refresh_ms(gate, policy).is_some_and(|due_ms| due_ms <= now_ms) {
                 chores.refresh.push(gate.id);
             }
         }
@@ -280,20 +280,16 @@ impl Session {
     }
 }
 
-/// When a gate next needs attention, and whether that is to set it again.
-fn due(gate: &Gate, policy: &Policy) -> Option<(i64, bool)> {
+/// When a gate is next to be set again, if it is.
+fn refresh_ms(gate: &Gate, policy: &Policy) -> Option<i64> {
     if gate.is_unsure {
-        return Some((0, true));
+        return Some(0);
     }
-    let lapses_ms = lapses_ms(gate)?;
-    let refresh_ms = gate.set_at_ms + i64::from(gate.setting.spec.timers.t2) * 2000 / 3;
-    Some(if gate.refreshes < policy.max_refreshes {
-        (refresh_ms, true)
-    } else {
-        (lapses_ms, false)
-    })
+    let is_kept_alive = lapses_ms(gate).is_some() && gate.refreshes < policy.max_refreshes;
+    is_kept_alive.then(|| gate.set_at_ms + i64::from(gate.setting.spec.timers.t2) * 2000 / 3)
 }
 
+/// When a gate that is only reserved counts as gone.
 fn lapses_ms(gate: &Gate) -> Option<i64> {
     let t2_ms = i64::from(gate.setting.spec.timers.t2) * 1000;
     (gate.setting.envelope == Envelope::Reserved && t2_ms > 0)

@@ -300,12 +300,3 @@ impl Command {
         out.maybe((19, 1), self.receipt_key.map(u32::to_be_bytes))
     }
 }
-
-impl Writer {
-    fn maybe<const N: usize>(&mut self, id: (u8, u8), body: Option<[u8; N]>) -> &mut Self {
-        match body {
-            Some(body) => self.object(id, |out| out.bytes(body)),
-            None => self,
-        }
-    }
-}

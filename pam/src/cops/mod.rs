@@ -4,6 +4,8 @@ mod classifier;
 mod command;
 mod profile;
 
+use std::net::IpAddr;
+
 use em_codec::Reader;
 
 pub use self::classifier::{Action, Classifier};
@@ -191,6 +193,13 @@ impl Writer {
         self.pad()
     }
 
+    fn maybe<const N: usize>(&mut self, id: (u8, u8), body: Option<[u8; N]>) -> &mut Self {
+        match body {
+            Some(body) => self.object(id, |out| out.bytes(body)),
+            None => self,
+        }
+    }
+
     fn words(&mut self, id: (u8, u8), [first, second]: [u16; 2]) -> &mut Self {
         self.object(id, |out| out.u16(first).u16(second))
     }
@@ -208,10 +217,10 @@ impl Writer {
         self.bytes(value.to_be_bytes())
     }
 
-    fn address(&mut self, address: std::net::IpAddr) -> &mut Self {
+    fn address(&mut self, address: IpAddr) -> &mut Self {
         match address {
-            std::net::IpAddr::V4(address) => self.bytes(address.octets()),
-            std::net::IpAddr::V6(address) => self.bytes(address.octets()),
+            IpAddr::V4(address) => self.bytes(address.octets()),
+            IpAddr::V6(address) => self.bytes(address.octets()),
         }
     }
 
@@ -225,6 +234,6 @@ impl Writer {
     }
 }
 
-fn read_address(reader: &mut Reader<'_>, is_ipv6: bool) -> Option<std::net::IpAddr> {
+fn read_address(reader: &mut Reader<'_>, is_ipv6: bool) -> Option<IpAddr> {
     Some(if is_ipv6 { reader.array::<16>()?.into() } else { reader.array::<4>()?.into() })
 }

@@ -144,10 +144,10 @@ pub(crate) fn is_emergency(urn: &str) -> bool {
 
 pub(crate) fn read_priority(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
     let Some(avp) = avps.optional(Code::RESERVATION_PRIORITY)? else { return Ok(None) };
-    Some(avp.number()?)
-        .filter(|value| *value <= 15)
-        .map(Some)
-        .ok_or_else(|| avp.invalid("is above 15"))
+    match avp.number()? {
+        priority @ ..=15 => Ok(Some(priority)),
+        _ => Err(avp.invalid("is above 15")),
+    }
 }
 
 /// Framed-IP-Address and Framed-IPv6-Prefix (RFC 7155 clause 4.4.10.5).
