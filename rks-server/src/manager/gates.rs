@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::atomic::Ordering;
 
 use em_codec::Bcid;
 use futures_util::future::{join, join_all};
@@ -76,8 +75,7 @@ impl Manager {
             let ranges = link.server.subscribers.iter().filter(|range| range.contains(&subscriber));
             Some((link, ranges.map(|range| range.prefix_len()).max()?))
         });
-        let best =
-            serving.min_by_key(|(link, length)| (Reverse(*length), link.local_address().is_none()));
+        let best = serving.min_by_key(|(link, length)| (Reverse(*length), !link.is_connected()));
         best.map(|(link, _)| link)
     }
 
@@ -159,7 +157,9 @@ impl Manager {
         {
             gate.is_legacy = true;
             result = self.set(link, gate, None, events).await;
-            link.is_legacy.fetch_or(result.is_ok(), Ordering::Relaxed);
+            if result.is_ok() {
+                link.prefer_legacy();
+            }
         }
         // The gate works whether or not its BCID can be learnt.
         if result.is_ok()

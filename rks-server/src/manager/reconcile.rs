@@ -24,7 +24,7 @@ impl Manager {
     pub(super) async fn keep_reconciled(&self, link: &Link) {
         let mut verified_ms = 0;
         loop {
-            link.doubt().await;
+            link.wait_for_doubt().await;
             let started = Instant::now();
             if let Err(error) = self.reconcile(link, &mut verified_ms).await {
                 warn!(address = %link.server.address, "its gates could not be reconciled: {}", crate::describe(&error));
@@ -41,7 +41,7 @@ impl Manager {
 
     /// `verified_ms` is when the connection was made that last had every session checked.
     async fn reconcile(&self, link: &Link, verified_ms: &mut i64) -> Result<()> {
-        if link.local_address().is_none() {
+        if !link.is_connected() {
             return Ok(());
         }
         let undeleted = link.take_undeleted();

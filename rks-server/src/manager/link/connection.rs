@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use pam::cops::{self, Command, CommandType, DecodeError, Message};
+use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -36,25 +37,11 @@ impl Link {
             hang_up.run_until_cancelled(transport::connect(address, Transport::Tcp)).await
         {
             let started = Instant::now();
-            let ended = async {
-                let (mut wire, outbox) =
-                    (Wire::new(dialled.context("cannot connect")?, COPS)?, Arc::default());
-                let ended = hang_up
-                    .run_until_cancelled(self.converse(
-                        &mut wire,
-                        &outbox,
-                        &mut lessons,
-                        &on_report,
-                    ))
-                    .await;
-                if ended.is_none() {
-                    outbox.post(&Message::Close { error: cops::SHUTTING_DOWN }.encode());
-                }
-                self.close();
-                wire.close(&outbox).await;
-                ended.unwrap_or(Ok(()))
+            let ended = match dialled.context("cannot connect") {
+                Ok(stream) => self.hold(stream, hang_up, &mut lessons, &on_report).await,
+                Err(error) => Err(error),
             };
-            let Err(error) = ended.await else { return };
+            let Err(error) = ended else { return };
             let complaint = crate::describe(&error);
             if lock(&self.state).complaint.replace(complaint.clone()).as_ref() != Some(&complaint) {
                 warn!(%address, "no connection to the policy server: {complaint}");
@@ -67,6 +54,25 @@ impl Link {
             };
             hang_up.run_until_cancelled(sleep(pause)).await;
         }
+    }
+
+    /// One connection, from start to end. Only `hang_up` ends it without an error.
+    async fn hold(
+        &self,
+        stream: TcpStream,
+        hang_up: &CancellationToken,
+        lessons: &mut Lessons,
+        on_report: &impl Fn(Sighting),
+    ) -> Result<()> {
+        let (mut wire, outbox) = (Wire::new(stream, COPS)?, Arc::default());
+        let conversation = self.converse(&mut wire, &outbox, lessons, on_report);
+        let ended = hang_up.run_until_cancelled(conversation).await;
+        if ended.is_none() {
+            outbox.post(&Message::Close { error: cops::SHUTTING_DOWN }.encode());
+        }
+        self.close();
+        wire.close(&outbox).await;
+        ended.unwrap_or(Ok(()))
     }
 
     async fn converse(

@@ -1,6 +1,8 @@
-//! One policy server or CMTS: commands to it, and their responses.
+//! One policy server or CMTS: what is known of it, and what it is asked about its gates.
 
 mod connection;
+mod exchange;
+mod sighting;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -11,15 +13,16 @@ use std::time::Duration;
 use correlator::Time;
 use em_codec::ApplicationManagerId;
 use pam::Gate;
-use pam::cops::{self, Command, CommandType, GateState, Message};
+use pam::cops::{self, Command, CommandType};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use serde::Serialize;
-use tokio::sync::{Notify, oneshot};
-use tokio::time::timeout;
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
+use self::exchange::Waiter;
+pub(super) use self::sighting::Sighting;
 use super::lock;
 use super::mark::Mark;
 use super::transport::Outbox;
@@ -32,13 +35,10 @@ const VERSION: (u16, u16) = (4, 0);
 /// Past this many, gates that could not be deleted are left to their timers.
 const MAX_UNDELETED: usize = 100_000;
 
-/// The most gates that a synchronization may report: some 200 MB of them.
-const MAX_SIGHTINGS: usize = 4_000_000;
-
 pub(super) struct Link {
     pub server: PolicyServer,
     /// Whether it takes only the first edition's classifiers.
-    pub is_legacy: AtomicBool,
+    is_legacy: AtomicBool,
     /// Every AMID that gates are set under.
     managers: Vec<ApplicationManagerId>,
     timeout: Duration,
@@ -69,25 +69,6 @@ struct Open {
     local: SocketAddr,
     can_synchronize: bool,
     has_decided: bool,
-}
-
-/// It stays after its time-out, so that a late acknowledgement is known for what it is.
-struct Waiter {
-    reply: oneshot::Sender<(Command, Vec<Sighting>)>,
-    subscriber: Option<IpAddr>,
-    makes_gate: bool,
-    sightings: Vec<Sighting>,
-}
-
-/// What a report says of a gate.
-#[derive(Clone, Copy)]
-pub(super) struct Sighting {
-    pub gate_id: u32,
-    pub subscriber: IpAddr,
-    pub manager: ApplicationManagerId,
-    pub state: GateState,
-    pub usage_kb: u64,
-    pub mark: Mark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -142,6 +123,10 @@ impl Link {
         }
     }
 
+    pub fn is_connected(&self) -> bool {
+        lock(&self.state).open.is_some()
+    }
+
     /// Our own end of the connection, if there is one.
     pub fn local_address(&self) -> Option<IpAddr> {
         lock(&self.state).open.as_ref().map(|open| open.local.ip())
@@ -159,6 +144,10 @@ impl Link {
         self.is_legacy.load(Ordering::Relaxed)
     }
 
+    pub fn prefer_legacy(&self) {
+        self.is_legacy.store(true, Ordering::Relaxed);
+    }
+
     /// Waits until it has connected or failed to, once.
     pub async fn first_attempt(&self) {
         self.attempted.cancelled().await;
@@ -169,13 +158,8 @@ impl Link {
         self.doubt.notify_one();
     }
 
-    pub async fn doubt(&self) {
+    pub async fn wait_for_doubt(&self) {
         self.doubt.notified().await;
-    }
-
-    /// Sends a command, and gives its acknowledgement.
-    pub async fn ask(&self, command: Command) -> Result<Command, Failure> {
-        self.exchange(command).await.map(|(response, _)| response)
     }
 
     /// When it last connected, or was lost.
@@ -265,133 +249,5 @@ impl Link {
             synchronizes: open.map(|open| open.can_synchronize),
             detail: state.complaint.clone(),
         }
-    }
-
-    async fn exchange(&self, command: Command) -> Result<(Command, Vec<Sighting>), Failure> {
-        let (reply, mut response) = oneshot::channel();
-        let transaction = lock(&self.state).send(command, reply).ok_or(Failure::Unreachable)?;
-        let mut progress = 0;
-        let result = loop {
-            match timeout(self.timeout, &mut response).await {
-                Ok(Ok((Command { error: Some(error), .. }, _))) => {
-                    break Err(Failure::Refused(error));
-                }
-                Ok(response) => break response.or(Err(Failure::Silent)),
-                // A synchronization may take as long as it goes on reporting.
-                Err(_) => match lock(&self.state)
-                    .waiting
-                    .get(&transaction)
-                    .map(|waiter| waiter.sightings.len())
-                {
-                    Some(reported) if reported > progress => progress = reported,
-                    _ => break Err(Failure::Silent),
-                },
-            }
-        };
-        let [done, refused, unanswered] = &self.outcomes;
-        match result {
-            Ok(_) => done.inc(),
-            Err(Failure::Refused(_)) => refused.inc(),
-            Err(_) => {
-                self.raise_doubt();
-                unanswered.inc()
-            }
-        };
-        result
-    }
-
-    /// Pairs a response with its command.
-    fn take_response(&self, response: Command) {
-        let mut state = lock(&self.state);
-        let is_about = |waiter: &&mut Waiter| {
-            waiter.subscriber.zip(response.subscriber).is_none_or(|(a, b)| a == b)
-        };
-        let Some(waiter) = state.waiting.get_mut(&response.transaction).filter(is_about) else {
-            return if response.kind == CommandType::SET_ACK {
-                self.raise_doubt()
-            };
-        };
-        if response.kind == CommandType::SYNCH_REPORT {
-            let has_room = waiter.sightings.len() < MAX_SIGHTINGS && !waiter.reply.is_closed();
-            return waiter.sightings.extend(Sighting::of(&response).filter(|_| has_room));
-        }
-        let Some(Waiter { reply, makes_gate, sightings, .. }) =
-            state.waiting.remove(&response.transaction)
-        else {
-            return;
-        };
-        if let Err((late, _)) = reply.send((response, sightings))
-            && makes_gate
-            && late.kind == CommandType::SET_ACK
-        {
-            // Its AAR has been refused, so nobody knows of this gate.
-            state.send(late.about_the_same(CommandType::DELETE), oneshot::channel().0);
-        }
-    }
-}
-
-impl State {
-    /// Gives the transaction's number, unless there is no connection.
-    fn send(
-        &mut self,
-        mut command: Command,
-        reply: oneshot::Sender<(Command, Vec<Sighting>)>,
-    ) -> Option<u16> {
-        let open = self.open.as_mut()?;
-        let is_free = |number: &u16| {
-            *number != 0 && self.waiting.get(number).is_none_or(|old| old.reply.is_closed())
-        };
-        let number =
-            (1..=u16::MAX).map(|step| self.last_transaction.wrapping_add(step)).find(is_free)?;
-        let makes_gate = command.kind == CommandType::SET && command.gate_id.is_none();
-        self.waiting.insert(
-            number,
-            Waiter { reply, subscriber: command.subscriber, makes_gate, sightings: Vec::new() },
-        );
-        (self.last_transaction, command.transaction) = (number, number);
-        open.decide(command);
-        Some(number)
-    }
-}
-
-impl Open {
-    /// The first decision is the answer to the PEP's request.
-    fn decide(&mut self, command: Command) {
-        let is_solicited = !std::mem::replace(&mut self.has_decided, true);
-        let decision = Message::Decision {
-            handle: self.handle.clone(),
-            is_solicited,
-            command: Box::new(command),
-        };
-        self.outbox.post(&decision.encode());
-    }
-
-    /// Each key is owed a receipt (Multimedia clause 6.4.3.1).
-    fn acknowledge(&mut self, report: &Command) {
-        if report.receipt_key.is_some() {
-            let mut receipt = Command::new(CommandType::MSG_RECEIPT);
-            receipt.receipt_key = report.receipt_key;
-            self.decide(receipt);
-        }
-    }
-}
-
-impl Sighting {
-    pub fn of(report: &Command) -> Option<Self> {
-        Some(Self {
-            gate_id: report.gate_id?,
-            subscriber: report.subscriber?,
-            manager: *report.managers.first()?,
-            state: report.state?.0,
-            usage_kb: report.usage_kb.unwrap_or(0),
-            mark: Mark(report.opaque),
-        })
-    }
-
-    /// Two policy servers may front one CMTS, so the server that reported it decides only where
-    /// there is no mark.
-    pub fn is_of(&self, gate: &Gate, is_same_server: bool) -> bool {
-        (gate.id, gate.setting.subscriber) == (self.gate_id, self.subscriber)
-            && self.mark.is_of(gate).unwrap_or(is_same_server)
     }
 }
