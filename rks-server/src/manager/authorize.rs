@@ -60,7 +60,7 @@ impl Manager {
         request: &Request,
     ) -> Result<Grant, Fault> {
         let settings = self.settings();
-        if self.vault.has_ended(id) {
+        if self.vault.memory().has_ended(id) {
             return Err(Fault::new(Outcome::UNKNOWN_SESSION_ID, "the session's STR has come"));
         }
         for attempt in 0..ATTEMPTS {

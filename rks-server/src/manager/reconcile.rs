@@ -127,7 +127,7 @@ impl Manager {
                 suspects.push(session.id.clone());
             }
         };
-        let unsaved = self.vault.unsaved();
+        let unsaved = self.vault.memory().unsaved();
         unsaved.iter().for_each(&mut look_at);
         let stored = |session: &Session| {
             if unsaved.iter().all(|newer| newer.id != session.id) {
@@ -148,10 +148,11 @@ impl Manager {
             let is_it = |gate: &Gate| seen.is_of(gate, gate.server == link.server.address);
             sessions.into_iter().find(|session| session.gates.iter().any(is_it))
         };
-        Ok(match owner(self.vault.kept_within(seen.subscriber.into())) {
-            None => owner(self.vault.stored_within(seen.subscriber.into()).await?),
-            kept => kept,
-        })
+        let kept = owner(self.vault.memory().within(seen.subscriber.into()));
+        if kept.is_some() {
+            return Ok(kept);
+        }
+        Ok(owner(self.vault.stored_within(seen.subscriber.into()).await?))
     }
 
     /// Waits until every gate that has been made so far is either stored or given up.

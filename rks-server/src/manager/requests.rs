@@ -120,7 +120,10 @@ impl Manager {
             _ if request.command == Command::TERMINATE => Rank::Upkeep,
             level => Rank::Ordinary(level),
         };
-        rank(rx::Request::urgency(request.avps)).max(rank(self.vault.urgency(id)))
+        let kept = self.vault.memory().session(id).map_or((None, false), |session| {
+            (session.service.highest_priority(), session.service.is_emergency())
+        });
+        rank(rx::Request::urgency(request.avps)).max(rank(kept))
     }
 
     pub(super) async fn serve_rx(&self, id: &str, inbound: Inbound) {
@@ -146,7 +149,7 @@ impl Manager {
         let Some(request) = Message::parse(&inbound.bytes) else { return };
         // A P-CSCF does not repeat an STR, so it is carried out when there is time.
         let is_deferred = request.command == Command::TERMINATE
-            && request.session_id().is_ok_and(|id| self.vault.defer_end(id));
+            && request.session_id().is_ok_and(|id| self.vault.memory().defer_end(id));
         let reply = if is_deferred { Outcome::SUCCESS.into() } else { overloaded(&request).into() };
         self.answer(&inbound.peer, &request, &reply);
     }

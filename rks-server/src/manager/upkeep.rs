@@ -64,7 +64,8 @@ impl Manager {
             }
             let waiting = self.sessions.waiting();
             self.shared.metrics.pam_backlog.set(waiting as i64);
-            for id in self.vault.take_due(now_ms(), WAKE_BATCH) {
+            let due = self.vault.memory().take_due(now_ms(), is_away, WAKE_BATCH);
+            for id in due {
                 self.schedule(&id, Task::Wake);
             }
             // Under overload there is room for few, and a call that is up comes before a new one.
@@ -82,13 +83,13 @@ impl Manager {
     }
 
     pub(super) async fn keep_up(&self, id: &str, task: Task) -> Result<(), Fault> {
-        let task = if self.vault.has_ended(id) { Task::End } else { task };
+        let task = if self.vault.memory().has_ended(id) { Task::End } else { task };
         for attempt in 0..ATTEMPTS {
             let result = match (self.vault.load(id, attempt > 0).await, task) {
                 (Some(Held { session: None, .. }), Task::End) if attempt > 0 => Ok(()),
                 (Some(held), Task::End) => self.end(id, held).await,
                 // A P-CSCF does not repeat an STR, so it is kept until the database is back.
-                (None, Task::End) if self.vault.defer_end(id) => Ok(()),
+                (None, Task::End) if self.vault.memory().defer_end(id) => Ok(()),
                 (None, _) => Err(database_away().into()),
                 (Some(held), Task::Wake) if ru::is_standing(id) => self.enforce(id, held).await,
                 (Some(held), _) => self.tend(held, task).await,
@@ -105,7 +106,7 @@ impl Manager {
     /// The gates go first: a crash in between then leaves a row, which expires, and no gate.
     pub(super) async fn end(&self, id: &str, held: Held) -> Result<(), Setback> {
         let Some(session) = held.session else {
-            self.vault.forget(id);
+            self.vault.memory().forget(id);
             return Err(Fault::new(Outcome::UNKNOWN_SESSION_ID, "there is no such session").into());
         };
         self.delete(&session.gates).await;
@@ -116,7 +117,7 @@ impl Manager {
         let Some(mut session) = held.session else { return Ok(()) };
         let policy = &self.settings().policy;
         if self.vault.is_away() && self.is_outdated(&session).await {
-            self.vault.drop_copy(&session.id);
+            self.vault.memory().drop_copy(&session.id);
             return Ok(());
         }
         if session.has_expired(now_ms()) {

@@ -111,7 +111,7 @@ impl Manager {
             return Ok(());
         }
         let mut sessions = self.vault.stored_within(key.address).await?;
-        sessions.extend(self.vault.kept_within(key.address));
+        sessions.extend(self.vault.memory().within(key.address));
         sessions.retain(|session| session.client.is_some() && session.started_ms <= until_ms);
         try_join_all(sessions.iter().map(|session| self.perform(&session.id, Task::Abort))).await?;
         Ok(())
