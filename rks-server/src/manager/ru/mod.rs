@@ -1,6 +1,7 @@
 //! Ru (ITU-T Q.3223 clause 7.2): the PAM as PD-PE, and `rks` as TLM-PE.
 
 mod admission;
+mod pull;
 mod pushes;
 mod standing;
 
@@ -10,7 +11,8 @@ use pam::diameter::{Command, Fault, Message, Outcome, Reply};
 use pam::ru::{Key, Profile, Push, Question};
 use tracing::warn;
 
-pub(super) use self::admission::{Pulls, Turns};
+pub(super) use self::admission::Turns;
+pub(super) use self::pull::Pulls;
 pub use self::pushes::OWN_PD_PE;
 pub(super) use self::standing::is_standing;
 use super::peers::next_identifier;
