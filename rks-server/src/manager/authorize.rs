@@ -105,15 +105,14 @@ impl Manager {
         }
         session.service = session.service.updated(request)?;
         session.client = Some(client.clone());
-        // With nothing to go by, a request that describes its call is taken for the first.
+        // While the database is away, a request that describes its call is taken for the first.
         let cannot_wait =
             session.is_privileged(&settings.policy) && session.service.subscriber().is_some();
         if !is_known && !cannot_wait {
             return Err(database_away().into());
         }
-        let link =
-            session.service.subscriber().map(|subscriber| self.route(&session, subscriber.addr()));
-        let link = link.unwrap_or_else(|| Err(Request::lacks_subscriber()))?;
+        let subscriber = session.service.subscriber().ok_or_else(Request::lacks_subscriber)?;
+        let link = self.route(&session, subscriber.addr())?;
         let wanted = settings.policy.gates(&session.service, link.has_docsis_profiles())?;
         let _turn = self.admit(&session, &wanted, settings).await?;
         self.provision(link, held, session, wanted, |session| {
@@ -147,7 +146,7 @@ impl Manager {
 
         let setback = match attempt.fault() {
             Some(fault) => {
-                // A session that exists has said all that holds for its own BCID.
+                // A refused change must not replace the note that the session's own BCID has.
                 bcids.retain(|bcid| {
                     held.session.as_ref().is_none_or(|old| old.notes == 0 || old.bcid != *bcid)
                 });
@@ -183,8 +182,11 @@ impl Manager {
 
     /// The session's note on each of these BCIDs, as a journal body.
     fn notes(&self, session: &mut Session, bcids: BTreeSet<Bcid>) -> Vec<u8> {
+        if session.client.is_none() {
+            return Vec::new();
+        }
         let (mut body, at) = (Vec::new(), crate::now());
-        for bcid in bcids.into_iter().filter(|_| session.client.is_some()) {
+        for bcid in bcids {
             session.notes += 1;
             let time = EventTime::new(Offset::UTC.to_datetime(at.timestamp()));
             let note = session.note().to_event(bcid, self.fixed.element_id, time, session.notes);

@@ -17,7 +17,7 @@ pub(super) struct Bcids {
 
 impl Bcids {
     pub fn new(element: ElementId, run: i32) -> Self {
-        // A restored database gives out its run numbers again.
+        // The count starts at random, since a restored database gives its run numbers out again.
         Self { element, run: run.cast_unsigned(), count: fastrand::u32(..), latest: Timestamp::MIN }
     }
 

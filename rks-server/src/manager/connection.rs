@@ -55,9 +55,8 @@ impl Manager {
                 }
             };
             let is_listed = self.settings().peers.iter().any(|peer| peer.has_address(address.ip()));
-            let Ok(place) =
-                if is_listed { &listed } else { &strangers }.clone().try_acquire_owned()
-            else {
+            let places = if is_listed { &listed } else { &strangers };
+            let Ok(place) = places.clone().try_acquire_owned() else {
                 self.report_end(address, None, &anyhow!("there are too many connections"));
                 continue;
             };

@@ -14,8 +14,8 @@ pub(super) struct Mark(pub Option<u64>);
 impl Mark {
     pub fn new(gate: &Gate, is_off_the_record: bool, run: i32) -> Self {
         let identity = u64::from(gate.owner) << 24 | u64::from(gate.checksum()) & CHECKSUM;
-        let secrecy = if is_off_the_record { OFF_THE_RECORD } else { 0 };
-        Self(Some(identity << 24 | secrecy | run as u64 & RUN))
+        let flag = if is_off_the_record { OFF_THE_RECORD } else { 0 };
+        Self(Some(identity << 24 | flag | run as u64 & RUN))
     }
 
     /// `None` from a peer that does not give Opaque Data back.
@@ -33,7 +33,7 @@ impl Mark {
     }
 
     /// Whether a run other than this one set the gate while the database was away.
-    pub fn is_secret_from(self, run: i32) -> bool {
+    pub fn is_unrecorded_by_another(self, run: i32) -> bool {
         self.0.is_some_and(|mark| mark & OFF_THE_RECORD != 0) && !self.is_by(run)
     }
 }

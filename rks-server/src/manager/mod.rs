@@ -46,6 +46,9 @@ use self::vault::Vault;
 use crate::config::Pam;
 use crate::daemon::Shared;
 
+/// Past this many reports that wait for their session, a reconciliation makes up for the rest.
+const MAX_SEARCHES: usize = 4096;
+
 pub struct Manager {
     shared: Shared,
     /// The settings at start, for what a reload cannot change.
@@ -97,7 +100,7 @@ impl Manager {
             answered: Mutex::default(),
             admissions: ru::Turns::default(),
             pulls: ru::Pulls::default(),
-            searches: Arc::new(Semaphore::new(4096)),
+            searches: Arc::new(Semaphore::new(MAX_SEARCHES)),
             hang_up: CancellationToken::new(),
             connections: TaskTracker::new(),
             fixed: settings,

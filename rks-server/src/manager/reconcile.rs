@@ -31,11 +31,8 @@ impl Manager {
                 link.raise_doubt();
             }
             // A full listing is hard work for a CMTS.
-            sleep(
-                (started.elapsed() * 10)
-                    .clamp(self.fixed.timeout, Duration::from_secs(60).max(self.fixed.timeout)),
-            )
-            .await;
+            let pause = (started.elapsed() * 10).min(Duration::from_secs(60));
+            sleep(pause.max(self.fixed.timeout)).await;
         }
     }
 
@@ -90,8 +87,8 @@ impl Manager {
 
         let delete = async |seen: Sighting| {
             // That may be an emergency call of which no record could be made. Its timers will end it.
-            let is_spared =
-                seen.mark.is_secret_from(self.run) && seen.state != GateState::COMMITTED_RECOVERY;
+            let is_spared = seen.mark.is_unrecorded_by_another(self.run)
+                && seen.state != GateState::COMMITTED_RECOVERY;
             let owner = self.owner_of(link, seen).await;
             if owner.is_err() {
                 link.raise_doubt();
@@ -123,6 +120,7 @@ impl Manager {
                 .gates
                 .iter()
                 .filter(|gate| self.link_of(gate).is_some_and(|own| std::ptr::eq(own, link)));
+            // Not `any`: the test may have to see every gate.
             if here.filter(|gate| is_suspect(gate)).count() > 0 {
                 suspects.push(session.id.clone());
             }
@@ -185,14 +183,14 @@ impl Manager {
             return Ok(());
         }
         let server = link.server.address;
-        for is_last_look in [false, true] {
-            match self.owner_of(link, seen).await? {
-                Some(session) => {
-                    return Ok(self.perform(&session.id, Task::Observe { server, seen }).await?);
-                }
-                None if is_last_look => {}
-                None => self.let_jobs_finish().await?,
-            }
+        let mut owner = self.owner_of(link, seen).await?;
+        if owner.is_none() {
+            // The job that made the gate may not have stored it yet.
+            self.let_jobs_finish().await?;
+            owner = self.owner_of(link, seen).await?;
+        }
+        if let Some(session) = owner {
+            return Ok(self.perform(&session.id, Task::Observe { server, seen }).await?);
         }
         if seen.state == GateState::COMMITTED_RECOVERY {
             link.delete_stray(seen).await;

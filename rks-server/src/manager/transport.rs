@@ -75,12 +75,17 @@ pub(super) async fn connect(address: SocketAddr, transport: Transport) -> Result
     Ok(timeout(CONNECT_DEADLINE, socket.connect(address)).await.context("no answer in 5 s")??)
 }
 
-/// Where a protocol's header has the length of the whole message: its offset and its width.
+/// Where a protocol's header has the length of the whole message, and the most that it may say.
 #[derive(Clone, Copy)]
-pub(super) struct Framing(usize, usize, usize);
+pub(super) struct LengthField {
+    offset: usize,
+    width: usize,
+    max: usize,
+}
 
-pub(super) const DIAMETER: Framing = Framing(1, 3, pam::diameter::MAX_LEN);
-pub(super) const COPS: Framing = Framing(4, 4, pam::cops::MAX_LEN);
+pub(super) const DIAMETER: LengthField =
+    LengthField { offset: 1, width: 3, max: pam::diameter::MAX_LEN };
+pub(super) const COPS: LengthField = LengthField { offset: 4, width: 4, max: pam::cops::MAX_LEN };
 
 /// A connection that reads whole messages, and meanwhile sends what its outbox holds.
 pub(super) struct Wire {
@@ -108,17 +113,17 @@ impl Outbox {
 }
 
 impl Wire {
-    pub fn new(stream: TcpStream, Framing(offset, width, max_len): Framing) -> io::Result<Self> {
+    pub fn new(stream: TcpStream, length: LengthField) -> io::Result<Self> {
         // SCTP does not have the option.
         let _ = stream.set_nodelay(true);
         let local = stream.local_addr()?;
         let (reader, writer) = stream.into_split();
         let mut codec = LengthDelimitedCodec::builder();
         codec
-            .length_field_offset(offset)
-            .length_field_length(width)
+            .length_field_offset(length.offset)
+            .length_field_length(length.width)
             .num_skip(0)
-            .max_frame_length(max_len);
+            .max_frame_length(length.max);
         Ok(Self { frames: codec.new_read(reader), writer, unsent: io::Cursor::default(), local })
     }
 

@@ -20,7 +20,7 @@ use crate::store;
 
 const TICK: Duration = Duration::from_millis(100);
 
-/// The most sessions that one tick wakes, and the backlog above which it wakes none.
+/// The most sessions that one tick wakes, and the backlog from which it claims fewer.
 const WAKE_BATCH: usize = 512;
 
 /// A session that was woken and not written since is woken again after this.
@@ -34,7 +34,7 @@ pub(super) enum Task {
     Observe { server: SocketAddr, seen: Sighting },
     /// Its gates may not be as it has them.
     Verify,
-    /// Its subscriber has left the network.
+    /// Its subscriber has left the network, or `abort_on_refusal` applies.
     Abort,
     /// An STR has come.
     End,
@@ -73,11 +73,9 @@ impl Manager {
                 (crate::now(), if waiting < WAKE_BATCH { WAKE_BATCH } else { WAKE_BATCH / 8 });
             if !is_away {
                 let claim = self.shared.store.claim_due_sessions(now, now.plus_ms(LEASE_MS), room);
-                store::in_time(claim)
-                    .await
-                    .iter()
-                    .flatten()
-                    .for_each(|id| self.schedule(id, Task::Wake));
+                for id in store::in_time(claim).await.unwrap_or_default() {
+                    self.schedule(&id, Task::Wake);
+                }
             }
         }
     }

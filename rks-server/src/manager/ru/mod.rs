@@ -72,22 +72,16 @@ impl Manager {
     async fn take_profile(&self, key: &Key, profile: &Profile) -> Result<(), Fault> {
         let stored = in_time(self.shared.store.receive_profile(key, profile, true)).await;
         stored.map_err(database_fault(Outcome::SYSTEM_UNAVAILABLE))?;
-        let enforced = if key.realm == self.address_realm() {
-            self.renew_standing(key).await.map_err(|fault| fault.message)
+        let why = if key.realm != self.address_realm() && profile.initial_gates.is_some() {
+            "no gates are set in that realm".to_owned()
+        } else if let Err(fault) = self.renew_standing(key).await {
+            fault.message
         } else {
-            profile
-                .initial_gates
-                .as_ref()
-                .map_or(Ok(()), |_| Err("no gates are set in that realm".to_owned()))
+            return Ok(());
         };
-        enforced.map_err(|why| {
-            Fault::new(
-                Outcome::LIMITED_SUCCESS,
-                format!(
-                    "the profile is stored, and its Initial-Gate-Setting is not enforced: {why}"
-                ),
-            )
-        })
+        let why =
+            format!("the profile is stored, and its Initial-Gate-Setting is not enforced: {why}");
+        Err(Fault::new(Outcome::LIMITED_SUCCESS, why))
     }
 
     /// Clause 7.2.3.3. The record goes last, so that a release that fails can be repeated.

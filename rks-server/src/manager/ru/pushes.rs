@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use correlator::Period;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use pam::diameter::{Command, Fault, Message, Outcome};
+use pam::diameter::{Command, Message, Outcome};
 use pam::ru::Push;
 use tokio::time::interval;
 use tracing::warn;
@@ -86,10 +86,8 @@ impl Manager {
         let key = &pending.key;
         let current = in_time(self.shared.store.profile(Origin::Own, key)).await?;
         let release = pending.released_at.map(|_| Push::Release(key.clone()));
-        for push in release
-            .into_iter()
-            .chain(current.map(|stored| Push::Profile(stored.key, Box::new(stored.profile))))
-        {
+        let profile = current.map(|stored| Push::Profile(stored.key, Box::new(stored.profile)));
+        for push in [release, profile].into_iter().flatten() {
             let request = self.fixed.identity.request(
                 Command::PUSH,
                 &self.new_session_id(),
@@ -98,12 +96,7 @@ impl Manager {
             );
             // A PD-PE sets gates before it answers.
             let answer = peer.ask(request, 4 * self.fixed.timeout).await;
-            let silent = || Err(Fault::new(Outcome::UNABLE_TO_DELIVER, "no answer"));
-            match answer
-                .as_deref()
-                .and_then(Message::parse)
-                .map_or_else(silent, |answer| answer.result())
-            {
+            match answer.as_deref().and_then(Message::parse).context("no answer")?.result() {
                 Err(fault) if fault.outcome.is_transient() => return Err(fault.into()),
                 Err(fault) if fault.outcome != Outcome::USER_UNKNOWN => {
                     warn!(host = peer.identity.host, address = %key.address, "a push was refused with {fault}");
