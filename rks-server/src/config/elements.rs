@@ -16,7 +16,7 @@ use toml::Spanned;
 use super::Secret;
 
 /// An `[[element]]` as it is written.
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Entry {
     name: Option<String>,
@@ -76,7 +76,7 @@ pub struct Elements {
 }
 
 impl Elements {
-    pub(super) fn new(mut entries: Vec<Entry>, text: &str) -> Result<Self, Mistake> {
+    pub(super) fn new(mut entries: Vec<Spanned<Entry>>, text: &str) -> Result<Self, Mistake> {
         let mut elements = Self {
             senders: HashMap::new(),
             lengths: BTreeSet::new(),
@@ -86,14 +86,12 @@ impl Elements {
         if entries.is_empty() {
             let address =
                 List(vec![format!("{}/8", Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.to_string()]);
-            entries.push(Entry {
+            let loopback = Entry {
                 name: Some("loopback".to_owned()),
                 address: Some(Spanned::new(0..0, address)),
-                secret: None,
-                ids: None,
-                time_zone: None,
-                retransmit: None,
-            });
+                ..Entry::default()
+            };
+            entries.push(Spanned::new(0..0, loopback));
         }
         for (index, entry) in entries.into_iter().enumerate() {
             elements.add(entry, index, text)?;
@@ -133,7 +131,8 @@ impl Elements {
         named.or_else(|| self.by_id.get(&id.as_typed())).or(at_address)
     }
 
-    fn add(&mut self, entry: Entry, index: usize, text: &str) -> Result<(), Mistake> {
+    fn add(&mut self, entry: Spanned<Entry>, index: usize, text: &str) -> Result<(), Mistake> {
+        let (span, entry) = (entry.span(), entry.into_inner());
         let element = Element {
             name: entry.name.unwrap_or_else(|| format!("element {}", index + 1)),
             ids: entry.ids.as_ref().map(|ids| parse_ids(ids, text)).transpose()?,
@@ -144,13 +143,8 @@ impl Elements {
             self.by_id.entry(*id).or_insert_with(|| element.clone());
         }
         let Some(addresses) = entry.address else {
-            let at = text.match_indices("[[element]]").nth(index).map_or(0, |(at, _)| at);
-            let mistake = Mistake::at(
-                text,
-                at..at,
-                "an element needs an `address`, or `ids` if it only sends files",
-            );
-            return element.ids.map(drop).ok_or(mistake);
+            let why = "an element needs an `address`, or `ids` if it only sends files";
+            return element.ids.map(drop).ok_or_else(|| Mistake::at(text, span, why));
         };
         let secret = entry
             .secret

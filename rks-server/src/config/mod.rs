@@ -74,7 +74,7 @@ struct File {
     radius: Radius,
     http: Http,
     log: Log,
-    element: Vec<elements::Entry>,
+    element: Vec<Spanned<elements::Entry>>,
     correlation: Correlation,
     retransmit: Retransmit,
     ftp: Option<Ftp>,
