@@ -131,15 +131,7 @@ impl Section {
         let separator = u8::try_from(self.separator.unwrap_or(',')).ok();
         let separator =
             separator.filter(|byte| *byte == b'\t' || byte.is_ascii_punctuation() && *byte != b'"');
-        let zone = match self.time_zone.as_deref().map(str::trim) {
-            None => None,
-            Some("element") => Some(Zone::Element),
-            Some(name) => Some(Zone::Named(
-                (jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name).ok()).with_context(|| {
-                    format!("there is no time zone {name:?}; try \"Europe/Berlin\", \"-05:00\" or \"element\"")
-                })?,
-            )),
-        };
+        let zone = self.time_zone.as_deref().map(str::trim).map(parse_zone).transpose()?;
         if let Some(format) = &self.date_format {
             let sample = jiff::ZonedDateTime::new(jiff::Timestamp::UNIX_EPOCH, TimeZone::UTC);
             let shown = jiff::fmt::strtime::format(format, &sample).context("`date_format`")?;
@@ -157,6 +149,16 @@ impl Section {
             mask: self.mask.into(),
         })
     }
+}
+
+fn parse_zone(name: &str) -> Result<Zone> {
+    if name == "element" {
+        return Ok(Zone::Element);
+    }
+    let zone = jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name).ok();
+    zone.map(Zone::Named).with_context(|| {
+        format!("there is no time zone {name:?}; try \"Europe/Berlin\", \"-05:00\" or \"element\"")
+    })
 }
 
 impl Ftp {

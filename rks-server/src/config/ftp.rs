@@ -87,39 +87,26 @@ impl Ftp {
 
     /// Checks the section, and gives its users.
     pub(super) fn users(&self, text: &str) -> Result<Vec<FtpUser>, Mistake> {
-        if let Some(ports) = self.passive_ports.as_ref().filter(|_| self.passive_ports().is_empty())
+        if let Some(ports) = &self.passive_ports
+            && self.passive_ports().is_empty()
         {
-            return Err(Mistake::at(
-                text,
-                ports.span(),
-                "`passive_ports` is the first port, then the last",
-            ));
+            let why = "`passive_ports` is the first port, then the last";
+            return Err(Mistake::at(text, ports.span(), why));
         }
         if self.require_tls && self.tls_certificate.is_none() {
-            return Err(Mistake::near(
-                text,
-                "require_tls",
-                "`require_tls` needs a `tls_certificate` and a `tls_key`",
-            ));
+            let why = "`require_tls` needs a `tls_certificate` and a `tls_key`";
+            return Err(Mistake::near(text, "require_tls", why));
         }
         let mut users: Vec<FtpUser> = Vec::new();
-        for entry in &self.user {
-            if users.iter().any(|user| user.name == *entry.name.get_ref()) {
-                return Err(Mistake::at(
-                    text,
-                    entry.name.span(),
-                    "there are two users of this name",
-                ));
+        for entry @ UserEntry { name, ids, address, .. } in &self.user {
+            if users.iter().any(|user| user.name == *name.get_ref()) {
+                return Err(Mistake::at(text, name.span(), "there are two users of this name"));
             }
             users.push(FtpUser {
-                name: entry.name.get_ref().clone(),
+                name: name.get_ref().clone(),
                 password: entry.password(text)?,
-                ids: entry.ids.as_ref().map(|ids| parse_ids(ids, text)).transpose()?,
-                ranges: entry
-                    .address
-                    .as_ref()
-                    .map(|addresses| parse_ranges(addresses, text))
-                    .transpose()?,
+                ids: ids.as_ref().map(|ids| parse_ids(ids, text)).transpose()?,
+                ranges: address.as_ref().map(|list| parse_ranges(list, text)).transpose()?,
             });
         }
         Ok(users)

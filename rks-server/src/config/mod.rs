@@ -143,6 +143,7 @@ pub enum LogLevel {
     Debug,
 }
 
+/// It repeats [`TimerSettings`], since with `serde(flatten)` a mistake would lose its line.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Correlation {
@@ -219,24 +220,12 @@ impl Config {
             Some(rules) => Rules::parse(&read_text(&rules)?).map_err(in_file(&rules))?,
             None => Rules::builtin(),
         };
-        let mut fixed: toml::Table = toml_file::parse(&text).map_err(in_file(path))?;
-        let of_pam = pam::fixed_keys(&fixed);
-        fixed.retain(|key, _| ["data_dir", "database", "radius", "http", "log"].contains(&key));
-        fixed.extend(
-            file.ftp.as_ref().map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())),
-        );
-        fixed.extend(of_pam);
+        let fixed = fixed_keys(toml_file::parse(&text).map_err(in_file(path))?, file.ftp.as_ref());
         let ftp = file.ftp.clone().unwrap_or_default();
         let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
         Ok(Self {
             data_dir: file.data_dir.as_ref().map(beside),
-            databases: match &file.database.url {
-                Some(urls) => (urls.get_ref().0.iter().map(parse_url).collect::<Result<_>>())
-                    .map_err(|error| {
-                        in_file(path)(Mistake::at(&text, urls.span(), error.to_string()))
-                    })?,
-                None => database_from_environment()?,
-            },
+            databases: file.database.servers(path, &text)?,
             postgres_bin: file.database.bin_dir.as_ref().map(beside),
             radius_listen: file.radius.listen.0,
             http: file.http,
@@ -266,7 +255,7 @@ impl Config {
     /// The data directory alone, so that a command finds its server despite a mistake elsewhere.
     pub fn data_dir_in(path: &Path) -> Result<Option<PathBuf>> {
         let file: toml::Table = toml_file::parse(&read_text(path)?).map_err(in_file(path))?;
-        Ok(file.get("data_dir").and_then(|value| Some(path.parent()?.join(value.as_str()?))))
+        Ok(file.get("data_dir").and_then(|value| Some(beside(path, Path::new(value.as_str()?)))))
     }
 
     /// The sections that differ from `running` and that only a restart applies.
@@ -277,6 +266,20 @@ impl Config {
 
     pub fn fixed(&self) -> toml::Table {
         self.fixed.clone()
+    }
+}
+
+impl Database {
+    fn servers(&self, path: &Path, text: &str) -> Result<Vec<PgConnectOptions>> {
+        let Some(urls) = &self.url else {
+            let url = std::env::var("DATABASE_URL").ok().filter(|url| !url.is_empty());
+            return url
+                .map(|url| parse_url(&url.into()).context("DATABASE_URL"))
+                .into_iter()
+                .collect();
+        };
+        let servers: Result<Vec<_>> = urls.get_ref().0.iter().map(parse_url).collect();
+        servers.map_err(|error| in_file(path)(Mistake::at(text, urls.span(), error.to_string())))
     }
 }
 
@@ -292,6 +295,15 @@ impl Correlation {
     }
 }
 
+/// What a file says that only a restart applies, by the name of each key.
+fn fixed_keys(mut file: toml::Table, ftp: Option<&Ftp>) -> toml::Table {
+    let of_pam = pam::fixed_keys(&file);
+    file.retain(|key, _| ["data_dir", "database", "radius", "http", "log"].contains(&key));
+    file.extend(ftp.map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())));
+    file.extend(of_pam);
+    file
+}
+
 /// A path in the file means the same wherever the server is started from.
 fn beside(file: &Path, relative: &Path) -> PathBuf {
     file.parent().unwrap_or(file).join(relative)
@@ -300,11 +312,6 @@ fn beside(file: &Path, relative: &Path) -> PathBuf {
 /// Puts the file's name before a mistake's line.
 pub fn in_file(path: &Path) -> impl Fn(Mistake) -> anyhow::Error {
     move |mistake| anyhow!("{}, {mistake}", path.display())
-}
-
-fn database_from_environment() -> Result<Vec<PgConnectOptions>> {
-    let url = std::env::var("DATABASE_URL").ok().filter(|url| !url.is_empty());
-    url.map(|url| parse_url(&url.into()).context("DATABASE_URL")).into_iter().collect()
 }
 
 /// The library's own error could quote the password.

@@ -137,15 +137,6 @@ impl Section {
         let name = |given: &Option<Spanned<String>>, default: &str| {
             given.as_ref().map_or(Ok(default.to_owned()), |name| domain_name(name, text))
         };
-        let period = |given: &Option<Spanned<Period>>, default_s| match given {
-            Some(period) if !(10..=3_600_000).contains(&period.get_ref().ms()) => {
-                Err(Mistake::at(text, period.span(), "this must be from 10ms to 1h"))
-            }
-            _ => Ok(given
-                .as_ref()
-                .map_or(Period::from_seconds(default_s), |given| *given.get_ref())
-                .into()),
-        };
         let mut ru = self.ru.clone();
         if let Some(Ru { address_realm, .. }) = &mut ru {
             let at = text.rfind("address_realm").unwrap_or(0);
@@ -154,13 +145,7 @@ impl Section {
         }
         Ok(Pam {
             listen: self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 3868).into()),
-            transports: [Transport::Tcp, Transport::Sctp]
-                .into_iter()
-                .filter(|kind| {
-                    self.transport.0.contains(kind)
-                        || (self.transport.0.is_empty() && *kind == Transport::Tcp)
-                })
-                .collect(),
+            transports: self.transports(),
             identity: Identity {
                 host: name(&self.origin_host, "pam.example.net")?,
                 realm: name(&self.origin_realm, "example.net")?,
@@ -171,9 +156,9 @@ impl Section {
             manager_tag: self.manager_tag.unwrap_or(number as u16),
             rks: self.event_servers(text)?,
             // A failure and its undoing both fit in the five seconds that a P-CSCF usually waits.
-            timeout: period(&self.timeout, 2)?,
+            timeout: duration(&self.timeout, text)?.unwrap_or(Duration::from_secs(2)),
             // RFC 3539 clause 3.4.1.
-            watchdog: period(&self.watchdog, 30)?,
+            watchdog: duration(&self.watchdog, text)?.unwrap_or(Duration::from_secs(30)),
             keep_alive_s: seconds(&self.keep_alive, text)?.unwrap_or(30),
             accepts_subscriptions: self.signalling_subscription == Verdict::Allow,
             aborts_on_refusal: self.abort_on_refusal,
@@ -182,6 +167,12 @@ impl Section {
             policy: self.policy(text)?,
             ru,
         })
+    }
+
+    fn transports(&self) -> Vec<Transport> {
+        let mut transports = vec![Transport::Tcp, Transport::Sctp];
+        transports.retain(|kind| self.transport.0.contains(kind));
+        if transports.is_empty() { vec![Transport::Tcp] } else { transports }
     }
 
     /// A BCID has room for five digits (Multimedia clause 7.3.4).
@@ -228,14 +219,20 @@ fn domain_name(name: &Spanned<String>, text: &str) -> Result<String, Mistake> {
     Err(Mistake::at(text, name.span(), "this must be a domain name, such as \"pam.example.net\""))
 }
 
+fn duration(period: &Option<Spanned<Period>>, text: &str) -> Result<Option<Duration>, Mistake> {
+    let Some(period) = period else { return Ok(None) };
+    if !(10..=3_600_000).contains(&period.get_ref().ms()) {
+        return Err(Mistake::at(text, period.span(), "this must be from 10ms to 1h"));
+    }
+    Ok(Some((*period.get_ref()).into()))
+}
+
 /// COPS has two bytes for a timer.
 fn seconds(period: &Option<Spanned<Period>>, text: &str) -> Result<Option<u16>, Mistake> {
-    let read = |period: &Spanned<Period>| {
-        let whole = Some(period.get_ref().ms()).filter(|ms| ms % 1000 == 0);
-        let seconds = whole.and_then(|ms| u16::try_from(ms / 1000).ok());
-        seconds.ok_or_else(|| {
-            Mistake::at(text, period.span(), "this must be whole seconds, up to 18h")
-        })
-    };
-    period.as_ref().map(read).transpose()
+    let Some(period) = period else { return Ok(None) };
+    let ms = period.get_ref().ms();
+    match u16::try_from(ms / 1000) {
+        Ok(seconds) if ms % 1000 == 0 => Ok(Some(seconds)),
+        _ => Err(Mistake::at(text, period.span(), "this must be whole seconds, up to 18h")),
+    }
 }
