@@ -119,12 +119,9 @@ impl<'a> Row<'a> {
         let mut cells = BTreeMap::new();
         for (index, cell) in record.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
             let column = columns.get(index).filter(|name| !name.is_empty());
-            cells.insert(
-                column
-                    .with_context(|| format!("{cell:?} is in a column with no heading"))?
-                    .as_str(),
-                cell,
-            );
+            let column =
+                column.with_context(|| format!("{cell:?} is in a column with no heading"))?;
+            cells.insert(column.as_str(), cell);
         }
         Ok(Self(cells))
     }
@@ -141,28 +138,32 @@ impl<'a> Row<'a> {
         profile.logical_access_id = self.text("logical_access_id")?.unwrap_or_default();
         (profile.user_name, profile.physical_access_id) =
             (self.text("user_name")?, self.text("physical_access_id")?);
+        profile.qos_profiles.extend(self.limit()?);
+        profile.initial_gates = self.initial_gates()?;
+        Ok(Some((key.map_err(|why| anyhow!(why))?, profile)))
+    }
 
+    fn limit(&self) -> Result<Option<QosProfile>> {
         let mut limit = QosProfile::default();
-        (limit.uplink_kbps, limit.downlink_kbps) =
-            (self.number("uplink_kbps")?, self.number("downlink_kbps")?);
-        (limit.max_priority, limit.transport_class) =
-            (self.number("max_priority")?, self.number("transport_class")?);
+        limit.uplink_kbps = self.number("uplink_kbps")?;
+        limit.downlink_kbps = self.number("downlink_kbps")?;
+        limit.max_priority = self.number("max_priority")?;
+        limit.transport_class = self.number("transport_class")?;
         limit.applications = self.list("applications", &['|', '\n']).map(str::to_owned).collect();
         for name in self.list("media_types", &['|', '\n', ',', ';', ' ']) {
             let medium = Deserialize::deserialize(name.to_lowercase().into_deserializer());
-            limit.media_types.push(
-                medium
-                    .map_err(|error: serde::de::value::Error| anyhow!("`media_types`: {error}"))?,
-            );
+            let unknown = |error: serde::de::value::Error| anyhow!("`media_types`: {error}");
+            limit.media_types.push(medium.map_err(unknown)?);
         }
-        profile.qos_profiles.extend(Some(limit).filter(|limit| *limit != QosProfile::default()));
+        Ok(Some(limit).filter(|limit| *limit != QosProfile::default()))
+    }
 
+    fn initial_gates(&self) -> Result<Option<InitialGates>> {
         let mut gates = InitialGates::default();
         gates.filters = self.list("initial_filters", &['|', '\n']).map(str::to_owned).collect();
-        (gates.uplink_kbps, gates.downlink_kbps) =
-            (self.number("initial_uplink_kbps")?, self.number("initial_downlink_kbps")?);
-        profile.initial_gates = Some(gates).filter(|gates| *gates != InitialGates::default());
-        Ok(Some((key.map_err(|why| anyhow!(why))?, profile)))
+        gates.uplink_kbps = self.number("initial_uplink_kbps")?;
+        gates.downlink_kbps = self.number("initial_downlink_kbps")?;
+        Ok(Some(gates).filter(|gates| *gates != InitialGates::default()))
     }
 
     fn text(&self, column: &str) -> Result<Option<String>> {

@@ -42,8 +42,8 @@ macro_rules! select {
 }
 
 impl Store {
-    /// The profile of the narrowest range that holds an address. Of two, our own. With no `only`,
-    /// a prefix that none holds gets the profile of an address within it.
+    /// The profile of the narrowest range that holds an address, and of equals our own. Unless
+    /// `only` names an origin, a prefix that none holds gets the profile of an address within it.
     pub async fn profile_for(&self, key: &Key, only: Option<Origin>) -> Result<Option<Stored>> {
         let query = sqlx::query(select!(
             "address && $2::cidr AND realm = $1 AND ($3::boolean IS NULL OR own = $3 AND address >>= $2::cidr)
@@ -121,15 +121,11 @@ impl Store {
         let mut transaction = self.pool.0.begin().await?;
         let (mut created, mut changed) = (0, 0);
         for chunk in attachments.chunks(2000) {
+            let users = chunk.iter().map(|(_, profile)| profile.user_name.as_deref());
             let rows: Vec<(String, String, bool)> = sqlx::query_as(ATTACH)
                 .bind(chunk.iter().map(|(key, _)| key.realm.as_str()).collect::<Vec<_>>())
                 .bind(chunk.iter().map(|(key, _)| key.address.to_string()).collect::<Vec<_>>())
-                .bind(
-                    chunk
-                        .iter()
-                        .map(|(_, profile)| profile.user_name.as_deref())
-                        .collect::<Vec<_>>(),
-                )
+                .bind(users.collect::<Vec<_>>())
                 .bind(chunk.iter().map(|(_, profile)| profile.encode()).collect::<Vec<_>>())
                 .fetch_all(&mut *transaction)
                 .await?;
@@ -186,7 +182,7 @@ impl Store {
         rows.iter().map(read).collect()
     }
 
-    /// Ends a push, unless its attachment has changed again.
+    /// Ends a push, or makes it due at once if its attachment has changed again.
     pub async fn finish_push(&self, peer: &str, push: &Pending) -> Result<()> {
         for statement in [
             "DELETE FROM profile_pushes WHERE (peer, realm, address) = ($1, $2, $3::cidr) AND change = $4",
