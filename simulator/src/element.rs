@@ -1,6 +1,7 @@
 //! One network element's RADIUS client: it batches, retries, fails over, and sends again what a
 //! server asks for (TS 101 909-10 clauses 11.1, 14.1.2.1 and 14.1.3.2).
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -111,17 +112,15 @@ impl<'a> Element<'a> {
             report.requests += 1;
         }
         let tries = settings.retries.saturating_add(1);
+        let most_sends =
+            tries.saturating_mul(settings.servers.len() as u32).saturating_mul(settings.rounds);
         let is_due = |request: &&mut Request| {
             request.sends == 0 || request.sent_at.elapsed() >= settings.timeout
         };
         let mut due: Vec<_> = self.in_flight.values_mut().filter(is_due).collect();
         due.sort_by_key(|request| request.sent_at);
         for request in due {
-            if request.sends
-                >= tries
-                    .saturating_mul(settings.servers.len() as u32)
-                    .saturating_mul(settings.rounds)
-            {
+            if request.sends >= most_sends {
                 return Err(DeliveryError::NoAnswer(settings.servers.clone()));
             }
             if request.sends > 0 && request.sends % tries == 0 && request.server == self.server {
@@ -145,22 +144,16 @@ impl<'a> Element<'a> {
         let mut buffer = [0; MAX_PACKET_LEN];
         while let Ok(length) = self.socket.recv(&mut buffer) {
             let Ok(response) = Packet::parse(&buffer[..length]) else { continue };
-            let is_answered = self.in_flight.get(&response.identifier()).is_some_and(|request| {
-                Packet::parse(&request.datagram)
-                    .and_then(|request| {
-                        response.verify_response(&request.authenticator(), &self.settings.secret)
-                    })
-                    .is_ok()
+            let Entry::Occupied(request) = self.in_flight.entry(response.identifier()) else {
+                continue;
+            };
+            let verified = Packet::parse(&request.get().datagram).and_then(|sent| {
+                response.verify_response(&sent.authenticator(), &self.settings.secret)
             });
-            if !is_answered {
+            if verified.is_err() {
                 continue;
             }
-            for event in self
-                .in_flight
-                .remove(&response.identifier())
-                .iter()
-                .flat_map(|request| &request.events)
-            {
+            for event in &request.remove().events {
                 self.withheld.remove(&event.header.sequence);
                 acknowledged(event);
             }

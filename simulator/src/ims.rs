@@ -65,11 +65,8 @@ pub fn make_ims_calls(
             .then(|| Duration::from_secs_f64(report.calls as f64 / per_second));
         let next_step = agenda.keys().next().map(|(at, _)| *at);
         let Some(next) = next_call.into_iter().chain(next_step).min() else { return Ok(report) };
-        for (_, session) in pcscf
-            .listen(next.saturating_sub(started.elapsed()))?
-            .iter()
-            .filter(|(kind, _)| *kind == Command::ABORT)
-        {
+        let notices = pcscf.listen(next.saturating_sub(started.elapsed()))?;
+        for (_, session) in notices.iter().filter(|(kind, _)| *kind == Command::ABORT) {
             report.aborts += 1;
             agenda.retain(|(_, other), _| other != session);
             agenda.insert((started.elapsed(), session.clone()), None);
@@ -77,11 +74,9 @@ pub fn make_ims_calls(
         if next_call == Some(next) {
             report.calls += 1;
             let session = format!("simulator;{run};{}", report.calls);
-            agenda.extend(
-                plan(&mut rng)
-                    .into_iter()
-                    .map(|(after, step)| ((next + after, session.clone()), step)),
-            );
+            for (after, step) in plan(&mut rng) {
+                agenda.insert((next + after, session.clone()), step);
+            }
         } else if let Some(((_, session), step)) = agenda.pop_first() {
             let done = match &step {
                 Some(request) => pcscf.authorize(&session, request).map(drop),

@@ -148,10 +148,8 @@ impl Leg<'_> {
             self.interconnect();
         }
         if plan.talk_ms.is_some() {
-            for (side, _) in [(ORIGINATING, origin), (TERMINATING, destination)]
-                .into_iter()
-                .filter(|end| end.1 == CMS)
-            {
+            let ends = [(ORIGINATING, origin), (TERMINATING, destination)];
+            for (side, _) in ends.into_iter().filter(|(_, element)| *element == CMS) {
                 let (qos, flow) = (self.qos(3), self.flow + side - 1);
                 self.emit(plan.ring_ms - 40, CMTS, EventType::QOS_RESERVE, |event| {
                     event

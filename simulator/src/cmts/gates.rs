@@ -19,6 +19,15 @@ type Refusal = (u16, u16);
 
 const INSUFFICIENT_RESOURCES: Refusal = (1, 0);
 const UNKNOWN_GATE: Refusal = (2, 0);
+const INVALID_SUBSCRIBER: Refusal = (13, 0);
+pub(super) const UNAUTHORIZED_AMID: Refusal = (14, 0);
+
+/// Codes whose subcode is an object's S-Num and S-Type.
+const MISSING_OBJECT: u16 = 6;
+const INVALID_FIELD: u16 = 17;
+
+/// Its subcode is how many are allowed.
+const TOO_MANY_CLASSIFIERS: u16 = 15;
 
 const RELEASED_KEPT: usize = 1000;
 
@@ -159,40 +168,42 @@ impl Gates {
     }
 
     fn set(&mut self, command: &Command, now: Instant) -> Result<u32, Refusal> {
-        let missing = |object: u16| (6, object);
+        let missing = |object: u16| (MISSING_OBJECT, object);
         let spec = command.spec.ok_or(missing(0x0501))?;
         let (envelope, profile) = command.profile.clone().ok_or(missing(0x0700))?;
         let old = command.gate_id.map(|_| self.named(command, now)).transpose()?;
-        if old.as_ref().is_some_and(|old| {
-            (old.spec.direction, old.profile.kind()) != (spec.direction, profile.kind())
-        }) {
-            return Err((17, 0x0700 | u16::from(profile.kind())));
-        }
-        if matches!(profile, Profile::FlowSpec(flow) if flow.guaranteed && spec.direction == Direction::Upstream && flow.slack_us < 800)
+        let old = old.as_ref();
+        if let Some(old) = old
+            && (old.spec.direction, old.profile.kind()) != (spec.direction, profile.kind())
         {
-            return Err((17, 0x0701));
+            return Err((INVALID_FIELD, 0x0700 | u16::from(profile.kind())));
+        }
+        if let Profile::FlowSpec(flow) = &profile
+            && flow.guaranteed
+            && spec.direction == Direction::Upstream
+            && flow.slack_us < 800
+        {
+            return Err((INVALID_FIELD, 0x0701));
         }
         let gate = HeldGate {
-            id: old.as_ref().map_or(self.last_id + 1, |old| old.id),
+            id: old.map_or(self.last_id + 1, |old| old.id),
             manager: *command.managers.first().ok_or(missing(0x0201))?,
             subscriber: command.subscriber.ok_or(missing(0x0301))?,
             spec,
             state: envelope.into(),
             envelope,
             profile,
-            classifiers: self.classify(command, old.as_ref())?,
-            events: old
-                .as_ref()
-                .map_or_else(|| self.accounting.adopt(command.events), |old| old.events),
-            octets: old.as_ref().map_or(0, |old| old.octets),
-            committed: old.as_ref().map_or(Duration::ZERO, |old| old.committed),
-            sets: old.as_ref().map_or(1, |old| old.sets + 1),
+            classifiers: self.classify(command, old)?,
+            events: old.map_or_else(|| self.accounting.adopt(command.events), |old| old.events),
+            octets: old.map_or(0, |old| old.octets),
+            committed: old.map_or(Duration::ZERO, |old| old.committed),
+            sets: old.map_or(1, |old| old.sets + 1),
             opaque: command.opaque,
             counted_at: now,
             timer_from: now,
         };
-        self.admit(&gate, old.as_ref())?;
-        self.accounting.set(&gate, old.as_ref());
+        self.admit(&gate, old)?;
+        self.accounting.set(&gate, old);
         self.last_id = self.last_id.max(gate.id);
         Ok(self.held.entry(gate.id).insert_entry(gate).get().id)
     }
@@ -203,7 +214,7 @@ impl Gates {
         command: &Command,
         old: Option<&HeldGate>,
     ) -> Result<Vec<(Option<u16>, Classifier)>, Refusal> {
-        const BAD_CLASSIFIER: Refusal = (17, 0x0602);
+        const BAD_CLASSIFIER: Refusal = (INVALID_FIELD, 0x0602);
 
         let mut held = old.map(|old| old.classifiers.clone()).unwrap_or_default();
         let was_legacy = held.first().map(|(id, _)| id.is_none());
@@ -211,7 +222,7 @@ impl Gates {
         for (action, classifier) in &command.classifiers {
             let is_legacy = *action == Action::Legacy;
             if self.equipment.has_legacy_classifiers && !is_legacy {
-                return Err((6, 0x0601));
+                return Err((MISSING_OBJECT, 0x0601));
             }
             if was_legacy == Some(!is_legacy) || !(64..=191).contains(&classifier.priority) {
                 return Err(BAD_CLASSIFIER);
@@ -227,9 +238,9 @@ impl Gates {
             }
         }
         match held.len() {
-            0 => Err((6, 0x0600)),
+            0 => Err((MISSING_OBJECT, 0x0600)),
             count if count > self.equipment.max_classifiers => {
-                Err((15, self.equipment.max_classifiers as u16))
+                Err((TOO_MANY_CLASSIFIERS, self.equipment.max_classifiers as u16))
             }
             _ => Ok(held),
         }
@@ -238,8 +249,9 @@ impl Gates {
     /// A preferential call may take any bandwidth that is free. Others must leave its share alone.
     fn admit(&mut self, gate: &HeldGate, old: Option<&HeldGate>) -> Result<(), Refusal> {
         let mut reserved = self.reserved.clone();
-        old.into_iter()
-            .for_each(|old| *reserved.entry(old.pool()).or_default() -= old.reserved_bps());
+        if let Some(old) = old {
+            *reserved.entry(old.pool()).or_default() -= old.reserved_bps();
+        }
         *reserved.entry(gate.pool()).or_default() += gate.reserved_bps();
         let (direction, is_preferential) = gate.pool();
         let used =
@@ -259,14 +271,19 @@ impl Gates {
     fn named(&mut self, command: &Command, now: Instant) -> Result<HeldGate, Refusal> {
         let gate = command.gate_id.and_then(|id| self.held.get_mut(&id)).ok_or(UNKNOWN_GATE)?;
         match () {
-            () if command.subscriber != Some(gate.subscriber) => Err((13, 0)),
-            () if command.managers != [gate.manager] => Err((14, 0)),
+            () if command.subscriber != Some(gate.subscriber) => Err(INVALID_SUBSCRIBER),
+            () if command.managers != [gate.manager] => Err(UNAUTHORIZED_AMID),
             () => Ok(gate.count(now, self.is_idle).clone()),
         }
     }
 
     fn refuse(&mut self, command: &Command, error: Refusal) -> Command {
-        let mut response = refusal(command, CommandType(command.kind.0 + 2), error);
+        let kind = match command.kind {
+            CommandType::SET => CommandType::SET_ERR,
+            CommandType::INFO => CommandType::INFO_ERR,
+            _ => CommandType::DELETE_ERR,
+        };
+        let mut response = refusal(command, kind, error);
         if command.kind == CommandType::SET {
             response.gate_id = None;
             self.accounting.denied(command, error.0);
@@ -325,8 +342,9 @@ impl HeldGate {
             if !is_idle {
                 self.octets +=
                     (self.reserved_bps() as f64 / 8.0 * elapsed.as_secs_f64()).round() as u64;
-                self.timer_from =
-                    if self.state == GateState::COMMITTED { now } else { self.timer_from };
+                if self.state == GateState::COMMITTED {
+                    self.timer_from = now;
+                }
             }
         }
         self

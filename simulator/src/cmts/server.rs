@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use pam::cops::{self, Command, CommandType, Message};
 
-use super::gates::{Gates, refusal};
+use super::gates::{Gates, UNAUTHORIZED_AMID, refusal};
 use super::{Equipment, Failure, lock};
 use crate::read_message;
 
@@ -101,12 +101,8 @@ fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::
         }
         // Of the new gates that wait, those of the highest class go first (SCTE 173-4 clause 8.2).
         commands.sort_by_key(|command| {
-            Reverse(
-                command
-                    .spec
-                    .filter(|_| command.gate_id.is_none())
-                    .map_or(0, |spec| spec.session_class & 7),
-            )
+            let new = command.spec.filter(|_| command.gate_id.is_none());
+            Reverse(new.map_or(0, |spec| spec.session_class & 7))
         });
         let mut server = lock(server);
         let responses: Vec<_> =
@@ -146,7 +142,6 @@ impl Server {
     }
 
     fn obey(&mut self, number: u64, command: &Command) -> Vec<Command> {
-        const UNAUTHORIZED_AMID: u16 = 14;
         const UNKNOWN_COMMAND: u16 = 19;
 
         let Some(connection) = self.connections.get_mut(&number) else { return Vec::new() };
@@ -177,7 +172,7 @@ impl Server {
                 self.gates.synchronize(command, now)
             }
             CommandType::SYNCH_REQUEST if self.equipment.synchronizes => {
-                vec![refusal(command, CommandType::SYNCH_COMPLETE, (UNAUTHORIZED_AMID, 0))]
+                vec![refusal(command, CommandType::SYNCH_COMPLETE, UNAUTHORIZED_AMID)]
             }
             CommandType::MSG_RECEIPT
                 if command.receipt_key.is_some_and(|key| self.receipts_owed.remove(&key)) =>
