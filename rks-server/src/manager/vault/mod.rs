@@ -116,7 +116,10 @@ impl Vault {
         match written {
             Ok(()) if is_privileged => _ = memory.keep(session, stamp, false, policy),
             Ok(()) => memory.drop_copy(&session.id),
-            Err(Unsaved::Away) if is_privileged && memory.keep(session, expected, true, policy) => {
+            Err(Unsaved::Away) if is_privileged => {
+                if !memory.keep(session, expected, true, policy) {
+                    return Err(Unsaved::Away);
+                }
             }
             Err(unsaved) => return Err(unsaved),
         }
