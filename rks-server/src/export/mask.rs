@@ -1,3 +1,5 @@
+use std::cmp::Reverse;
+
 use serde_json::Value;
 
 /// Hides the ends of all telephone numbers, and of their copies in free text.
@@ -12,6 +14,8 @@ pub(super) fn mask_numbers(record: &mut Value, digits: usize) {
         }
     });
     hidden.retain(|(number, _)| !number.is_empty());
+    // A short number that was hidden first would keep a longer one that holds it from being found.
+    hidden.sort_by_key(|(number, _)| Reverse(number.len()));
     each_text(record, "", &mut |path, text| {
         if path == "warnings.detail" || path == "subscriber" || path.starts_with("extra.") {
             hidden.iter().for_each(|(number, masked)| *text = text.replace(number, masked));
@@ -51,5 +55,16 @@ mod tests {
         let mut masked = record("+15550100");
         mask_numbers(&mut masked, 4);
         assert_eq!(masked, record("+1555XXXX"));
+    }
+
+    #[test]
+    fn a_number_that_holds_another_is_hidden_too() {
+        let mut record = json!({
+            "called_number": "0",
+            "charge_number": "2015550123",
+            "extra": {"payer": "2015550123"},
+        });
+        mask_numbers(&mut record, 4);
+        assert_eq!(record["extra"]["payer"], "2X1555XXXX");
     }
 }
