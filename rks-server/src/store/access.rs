@@ -1,7 +1,7 @@
-//! Tokens, and the log of what was asked with them.
+//! Tokens, the console's keys that stand for them, and the log of what was asked with them.
 
 use anyhow::Result;
-use correlator::Time;
+use correlator::{Period, Time};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -18,6 +18,14 @@ pub struct Token {
     pub created_at: Time,
     #[sqlx(try_from = "MaybeAt")]
     pub revoked_at: Option<Time>,
+}
+
+/// The two kinds of secret that stand for a token.
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeyKind {
+    Cookie,
+    /// It can be used once.
+    Link,
 }
 
 /// What was asked, and by whom.
@@ -73,6 +81,35 @@ impl Store {
             "UPDATE tokens SET revoked_at = coalesce(revoked_at, now()) WHERE name = $1 RETURNING *",
         );
         Ok(query.bind(name.as_str()).fetch_optional(&self.pool).await?)
+    }
+
+    pub async fn add_console_key(
+        &self,
+        kind: KeyKind,
+        hash: &[u8],
+        token_hash: &[u8],
+        life: Period,
+    ) -> Result<()> {
+        let query = sqlx::query(
+            "WITH swept AS (DELETE FROM console_keys WHERE expires_at < now())
+             INSERT INTO console_keys VALUES ($1, $2, $3, now() + $4 * interval '1 ms')",
+        );
+        let query = query.bind(hash).bind(kind == KeyKind::Link).bind(token_hash).bind(life.ms());
+        query.execute(&self.pool).await?;
+        Ok(())
+    }
+
+    /// The hash of the token that a cookie stands for.
+    pub async fn console_key(&self, hash: &[u8]) -> Result<Option<[u8; 32]>> {
+        let query = "SELECT token_hash FROM console_keys WHERE hash = $1 AND NOT is_link AND expires_at > now()";
+        Ok(sqlx::query_scalar(query).bind(hash).fetch_optional(&self.pool).await?)
+    }
+
+    /// The same, and the key is gone afterwards.
+    pub async fn take_console_key(&self, kind: KeyKind, hash: &[u8]) -> Result<Option<[u8; 32]>> {
+        let query = "DELETE FROM console_keys WHERE hash = $1 AND is_link = $2 AND expires_at > now() RETURNING token_hash";
+        let query = sqlx::query_scalar(query).bind(hash).bind(kind == KeyKind::Link);
+        Ok(query.fetch_optional(&self.pool).await?)
     }
 
     pub async fn audit(&self, asked: &Asked) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The daily reconciliation of events, and their activity by the minute.
+//! What a pass counts of its events, and the daily reconciliation that follows from it.
 
 use std::collections::BTreeMap;
 
@@ -24,10 +24,11 @@ pub enum Account {
 
 /// What one transaction adds to the books.
 pub struct Postings {
+    /// When the books were opened. What arrived earlier is in none of their columns.
     since: Option<Time>,
     /// A transaction meets few days, so a list is quicker than a map.
     days: Vec<(Day, [i64; 6])>,
-    /// Events, and incomplete calls.
+    /// Events and incomplete calls, for the charts. They are here to share the statement.
     minutes: BTreeMap<i64, [i64; 2]>,
 }
 
@@ -71,15 +72,6 @@ pub struct Reconciliation {
     pub difference: i64,
 }
 
-/// One stretch of a chart.
-#[derive(Clone, Copy, Default, sqlx::FromRow)]
-pub struct Activity {
-    pub events: i64,
-    pub calls: i64,
-    pub answered: i64,
-    pub incomplete: i64,
-}
-
 impl Ledger<'_> {
     pub fn postings(&self) -> Postings {
         Postings { since: self.books_since, days: Vec::new(), minutes: BTreeMap::new() }
@@ -106,12 +98,8 @@ impl Ledger<'_> {
         for account in 0..6 {
             query = query.bind(days.iter().map(|(_, counts)| counts[account]).collect::<Vec<_>>());
         }
-        query = query.bind(
-            minutes
-                .keys()
-                .map(|minute| At(Time::from_unix_ms(minute * 60_000)))
-                .collect::<Vec<_>>(),
-        );
+        let starts = minutes.keys().map(|minute| At(Time::from_unix_ms(minute * 60_000)));
+        query = query.bind(starts.collect::<Vec<_>>());
         for column in 0..2 {
             query = query.bind(minutes.values().map(|counts| counts[column]).collect::<Vec<_>>());
         }
@@ -133,31 +121,5 @@ impl Store {
              FROM books WHERE books.day < coalesce($1, 'infinity') ORDER BY books.day DESC LIMIT $2",
         );
         Ok(query.bind(before.map(Day::of)).bind(limit as i64).fetch_all(&self.pool).await?)
-    }
-
-    /// `count` stretches of `length_ms` from `first`, which starts one of the statistics' `grain`.
-    pub async fn activity(
-        &self,
-        first: Time,
-        length_ms: i64,
-        count: i64,
-        grain: &str,
-    ) -> Result<Vec<Activity>> {
-        let query = sqlx::query_as(
-            "SELECT events, calls, answered, incomplete
-             FROM (SELECT $1 + n * length AS start, length FROM generate_series(0, $3 - 1) AS n, (SELECT $2 * interval '1 ms') AS one (length)) AS stretch,
-             LATERAL (SELECT coalesce(sum(events), 0)::bigint AS events, coalesce(sum(incomplete), 0)::bigint AS incomplete
-                      FROM activity WHERE minute >= stretch.start AND minute < stretch.start + length) AS of_events,
-             LATERAL (SELECT coalesce(sum(calls), 0)::bigint AS calls, coalesce(sum(answered), 0)::bigint AS answered FROM stats
-                      WHERE dimension = 'all' AND grain = $4 AND stats.start >= stretch.start AND stats.start < stretch.start + length) AS of_calls
-             ORDER BY start",
-        );
-        Ok(query
-            .bind(At(first))
-            .bind(length_ms)
-            .bind(count)
-            .bind(grain)
-            .fetch_all(&self.pool)
-            .await?)
     }
 }

@@ -1,18 +1,19 @@
-//! The console's sign-ins, and what only it asks.
+//! What only the console asks.
 
 use anyhow::Result;
-use correlator::{Period, Time};
+use correlator::Time;
 use em_codec::Bcid;
 
 use super::Store;
 use super::types::At;
 
-/// The two kinds of secret that stand for a token.
-#[derive(Clone, Copy, PartialEq)]
-pub enum KeyKind {
-    Cookie,
-    /// It can be used once.
-    Link,
+/// One stretch of a chart.
+#[derive(sqlx::FromRow)]
+pub struct Activity {
+    pub events: i64,
+    pub calls: i64,
+    pub answered: i64,
+    pub incomplete: i64,
 }
 
 /// What may need someone's attention. Each count stops at [`Troubles::MOST`].
@@ -34,41 +35,25 @@ impl Troubles {
 }
 
 impl Store {
-    pub async fn add_console_key(
+    /// `count` stretches of `length_ms` from `first`, which starts one of the statistics' `grain`.
+    pub async fn activity(
         &self,
-        kind: KeyKind,
-        hash: &[u8],
-        token_hash: &[u8],
-        life: Period,
-    ) -> Result<()> {
-        let query = sqlx::query(
-            "WITH swept AS (DELETE FROM console_keys WHERE expires_at < now())
-             INSERT INTO console_keys VALUES ($1, $2, $3, now() + $4 * interval '1 ms')",
+        first: Time,
+        length_ms: i64,
+        count: i64,
+        grain: &str,
+    ) -> Result<Vec<Activity>> {
+        let query = sqlx::query_as(
+            "SELECT events, calls, answered, incomplete
+             FROM (SELECT $1 + n * length AS start, length FROM generate_series(0, $3 - 1) AS n, (SELECT $2 * interval '1 ms') AS one (length)) AS stretch,
+             LATERAL (SELECT coalesce(sum(events), 0)::bigint AS events, coalesce(sum(incomplete), 0)::bigint AS incomplete
+                      FROM activity WHERE minute >= stretch.start AND minute < stretch.start + length) AS of_events,
+             LATERAL (SELECT coalesce(sum(calls), 0)::bigint AS calls, coalesce(sum(answered), 0)::bigint AS answered FROM stats
+                      WHERE dimension = 'all' AND grain = $4 AND stats.start >= stretch.start AND stats.start < stretch.start + length) AS of_calls
+             ORDER BY start",
         );
-        query
-            .bind(hash)
-            .bind(kind == KeyKind::Link)
-            .bind(token_hash)
-            .bind(life.ms())
-            .execute(&self.pool)
-            .await?;
-        Ok(())
-    }
-
-    /// The hash of the token that a cookie stands for.
-    pub async fn console_key(&self, hash: &[u8]) -> Result<Option<[u8; 32]>> {
-        let query = "SELECT token_hash FROM console_keys WHERE hash = $1 AND NOT is_link AND expires_at > now()";
-        Ok(sqlx::query_scalar(query).bind(hash).fetch_optional(&self.pool).await?)
-    }
-
-    /// The same, and the key is gone afterwards.
-    pub async fn take_console_key(&self, kind: KeyKind, hash: &[u8]) -> Result<Option<[u8; 32]>> {
-        let query = "DELETE FROM console_keys WHERE hash = $1 AND is_link = $2 AND expires_at > now() RETURNING token_hash";
-        Ok(sqlx::query_scalar(query)
-            .bind(hash)
-            .bind(kind == KeyKind::Link)
-            .fetch_optional(&self.pool)
-            .await?)
+        let query = query.bind(At(first)).bind(length_ms).bind(count).bind(grain);
+        Ok(query.fetch_all(&self.pool).await?)
     }
 
     pub async fn troubles(&self) -> Result<Troubles> {

@@ -12,8 +12,7 @@ use super::reader::{Form, Reader, Who};
 use super::widgets::{Tone, count, counted, duration, link, tabs};
 use super::{ADMIN, BILLING, EVERYONE, FRAUD};
 use crate::http::{Api, Problem, Role, State};
-use crate::store::books::Activity;
-use crate::store::console::Troubles;
+use crate::store::console::{Activity, Troubles};
 use crate::store::ledger::Progress;
 use crate::store::readers::{self, Kind};
 

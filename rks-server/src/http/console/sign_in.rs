@@ -16,7 +16,7 @@ use super::reader::{Form, Preferences, cookie, set_cookie};
 use crate::http::auth::{self, Caller, TokenHash, new_token};
 use crate::http::params::{Nothing, Params};
 use crate::http::{Api, Problem, State};
-use crate::store::console::KeyKind;
+use crate::store::access::KeyKind;
 
 /// A long shift.
 const SESSION_LIFE: Period = Period::from_seconds(12 * 3600);
