@@ -79,8 +79,8 @@ impl Uploads {
         let work = move || Journalling::new(&this, writer, id, &transfer).run(input);
         let file = tokio::task::spawn_blocking(work).await??;
 
-        self.metrics.files.with(&file.outcome).inc();
-        let (name, user, outcome) = (&file.name, file.user.as_deref(), &file.outcome);
+        let (name, user, outcome) = (&file.name, file.user.as_deref(), file.outcome.as_str());
+        self.metrics.files.with(outcome).inc();
         match &file.detail {
             Some(detail) => warn!(name, user, outcome, events = file.events, "file {id}: {detail}"),
             None => info!(name, user, events = file.events, "file {id} is stored"),

@@ -20,7 +20,7 @@ use unftp_core::storage::{
 use super::Server;
 use crate::config::Ftp;
 use crate::files::Transfer;
-use crate::store::files::Listed;
+use crate::store::files::{Listed, Outcome};
 
 const MAX_LISTED: usize = 10_000;
 
@@ -140,13 +140,13 @@ impl StorageBackend<DefaultUser> for Visit {
             .await
             .map_err(|error| self.database_failed(&error))?;
         let detail = file.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
-        let kind = match file.outcome.as_str() {
-            "stored" => {
+        let kind = match file.outcome {
+            Outcome::Stored => {
                 self.state().words = Some(format!("Stored{detail}"));
                 return Ok(file.size.unwrap_or(0).cast_unsigned());
             }
-            "truncated" => ErrorKind::ConnectionClosed,
-            "oversized" => ErrorKind::ExceededStorageAllocationError,
+            Outcome::Truncated => ErrorKind::ConnectionClosed,
+            Outcome::Oversized => ErrorKind::ExceededStorageAllocationError,
             _ => ErrorKind::PermissionDenied,
         };
         Err(self.refuse(kind, format!("Refused{detail}")))

@@ -131,7 +131,7 @@ pub(super) async fn import(
         io::Result::Ok(chunk.map(|chunk| (chunk, chunks)))
     });
     let file = api.uploads.receive(transfer, StreamReader::new(Box::pin(chunks.fuse()))).await?;
-    if file.outcome == "stored" {
+    if file.outcome == Outcome::Stored {
         return Ok(Json(file));
     }
     let counted = if file.events > 0 {

@@ -6,11 +6,10 @@ use anyhow::Result;
 use correlator::Time;
 use em_codec::file::{FileHeader, FileName};
 use serde::{Deserialize, Serialize};
-use sqlx::postgres::PgRow;
-use sqlx::{Connection as _, FromRow, Row};
+use sqlx::{Connection as _, FromRow};
 use utoipa::ToSchema;
 
-use super::types::At;
+use super::types::{At, MaybeAt};
 use super::{Connection, Store};
 use crate::config::Size;
 use crate::files::Transfer;
@@ -19,21 +18,13 @@ use crate::files::Transfer;
 macro_rules! file_columns {
     () => {
         "id, ftp_user, address, name, started_at, finished_at, outcome, detail, size, sha256, format,
-         element_id, sequence, priority, resent, events, damaged, skipped, length(kept) AS kept_bytes"
-    };
-}
-
-/// Each stored file with the number of the one before it. A lower number is a restart, and no hole.
-macro_rules! in_sequence {
-    () => {
-        "SELECT id, ftp_user, element_id, sequence, finished_at,
-                lag(sequence) OVER (PARTITION BY element_id ORDER BY created, sequence) AS previous
-         FROM files WHERE outcome = 'stored' AND sequence IS NOT NULL"
+         element_id, sequence, priority, resent, events, damaged, skipped, length(kept) AS kept_bytes,
+         CASE WHEN ftp_user IS NULL THEN 'import' ELSE 'ftp' END AS route"
     };
 }
 
 /// How a transfer ended. Whatever it is, the whole events that arrived count.
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum Outcome {
@@ -50,19 +41,35 @@ pub enum Outcome {
     Interrupted,
 }
 
+impl Outcome {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Receiving => "receiving",
+            Self::Stored => "stored",
+            Self::Truncated => "truncated",
+            Self::Oversized => "oversized",
+            Self::Foreign => "foreign",
+            Self::LineEnds => "line_ends",
+            Self::Interrupted => "interrupted",
+        }
+    }
+}
+
 /// One upload or import.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, FromRow, ToSchema)]
 pub struct File {
     pub id: i64,
     /// `ftp` or `import`.
-    pub route: &'static str,
+    pub route: String,
+    #[sqlx(rename = "ftp_user")]
     pub user: Option<String>,
     pub address: Option<String>,
     pub name: String,
+    #[sqlx(try_from = "At")]
     pub started_at: Time,
+    #[sqlx(try_from = "MaybeAt")]
     pub finished_at: Option<Time>,
-    #[schema(value_type = Outcome)]
-    pub outcome: String,
+    pub outcome: Outcome,
     /// Why it was refused, or what was odd.
     pub detail: Option<String>,
     /// As it arrived, packed or not.
@@ -124,15 +131,10 @@ pub struct Listed {
 pub(super) async fn begin(connection: &mut Connection, transfer: &Transfer) -> Result<i64> {
     let named = FileName::parse(&transfer.name).unwrap_or_default();
     let query = "INSERT INTO files (ftp_user, address, name, priority, resent) VALUES ($1, $2, $3, $4, $5) RETURNING id";
-    let query = sqlx::query_scalar(query)
-        .bind(&transfer.ftp_user)
-        .bind(transfer.address.map(|ip| ip.to_string()));
-    Ok(query
-        .bind(&transfer.name)
-        .bind(i16::from(named.priority))
-        .bind(named.is_resent)
-        .fetch_one(connection)
-        .await?)
+    let address = transfer.address.map(|ip| ip.to_string());
+    let query = sqlx::query_scalar(query).bind(&transfer.ftp_user).bind(address);
+    let query = query.bind(&transfer.name).bind(i16::from(named.priority)).bind(named.is_resent);
+    Ok(query.fetch_one(connection).await?)
 }
 
 /// The newest refused files are kept, as far as the quota goes.
@@ -145,7 +147,7 @@ pub(super) async fn finish(
     let mut transaction = connection.begin().await?;
     let is_stored = ending.outcome == Outcome::Stored;
     let kept = ending.kept.as_ref().map(|kept| &kept[..kept.len().min(quota.0 as usize)]);
-    let row = sqlx::query(concat!(
+    let file = sqlx::query_as(concat!(
         "UPDATE files SET finished_at = now(), outcome = $2, detail = $3, size = $4, sha256 = $5, format = $6,
              element_id = $7, sequence = $8, created = $9, events = $10, damaged = $11, skipped = $12,
              kept = nullif($13, ''::bytea), listed = $14 AND ftp_user IS NOT NULL
@@ -176,7 +178,7 @@ pub(super) async fn finish(
                 WHERE total > $1)";
         sqlx::query(over_quota).bind(quota.0.cast_signed()).execute(connection).await?;
     }
-    read(&row)
+    Ok(file)
 }
 
 /// Who uploaded each of these files, as far as they came over FTP.
@@ -191,6 +193,7 @@ pub async fn users(connection: &mut Connection, ids: &[i64]) -> Result<HashMap<i
 }
 
 /// Which transfers to list.
+#[derive(Default)]
 pub struct Filter {
     pub user: Option<String>,
     pub outcome: Option<Outcome>,
@@ -205,7 +208,7 @@ impl Store {
         before: Option<i64>,
         limit: usize,
     ) -> Result<Vec<File>> {
-        let query = sqlx::query(concat!(
+        let query = sqlx::query_as(concat!(
             "SELECT ",
             file_columns!(),
             " FROM files
@@ -215,14 +218,7 @@ impl Store {
         ));
         let query =
             query.bind(&filter.user).bind(filter.outcome).bind(&filter.element_id).bind(before);
-        query
-            .bind(limit as i64)
-            .persistent(false)
-            .fetch_all(&self.pool)
-            .await?
-            .iter()
-            .map(read)
-            .collect()
+        Ok(query.bind(limit as i64).persistent(false).fetch_all(&self.pool).await?)
     }
 
     pub async fn kept_bytes(&self, id: i64) -> Result<Option<Vec<u8>>> {
@@ -232,11 +228,15 @@ impl Store {
 
     /// Newest first, from below the file `before`. An import can fill a hole, and shows none.
     pub async fn file_gaps(&self, before: Option<i64>, limit: usize) -> Result<Vec<FileGap>> {
-        let query = sqlx::query_as(concat!(
-            "SELECT id AS file_id, element_id, previous + 1 AS first, sequence - 1 AS last FROM (", in_sequence!(), ") AS file
+        // A number that is lower than the one before is a restart, and no hole.
+        let query = sqlx::query_as(
+            "SELECT id AS file_id, element_id, previous + 1 AS first, sequence - 1 AS last FROM (
+                 SELECT id, ftp_user, element_id, sequence,
+                        lag(sequence) OVER (PARTITION BY element_id ORDER BY created, sequence) AS previous
+                 FROM files WHERE outcome = 'stored' AND sequence IS NOT NULL) AS file
              WHERE sequence - 1 > previous AND ftp_user IS NOT NULL AND ($1::bigint IS NULL OR id < $1)
-             ORDER BY id DESC LIMIT $2"
-        ));
+             ORDER BY id DESC LIMIT $2",
+        );
         Ok(query.bind(before).bind(limit as i64).fetch_all(&self.pool).await?)
     }
 
@@ -264,13 +264,8 @@ impl Store {
                 SELECT DISTINCT ON (name) name, size, finished_at FROM files
                 WHERE listed AND ftp_user = $1 AND ($2::text IS NULL OR name = $2) ORDER BY name, id DESC) AS file
             ORDER BY finished_at DESC LIMIT $3";
-        Ok(sqlx::query_as(query)
-            .bind(user)
-            .bind(name)
-            .bind(limit as i64)
-            .persistent(false)
-            .fetch_all(&self.pool)
-            .await?)
+        let query = sqlx::query_as(query).bind(user).bind(name).bind(limit as i64);
+        Ok(query.persistent(false).fetch_all(&self.pool).await?)
     }
 
     /// The new name may be the first to say the file's priority. Says whether there was such a file.
@@ -280,14 +275,10 @@ impl Store {
             "UPDATE files SET name = $3, priority = coalesce($4, priority), resent = coalesce($5, resent)
              WHERE listed AND ftp_user = $1 AND name = $2",
         );
-        let query =
-            query.bind(user).bind(from).bind(to).bind(named.map(|named| i16::from(named.priority)));
-        Ok(query
-            .bind(named.map(|named| named.is_resent))
-            .execute(&self.pool)
-            .await?
-            .rows_affected()
-            > 0)
+        let query = query.bind(user).bind(from).bind(to);
+        let query = query.bind(named.map(|named| i16::from(named.priority)));
+        let query = query.bind(named.map(|named| named.is_resent));
+        Ok(query.execute(&self.pool).await?.rows_affected() > 0)
     }
 
     /// Hides a file from its user. Its events and its line in the log stay.
@@ -297,30 +288,4 @@ impl Store {
         );
         Ok(query.bind(user).bind(name).execute(&self.pool).await?.rows_affected() > 0)
     }
-}
-
-fn read(row: &PgRow) -> Result<File> {
-    let user: Option<String> = row.try_get("ftp_user")?;
-    Ok(File {
-        id: row.try_get("id")?,
-        route: if user.is_some() { "ftp" } else { "import" },
-        user,
-        address: row.try_get("address")?,
-        name: row.try_get("name")?,
-        started_at: row.try_get::<At, _>("started_at")?.0,
-        finished_at: row.try_get::<Option<At>, _>("finished_at")?.map(Time::from),
-        outcome: row.try_get("outcome")?,
-        detail: row.try_get("detail")?,
-        size: row.try_get("size")?,
-        sha256: row.try_get("sha256")?,
-        format: row.try_get("format")?,
-        element_id: row.try_get("element_id")?,
-        sequence: row.try_get("sequence")?,
-        priority: row.try_get("priority")?,
-        resent: row.try_get("resent")?,
-        events: row.try_get("events")?,
-        damaged: row.try_get("damaged")?,
-        skipped: row.try_get("skipped")?,
-        kept_bytes: row.try_get("kept_bytes")?,
-    })
 }

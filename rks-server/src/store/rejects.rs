@@ -130,6 +130,7 @@ impl Ledger<'_> {
 }
 
 /// Which rejects to list.
+#[derive(Default)]
 pub struct Filter {
     pub reason: Option<Reason>,
     pub element_id: Option<String>,

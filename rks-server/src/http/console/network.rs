@@ -14,6 +14,7 @@ use super::widgets::{
 };
 use crate::http::pam::{GateView, SessionView};
 use crate::http::{Problem, State};
+use crate::store::files::Outcome;
 use crate::store::gaps::GapStatus;
 use crate::store::search::cut;
 use crate::store::{files, rejects};
@@ -125,8 +126,7 @@ pub(super) async fn rejects(
     reader: Who,
     Form(page): Form<After<i64>>,
 ) -> Result<View, Problem> {
-    let filter = rejects::Filter { reason: None, element_id: None, bcid: None, released: false };
-    let mut held = api.store.rejects(&filter, page.after, ROWS + 1).await?;
+    let mut held = api.store.rejects(&rejects::Filter::default(), page.after, ROWS + 1).await?;
     let next = cut(&mut held, ROWS).map(|last| last.id.to_string());
     let rows = held.iter().map(|reject| {
         let detail = html! { details { summary { (reject.detail) } p.bytes.mono { (hex::encode(&reject.bytes[..reject.bytes.len().min(1024)])) } } };
@@ -146,20 +146,17 @@ pub(super) async fn files(
     reader: Who,
     Form(page): Form<After<i64>>,
 ) -> Result<View, Problem> {
-    let mut all = api
-        .store
-        .files(&files::Filter { user: None, outcome: None, element_id: None }, page.after, ROWS + 1)
-        .await?;
+    let mut all = api.store.files(&files::Filter::default(), page.after, ROWS + 1).await?;
     let next = cut(&mut all, ROWS).map(|last| last.id.to_string());
     let rows = all.iter().map(|file| {
-        let tone = match file.outcome.as_str() {
-            "stored" => Tone::Good,
-            "receiving" => Tone::Live,
+        let tone = match file.outcome {
+            Outcome::Stored => Tone::Good,
+            Outcome::Receiving => Tone::Live,
             _ => Tone::Bad,
         };
         let name = html! { bdi.mono { (file.name) } @if let Some(detail) = &file.detail { br; span.quiet { (detail) } } };
         let sender = file.user.as_ref().map_or("import".to_owned(), |user| format!("{user}, by FTP"));
-        let cells = cells![name, badge(tone, &words(&file.outcome)), sender, reader.time(file.started_at), maybe(file.size.map(size)), count(file.events), count(file.damaged)];
+        let cells = cells![name, badge(tone, &words(file.outcome.as_str())), sender, reader.time(file.started_at), maybe(file.size.map(size)), count(file.events), count(file.damaged)];
         (file.id.to_string(), cells)
     });
     let empty = "No file has come. Elements upload over FTP once there is an `[ftp]` section, and `rks import` reads files from disk.";
