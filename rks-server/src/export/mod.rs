@@ -122,10 +122,9 @@ impl Job {
     }
 
     async fn reader(&self, after: Option<i64>) -> Result<Reader> {
-        let (store, Profile { name, filter, all_revisions, .. }) =
-            (&self.shared.store, &*self.profile);
-        let (mut reader, _) =
-            store.enrol((Kind::Export, name), (filter, *all_revisions), None).await?;
+        let store = &self.shared.store;
+        let Profile { name, filter, all_revisions, .. } = &*self.profile;
+        let (mut reader, _) = store.enrol(Kind::Export, name, filter, *all_revisions, None).await?;
         if let Some(after) = after {
             reader = store.place(Kind::Export, name, after).await?.unwrap_or(reader);
         }

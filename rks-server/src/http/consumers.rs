@@ -64,20 +64,19 @@ pub(super) async fn register_consumer(
     api: State,
     NamePath(name): NamePath,
     _: Params<Nothing>,
-    Body(asked): Body<ConsumerSettings>,
+    Body(ConsumerSettings { filter, all_revisions, position }): Body<ConsumerSettings>,
 ) -> Result<(StatusCode, Json<Consumer>), Problem> {
-    asked.filter.check().map_err(Problem::bad_request)?;
-    if let Some(position) = asked.position
+    filter.check().map_err(Problem::bad_request)?;
+    // An old consumer may repeat its first request long after that position has been purged.
+    if let Some(position) = position
         && (position < 0 || api.store.reader(Kind::Consumer, &name).await?.is_none())
     {
         api.check_position(position, None).await?;
     }
-    let wanted = (&asked.filter, asked.all_revisions);
-    let (reader, is_new) = api.store.enrol((Kind::Consumer, &name), wanted, asked.position).await?;
-    Ok((
-        if is_new { StatusCode::CREATED } else { StatusCode::OK },
-        api.show(&name, Some(reader)).await?,
-    ))
+    let (reader, is_new) =
+        api.store.enrol(Kind::Consumer, &name, &filter, all_revisions, position).await?;
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, api.show_consumer(&name, Some(reader)).await?))
 }
 
 /// The consumers, by name
@@ -104,7 +103,7 @@ pub(super) async fn consumer(
     NamePath(name): NamePath,
     _: Params<Nothing>,
 ) -> Result<Json<Consumer>, Problem> {
-    api.show(&name, api.store.reader(Kind::Consumer, &name).await?).await
+    api.show_consumer(&name, api.store.reader(Kind::Consumer, &name).await?).await
 }
 
 /// Forget a consumer, so that retention no longer waits for it
@@ -149,10 +148,12 @@ pub(super) async fn pending(
     Params(asked): Params<PendingParams>,
 ) -> Result<Response, Problem> {
     let limit = params::limit(asked.limit, 1000, 1_000_000)? as i64;
-    let wait = Some(asked.wait.unwrap_or(0)).filter(|wait| *wait <= LONGEST_WAIT_S);
-    let wait = wait.ok_or_else(|| Problem::bad_request("parameter `wait` must be from 0 to 60"))?;
+    let wait = asked.wait.unwrap_or(0);
+    if wait > LONGEST_WAIT_S {
+        return Err(Problem::bad_request("parameter `wait` must be from 0 to 60"));
+    }
     let deadline = Instant::now() + Duration::from_secs(wait);
-    let reader = api.store.reader(Kind::Consumer, &name).await?.ok_or_else(|| unknown(&name))?;
+    let reader = api.known_consumer(&name).await?;
 
     // Nothing from the consumer's position up to `after` is for it.
     let (mut after, horizon) = (reader.position, reader.position + SCAN);
@@ -168,13 +169,8 @@ pub(super) async fn pending(
         }
         sleep(POLL).await;
     };
-    Ok(feed::respond(
-        &api.store,
-        after,
-        through,
-        reader.selection,
-        asked.format.unwrap_or_default(),
-    ))
+    let format = asked.format.unwrap_or_default();
+    Ok(feed::respond(&api.store, after, through, reader.selection, format))
 }
 
 /// A place in the feed.
@@ -204,9 +200,9 @@ pub(super) async fn acknowledge(
     _: Params<Nothing>,
     Body(Position { position, digest }): Body<Position>,
 ) -> Result<Json<Consumer>, Problem> {
-    api.store.reader(Kind::Consumer, &name).await?.ok_or_else(|| unknown(&name))?;
+    api.known_consumer(&name).await?;
     api.check_position(position, digest.as_deref()).await?;
-    api.show(&name, api.store.advance(Kind::Consumer, &name, position).await?).await
+    api.show_consumer(&name, api.store.advance(Kind::Consumer, &name, position).await?).await
 }
 
 /// Move a consumer back, so that it is sent records again
@@ -223,7 +219,7 @@ pub(super) async fn rewind(
     _: Params<Nothing>,
     Body(Position { position, digest }): Body<Position>,
 ) -> Result<Json<Consumer>, Problem> {
-    let reader = api.store.reader(Kind::Consumer, &name).await?.ok_or_else(|| unknown(&name))?;
+    let reader = api.known_consumer(&name).await?;
     if position > reader.position {
         return Err(Problem::conflict(format!(
             "the consumer is at {}, and a rewind goes back",
@@ -231,11 +227,19 @@ pub(super) async fn rewind(
         )));
     }
     api.check_position(position, digest.as_deref()).await?;
-    api.show(&name, api.store.place(Kind::Consumer, &name, position).await?).await
+    api.show_consumer(&name, api.store.place(Kind::Consumer, &name, position).await?).await
 }
 
 impl Api {
-    async fn show(&self, name: &Name, reader: Option<Reader>) -> Result<Json<Consumer>, Problem> {
+    async fn known_consumer(&self, name: &Name) -> Result<Reader, Problem> {
+        self.store.reader(Kind::Consumer, name).await?.ok_or_else(|| unknown(name))
+    }
+
+    async fn show_consumer(
+        &self,
+        name: &Name,
+        reader: Option<Reader>,
+    ) -> Result<Json<Consumer>, Problem> {
         let reader = reader.ok_or_else(|| unknown(name))?;
         Ok(Json(Consumer::new(reader, self.store.progress().await?.position)))
     }

@@ -71,8 +71,10 @@ impl Store {
     /// Says whether it is new.
     pub async fn enrol(
         &self,
-        (kind, name): (Kind, &Name),
-        (filter, all_revisions): (&Filter, bool),
+        kind: Kind,
+        name: &Name,
+        filter: &Filter,
+        all_revisions: bool,
         start: Option<i64>,
     ) -> Result<(Reader, bool)> {
         let stored = |filters| Json(StoredFilters { version: FILTERS_VERSION, filters });
@@ -91,18 +93,19 @@ impl Store {
         let lock = sqlx::query("SELECT * FROM readers WHERE kind = $1 AND name = $2 FOR UPDATE");
         let lock = lock.bind(kind.as_str()).bind(name.as_str());
         let mut reader = read(&lock.fetch_one(&mut *transaction).await?)?;
-        let Selection { filters, all_revisions: had_all } = &mut reader.selection;
-        if filters.current != *filter || *had_all != all_revisions {
-            if filters.current != *filter {
-                let end = sqlx::query_scalar("SELECT position FROM correlator");
-                filters.replace(filter.clone(), end.fetch_one(&mut *transaction).await?);
-            }
-            *had_all = all_revisions;
+        let selection = &mut reader.selection;
+        let is_new_filter = selection.filters.current != *filter;
+        if is_new_filter {
+            let end = sqlx::query_scalar("SELECT position FROM correlator");
+            selection.filters.replace(filter.clone(), end.fetch_one(&mut *transaction).await?);
+        }
+        if is_new_filter || selection.all_revisions != all_revisions {
+            selection.all_revisions = all_revisions;
             let change = sqlx::query(
                 "UPDATE readers SET all_revisions = $3, filters = $4 WHERE kind = $1 AND name = $2",
             );
             let change = change.bind(kind.as_str()).bind(name.as_str()).bind(all_revisions);
-            change.bind(stored(filters.clone())).execute(&mut *transaction).await?;
+            change.bind(stored(selection.filters.clone())).execute(&mut *transaction).await?;
         }
         transaction.commit().await?;
         Ok((reader, is_new))
