@@ -17,7 +17,7 @@ pub(super) async fn alerts(
     api: State,
     Both(filter, page): Both<AlertFilter, PageParams>,
 ) -> Result<Json<Page<Alert>>, Problem> {
-    let limit = params::limit(page.limit, 100, 1000)?;
+    let limit = params::page_size(page.limit)?;
     let items = api.store.alerts(&filter, page.after, limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |alert| alert.id.to_string())))
 }

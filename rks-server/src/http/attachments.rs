@@ -85,7 +85,7 @@ pub(super) async fn attachment(
     TextPath(address): TextPath,
     Params(asked): Params<RealmParam>,
 ) -> Result<Json<Attachment>, Problem> {
-    let stored = api.store.profile(Origin::Own, &api.key(&address, asked)?).await?;
+    let stored = api.store.profile(Origin::Own, &api.attachment_key(&address, asked)?).await?;
     Ok(Json(stored.ok_or_else(unknown)?.into()))
 }
 
@@ -106,13 +106,10 @@ pub(super) async fn attach(
     Document(profile): Document<Profile>,
 ) -> Result<(StatusCode, Json<Attachment>), Problem> {
     profile.check().map_err(Problem::bad_request)?;
-    let key = api.key(&address, asked)?;
+    let key = api.attachment_key(&address, asked)?;
     let (created, _) = api.store.attach_all(&[(key.clone(), profile)], &api.pd_pes()).await?;
-    let stored = api
-        .store
-        .profile(Origin::Own, &key)
-        .await?
-        .ok_or_else(|| Problem::conflict("it was released at once"))?;
+    let stored = api.store.profile(Origin::Own, &key).await?;
+    let stored = stored.ok_or_else(|| Problem::conflict("it was released at once"))?;
     Ok((if created > 0 { StatusCode::CREATED } else { StatusCode::OK }, Json(stored.into())))
 }
 
@@ -131,7 +128,7 @@ pub(super) async fn release(
     TextPath(address): TextPath,
     Params(asked): Params<RealmParam>,
 ) -> Result<Json<Attachment>, Problem> {
-    let stored = api.store.detach(&api.key(&address, asked)?, &api.pd_pes()).await?;
+    let stored = api.store.detach(&api.attachment_key(&address, asked)?, &api.pd_pes()).await?;
     Ok(Json(stored.ok_or_else(unknown)?.into()))
 }
 
@@ -156,14 +153,9 @@ pub(super) async fn load(
     _: Params<Nothing>,
     request: Request,
 ) -> Result<Json<Loaded>, Problem> {
-    let bytes = axum::body::to_bytes(request.into_body(), attachments::MAX_CSV_BYTES)
-        .await
-        .map_err(|_| {
-            Problem::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "the file is cut short, or is over 16 MB; load it in parts",
-            )
-        })?;
+    let bytes = axum::body::to_bytes(request.into_body(), attachments::MAX_CSV_BYTES).await;
+    let too_large = "the file is cut short, or is over 16 MB; load it in parts";
+    let bytes = bytes.map_err(|_| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, too_large))?;
     let realm = api.address_realm()?;
     let read = tokio::task::spawn_blocking(move || attachments::read_csv(&bytes, &realm)).await;
     let all = read
@@ -179,27 +171,17 @@ impl Api {
         origin: Origin,
         asked: ListParams,
     ) -> Result<Page<Attachment>, Problem> {
-        let limit = params::limit(asked.limit, 100, 1000)?;
-        let place = |after: String| {
-            let text = String::from_utf8(hex::decode(after).ok()?)
-                .ok()
-                .filter(|text| !text.contains('\0'))?;
-            let (address, realm) = text.split_once(' ')?;
-            Some(Key::new(attachments::parse_address(address).ok()?, realm))
-        };
-        let after =
-            asked.after.map(|after| place(after).ok_or_else(params::not_a_next)).transpose()?;
-        let found = self
-            .store
-            .profiles(origin, asked.user_name.as_deref(), after.as_ref(), limit + 1)
-            .await?;
+        let limit = params::page_size(asked.limit)?;
+        let after = asked.after.as_deref().map(parse_after).transpose()?;
+        let user_name = asked.user_name.as_deref();
+        let found = self.store.profiles(origin, user_name, after.as_ref(), limit + 1).await?;
         let items = found.into_iter().map(Attachment::from).collect();
         Ok(Page::cut(items, limit, |last: &Attachment| {
             hex::encode(format!("{} {}", last.address, last.realm))
         }))
     }
 
-    fn key(&self, address: &str, asked: RealmParam) -> Result<Key, Problem> {
+    fn attachment_key(&self, address: &str, asked: RealmParam) -> Result<Key, Problem> {
         let address = attachments::parse_address(address).map_err(Problem::bad_request)?;
         let default = self.address_realm()?;
         attachments::key(address, asked.realm.as_deref().unwrap_or(&default))
@@ -207,14 +189,10 @@ impl Api {
     }
 
     fn address_realm(&self) -> Result<String, Problem> {
-        let realm = self
-            .settings()
-            .pam
-            .as_ref()
-            .and_then(|pam| Some(pam.ru.as_ref()?.address_realm.clone()));
-        realm.ok_or_else(|| {
-            Problem::conflict("attachments need a [pam.ru] section in the configuration")
-        })
+        let settings = self.settings();
+        let ru = settings.pam.as_ref().and_then(|pam| pam.ru.as_ref());
+        let off = || Problem::conflict("attachments need a [pam.ru] section in the configuration");
+        Ok(ru.ok_or_else(off)?.address_realm.clone())
     }
 
     fn pd_pes(&self) -> Vec<String> {
@@ -224,6 +202,12 @@ impl Api {
             listed.chain([OWN_PD_PE]).map(str::to_owned).collect();
         hosts.into_iter().collect()
     }
+}
+
+fn parse_after(after: &str) -> Result<Key, Problem> {
+    let text = params::parse_hex_after(after)?;
+    let (address, realm) = text.split_once(' ').ok_or_else(params::not_a_next)?;
+    Ok(Key::new(attachments::parse_address(address).map_err(|_| params::not_a_next())?, realm))
 }
 
 fn unknown() -> Problem {

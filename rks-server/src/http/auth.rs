@@ -43,6 +43,12 @@ impl Role {
     }
 }
 
+// The roles that may use a route or a page.
+pub(super) const EVERYONE: &[Role] = &[Role::Billing, Role::Fraud, Role::Admin];
+pub(super) const FRAUD: &[Role] = &[Role::Fraud, Role::Admin];
+pub(super) const BILLING: &[Role] = &[Role::Billing, Role::Admin];
+pub(super) const ADMIN: &[Role] = &[Role::Admin];
+
 /// A token has 256 random bits, so a fast hash keeps it safe.
 #[derive(Clone, Copy)]
 pub(super) struct TokenHash(pub [u8; 32]);

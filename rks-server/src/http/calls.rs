@@ -1,7 +1,5 @@
 //! Calls, finished and in progress.
 
-use std::slice::from_ref;
-
 use anyhow::Result;
 use axum::Json;
 use axum::response::Response;
@@ -40,10 +38,8 @@ pub(super) async fn cdrs(
     api: State,
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Response, Problem> {
-    let found = api
-        .store
-        .search_cdrs(from_ref(&filter), paging.after, checked_limit(&filter, &paging)?)
-        .await?;
+    let limit = checked_limit(&filter, &paging)?;
+    let found = api.store.search_cdrs(&[filter], paging.after, limit).await?;
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
@@ -54,10 +50,8 @@ pub(super) async fn calls(
     api: State,
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Json<Page<Cdr>>, Problem> {
-    let found = api
-        .store
-        .search_open(from_ref(&filter), paging.after, checked_limit(&filter, &paging)?)
-        .await?;
+    let limit = checked_limit(&filter, &paging)?;
+    let found = api.store.search_open(&[filter], paging.after, limit).await?;
     Ok(Json(Page {
         items: api.so_far(&found.items).await?,
         next: found.next.map(|next| next.to_string()),
@@ -115,7 +109,7 @@ pub(super) async fn revisions(
     BcidPath(bcid): BcidPath,
     Params(asked): Params<RevisionParams>,
 ) -> Result<Response, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     api.known(bcid).await?;
     let (records, next) = api.store.revisions(bcid, asked.after.unwrap_or(0), limit).await?;
     Ok(page::of_json(records.iter(), next))
@@ -161,21 +155,19 @@ impl Api {
         events.into_iter().map(view).collect()
     }
 
-    /// A call and the legs that are linked to it, and whether those are all, being at most `most`.
+    /// A call and the legs that are linked to it. Says false if it gave up at more than `most`.
     pub(super) async fn legs(&self, bcid: Bcid, most: usize) -> Result<(Vec<Known>, bool)> {
-        let (mut seen, mut legs, mut followed) = (vec![bcid], Vec::new(), 0);
-        while let Some(frontier) =
-            seen.get(followed..).filter(|frontier| !frontier.is_empty() && seen.len() <= most)
-        {
-            let known = self.store.known(frontier).await?;
-            let mut linked = self.store.calls_naming(frontier, most + 1).await?;
+        let (mut seen, mut frontier, mut legs) = (vec![bcid], vec![bcid], Vec::new());
+        while !frontier.is_empty() && seen.len() <= most {
+            let known = self.store.known(&frontier).await?;
+            let mut linked = self.store.calls_naming(&frontier, most + 1).await?;
             let events = known.iter().flat_map(|leg| leg.events.iter());
             linked.extend(events.filter_map(|received| Related::named_by(&received.event)));
             linked.sort();
             linked.dedup();
             linked.retain(|bcid| !seen.contains(bcid));
-            followed = seen.len();
-            seen.extend(linked);
+            seen.extend_from_slice(&linked);
+            frontier = linked;
             legs.extend(known);
         }
         Ok((legs, seen.len() <= most))
@@ -208,7 +200,7 @@ impl Api {
 
 fn checked_limit(filter: &Filter, paging: &Paging) -> Result<usize, Problem> {
     filter.check().map_err(Problem::bad_request)?;
-    params::limit(paging.limit, 100, 1000)
+    params::page_size(paging.limit)
 }
 
 fn unknown(bcid: Bcid) -> Problem {

@@ -86,7 +86,7 @@ pub(super) async fn consumers(
     api: State,
     Params(asked): Params<NamedPageParams>,
 ) -> Result<Json<Page<Consumer>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let readers = api.store.readers(Kind::Consumer, asked.after.as_ref(), limit + 1).await?;
     let end = api.store.progress().await?.position;
     let items = readers.into_iter().map(|reader| Consumer::new(reader, end)).collect();

@@ -31,7 +31,7 @@ pub(super) async fn batches(
     api: State,
     Params(asked): Params<BatchParams>,
 ) -> Result<Json<Page<Batch>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let items = api.store.batches(asked.profile.as_ref(), asked.after, limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |batch| batch.id.to_string())))
 }

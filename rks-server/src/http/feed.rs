@@ -74,8 +74,8 @@ pub(super) async fn feed(
     let limit = params::limit(asked.limit, 1000, 1_000_000)? as i64;
     let after = asked.after.unwrap_or(0);
     let end = api.check_position(after, asked.digest.as_deref()).await?;
-    let (everything, format) =
-        (Selection::all_of(Filter::default()), asked.format.unwrap_or_default());
+    let everything = Selection::all_of(Filter::default());
+    let format = asked.format.unwrap_or_default();
     Ok(respond(&api.store, after, end.min(after + limit), everything, format))
 }
 
@@ -120,32 +120,21 @@ pub(super) fn respond(
     selection: Selection,
     format: Format,
 ) -> Response {
-    let content_type = match format {
-        Format::Json => "application/json",
-        Format::Ndjson => "application/x-ndjson",
-        Format::Csv => "text/csv; charset=utf-8",
+    let (content_type, opening, closing) = match format {
+        Format::Json => {
+            ("application/json", r#"{"items":["#.to_owned(), format!(r#"],"next":{through}}}"#))
+        }
+        Format::Ndjson => ("application/x-ndjson", String::new(), String::new()),
+        Format::Csv => ("text/csv; charset=utf-8", record_csv::heading(), String::new()),
     };
     let headers = [
         (CONTENT_TYPE, content_type.to_owned()),
         (HeaderName::from_static("rks-next"), through.to_string()),
     ];
-    let (mut opening, mut closing) = (Vec::new(), Vec::new());
-    match format {
-        Format::Json => {
-            opening.extend(br#"{"items":["#);
-            closing.extend(format!(r#"],"next":{through}}}"#).bytes());
-        }
-        Format::Csv => opening.extend(record_csv::heading().bytes()),
-        Format::Ndjson => {}
-    }
     let (store, selection) = (store.clone(), Arc::new(selection));
     let fetch = move |from: i64| {
-        tokio::spawn(chunk(
-            store.clone(),
-            selection.clone(),
-            format,
-            (from, through.min(from + CHUNK)),
-        ))
+        let to = through.min(from + CHUNK);
+        tokio::spawn(chunk(store.clone(), selection.clone(), format, from, to))
     };
     let mut has_comma_to_drop = format == Format::Json;
     let chunks = stream::iter((after..through).step_by(CHUNK as usize)).map(fetch).buffered(AHEAD);
@@ -165,7 +154,8 @@ async fn chunk(
     store: Store,
     selection: Arc<Selection>,
     format: Format,
-    (from, to): (i64, i64),
+    from: i64,
+    to: i64,
 ) -> Result<Vec<u8>> {
     let fetched = store.feed(from, to, &selection).await?;
     let records: Vec<_> = fetched.iter().collect();

@@ -47,7 +47,7 @@ pub(super) async fn files(
     api: State,
     Params(asked): Params<FileParams>,
 ) -> Result<Json<Page<File>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let filter = Filter { user: asked.user, outcome: asked.outcome, element_id: asked.element_id };
     let files = api.store.files(&filter, asked.after, limit + 1).await?;
     Ok(Json(Page::cut(files, limit, |last| last.id.to_string())))
@@ -60,7 +60,7 @@ pub(super) async fn file_gaps(
     api: State,
     Params(asked): Params<PageParams>,
 ) -> Result<Json<Page<FileGap>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let gaps = api.store.file_gaps(asked.after, limit + 1).await?;
     Ok(Json(Page::cut(gaps, limit, |last| last.file_id.to_string())))
 }

@@ -34,7 +34,7 @@ use tower_http::compression::CompressionLayer;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use self::auth::TokenHash;
+use self::auth::{ADMIN, BILLING, EVERYONE, FRAUD, TokenHash};
 pub use self::auth::{Role, new_token};
 use self::problem::Problem;
 pub use self::server::{bind, serve};
@@ -118,7 +118,7 @@ impl Api {
             .routes(routes!(stream::stream))
             .routes(routes!(alerts::alerts))
             .routes(routes!(alerts::acknowledge_alert));
-        let both = OpenApiRouter::new()
+        let everyone = OpenApiRouter::new()
             .routes(routes!(calls::cdrs))
             .routes(routes!(calls::cdr))
             .routes(routes!(calls::events))
@@ -143,10 +143,10 @@ impl Api {
             .routes(routes!(tokens::revoke_token))
             .routes(routes!(tokens::audit))
             .routes(routes!(health::status));
-        let guarded = for_roles(&[Role::Billing, Role::Admin], billing)
-            .merge(for_roles(&[Role::Fraud, Role::Admin], fraud))
-            .merge(for_roles(&[Role::Billing, Role::Fraud, Role::Admin], both))
-            .merge(for_roles(&[Role::Admin], admin));
+        let guarded = for_roles(BILLING, billing)
+            .merge(for_roles(FRAUD, fraud))
+            .merge(for_roles(EVERYONE, everyone))
+            .merge(for_roles(ADMIN, admin));
         let open = OpenApiRouter::new()
             .routes(routes!(health::healthz))
             .routes(routes!(health::readyz))
@@ -161,6 +161,7 @@ impl Api {
             })
             .method_not_allowed_fallback(async || Problem::wrong_method())
             .layer(middleware::from_fn(server::with_deadline))
+            .layer(middleware::map_response(server::with_common_headers))
             .layer(CompressionLayer::new().quality(CompressionLevel::Fastest))
             .with_state(api)
     }

@@ -54,7 +54,7 @@ pub(super) async fn rejects(
     api: State,
     Params(asked): Params<RejectParams>,
 ) -> Result<Json<Page<Reject>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let filter = Filter {
         reason: asked.reason,
         element_id: asked.element_id,
@@ -101,7 +101,7 @@ pub(super) async fn gaps(
     api: State,
     Params(asked): Params<GapParams>,
 ) -> Result<Json<Page<Gap>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let gaps =
         api.store.gaps(asked.status, asked.element_id.as_deref(), asked.after, limit + 1).await?;
     Ok(Json(Page::cut(gaps, limit, |last| last.id.to_string())))
@@ -125,7 +125,7 @@ pub(super) async fn elements(
     api: State,
     Params(asked): Params<ElementParams>,
 ) -> Result<Json<Page<Element>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let elements = api.named_elements(asked.after.as_deref(), limit + 1).await?;
     Ok(Json(Page::cut(elements, limit, |last| last.element_id.clone())))
 }

@@ -122,16 +122,11 @@ pub(super) async fn sessions(
     api: State,
     Params(asked): Params<SessionParams>,
 ) -> Result<Json<Page<SessionView>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let bcid = asked.bcid.as_deref().map(params::parse_bcid).transpose()?;
-    let after =
-        asked.after.map(|after| hex::decode(after).ok().and_then(|id| String::from_utf8(id).ok()));
-    let after = after
-        .map(|id| id.filter(|id| !id.contains('\0')).ok_or_else(params::not_a_next))
-        .transpose()?;
+    let after = asked.after.as_deref().map(params::parse_hex_after).transpose()?;
     let found = api.store.sessions((asked.subscriber, bcid), after.as_deref(), limit + 1).await?;
     let items = found.into_iter().map(SessionView::from).collect();
-    // In hex, since a Session-Id has characters that would have to be escaped in a URL.
     Ok(Json(Page::cut(items, limit, |last: &SessionView| hex::encode(&last.session_id))))
 }
 

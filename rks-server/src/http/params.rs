@@ -206,8 +206,19 @@ pub(super) fn parse_bcid(text: &str) -> Result<Bcid, Problem> {
     text.parse().map_err(|error: em_codec::ParseError| Problem::bad_request(error.to_string()))
 }
 
+/// The text of an `after` whose `next` was given in hex, so that it needs no escaping in a URL.
+pub(super) fn parse_hex_after(after: &str) -> Result<String, Problem> {
+    let text = hex::decode(after).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    text.filter(|text| !text.contains('\0')).ok_or_else(not_a_next)
+}
+
 pub(super) fn not_a_next() -> Problem {
     Problem::bad_request("parameter `after`: this is not the `next` of an earlier page")
+}
+
+/// The [`limit`] of most lists.
+pub(super) fn page_size(asked: Option<usize>) -> Result<usize, Problem> {
+    limit(asked, 100, 1000)
 }
 
 /// A page's size. One that is too large is refused, and not quietly cut.

@@ -29,8 +29,7 @@ pub(super) async fn reconciliation(
     api: State,
     Params(asked): Params<DayParams>,
 ) -> Result<Json<Page<Reconciliation>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
-    Ok(Json(Page::cut(api.store.reconciliation(asked.after, limit + 1).await?, limit, |last| {
-        last.day.clone()
-    })))
+    let limit = params::page_size(asked.limit)?;
+    let days = api.store.reconciliation(asked.after, limit + 1).await?;
+    Ok(Json(Page::cut(days, limit, |last| last.day.clone())))
 }

@@ -1,3 +1,5 @@
+//! Replays.
+
 use axum::Json;
 
 use super::params::{Body, Nothing, Params};

@@ -107,8 +107,12 @@ pub(super) async fn with_deadline(request: Request, next: Next) -> Response {
         path if path.starts_with("/v1/exports/") => 600,
         _ => 75,
     };
-    let mut response = (timeout(Duration::from_secs(seconds), next.run(request)).await)
-        .unwrap_or_else(|_| Problem::unavailable().into_response());
+    let answered = timeout(Duration::from_secs(seconds), next.run(request)).await;
+    answered.unwrap_or_else(|_| Problem::unavailable().into_response())
+}
+
+/// No browser is to guess at an answer's type, and nothing is cached unless it says otherwise.
+pub(super) async fn with_common_headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));

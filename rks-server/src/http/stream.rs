@@ -14,6 +14,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tokio::sync::mpsc;
+use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 use utoipa::IntoParams;
@@ -26,6 +27,8 @@ use crate::store::changes::Heads;
 use crate::store::feed::{CHUNK, Selection};
 
 pub(super) const MAX_READERS: usize = 32;
+
+const TYPES: [&str; 3] = ["call", "cdr", "alert"];
 
 const POLL: Duration = Duration::from_millis(20);
 /// How often an idle reader is sent a comment, and every reader's token is checked again.
@@ -62,23 +65,12 @@ pub(super) async fn stream(
 ) -> Result<Response, Problem> {
     filter.check().map_err(Problem::bad_request)?;
     let types: Vec<_> = asked.types.as_deref().unwrap_or("call,cdr,alert").split(',').collect();
-    if !types.iter().all(|name| ["call", "cdr", "alert"].contains(name)) {
+    if !types.iter().all(|name| TYPES.contains(name)) {
         return Err(Problem::bad_request("parameter `types` takes `call`, `cdr` and `alert`"));
     }
-    let mut sent = api.store.heads().await?;
     let header = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?"));
-    if let Some(id) = header.filter(|id| !id.is_empty()).or(asked.after.as_deref()) {
-        let parsed = id.split_once('-').and_then(|(a, b)| a.parse().ok().zip(b.parse().ok()));
-        let (position, alert) =
-            parsed.ok_or_else(|| Problem::bad_request("that is no id of an earlier event"))?;
-        api.check_position(position, None).await?;
-        if alert > sent.alert {
-            return Err(Problem::conflict(format!(
-                "there is no alert {alert}: was the database restored?"
-            )));
-        }
-        (sent.position, sent.alert) = (position, alert);
-    }
+    let last_id = header.filter(|id| !id.is_empty()).or(asked.after.as_deref());
+    let sent = starting_point(&api, last_id).await?;
     let place = api.stream_places.clone().try_acquire_owned().map_err(|_| {
         Problem::new(
             StatusCode::TOO_MANY_REQUESTS,
@@ -87,7 +79,7 @@ pub(super) async fn stream(
     })?;
 
     let (out, mut texts) = mpsc::channel(2);
-    let [calls, cdrs, alerts] = ["call", "cdr", "alert"].map(|name| types.contains(&name));
+    let [calls, cdrs, alerts] = TYPES.map(|name| types.contains(&name));
     let selection = Selection::all_of(filter);
     let mut reader =
         Reader { api: api.0.clone(), selection, wants: Wants { calls, cdrs, alerts }, sent, out };
@@ -102,6 +94,21 @@ pub(super) async fn stream(
         texts.poll_recv(context).map(|text| text.map(Ok::<String, Infallible>))
     });
     Ok(([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(body)).into_response())
+}
+
+/// Just after the reader's last event, or else now.
+async fn starting_point(api: &Api, last_id: Option<&str>) -> Result<Heads, Problem> {
+    let heads = api.store.heads().await?;
+    let Some(id) = last_id else { return Ok(heads) };
+    let parsed = id.split_once('-').and_then(|(a, b)| a.parse().ok().zip(b.parse().ok()));
+    let (position, alert) =
+        parsed.ok_or_else(|| Problem::bad_request("that is no id of an earlier event"))?;
+    api.check_position(position, None).await?;
+    if alert > heads.alert {
+        let detail = format!("there is no alert {alert}: was the database restored?");
+        return Err(Problem::conflict(detail));
+    }
+    Ok(Heads { position, alert, ..heads })
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -205,12 +212,13 @@ impl Reader {
     }
 
     async fn send(&self, text: String) -> Result<()> {
-        match text.is_empty() {
-            true => Ok(()),
-            false => match self.out.send_timeout(text, PATIENCE).await {
-                Err(mpsc::error::SendTimeoutError::Timeout(_)) => Err(TooSlow.into()),
-                _ => Ok(()),
-            },
+        if text.is_empty() {
+            return Ok(());
+        }
+        match self.out.send_timeout(text, PATIENCE).await {
+            Err(SendTimeoutError::Timeout(_)) => Err(TooSlow.into()),
+            // `follow` sees for itself that the reader has gone.
+            Ok(()) | Err(SendTimeoutError::Closed(_)) => Ok(()),
         }
     }
 }

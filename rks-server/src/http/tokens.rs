@@ -55,7 +55,7 @@ pub(super) async fn tokens(
     api: State,
     Params(asked): Params<NamedPageParams>,
 ) -> Result<Json<Page<Token>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let items = api.store.tokens(asked.after.as_ref(), limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |token| token.name.clone())))
 }
@@ -96,7 +96,7 @@ pub(super) async fn audit(
     api: State,
     Params(asked): Params<AuditParams>,
 ) -> Result<Json<Page<AuditEntry>>, Problem> {
-    let limit = params::limit(asked.limit, 100, 1000)?;
+    let limit = params::page_size(asked.limit)?;
     let (token, span) = (asked.token.as_deref(), (asked.from, asked.to));
     let items = api.store.audit_entries(token, span, asked.after, limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |entry| entry.id.to_string())))

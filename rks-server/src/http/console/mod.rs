@@ -26,12 +26,8 @@ use axum::routing::{get, post};
 
 pub(super) use self::guard::Desk;
 pub(super) use self::sign_in::{__path_link, link};
+use super::auth::{ADMIN, BILLING, EVERYONE, FRAUD};
 use super::{Api, Role};
-
-const EVERYONE: &[Role] = &[Role::Billing, Role::Fraud, Role::Admin];
-const FRAUD: &[Role] = &[Role::Fraud, Role::Admin];
-const BILLING: &[Role] = &[Role::Billing, Role::Admin];
-const ADMIN: &[Role] = &[Role::Admin];
 
 /// Nothing inline, and nothing from another host.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
