@@ -25,13 +25,16 @@ pub fn heading() -> String {
 }
 
 /// Appends the row of a record's JSON.
+///
+/// The feed's speed rests on this, so cells go from the record's text straight into `out`. The csv
+/// crate, which exports use for their choice of separator, would copy them through its own buffer.
 pub fn write_row(record: &str, out: &mut Vec<u8>) -> Result<()> {
     let values = serde_json::Deserializer::from_str(record).deserialize_map(Values)?;
     for index in 0..COLUMNS.len() {
         let text = cell(values.get(index).map_or("null", |raw| raw.get()))?;
         out.extend((index > 0).then_some(b','));
         if text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\r' | b'\n')) {
-            // Each piece ends a quotation, so the quotes between them come out doubled.
+            // With quotes around each piece, the one that stood between two comes out doubled.
             for piece in text.as_bytes().split(|byte| *byte == b'"') {
                 out.push(b'"');
                 out.extend_from_slice(piece);
