@@ -8,7 +8,6 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use correlator::Time;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use crate::files::{self, Accept, Item};
 use crate::store::retention::Day;
@@ -117,16 +116,9 @@ impl Manifest {
 
 impl Listing {
     pub fn check_bytes(&self, path: &Path) -> Result<()> {
-        let (mut file, mut digest, mut size) =
-            (BufReader::with_capacity(1 << 16, File::open(path)?), Sha256::new(), 0);
-        while let chunk @ [_, ..] = file.fill_buf()? {
-            digest.update(chunk);
-            let length = chunk.len();
-            size += length as u64;
-            file.consume(length);
-        }
+        let file = File::open(path)?;
         ensure!(
-            size == self.size && hex::encode(digest.finalize()) == self.sha256,
+            file.metadata()?.len() == self.size && files::sha256(&file)? == self.sha256,
             "its checksum is not the manifest's"
         );
         Ok(())

@@ -45,23 +45,21 @@ pub fn archive_day(
                 wait_for(journal::read(&mut keeper.connection, day, stream, reached, 4 << 20))?;
             reached = batches.last().context("the journal has lost rows")?.number();
             for batch in &batches {
-                let entries = Entry::read_all(batch.body())?;
-                let users = wait_for(files::users(
-                    &mut keeper.connection,
-                    &Screen::files_among(entries.iter().map(|entry| entry.source)),
-                ))?;
-                let screen = Screen::new(settings, users);
-                entries
-                    .iter()
-                    .flat_map(|entry| screen.sort(entry))
-                    .try_for_each(|event| part.add(event))?;
+                add_row(&mut part, keeper, batch.body(), settings)?;
             }
         }
         if reached > start {
-            part.cover(stream, start, reached);
+            part.cover(stream, start + 1, reached);
         }
     }
     part.finish().map(Some)
+}
+
+fn add_row(part: &mut Part, keeper: &mut Keeper, body: &[u8], settings: &Settings) -> Result<()> {
+    let entries = Entry::read_all(body)?;
+    let ids = Screen::files_among(entries.iter().map(|entry| entry.source));
+    let screen = Screen::new(settings, wait_for(files::users(&mut keeper.connection, &ids))?);
+    entries.iter().flat_map(|entry| screen.sort(entry)).try_for_each(|event| part.add(event))
 }
 
 /// Every part at or below `path`, in order.

@@ -8,7 +8,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use correlator::Received;
+use correlator::{Received, Source, Time};
 use em_codec::file::{FileFormat, FileHeader, FileName, Record, RecordReader};
 use em_codec::{Edition, ElementId, EventMessage, EventTime};
 use flate2::Compression;
@@ -54,26 +54,22 @@ impl Part {
         })
     }
 
-    /// Notes that a stream's rows up to `last` are in this part, from after `reached`.
-    pub fn cover(&mut self, stream: i64, reached: i64, last: i64) {
-        self.manifest.journal.push(Rows { stream, first: reached + 1, last });
+    /// Notes which of a stream's rows are in this part.
+    pub fn cover(&mut self, stream: i64, first: i64, last: i64) {
+        self.manifest.journal.push(Rows { stream, first, last });
     }
 
     pub fn add(&mut self, event: Result<Received, Box<Reject>>) -> Result<()> {
-        let line = match event {
-            Ok(received) if self.add_to_file(&received) => None,
+        match event {
+            Ok(received) if self.add_to_file(&received) => {}
             Ok(received) => {
                 let mut bytes = Vec::new();
                 received.event.pack(&mut bytes);
-                Some((received.at, received.source, "fits_no_file", bytes))
+                self.hold(received.at, received.source, "fits_no_file", &bytes)?;
             }
-            Err(reject) => {
-                Some((reject.received_at, reject.source, reject.reason.as_str(), reject.bytes))
+            Err(held) => {
+                self.hold(held.received_at, held.source, held.reason.as_str(), &held.bytes)?
             }
-        };
-        if let Some((at, source, reason, bytes)) = line {
-            let line = json!({"received_at": at, "source": source.to_string(), "reason": reason, "bytes": hex::encode(bytes)});
-            writeln!(self.held, "{line}")?;
         }
         if self.held.len() > MEMORY_BYTES / 4 {
             self.close_held()?;
@@ -97,6 +93,12 @@ impl Part {
             File::open(folder)?.sync_all()?;
         }
         Ok((path, self.manifest))
+    }
+
+    fn hold(&mut self, at: Time, source: Source, reason: &str, bytes: &[u8]) -> Result<()> {
+        let (source, bytes) = (source.to_string(), hex::encode(bytes));
+        let line = json!({"received_at": at, "source": source, "reason": reason, "bytes": bytes});
+        Ok(writeln!(self.held, "{line}")?)
     }
 
     /// Each edition's events go in its own format, or in the other if only that can hold them.

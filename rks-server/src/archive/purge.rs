@@ -40,6 +40,7 @@ pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
             }
         }
         let pause = every.map_or(PAUSE, |every| every.clamp(Duration::from_secs(1), PAUSE));
+        // Once the settings can no longer change, the server is stopping.
         if let Ok(Err(_)) = timeout(pause, live.changed()).await {
             std::future::pending::<()>().await;
         }
@@ -91,11 +92,8 @@ fn purge_day(keeper: &mut Keeper, day: Day, settings: &Settings) -> Result<()> {
 async fn purge_weeks(keeper: &mut Keeper, settings: &Settings) -> Result<()> {
     let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
-    for week in keeper
-        .weeks()
-        .await?
-        .into_iter()
-        .filter(|week| is_past(Day(week.0 + 7), settings.retention.cdrs()))
+    let weeks = keeper.weeks().await?;
+    for week in weeks.into_iter().filter(|week| is_past(Day(week.0 + 7), settings.retention.cdrs()))
     {
         if let Some(reason) = keeper.reason_to_keep(week, &exports).await? {
             warn!("the records of the week from {week} are kept past their time: {reason}");

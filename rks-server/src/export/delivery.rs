@@ -14,6 +14,7 @@ use suppaftp::{FtpError, Mode, RustlsConnector, RustlsFtpStream};
 use tokio_rustls::rustls::ClientConfig;
 
 use crate::config::Secret;
+use crate::files;
 use crate::store::batches::Totals;
 
 const NAME_TAKEN: &str = "another file has its name; was the database restored?";
@@ -52,7 +53,7 @@ impl Destination {
                 let put = || -> Result<()> {
                     std::fs::create_dir_all(folder)?;
                     ensure!(
-                        !path.exists() || super::sha256(&mut File::open(&path)?)? == totals.sha256,
+                        !path.exists() || files::sha256(File::open(&path)?)? == totals.sha256,
                         NAME_TAKEN
                     );
                     write_file(folder, &totals.file, content)?;

@@ -6,21 +6,20 @@
 mod delivery;
 mod layout;
 mod mask;
+mod parquet;
 mod rounding;
 mod schedule;
 mod sheet;
-mod table;
 mod text;
 
 use std::fs::File;
-use std::io::{BufWriter, Read, Seek};
+use std::io::{BufWriter, Seek};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use correlator::Period;
 use serde::Serialize;
 use serde_json::Value;
-use sha2::{Digest, Sha256};
 use tracing::{info, warn};
 use utoipa::ToSchema;
 
@@ -29,7 +28,9 @@ use self::layout::Cell;
 pub use self::layout::{Column, Format, Layout, ROUNDED, Zone};
 pub use self::rounding::Rounding;
 pub use self::schedule::keep_schedule;
+pub use self::sheet::write_sheet;
 use crate::daemon::Shared;
+use crate::files;
 use crate::filter::Filter;
 use crate::name::Name;
 use crate::store::batches::{Batch, Exporter, Totals};
@@ -139,6 +140,28 @@ impl Job {
         let end = wait_for(store.progress())?.position;
         let mut file =
             tempfile::tempfile_in(&self.shared.data_dir).context("cannot make a draft")?;
+        let (mut totals, reached) = self.write_records(&file, reader, end)?;
+        if totals.records > 0 {
+            let (name, extension) = (&profile.name, profile.layout.format.extension());
+            totals.profile = name.to_string();
+            totals.number = wait_for(self.exporter.next_number())?;
+            totals.file = format!("{name}-{:08}.{extension}", totals.number);
+            totals.bytes = file.metadata()?.len().cast_signed();
+            file.rewind()?;
+            totals.sha256 = files::sha256(&file)?;
+            file.rewind()?;
+            wait_for(self.exporter.add(&totals, file, reached))?;
+        }
+        // A schedule counts from the last run that got to the end.
+        if reached >= end {
+            wait_for(store.advance(Kind::Export, &profile.name, reached))?;
+        }
+        Ok(reached < end)
+    }
+
+    /// Writes up to `end`, or until the batch is full. Gives the position that it has reached.
+    fn write_records(&self, file: &File, reader: &Reader, end: i64) -> Result<(Totals, i64)> {
+        let (store, profile) = (&self.shared.store, &*self.profile);
         let mut writer = writer(&profile.layout, BufWriter::new(file.try_clone()?))?;
         let (mut totals, mut reached) = (Totals::default(), reader.position);
         while reached < end && totals.records < profile.max_records {
@@ -157,26 +180,7 @@ impl Job {
             }
         }
         writer.finish()?;
-
-        if totals.records > 0 {
-            totals.profile = profile.name.to_string();
-            totals.number = wait_for(self.exporter.next_number())?;
-            totals.file = format!(
-                "{}-{:08}.{}",
-                profile.name,
-                totals.number,
-                profile.layout.format.extension()
-            );
-            (totals.bytes, totals.sha256) =
-                (file.metadata()?.len().cast_signed(), sha256(&mut file)?);
-            file.rewind()?;
-            wait_for(self.exporter.add(&totals, file, reached))?;
-        }
-        // A schedule counts from the last run that got to the end.
-        if reached >= end {
-            wait_for(store.advance(Kind::Export, &profile.name, reached))?;
-        }
-        Ok(reached < end)
+        Ok((totals, reached))
     }
 
     /// In order. Says whether all were delivered.
@@ -188,11 +192,8 @@ impl Job {
             let chunks = (0..).map_while(|index| wait_for(exporter.chunk(id, index)).transpose());
             let delivered =
                 destination.deliver(&totals, chunks).map_err(|error| crate::describe(&error));
-            shared
-                .metrics
-                .batches
-                .with(if delivered.is_ok() { "delivered" } else { "failed" })
-                .inc();
+            let outcome = if delivered.is_ok() { "delivered" } else { "failed" };
+            shared.metrics.batches.with(outcome).inc();
             match delivered {
                 Ok(place) => {
                     info!(records = totals.records, "exported {place}");
@@ -226,37 +227,7 @@ fn writer(layout: &Layout, out: BufWriter<File>) -> Result<Box<dyn Writer + '_>>
         Format::Csv => Box::new(text::Csv::new(layout, out)?),
         Format::Fixed => Box::new(text::Fixed::new(layout, out)?),
         Format::Ndjson => Box::new(text::Ndjson { layout, out }),
-        Format::Parquet => Box::new(table::Parquet::new(layout, out)?),
+        Format::Parquet => Box::new(parquet::Parquet::new(layout, out)?),
         Format::Xlsx => Box::new(sheet::Xlsx::new(layout, out)?),
     })
-}
-
-/// Writes a workbook of every field of the records that `read` gives, with times in `zone`.
-pub fn write_sheet(
-    file: File,
-    zone: &jiff::tz::TimeZone,
-    read: impl FnOnce(&mut dyn FnMut(&str) -> Result<()>) -> Result<()>,
-) -> Result<()> {
-    let layout = Layout {
-        format: Format::Xlsx,
-        columns: crate::record_csv::COLUMNS.iter().copied().map(Column::of).collect(),
-        heading: true,
-        zone: Some(Zone::Named(zone.clone())),
-        date_format: None,
-        separator: b',',
-        rounding: None,
-        mask: 0,
-    };
-    let mut sheet = Box::new(sheet::Xlsx::new(&layout, BufWriter::new(file))?);
-    read(&mut |record| sheet.row(layout.cells(serde_json::from_str(record)?)?))?;
-    sheet.finish()
-}
-
-fn sha256(file: &mut File) -> Result<String> {
-    file.rewind()?;
-    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        hash.update(&buffer[..length]);
-    }
-    Ok(hex::encode(hash.finalize()))
 }

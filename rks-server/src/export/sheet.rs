@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 
 use anyhow::Result;
+use jiff::tz::TimeZone;
 use rust_xlsxwriter::{Format, Workbook};
 use serde_json::Value;
 
 use super::layout::as_text;
-use super::{Cell, Layout, Writer};
+use super::{Cell, Column, Layout, Writer, Zone};
+use crate::record_csv::COLUMNS;
 
 /// What Excel lets a cell hold.
 const MAX_CHARACTERS: usize = 32_767;
@@ -60,4 +62,25 @@ impl Writer for Xlsx {
         self.workbook.save_to_writer(&mut self.out)?;
         Ok(self.out.flush()?)
     }
+}
+
+/// Writes a workbook of every field of the records that `read` gives, with times in `zone`.
+pub fn write_sheet(
+    file: File,
+    zone: &TimeZone,
+    read: impl FnOnce(&mut dyn FnMut(&str) -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let layout = Layout {
+        format: super::Format::Xlsx,
+        columns: COLUMNS.iter().copied().map(Column::of).collect(),
+        heading: true,
+        zone: Some(Zone::Named(zone.clone())),
+        date_format: None,
+        separator: b',',
+        rounding: None,
+        mask: 0,
+    };
+    let mut sheet = Box::new(Xlsx::new(&layout, BufWriter::new(file))?);
+    read(&mut |record| sheet.row(layout.cells(serde_json::from_str(record)?)?))?;
+    sheet.finish()
 }

@@ -12,9 +12,12 @@ use std::net::IpAddr;
 use em_codec::Framing;
 use em_codec::file::{FileError, FileHeader, RecordReader};
 use flate2::read::MultiGzDecoder;
+use sha2::{Digest, Sha256};
 
 pub use self::upload::{Transfer, Uploads};
 use crate::config::{Elements, Size};
+
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// What a file yields.
 pub enum Item<'a> {
@@ -55,12 +58,12 @@ pub enum Accept<'a> {
 /// The file's own bytes, which are `input` or what it unpacks to.
 pub fn unpacked<'r>(input: impl Read + Send + 'r) -> io::Result<Box<dyn Read + Send + 'r>> {
     let (start, input) = peek(input, 2)?;
-    Ok(if start == [0x1f, 0x8b] { Box::new(MultiGzDecoder::new(input)) } else { Box::new(input) })
+    Ok(if start == GZIP_MAGIC { Box::new(MultiGzDecoder::new(input)) } else { Box::new(input) })
 }
 
 /// Whether these first bytes are of a file that [`read`] or [`unpacked`] knows.
 pub fn is_known(start: &[u8]) -> bool {
-    start.starts_with(&[0x1f, 0x8b])
+    start.starts_with(&GZIP_MAGIC)
         || FileHeader::is_begun_by(start)
         || capture::is_start(start)
         || detail::is_start(start)
@@ -69,21 +72,9 @@ pub fn is_known(start: &[u8]) -> bool {
 /// Gives everything in an unpacked file to `sink`, as far as the file goes.
 pub fn read(input: impl Read + Send, accept: Accept<'_>, sink: Sink<'_>) -> Result<(), Failure> {
     let (start, input) = peek(input, 1 << 16)?;
-    // A converted header can still decode, to wrong values, so this is asked first.
-    let header = FileHeader::decode(&start);
-    let header_bytes =
-        start.get(..header.map_or(80, |header| header.format.header_len())).unwrap_or(&start);
-    let has_only_pairs = start.iter().filter(|byte| **byte == b'\n').count()
-        == start.windows(2).filter(|pair| pair == b"\r\n").count();
-    if header.is_none()
-        && has_only_pairs
-        && header_bytes.contains(&b'\n')
-        && RecordReader::is_converted_header(&start)
-    {
-        return Err(Failure::LineEnds);
-    }
-    match (header, accept) {
+    match (FileHeader::decode(&start), accept) {
         (Some(header), _) => em_file::read(&header, input, sink),
+        (None, _) if has_converted_line_ends(&start) => Err(Failure::LineEnds),
         (None, Accept::Anything(senders)) if capture::is_start(&start) => {
             capture::read(input, senders, sink)
         }
@@ -99,6 +90,23 @@ pub fn read(input: impl Read + Send, accept: Accept<'_>, sink: Sink<'_>) -> Resu
             "this is no event-message file, packet capture or FreeRADIUS detail file",
         )),
     }
+}
+
+/// Whether these first bytes are of an event-message file whose header ASCII mode has spoilt.
+fn has_converted_line_ends(start: &[u8]) -> bool {
+    let line_feeds = start.iter().filter(|byte| **byte == b'\n').count();
+    let pairs = start.windows(2).filter(|pair| pair == b"\r\n").count();
+    let header = start.get(..80).unwrap_or(start);
+    line_feeds == pairs && header.contains(&b'\n') && RecordReader::is_converted_header(start)
+}
+
+/// The checksum of all that is left to read, in hex.
+pub fn sha256(mut input: impl Read) -> io::Result<String> {
+    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
+    while let length @ 1.. = input.read(&mut buffer)? {
+        hash.update(&buffer[..length]);
+    }
+    Ok(hex::encode(hash.finalize()))
 }
 
 impl From<io::Error> for Failure {

@@ -125,10 +125,10 @@ impl<'a> Journalling<'a> {
                 self.take(item)
             })
         });
-        let read = read.and_then(|()| match self.ending.damaged {
-            1.. if transfer.is_ascii_mode => Err(Failure::LineEnds),
-            _ => Ok(()),
-        });
+        let read = match read {
+            Ok(()) if transfer.is_ascii_mode && self.ending.damaged > 0 => Err(Failure::LineEnds),
+            read => read,
+        };
         self.ending.outcome = match read {
             Ok(()) => Outcome::Stored,
             Err(Failure::Sink(error)) => return Err(error),
@@ -137,19 +137,15 @@ impl<'a> Journalling<'a> {
             Err(Failure::LineEnds) => Outcome::LineEnds,
             Err(Failure::Oversized(_)) => Outcome::Oversized,
         };
-        // A client that is cut off while it sends does not read the reply.
+        // The rest is read too, since a client that is cut off as it sends does not read the reply.
         let _ = io::copy(&mut raw, &mut io::sink());
         self.commit_row()?;
 
         let ending = &mut self.ending;
         (ending.size, ending.sha256) = (size, hex::encode(digest.finalize()));
         if let Err(failure) = read {
-            if super::capture::is_start(&kept) || super::detail::is_start(&kept) {
-                kept.clear();
-            }
-            scrub_interception(&mut kept);
-            (ending.detail, ending.kept) =
-                (Some(failure.to_string()), Some(kept).filter(|kept| !kept.is_empty()));
+            ending.detail = Some(failure.to_string());
+            ending.kept = fit_to_keep(kept);
         } else if ending.damaged > 0 {
             ending.detail = Some("it has damage, which is held in /v1/rejects".to_owned());
         }
@@ -184,10 +180,8 @@ impl<'a> Journalling<'a> {
     fn add_events(&mut self, framing: Framing, attributes: &[u8], address: Option<IpAddr>) {
         let stripped = framing.strip_interception(attributes);
         if let Some(stripped) = &stripped {
-            self.uploads
-                .metrics
-                .intercepted
-                .fetch_add(stripped.events + stripped.attributes, Ordering::Relaxed);
+            let count = stripped.events + stripped.attributes;
+            self.uploads.metrics.intercepted.fetch_add(count, Ordering::Relaxed);
         }
         let attributes = stripped.as_ref().map_or(attributes, |stripped| &stripped.bytes);
         if !attributes.is_empty() {
@@ -212,6 +206,15 @@ impl<'a> Journalling<'a> {
         self.uploads.signals.journalled.notify_one();
         Ok(())
     }
+}
+
+/// The start of a refused file without interception data, if that can be taken out of it.
+fn fit_to_keep(mut start: Vec<u8>) -> Option<Vec<u8>> {
+    if super::capture::is_start(&start) || super::detail::is_start(&start) {
+        return None;
+    }
+    scrub_interception(&mut start);
+    Some(start).filter(|start| !start.is_empty())
 }
 
 fn wait<T>(statement: impl Future<Output = Result<T>>) -> Result<T> {
