@@ -69,11 +69,8 @@ impl Visit {
     }
 
     async fn listed(&self, name: Option<&str>) -> Result<Vec<Listed>> {
-        self.server
-            .store
-            .listed_files(&self.user()?, name, MAX_LISTED)
-            .await
-            .map_err(|error| self.database_failed(&error))
+        let files = self.server.store.listed_files(&self.user()?, name, MAX_LISTED).await;
+        files.map_err(|error| self.database_failed(&error))
     }
 
     fn found(&self, changed: anyhow::Result<bool>) -> Result<()> {
@@ -100,8 +97,8 @@ impl Authenticator for Visit {
         let checked =
             self.server.logins.check(name, password, self.peer, &self.ftp, &settings).await;
         let mut state = self.state();
-        (state.user, state.words) =
-            (checked.ok().map(|()| name.to_owned()), checked.err().map(str::to_owned));
+        state.user = checked.is_ok().then(|| name.to_owned());
+        state.words = checked.err().map(str::to_owned);
         checked
             .map(|()| Principal { username: name.to_owned() })
             .map_err(|_| AuthenticationError::BadPassword)
@@ -133,12 +130,8 @@ impl StorageBackend<DefaultUser> for Visit {
             verifies: true,
             is_archive: false,
         };
-        let file = self
-            .server
-            .uploads
-            .receive(transfer, input)
-            .await
-            .map_err(|error| self.database_failed(&error))?;
+        let file = self.server.uploads.receive(transfer, input).await;
+        let file = file.map_err(|error| self.database_failed(&error))?;
         let detail = file.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
         let kind = match file.outcome {
             Outcome::Stored => {
@@ -190,12 +183,8 @@ impl StorageBackend<DefaultUser> for Visit {
     }
 
     async fn del<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<()> {
-        self.found(
-            self.server
-                .store
-                .unlist_file(&self.user()?, &name_of(path.as_ref()).unwrap_or_default())
-                .await,
-        )
+        let name = name_of(path.as_ref()).unwrap_or_default();
+        self.found(self.server.store.unlist_file(&self.user()?, &name).await)
     }
 
     async fn rename<P: AsRef<Path> + Send + Debug>(

@@ -11,17 +11,19 @@ mod engine;
 mod logins;
 mod session;
 
-use std::net::SocketAddr;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
+use self::engine::Reply;
 use self::logins::Logins;
 use crate::config::Live;
 use crate::files::Uploads;
@@ -68,28 +70,20 @@ impl Server {
                 }
             };
             // A stranger is turned away here, so that it cannot use up the sessions.
-            let refusal = match () {
-                () if !server.admits(peer.ip().to_canonical()) => {
-                    "421 No user may log in from this address\r\n"
-                }
-                () if sessions.len() >= MAX_SESSIONS => {
-                    "421 Too many sessions; try again later\r\n"
-                }
-                () => {
-                    let session = session::run(client, server.clone());
-                    sessions.spawn(async move {
-                        session.await.inspect_err(|error| debug!("FTP from {peer}: {error:#}"))
-                    });
-                    continue;
-                }
-            };
-            let _ = client
-                .into_std()
-                .map(|mut client| std::io::Write::write(&mut client, refusal.as_bytes()));
+            if !server.admits(peer.ip().to_canonical()) {
+                turn_away(client, "No user may log in from this address");
+            } else if sessions.len() >= MAX_SESSIONS {
+                turn_away(client, "Too many sessions; try again later");
+            } else {
+                let session = session::run(client, server.clone());
+                sessions.spawn(async move {
+                    session.await.inspect_err(|error| debug!("FTP from {peer}: {error:#}"))
+                });
+            }
         }
     }
 
-    fn admits(&self, address: std::net::IpAddr) -> bool {
+    fn admits(&self, address: IpAddr) -> bool {
         let settings = self.settings.borrow();
         let is_known =
             settings.ftp_users.iter().any(|user| user.may_come_from(address, &settings.elements));
@@ -98,4 +92,9 @@ impl Server {
         }
         is_known
     }
+}
+
+/// Writes without waiting, so that no client can hold up the next.
+fn turn_away(client: TcpStream, words: &str) {
+    let _ = client.into_std().map(|mut client| client.write(Reply::new(421, words).0.as_bytes()));
 }

@@ -55,12 +55,9 @@ pub(super) async fn run(client: TcpStream, server: Arc<Server>) -> Result<()> {
         let deadline =
             if session.is_logged_in() { Instant::now() + IDLE_DEADLINE } else { log_in_by };
         let mut line = Vec::new();
-        let reply = match timeout_at(
-            deadline,
-            (&mut session.client).take(MAX_LINE).read_until(b'\n', &mut line),
-        )
-        .await
-        {
+        let mut limited = (&mut session.client).take(MAX_LINE);
+        let read = timeout_at(deadline, limited.read_until(b'\n', &mut line)).await;
+        let reply = match read {
             Ok(Ok(0) | Err(_)) => return Ok(()),
             Ok(Ok(_)) if line.ends_with(b"\n") => session.obey(&clean(&line)).await?,
             Ok(Ok(_)) => Some(Reply::new(421, "The command is too long")),
@@ -138,12 +135,8 @@ impl Session {
     }
 
     fn explained(&self, reply: Reply) -> Reply {
-        self.visit
-            .state()
-            .words
-            .take()
-            .map(|words| Reply::new(reply.code(), &words))
-            .unwrap_or(reply)
+        let words = self.visit.state().words.take();
+        words.map(|words| Reply::new(reply.code(), &words)).unwrap_or(reply)
     }
 
     /// Whatever was sent in the clear after the command is dropped with the buffer.
@@ -205,13 +198,15 @@ impl Session {
     }
 
     async fn transfer(&mut self, line: &str, is_upload: bool) -> Result<Reply> {
-        let route = match self.route.take() {
-            _ if !self.is_logged_in() => return Ok(Reply::new(530, "Log in first")),
-            _ if self.visit.ftp.require_tls && !self.protects_data => {
-                return Ok(Reply::new(521, "Send PROT P first"));
-            }
-            Some(route) => route,
-            None => return Ok(Reply::new(425, "Send PASV, EPSV or PORT first")),
+        let route = self.route.take();
+        if !self.is_logged_in() {
+            return Ok(Reply::new(530, "Log in first"));
+        }
+        if self.visit.ftp.require_tls && !self.protects_data {
+            return Ok(Reply::new(521, "Send PROT P first"));
+        }
+        let Some(route) = route else {
+            return Ok(Reply::new(425, "Send PASV, EPSV or PORT first"));
         };
         let inner = self.engine.open_data().await?;
         let opening = self.engine.ask(line).await?;
