@@ -7,9 +7,9 @@ use serde::Deserialize;
 
 use super::calls::call_table;
 use super::chart::Chart;
+use super::form::{Form, own_page};
 use super::layout::{Section, View};
-use super::reader::{Form, Reader, Who};
-use super::sign_in::own_page;
+use super::reader::{Reader, Who};
 use super::widgets::{
     ROWS, Tone, badge, cells, count, counted, duration, link, more, table, tabs, time_of,
 };

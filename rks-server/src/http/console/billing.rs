@@ -3,8 +3,9 @@
 use maud::html;
 use serde::Deserialize;
 
+use super::form::Form;
 use super::layout::{Section, View};
-use super::reader::{Form, Who};
+use super::reader::Who;
 use super::widgets::{Tone, badge, cells, count, duration, link, more, size, table};
 use crate::http::{Problem, State};
 use crate::store::readers::Kind;

@@ -5,8 +5,9 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use super::FRAUD;
+use super::form::Form;
 use super::layout::{Section, View};
-use super::reader::{Form, Reader, Who};
+use super::reader::{Reader, Who};
 use super::search::Search;
 use super::widgets::{
     ROWS, Tone, badge, cells, duration, maybe, more, shown, table, tabs, time_of, words,

@@ -10,7 +10,8 @@ use axum::response::{IntoResponse, Response};
 use tokio::runtime::Handle;
 use tokio_util::io::ReaderStream;
 
-use super::reader::{Form, Reader, Who};
+use super::form::Form;
+use super::reader::{Reader, Who};
 use super::search::Search;
 use crate::filter::Filter;
 use crate::http::{Api, Problem, State};

@@ -11,13 +11,13 @@ use axum::response::{IntoResponse, Redirect, Response};
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
+use super::form::{SESSION_COOKIE, cookie};
 use super::layout::{self, View};
-use super::reader::{Preferences, Reader, cookie};
+use super::preferences::Preferences;
+use super::reader::Reader;
 use super::widgets::link;
 use crate::http::auth::{self, TokenHash};
 use crate::http::{Api, Problem, Role, params};
-
-pub(super) const SESSION_COOKIE: &str = "rks_session";
 
 /// The script sends this when it fetches a page again.
 const REFRESH_HEADER: &str = "rks-refresh";
@@ -60,13 +60,9 @@ pub(super) async fn guard(
     let reader = match identify(&api, request.headers(), request.uri().to_string()).await {
         Ok(Some(reader)) => Arc::new(reader),
         Ok(None) => {
-            let back = (request.method() == Method::GET && request.uri() != "/console")
-                .then(|| request.uri().to_string());
-            return Redirect::to(&link(
-                "/console/sign-in",
-                &[("next", back.as_deref().unwrap_or_default())],
-            ))
-            .into_response();
+            let goes_back = request.method() == Method::GET && request.uri() != "/console";
+            let back = if goes_back { request.uri().to_string() } else { String::new() };
+            return Redirect::to(&link("/console/sign-in", &[("next", &back)])).into_response();
         }
         Err(problem) => {
             return layout::trouble(&Preferences::of(request.headers()), None, &problem);
@@ -108,23 +104,7 @@ async fn admit(
 ) -> Result<Request, Problem> {
     if request.method() == Method::POST {
         check_site(request.headers())?;
-        let (parts, body) = request.into_parts();
-        let body = params::read_body(body).await?;
-        let (keys, fields): (Vec<_>, Vec<_>) =
-            form_urlencoded::parse(&body).partition(|(name, _)| name == "key");
-        if !keys
-            .first()
-            .is_some_and(|(_, key)| key.as_bytes().ct_eq(reader.form_key.as_bytes()).into())
-        {
-            return Err(Problem::new(
-                StatusCode::FORBIDDEN,
-                "the form is from another sign-in; load its page again",
-            ));
-        }
-        request = Request::from_parts(
-            parts,
-            form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish().into(),
-        );
+        request = take_form_key(reader, request).await?;
     }
     let is_allowed = reader.may(roles);
     let page = (reader.caller.name.clone(), reader.here.clone());
@@ -135,6 +115,21 @@ async fn admit(
         api.desk.note_logged(page);
     }
     if is_allowed { Ok(request) } else { Err(reader.caller.forbidden()) }
+}
+
+/// Checks a form's key, and takes it out, so that it reaches neither the audit log nor the handler.
+async fn take_form_key(reader: &Reader, request: Request) -> Result<Request, Problem> {
+    let (parts, body) = request.into_parts();
+    let body = params::read_body(body).await?;
+    let (keys, fields): (Vec<_>, Vec<_>) =
+        form_urlencoded::parse(&body).partition(|(name, _)| name == "key");
+    let key = keys.first().map_or(&[][..], |(_, key)| key.as_bytes());
+    if !bool::from(key.ct_eq(reader.form_key.as_bytes())) {
+        let detail = "the form is from another sign-in; load its page again";
+        return Err(Problem::new(StatusCode::FORBIDDEN, detail));
+    }
+    let rest = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+    Ok(Request::from_parts(parts, rest.into()))
 }
 
 /// Browsers say where a request comes from. Sign-in has only this, since it has no session yet.

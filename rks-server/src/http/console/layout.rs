@@ -4,7 +4,8 @@ use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::reader::{Preferences, Reader};
+use super::preferences::Preferences;
+use super::reader::Reader;
 use super::widgets::{link, prose, sentence};
 use super::{ADMIN, BILLING, EVERYONE, FRAUD};
 use crate::http::{Problem, Role};

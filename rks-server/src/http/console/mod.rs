@@ -6,10 +6,12 @@ mod call;
 mod calls;
 mod chart;
 mod download;
+mod form;
 mod guard;
 mod layout;
 mod network;
 mod overview;
+mod preferences;
 mod reader;
 mod search;
 mod sign_in;
@@ -43,7 +45,7 @@ pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route("/console/calls.csv", get(download::csv))
         .route("/console/calls.xlsx", get(download::xlsx))
         .route("/console/calls/{bcid}", get(call::page))
-        .route("/console/preferences", get(reader::preferences).post(reader::save_preferences))
+        .route("/console/preferences", get(preferences::page).post(preferences::save))
         .route("/console/sign-out", post(sign_in::sign_out))
         .route("/console/{*unknown}", get(layout::not_found));
     let fraud = Router::new()

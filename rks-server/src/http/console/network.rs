@@ -6,8 +6,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::call::role_name;
+use super::form::Form;
 use super::layout::{Section, View};
-use super::reader::{Form, Who};
+use super::reader::Who;
 use super::widgets::{
     ROWS, Tone, badge, call_link, cells, count, duration, link, maybe, more, nothing, shown, size,
     table, tabs, words,

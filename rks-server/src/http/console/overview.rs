@@ -7,8 +7,9 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::chart::Chart;
+use super::form::Form;
 use super::layout::{Section, View};
-use super::reader::{Form, Reader, Who};
+use super::reader::{Reader, Who};
 use super::widgets::{Tone, count, counted, duration, link, tabs};
 use super::{ADMIN, BILLING, EVERYONE, FRAUD};
 use crate::http::{Api, Problem, Role, State};

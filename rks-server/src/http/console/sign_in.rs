@@ -10,9 +10,10 @@ use maud::html;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::guard::{SESSION_COOKIE, check_site};
+use super::form::{Form, SESSION_COOKIE, cookie, own_page, set_cookie};
+use super::guard::check_site;
 use super::layout::{self, Section, View};
-use super::reader::{Form, Preferences, cookie, set_cookie};
+use super::preferences::Preferences;
 use crate::http::auth::{self, Caller, TokenHash, new_token};
 use crate::http::params::{Nothing, Params};
 use crate::http::{Api, Problem, State};
@@ -41,17 +42,11 @@ pub(super) async fn sign_in(api: State, headers: HeaderMap, request: Request) ->
         let fields: Fields = Form::of_body(body).await?;
         // People paste the whole header.
         let token = fields.token.trim().trim_start_matches("Bearer ").trim();
-        match api.identify(TokenHash::of(token)).await? {
-            Some(caller) => {
-                open_session(&api, &caller, Request::from_parts(parts, ().into()), &fields.next)
-                    .await
-            }
-            None => Ok(show(
-                &headers,
-                &fields.next,
-                Some("That token is not valid. It may have been revoked."),
-            )),
-        }
+        let Some(caller) = api.identify(TokenHash::of(token)).await? else {
+            let complaint = "That token is not valid. It may have been revoked.";
+            return Ok(show(&headers, &fields.next, Some(complaint)));
+        };
+        open_session(&api, &caller, Request::from_parts(parts, ().into()), &fields.next).await
     };
     signed_in
         .await
@@ -68,11 +63,8 @@ pub(super) async fn enter(api: State, headers: HeaderMap, mut request: Request) 
             None => None,
         };
         let Some(caller) = caller else {
-            return Ok(show(
-                &headers,
-                "",
-                Some("That link has been used, or is too old. `rks console` prints another."),
-            ));
+            let complaint = "That link has been used, or is too old. `rks console` prints another.";
+            return Ok(show(&headers, "", Some(complaint)));
         };
         *request.uri_mut() = axum::http::Uri::from_static("/console/enter");
         open_session(&api, &caller, request, "").await
@@ -122,21 +114,12 @@ async fn open_session(
     let is_forwarded_tls =
         request.headers().get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
     auth::audit(api, caller, request, true).await?;
-    let mut session = set_cookie(
-        SESSION_COOKIE,
-        &new_key(api, KeyKind::Cookie, caller, SESSION_LIFE).await?,
-        SESSION_LIFE.ms() / 1000,
-    );
+    let secret = new_key(api, KeyKind::Cookie, caller, SESSION_LIFE).await?;
+    let mut session = set_cookie(SESSION_COOKIE, &secret, SESSION_LIFE.ms() / 1000);
     if is_forwarded_tls || api.settings().http_tls.is_some() {
         session += "; Secure";
     }
     Ok((AppendHeaders([(SET_COOKIE, session)]), Redirect::to(own_page(next))).into_response())
-}
-
-/// A place to go on to. Nothing but a page of the console will do.
-pub(super) fn own_page(next: &str) -> &str {
-    let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
-    if is_own { next } else { "/console" }
 }
 
 async fn new_key(
@@ -162,9 +145,6 @@ fn show(headers: &HeaderMap, next: &str, complaint: Option<&str>) -> Response {
         }
     };
     let status = if complaint.is_some() { StatusCode::FORBIDDEN } else { StatusCode::OK };
-    (
-        status,
-        layout::page(&Preferences::of(headers), None, View::new(Section::None, "Sign in", body)),
-    )
-        .into_response()
+    let view = View::new(Section::None, "Sign in", body);
+    (status, layout::page(&Preferences::of(headers), None, view)).into_response()
 }
