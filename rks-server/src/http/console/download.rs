@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio_util::io::ReaderStream;
 
 use super::form::Form;
-use super::reader::{Reader, Who};
+use super::reader::Who;
 use super::search::Search;
 use crate::filter::Filter;
 use crate::http::{Api, Problem, State};
@@ -24,25 +24,18 @@ const MOST: usize = 50_000;
 /// Takes each record's JSON.
 type Sink<'a> = &'a mut dyn FnMut(&str) -> Result<()>;
 
-/// Writes the records that `read` gives to its sink.
-type Format = fn(File, &Reader, &mut dyn FnMut(Sink<'_>) -> Result<()>) -> Result<()>;
+#[derive(Clone, Copy)]
+enum Format {
+    Csv,
+    Xlsx,
+}
 
 pub(super) async fn csv(
     api: State,
     reader: Who,
     Form(search): Form<Search>,
 ) -> Result<Response, Problem> {
-    let write: Format = |file, _, read| {
-        let (mut out, mut row) = (BufWriter::new(file), Vec::new());
-        out.write_all(record_csv::heading().as_bytes())?;
-        read(&mut |record| {
-            row.clear();
-            record_csv::write_row(record, &mut row)?;
-            Ok(out.write_all(&row)?)
-        })?;
-        Ok(out.flush()?)
-    };
-    download(&api, reader, &search, ("csv", "text/csv; charset=utf-8"), write).await
+    download(&api, reader, &search, Format::Csv).await
 }
 
 pub(super) async fn xlsx(
@@ -50,16 +43,7 @@ pub(super) async fn xlsx(
     reader: Who,
     Form(search): Form<Search>,
 ) -> Result<Response, Problem> {
-    let write: Format =
-        |file, reader, read| export::write_sheet(file, &reader.preferences.zone, read);
-    download(
-        &api,
-        reader,
-        &search,
-        ("xlsx", "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"),
-        write,
-    )
-    .await
+    download(&api, reader, &search, Format::Xlsx).await
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -71,9 +55,14 @@ async fn download(
     api: &Api,
     reader: Who,
     search: &Search,
-    (extension, kind): (&str, &'static str),
-    write: Format,
+    format: Format,
 ) -> Result<Response, Problem> {
+    let (extension, kind) = match format {
+        Format::Csv => ("csv", "text/csv; charset=utf-8"),
+        Format::Xlsx => {
+            ("xlsx", "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet")
+        }
+    };
     let busy =
         |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "two other downloads are being made");
     let place = api.desk.downloads.clone().try_acquire_owned().map_err(busy)?;
@@ -82,7 +71,11 @@ async fn download(
         (search.filters(&reader)?, api.store.clone(), api.shared.data_dir.clone());
     let made = tokio::task::spawn_blocking(move || {
         let (mut file, _place) = (tempfile::tempfile_in(folder)?, place);
-        write(file.try_clone()?, &reader, &mut |sink| read_all(&store, &filters, sink))?;
+        let read = |sink: Sink<'_>| read_all(&store, &filters, sink);
+        match format {
+            Format::Csv => write_csv(&file, read)?,
+            Format::Xlsx => export::write_sheet(file.try_clone()?, &reader.preferences.zone, read)?,
+        }
         file.rewind()?;
         anyhow::Ok(file)
     });
@@ -98,6 +91,17 @@ async fn download(
     ];
     Ok((headers, Body::from_stream(ReaderStream::new(tokio::fs::File::from_std(file))))
         .into_response())
+}
+
+fn write_csv(file: &File, read: impl FnOnce(Sink<'_>) -> Result<()>) -> Result<()> {
+    let (mut out, mut row) = (BufWriter::new(file), Vec::new());
+    out.write_all(record_csv::heading().as_bytes())?;
+    read(&mut |record| {
+        row.clear();
+        record_csv::write_row(record, &mut row)?;
+        Ok(out.write_all(&row)?)
+    })?;
+    Ok(out.flush()?)
 }
 
 fn read_all(store: &Store, filters: &[Filter], sink: Sink<'_>) -> Result<()> {
