@@ -100,6 +100,11 @@ impl Store {
         Ok(query.persistent(false).fetch_all(&self.pool).await?)
     }
 
+    pub async fn alert(&self, id: i64) -> Result<Option<Alert>> {
+        let query = sqlx::query_as("SELECT * FROM alerts WHERE id = $1");
+        Ok(query.bind(id).fetch_optional(&self.pool).await?)
+    }
+
     /// Oldest first.
     pub async fn alerts_after(&self, id: i64, limit: usize) -> Result<Vec<Alert>> {
         let query = sqlx::query_as("SELECT * FROM alerts WHERE id > $1 ORDER BY id LIMIT $2");

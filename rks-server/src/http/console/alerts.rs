@@ -11,7 +11,7 @@ use super::form::{Form, own_page};
 use super::layout::{Section, View};
 use super::reader::{Reader, Who};
 use super::widgets::{
-    ROWS, Tone, badge, cells, count, counted, duration, link, more, table, tabs, time_of,
+    ROWS, Tone, badge, count, counted, duration, link, more, row, table, tabs, time_of,
 };
 use crate::http::params::IdPath;
 use crate::http::{Problem, State};
@@ -43,26 +43,14 @@ pub(super) async fn list(
     let next = cut(&mut alerts, ROWS)
         .map(|last| link(PATH, &[("show", &choice.show), ("after", &last.id.to_string())]));
     let row = |alert: &Alert| {
+        let button = html! { button aria-label={ "Acknowledge the alert on " (alert.number) } { "Acknowledge" } };
         let state = match &alert.acknowledged_by {
             Some(name) => html! { span.quiet { "Acknowledged by " (name) } },
-            None => acknowledgement(
-                &reader,
-                alert,
-                html! { button aria-label={ "Acknowledge the alert on " (alert.number) } { "Acknowledge" } },
-            ),
+            None => acknowledgement(&reader, alert, button),
         };
         let number = html! { a.open href={ (PATH) "/" (alert.id) } { bdi { (alert.number) } } };
-        (
-            alert.id.to_string(),
-            cells![
-                number,
-                level(alert),
-                finding(alert),
-                alert.rule,
-                reader.time(alert.raised_at),
-                state
-            ],
-        )
+        let raised = reader.time(alert.raised_at);
+        row![alert.id => number, level(alert), finding(alert), alert.rule, raised, state]
     };
     let empty = match api.settings().fraud.watch.rules().is_empty() {
         true => {
@@ -87,13 +75,7 @@ pub(super) async fn list(
 }
 
 pub(super) async fn one(api: State, reader: Who, IdPath(id): IdPath) -> Result<View, Problem> {
-    let alert = api
-        .store
-        .alerts_after(id.saturating_sub(1), 1)
-        .await?
-        .pop()
-        .filter(|alert| alert.id == id)
-        .ok_or_else(|| unknown(id))?;
+    let alert = api.store.alert(id).await?.ok_or_else(|| unknown(id))?;
     let bcids: Vec<_> = alert.bcids.iter().filter_map(|bcid| bcid.parse().ok()).collect();
     let mut calls = super::call::records(&api, api.store.known(&bcids).await?).await?;
     calls.sort_by_key(|call| std::cmp::Reverse(time_of(&call["start_time"])));

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::form::Form;
 use super::layout::{Section, View};
 use super::reader::Who;
-use super::widgets::{Tone, badge, cells, count, duration, link, more, size, table};
+use super::widgets::{Tone, badge, count, duration, link, more, row, size, table};
 use crate::http::{Problem, State};
 use crate::store::readers::Kind;
 use crate::store::search::cut;
@@ -41,32 +41,13 @@ pub(super) async fn page(
         };
         let [in_cdrs, in_open_calls, duplicates, rejects, no_cdr] =
             [day.in_cdrs, day.in_open_calls, day.duplicates, day.rejects, day.no_cdr].map(count);
-        (
-            day.day.clone(),
-            cells![
-                day.day,
-                html! { strong { (count(day.received)) } },
-                in_cdrs,
-                in_open_calls,
-                duplicates,
-                rejects,
-                no_cdr,
-                verdict
-            ],
-        )
+        let received = html! { strong { (count(day.received)) } };
+        row![day.day => day.day, received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr, verdict]
     });
     let consumer_rows = consumers.into_iter().map(|consumer| {
         let behind = count((progress.position - consumer.position).max(0));
-        (
-            consumer.name.clone(),
-            cells![
-                consumer.name,
-                count(consumer.position),
-                behind,
-                reader.time(consumer.moved_at),
-                reader.time(consumer.created_at)
-            ],
-        )
+        let (moved, created) = (reader.time(consumer.moved_at), reader.time(consumer.created_at));
+        row![consumer.name => consumer.name, count(consumer.position), behind, moved, created]
     });
     let batch_rows = batches.into_iter().map(|batch| {
         let delivery = match (batch.delivered_at, &batch.last_error) {
@@ -80,18 +61,8 @@ pub(super) async fn page(
         let file = html! { span.mono title={ "SHA-256 " (totals.sha256) } { (totals.file) } };
         let positions =
             format!("{} to {}", count(totals.first_position), count(totals.last_position));
-        (
-            batch.id.to_string(),
-            cells![
-                file,
-                reader.time(batch.created_at),
-                count(totals.records),
-                duration(totals.total_duration_ms),
-                positions,
-                size(totals.bytes),
-                delivery
-            ],
-        )
+        let (made, length) = (reader.time(batch.created_at), duration(totals.total_duration_ms));
+        row![batch.id => file, made, count(totals.records), length, positions, size(totals.bytes), delivery]
     });
     let body = html! {
         h1 { "Billing" }

@@ -10,7 +10,7 @@ use super::layout::{Section, View};
 use super::reader::{Reader, Who};
 use super::search::Search;
 use super::widgets::{
-    ROWS, Tone, badge, cells, duration, maybe, more, shown, table, tabs, time_of, words,
+    ROWS, Tone, badge, duration, maybe, more, row, shown, table, tabs, time_of, words,
 };
 use crate::http::{Problem, State};
 use crate::store::search::Place;
@@ -30,19 +30,15 @@ pub(super) async fn finished(
         return Ok(Redirect::to(&format!("{FINISHED}/{bcid}")).into_response());
     }
     let found = api.store.search_cdrs(&search.filters(&reader)?, search.place()?, ROWS).await?;
-    let records: Vec<Value> = found
-        .items
-        .iter()
-        .map(serde_json::from_str)
-        .collect::<Result<_, _>>()
-        .map_err(anyhow::Error::from)?;
+    let records: Result<Vec<Value>, _> = found.items.iter().map(serde_json::from_str).collect();
+    let records = records.map_err(anyhow::Error::from)?;
     let empty = match search.is_empty() {
         true => "No call has finished yet. Point an element at this server, or try `rks simulate`.",
         false => {
             "No finished call matches. It may still be in progress. A number that ends in `*` finds all that start so."
         }
     };
-    Ok(list(&reader, &search, FINISHED, (&records, found.next), empty).into_response())
+    Ok(list(&reader, &search, FINISHED, &records, found.next, empty).into_response())
 }
 
 pub(super) async fn live(
@@ -56,14 +52,15 @@ pub(super) async fn live(
     let found = api.store.search_open(&search.filters(&reader)?, search.place()?, ROWS).await?;
     let records: Vec<_> = api.so_far(&found.items).await?.iter().map(|call| json!(call)).collect();
     let empty = "No such call is in progress. One that starts will appear here by itself.";
-    Ok(list(&reader, &search, LIVE, (&records, found.next), empty).refreshed(2).into_response())
+    Ok(list(&reader, &search, LIVE, &records, found.next, empty).refreshed(2).into_response())
 }
 
 fn list(
     reader: &Reader,
     search: &Search,
     path: &str,
-    (records, next): (&[Value], Option<Place>),
+    records: &[Value],
+    next: Option<Place>,
     empty: &str,
 ) -> View {
     let body = html! {
@@ -98,15 +95,14 @@ pub(super) fn call_table(reader: &Reader, records: &[Value], empty: &str) -> Mar
             .into_iter()
             .filter_map(Value::as_str);
         let notes: Vec<_> = notes.filter(|note| *note != "call").map(words).collect();
-        let cells = cells![
+        row![bcid =>
             html! { a.open href={ "/console/calls/" (bcid) } { (reader.time(time_of(&record["start_time"]))) } },
             html! { bdi { (shown(from)) } },
             html! { bdi { (shown(&record["called_number"])) } },
             maybe(talk_ms(record).map(duration)),
             state(record),
             html! { span.quiet { (notes.join(", ")) } },
-        ];
-        (bcid.to_owned(), cells)
+        ]
     };
     table(
         &["Started", "From", "To", "Duration>", "State", "Kind"],

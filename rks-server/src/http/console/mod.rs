@@ -9,6 +9,7 @@ mod download;
 mod form;
 mod guard;
 mod layout;
+mod manager;
 mod network;
 mod overview;
 mod preferences;
@@ -56,7 +57,7 @@ pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route("/console/network", get(network::elements))
         .route("/console/network/rejects", get(network::rejects))
         .route("/console/network/files", get(network::files))
-        .route("/console/network/pam", get(network::manager));
+        .route("/console/network/pam", get(manager::page));
     let asset = |kind: &'static str, text: &'static str| {
         get(async move || {
             ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=300")], text)

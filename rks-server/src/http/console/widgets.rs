@@ -28,7 +28,6 @@ pub(super) fn badge(tone: Tone, text: &str) -> Markup {
 }
 
 /// A table, or else `empty`. A heading that ends in `>` is of figures, which stand to the right.
-/// A cell's `id` lets the script tell a new row from one that has moved.
 pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: &str) -> Markup {
     let class = |heading: &str| heading.ends_with('>').then_some("figure");
     html! {
@@ -53,13 +52,13 @@ pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: 
     }
 }
 
-/// The cells of a row.
-macro_rules! cells {
-    ($($cell:expr),* $(,)?) => {
-        vec![$(maud::Render::render(&$cell)),*]
+/// A row of a [`table`]. Its key lets the script tell a new row from one that has moved.
+macro_rules! row {
+    ($key:expr => $($cell:expr),* $(,)?) => {
+        ($key.to_string(), vec![$(maud::Render::render(&$cell)),*])
     };
 }
-pub(super) use cells;
+pub(super) use row;
 
 /// Links between the views of one section.
 pub(super) fn tabs(all: &[(&str, String, bool)]) -> Markup {

@@ -13,10 +13,10 @@ pub(super) use self::ladder::role_name;
 use super::ADMIN;
 use super::calls::{call_table, state};
 use super::layout::{Section, View};
-use super::network::gate_table;
+use super::manager::gate_table;
 use super::reader::{Reader, Who};
 use super::widgets::{
-    Tone, badge, cells, count, duration, maybe, shown, size, table, time_of, words,
+    Tone, badge, count, duration, maybe, row, shown, size, table, time_of, words,
 };
 use crate::http::pam::SessionView;
 use crate::http::params::BcidPath;
@@ -37,16 +37,12 @@ pub(super) async fn page(
     let events = api.event_views(&known.events);
     let record = records(&api, vec![known]).await?.pop().unwrap_or_default();
     let (mut legs, _) = api.legs(bcid, MOST_LEGS).await?;
-    legs.retain(|leg| {
-        leg.events.iter().next().is_some_and(|first| first.event.header.bcid != bcid)
-    });
+    legs.retain(|leg| bcid_of(leg).is_some_and(|other| other != bcid));
 
     // In PacketCable 1.5 the far side's elements are under the other half's BCID.
     let is_other_half = |leg: &&Known| {
-        let own = leg.events.iter().next().map(|first| first.event.header.bcid);
-        record["related_bcids"]
-            .as_array()
-            .is_some_and(|all| all.contains(&json!({"bcid": own, "relation": "other_half"})))
+        let link = json!({"bcid": bcid_of(leg), "relation": "other_half"});
+        record["related_bcids"].as_array().is_some_and(|all| all.contains(&link))
     };
     let far_events =
         legs.iter().find(is_other_half).map(|leg| api.event_views(&leg.events)).unwrap_or_default();
@@ -108,6 +104,10 @@ pub(super) async fn records(api: &Api, calls: Vec<Known>) -> Result<Vec<Value>, 
         .collect())
 }
 
+fn bcid_of(leg: &Known) -> Option<Bcid> {
+    leg.events.iter().next().map(|first| first.event.header.bcid)
+}
+
 async fn session(
     api: &Api,
     reader: &Reader,
@@ -126,23 +126,11 @@ fn flow_table(reader: &Reader, flows: &[Value]) -> Markup {
     let row = |(index, flow): (usize, &Value)| {
         let [reserved, committed, released] = ["reserved_at", "committed_at", "released_at"]
             .map(|field| reader.time(time_of(&flow[field])));
-        let (carried, open) = (
-            flow["octets"].as_i64().map(size),
-            flow["committed_seconds"].as_i64().map(|s| duration(s.saturating_mul(1000))),
-        );
-        (
-            index.to_string(),
-            cells![
-                shown(&flow["element_id"]),
-                shown(&flow["sf_id"]),
-                shown(&flow["direction"]),
-                reserved,
-                committed,
-                released,
-                maybe(open),
-                maybe(carried)
-            ],
-        )
+        let [cmts, id, direction] =
+            ["element_id", "sf_id", "direction"].map(|field| shown(&flow[field]));
+        let open = flow["committed_seconds"].as_i64().map(|s| duration(s.saturating_mul(1000)));
+        let carried = flow["octets"].as_i64().map(size);
+        row![index => cmts, id, direction, reserved, committed, released, maybe(open), maybe(carried)]
     };
     let headings =
         ["CMTS", "Flow", "Direction", "Reserved", "Committed", "Released", "Open for>", "Carried>"];
@@ -154,21 +142,17 @@ fn changes(revisions: &[String]) -> serde_json::Result<Markup> {
     let mut rows = Vec::new();
     for pair in revisions.windows(2) {
         let later: Value = serde_json::from_str(&pair[0])?;
-        let (number, weight) = (
-            &later["revision"],
-            if later["billing_changed"] == true { "changes the bill" } else { "detail only" },
-        );
-        for (index, change) in
-            Previous::parse(&pair[1])?.changes_in(later.clone()).iter().enumerate()
-        {
+        let number = &later["revision"];
+        let weight =
+            if later["billing_changed"] == true { "changes the bill" } else { "detail only" };
+        let changes = Previous::parse(&pair[1])?.changes_in(later.clone());
+        for (index, change) in changes.iter().enumerate() {
             let revision =
                 html! { @if index == 0 { strong { (shown(number)) } " " span.quiet { (weight) } } };
             let (before, after) =
                 (html! { del { (shown(&change.from)) } }, html! { ins { (shown(&change.to)) } });
-            rows.push((
-                format!("{number} {}", change.field),
-                cells![revision, words(&change.field), before, after],
-            ));
+            let key = format!("{number} {}", change.field);
+            rows.push(row![key => revision, words(&change.field), before, after]);
         }
     }
     Ok(table(&["Revision", "Field", "Before", "After"], rows, "Nothing."))
@@ -188,7 +172,7 @@ fn event_details(reader: &Reader, index: usize, event: &Value) -> Markup {
     ];
 
     let bytes = event["bytes"].as_str().unwrap_or_default().as_bytes();
-    let pairs: Vec<_> = bytes.chunks(8).map(String::from_utf8_lossy).collect();
+    let groups: Vec<_> = bytes.chunks(8).map(String::from_utf8_lossy).collect();
     html! {
         details.event id={ "event-" (index + 1) } {
             summary {
@@ -203,7 +187,7 @@ fn event_details(reader: &Reader, index: usize, event: &Value) -> Markup {
                 }
             }
             dl.facts.quiet { @for field in HEADER { div { dt { (words(field)) } dd { (shown(&event[field])) } } } }
-            p.bytes.mono aria-label="The message's bytes" { (pairs.join(" ")) }
+            p.bytes.mono aria-label="The message's bytes" { (groups.join(" ")) }
         }
     }
 }
