@@ -10,9 +10,8 @@ use super::chart::Chart;
 use super::form::{Form, own_page};
 use super::layout::{Section, View};
 use super::reader::{Reader, Who};
-use super::widgets::{
-    ROWS, Tone, badge, count, counted, duration, link, more, row, table, tabs, time_of,
-};
+use super::record::time_of;
+use super::widgets::{ROWS, Tone, badge, count, counted, duration, link, more, row, table, tabs};
 use crate::http::params::IdPath;
 use crate::http::{Problem, State};
 use crate::store::alerts::{Alert, AlertFilter};

@@ -14,6 +14,7 @@ mod network;
 mod overview;
 mod preferences;
 mod reader;
+mod record;
 mod search;
 mod sign_in;
 mod widgets;

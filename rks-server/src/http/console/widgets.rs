@@ -1,6 +1,5 @@
 //! The small parts that pages are made of. `html!` escapes all that is put into it.
 
-use correlator::Time;
 use maud::{Markup, Render, html};
 use serde_json::Value;
 
@@ -121,10 +120,6 @@ pub(super) fn shown(value: &Value) -> Markup {
     }
 }
 
-pub(super) fn time_of(value: &Value) -> Option<Time> {
-    value.as_str()?.parse().ok()
-}
-
 /// A name in snake case, as words.
 pub(super) fn words(name: &str) -> String {
     name.replace('_', " ")
@@ -170,6 +165,10 @@ pub(super) fn call_link(bcid: &str) -> Markup {
 
 /// A message of the API, with a capital and a full stop.
 pub(super) fn sentence(message: &str) -> String {
-    let mut letters = message.chars();
-    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
+    capitalized(message) + "."
+}
+
+pub(super) fn capitalized(text: &str) -> String {
+    let mut letters = text.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
 }

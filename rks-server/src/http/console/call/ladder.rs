@@ -5,7 +5,8 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use crate::http::console::reader::Reader;
-use crate::http::console::widgets::time_of;
+use crate::http::console::record::{items_of, text_of, time_of};
+use crate::http::console::widgets::capitalized;
 
 const ROLES: [(&str, &str); 4] =
     [("cms", "CMS"), ("policy_server", "Policy server"), ("cmts", "CMTS"), ("mgc", "MGC")];
@@ -47,22 +48,21 @@ pub(super) struct Rung<'a> {
 impl<'a> Rung<'a> {
     /// The call's own events, those of its other half, and those that its record lacks.
     pub fn all(own: &'a [Value], far: &'a [Value], record: &'a Value) -> Vec<Self> {
-        let text = |value: &'a Value| value.as_str().unwrap_or_default();
         let of = |class, (index, event): (usize, &'a Value)| {
             let page = if class == "far" {
-                format!("/console/calls/{}", text(&event["bcid"]))
+                format!("/console/calls/{}", text_of(&event["bcid"]))
             } else {
                 String::new()
             };
-            let mut attributes = event["attributes"].as_array().into_iter().flatten();
+            let mut attributes = items_of(&event["attributes"]).iter();
             Self {
-                name: text(&event["type"]),
-                rail: (text(&event["element_type"]), text(&event["element_id"])),
+                name: text_of(&event["type"]),
+                rail: (text_of(&event["element_type"]), text_of(&event["element_id"])),
                 time: time_of(&event["time"]),
                 class,
                 note: attributes
                     .find(|attribute| attribute["name"] == "flow_direction")
-                    .map_or("", |way| text(&way["value"])),
+                    .map_or("", |way| text_of(&way["value"])),
                 link: Some(format!("{page}#event-{}", index + 1)),
             }
         };
@@ -77,13 +77,13 @@ impl<'a> Rung<'a> {
         let class = if record["status"] == "incomplete" { "missing" } else { "awaited" };
         let stage =
             |name: &str| ORDER.iter().position(|known| *known == name).unwrap_or(ORDER.len());
-        for name in record["missing"].as_array().into_iter().flatten().map(text) {
+        for name in items_of(&record["missing"]).iter().map(text_of) {
             let role = match name.split('_').next() {
                 Some("qos") => "cmts",
                 Some("interconnect") => "mgc",
                 Some("policy") => "policy_server",
                 _ if record["kind"] == "call" && record["element_type"] == "cmts" => "cms",
-                _ => text(&record["element_type"]),
+                _ => text_of(&record["element_type"]),
             };
             let rail =
                 rungs.iter().find(|rung| rung.rail.0 == role).map_or((role, ""), |rung| rung.rail);
@@ -147,13 +147,6 @@ pub(in crate::http::console) fn role_name(role: &str) -> &str {
 
 /// As the standards spell it, such as `QoS_Reserve`.
 pub(super) fn event_name(name: &str) -> String {
-    let capital = |word: &str| {
-        let mut letters = word.chars();
-        if word == "qos" {
-            "QoS".to_owned()
-        } else {
-            letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
-        }
-    };
+    let capital = |word: &str| if word == "qos" { "QoS".to_owned() } else { capitalized(word) };
     name.split('_').map(capital).collect::<Vec<_>>().join("_")
 }

@@ -11,13 +11,12 @@ use serde_json::{Value, json};
 use self::ladder::Rung;
 pub(super) use self::ladder::role_name;
 use super::ADMIN;
-use super::calls::{call_table, state};
+use super::calls::call_table;
 use super::layout::{Section, View};
 use super::manager::gate_table;
 use super::reader::{Reader, Who};
-use super::widgets::{
-    Tone, badge, count, duration, maybe, row, shown, size, table, time_of, words,
-};
+use super::record::{items_of, state, text_of, time_of};
+use super::widgets::{Tone, badge, count, duration, maybe, row, shown, size, table, words};
 use crate::http::pam::SessionView;
 use crate::http::params::BcidPath;
 use crate::http::{Api, Problem, State};
@@ -42,7 +41,7 @@ pub(super) async fn page(
     // In PacketCable 1.5 the far side's elements are under the other half's BCID.
     let is_other_half = |leg: &&Known| {
         let link = json!({"bcid": bcid_of(leg), "relation": "other_half"});
-        record["related_bcids"].as_array().is_some_and(|all| all.contains(&link))
+        items_of(&record["related_bcids"]).contains(&link)
     };
     let far_events =
         legs.iter().find(is_other_half).map(|leg| api.event_views(&leg.events)).unwrap_or_default();
@@ -171,19 +170,19 @@ fn event_details(reader: &Reader, index: usize, event: &Value) -> Markup {
         "received_at",
     ];
 
-    let bytes = event["bytes"].as_str().unwrap_or_default().as_bytes();
+    let bytes = text_of(&event["bytes"]).as_bytes();
     let groups: Vec<_> = bytes.chunks(8).map(String::from_utf8_lossy).collect();
     html! {
         details.event id={ "event-" (index + 1) } {
             summary {
-                strong { (ladder::event_name(event["type"].as_str().unwrap_or_default())) }
-                span.quiet { (ladder::role_name(event["element_type"].as_str().unwrap_or_default())) " " (shown(&event["element_id"])) }
+                strong { (ladder::event_name(text_of(&event["type"]))) }
+                span.quiet { (ladder::role_name(text_of(&event["element_type"]))) " " (shown(&event["element_id"])) }
                 span.when { (maybe(time_of(&event["time"]).map(|time| reader.format(time, "%T%.3f")))) }
             }
-            @for warning in event["warnings"].as_array().into_iter().flatten() { p.notice.warn { (shown(warning)) } }
+            @for warning in items_of(&event["warnings"]) { p.notice.warn { (shown(warning)) } }
             dl.facts {
-                @for attribute in event["attributes"].as_array().into_iter().flatten() {
-                    div { dt { (words(attribute["name"].as_str().unwrap_or_default())) } dd { bdi { (shown(&attribute["value"])) } } }
+                @for attribute in items_of(&event["attributes"]) {
+                    div { dt { (words(text_of(&attribute["name"]))) } dd { bdi { (shown(&attribute["value"])) } } }
                 }
             }
             dl.facts.quiet { @for field in HEADER { div { dt { (words(field)) } dd { (shown(&event[field])) } } } }

@@ -5,9 +5,9 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::ladder::event_name;
-use crate::http::console::calls::{is_up, talk_ms};
 use crate::http::console::reader::Reader;
-use crate::http::console::widgets::{duration, link, sentence, shown, size, time_of, words};
+use crate::http::console::record::{is_up, items_of, talk_ms, text_of, time_of};
+use crate::http::console::widgets::{duration, link, sentence, shown, size, words};
 
 /// The fields that the sentences leave out, each with its label.
 const FACTS: [(&str, &str); 16] = [
@@ -43,13 +43,8 @@ pub(super) fn title(record: &Value) -> String {
 }
 
 pub(super) fn summary(reader: &Reader, record: &Value, bcid: Bcid) -> Markup {
-    let missing: Vec<_> = record["missing"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_str)
-        .map(event_name)
-        .collect();
+    let missing: Vec<_> =
+        items_of(&record["missing"]).iter().filter_map(Value::as_str).map(event_name).collect();
     let has = |field: &str| {
         !record[field].is_null() && !["[]", "{}"].contains(&record[field].to_string().as_str())
     };
@@ -57,7 +52,7 @@ pub(super) fn summary(reader: &Reader, record: &Value, bcid: Bcid) -> Markup {
         @if record["status"] == "incomplete" {
             p.notice.warn { "This record lacks " strong { (missing.join(", ")) } ". If that still comes, a new revision replaces it." }
         }
-        @for warning in record["warnings"].as_array().into_iter().flatten() { p.notice.plain { (sentence(warning["detail"].as_str().unwrap_or_default())) } }
+        @for warning in items_of(&record["warnings"]) { p.notice.plain { (sentence(text_of(&warning["detail"]))) } }
         .card {
             p.story {
                 @match record["kind"].as_str() {
@@ -69,7 +64,7 @@ pub(super) fn summary(reader: &Reader, record: &Value, bcid: Bcid) -> Markup {
             }
             dl.facts {
                 @for (field, label) in FACTS.into_iter().filter(|(field, _)| has(field)) {
-                    div { dt { (label) } dd { bdi { @if field == "configuration" { (words(record[field].as_str().unwrap_or_default())) } @else { (shown(&record[field])) } } } }
+                    div { dt { (label) } dd { bdi { @if field == "configuration" { (words(text_of(&record[field]))) } @else { (shown(&record[field])) } } } }
                 }
                 div.wide { dt { "BCID" } dd.mono { (bcid) } }
             }
@@ -99,7 +94,7 @@ fn of_call(reader: &Reader, record: &Value) -> Markup {
 }
 
 fn of_gates(reader: &Reader, record: &Value) -> Markup {
-    let flows = record["flows"].as_array().map_or(&[][..], Vec::as_slice);
+    let flows = items_of(&record["flows"]);
     let carried = |direction: &str| {
         let own = flows.iter().filter(|flow| flow["direction"] == direction);
         size(own.filter_map(|flow| flow["octets"].as_i64()).fold(0, i64::saturating_add))
