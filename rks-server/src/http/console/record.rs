@@ -24,30 +24,30 @@ pub(super) fn items_of(value: &Value) -> &[Value] {
 pub(super) fn talk_ms(record: &Value) -> Option<i64> {
     let so_far = |since: &Value| Some(crate::now().ms_since(time_of(since)?).max(0) / 1000 * 1000);
     if record["kind"] == "multimedia" {
-        let each = |flow: &Value| {
-            flow["committed_seconds"]
-                .as_i64()
-                .map(|s| s * 1000)
-                .or_else(|| so_far(&flow["committed_at"]).filter(|_| is_up(record)))
+        let each = |flow: &Value| match flow["committed_seconds"].as_i64() {
+            Some(seconds) => Some(seconds.saturating_mul(1000)),
+            None => so_far(&flow["committed_at"]).filter(|_| is_up(record)),
         };
-        return record["flows"]
-            .as_array()?
-            .iter()
-            .filter_map(each)
-            .max()
-            .filter(|_| record["billable"] == true);
+        let longest = items_of(&record["flows"]).iter().filter_map(each).max();
+        return longest.filter(|_| record["billable"] == true);
     }
     let ended = record["duration_ms"].as_i64().filter(|_| record["answered"] == true);
     if is_up(record) { so_far(&record["answer_time"]) } else { ended }
 }
 
 /// Whether it has neither ended nor been given up.
+///
+/// This is [`correlator::Call::is_in_progress`] as far as a record shows it, since a list of stored
+/// records does not fetch their events. A Policy_Delete does not show, so the release is waited for.
 pub(super) fn is_up(record: &Value) -> bool {
     let flows = items_of(&record["flows"]);
     let is_released = record["kind"] == "multimedia"
         && !flows.is_empty()
         && flows.iter().all(|flow| !flow["released_at"].is_null());
-    (record["status"] == "open" || record["status"] == "interim")
+    // An open record that lacks nothing is only settling. An interim one never names what it lacks.
+    let awaits_more = record["status"] == "interim"
+        || record["status"] == "open" && !items_of(&record["missing"]).is_empty();
+    awaits_more
         && record["disconnect_time"].is_null()
         && record["end_time"].is_null()
         && !is_released
@@ -66,5 +66,26 @@ pub(super) fn state(record: &Value) -> Markup {
         _ if is_through => badge(Tone::Good, if is_gate { "Used" } else { "Answered" }),
         _ if record["kind"] == "call" => badge(Tone::Plain, "Unanswered"),
         _ => badge(Tone::Plain, if is_gate { "Unused" } else { "Done" }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_call_is_up_until_it_ends_or_lacks_nothing() {
+        let end = "2026-07-01T16:00:00.000Z";
+        for (record, expected) in [
+            (json!({"status": "open", "missing": ["signaling_stop"]}), true),
+            (json!({"status": "interim", "missing": []}), true),
+            (json!({"status": "open", "missing": ["qos_release"], "end_time": end}), false),
+            (json!({"status": "open", "missing": [], "kind": "service"}), false),
+            (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
+        ] {
+            assert_eq!(is_up(&record), expected, "{record}");
+        }
     }
 }
