@@ -7,12 +7,12 @@ use correlator::Time;
 use serde_json::{Value, json};
 
 use super::Local;
-use super::output::{self, text};
+use super::output;
 use crate::archive::{self, MANIFEST, Manifest};
 use crate::config::Config;
 use crate::embedded;
-use crate::store::Store;
 use crate::store::retention::Day;
+use crate::store::{Store, wait_for};
 
 #[derive(Args)]
 pub(super) struct Archive {
@@ -50,10 +50,14 @@ impl Archive {
         } else if rows.is_empty() {
             writeln!(stdout(), "Everything is archived already.")?;
         } else {
-            let fields = ["path", "files", "events", "held", "result"];
-            output::print_rows(["PART", "FILES", "EVENTS", "HELD", "RESULT"], &rows, |row| {
-                fields.map(|field| text(&row[field]))
-            })?;
+            let columns = [
+                ("PART", "path"),
+                ("FILES", "files"),
+                ("EVENTS", "events"),
+                ("HELD", "held"),
+                ("RESULT", "result"),
+            ];
+            output::print_fields(columns, &rows)?;
         }
         ensure!(rows.iter().all(|row| row["result"] == "verified"), "the archive does not verify");
         if self.verify && !folder.join(MANIFEST).exists() {
@@ -80,13 +84,9 @@ impl Archive {
         let wanted =
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
-        for day in
-            crate::store::wait_for(keeper.days())?.into_iter().filter(|day| wanted.contains(day))
-        {
-            parts.extend(
-                archive::archive_day(&mut keeper, folder, day, &config.settings)?
-                    .map(|(path, _)| path),
-            );
+        for day in wait_for(keeper.days())?.into_iter().filter(|day| wanted.contains(day)) {
+            let made = archive::archive_day(&mut keeper, folder, day, &config.settings)?;
+            parts.extend(made.map(|(path, _)| path));
         }
         Ok(parts)
     }

@@ -56,14 +56,9 @@ impl Attachments {
                 json!({"items": items, "next": next})
             }
             Self::Release { address, realm, .. } => {
-                let escaped = |text: &str| {
-                    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>()
-                };
-                let query = realm
-                    .as_deref()
-                    .map(|realm| format!("?realm={}", escaped(realm)))
-                    .unwrap_or_default();
-                client.delete(&format!("{ROUTE}/{}{query}", escaped(address)))?
+                let address: String = form_urlencoded::byte_serialize(address.as_bytes()).collect();
+                let query = Vec::from_iter(realm.clone().map(|realm| ("realm", realm)));
+                client.delete(&format!("{ROUTE}/{address}"), &query)?
             }
         };
         match self {
@@ -85,10 +80,10 @@ impl Attachments {
 }
 
 fn print_list(page: &Value) -> Result<()> {
-    let items = page["items"].as_array().map_or(&[][..], Vec::as_slice);
+    let items = output::items(&page["items"]);
     output::print_rows(["ADDRESS", "REALM", "LINE", "USER", "KBIT/S UP/DOWN"], items, |item| {
         let profile = &item["profile"];
-        let limits = profile["qos_profiles"].as_array().into_iter().flatten();
+        let limits = output::items(&profile["qos_profiles"]).iter();
         let limits: Vec<_> = limits
             .map(|limit| {
                 format!("{}/{}", text(&limit["uplink_kbps"]), text(&limit["downlink_kbps"]))

@@ -108,11 +108,8 @@ impl Cdrs {
         ];
         let query: Vec<_> =
             filters.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
-        let (items, next) = client.list(
-            if self.open { "/v1/calls" } else { "/v1/cdrs" },
-            &query,
-            self.limit.get(),
-        )?;
+        let path = if self.open { "/v1/calls" } else { "/v1/cdrs" };
+        let (items, next) = client.list(path, &query, self.limit.get())?;
         if self.json {
             return output::print_json(&json!({"items": items, "next": next}));
         }
@@ -124,27 +121,24 @@ impl Cdrs {
             };
             return Ok(writeln!(stdout(), "No calls found.{hint}")?);
         }
-        let heading = ["START", "CALLING", "CALLED", "DURATION", "BILLABLE", "STATUS", "BCID"];
-        output::print_rows(heading, &items, |record| {
-            let [start, calling, called, status, bcid] =
-                ["start_time", "calling_number", "called_number", "status", "bcid"]
-                    .map(|field| text(&record[field]));
-            let billable = if record["billable"] == true { "yes" } else { "no" };
-            [
-                start,
-                calling,
-                called,
-                output::duration(&record["duration_ms"]),
-                billable.to_owned(),
-                status,
-                bcid,
-            ]
-        })?;
+        print_list(&items)?;
         if !next.is_null() {
             writeln!(stdout(), "There are more: raise --limit.")?;
         }
         Ok(())
     }
+}
+
+fn print_list(records: &[Value]) -> Result<()> {
+    let heading = ["START", "CALLING", "CALLED", "DURATION", "BILLABLE", "STATUS", "BCID"];
+    output::print_rows(heading, records, |record| {
+        let [start, calling, called, status, bcid] =
+            ["start_time", "calling_number", "called_number", "status", "bcid"]
+                .map(|field| text(&record[field]));
+        let duration = output::duration(&record["duration_ms"]);
+        let billable = if record["billable"] == true { "yes" } else { "no" };
+        [start, calling, called, duration, billable.to_owned(), status, bcid]
+    })
 }
 
 fn print_one(client: &Client, bcid: Bcid, record: &Value) -> Result<()> {
@@ -161,9 +155,12 @@ fn print_one(client: &Client, bcid: Bcid, record: &Value) -> Result<()> {
     writeln!(out)?;
     out.flush()?;
     let events = client.get(&format!("/v1/cdrs/{bcid}/events"), &[])?;
-    let fields = ["time", "type", "element_id", "element_type", "sequence"];
-    let events = events["items"].as_array().map_or(&[][..], Vec::as_slice);
-    output::print_rows(["TIME", "EVENT", "ELEMENT", "TYPE", "SEQUENCE"], events, |event| {
-        fields.map(|field| text(&event[field]))
-    })
+    let columns = [
+        ("TIME", "time"),
+        ("EVENT", "type"),
+        ("ELEMENT", "element_id"),
+        ("TYPE", "element_type"),
+        ("SEQUENCE", "sequence"),
+    ];
+    output::print_fields(columns, output::items(&events["items"]))
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use serde_json::Value;
-use ureq::Agent;
 use ureq::http::Response;
 use ureq::tls::TlsConfig;
+use ureq::{Agent, RequestBuilder};
 
 use super::Local;
 use crate::config::{Secret, Trust};
@@ -89,29 +89,15 @@ impl Target {
 
 impl Client {
     pub fn get(&self, path: &str, query: &[(&str, String)]) -> Result<Value> {
-        let request =
-            self.agent.get(format!("{}{path}", self.url)).header("Authorization", self.bearer());
-        self.read(
-            request.query_pairs(query.iter().map(|(name, value)| (*name, value.as_str()))).call(),
-        )
+        self.read(self.request(Agent::get, path, query).call())
     }
 
     pub fn post(&self, path: &str, body: &Value) -> Result<Value> {
-        self.read(
-            self.agent
-                .post(format!("{}{path}", self.url))
-                .header("Authorization", self.bearer())
-                .send_json(body),
-        )
+        self.read(self.request(Agent::post, path, &[]).send_json(body))
     }
 
-    pub fn delete(&self, path: &str) -> Result<Value> {
-        self.read(
-            self.agent
-                .delete(format!("{}{path}", self.url))
-                .header("Authorization", self.bearer())
-                .call(),
-        )
+    pub fn delete(&self, path: &str, query: &[(&str, String)]) -> Result<Value> {
+        self.read(self.request(Agent::delete, path, query).call())
     }
 
     /// The server says first whether it will take the body, so that a refusal is not a broken pipe.
@@ -121,11 +107,8 @@ impl Client {
         query: &[(&str, String)],
         body: &mut dyn std::io::Read,
     ) -> Result<Value> {
-        let request =
-            self.agent.post(format!("{}{path}", self.url)).header("Authorization", self.bearer());
-        let request =
-            request.query_pairs(query.iter().map(|(name, value)| (*name, value.as_str())));
-        self.read(request.header("Expect", "100-continue").send(ureq::SendBody::from_reader(body)))
+        let request = self.request(Agent::post, path, query).header("Expect", "100-continue");
+        self.read(request.send(ureq::SendBody::from_reader(body)))
     }
 
     /// Up to `most` items of a list, over as many pages as it takes, and the `next` after them.
@@ -149,8 +132,15 @@ impl Client {
         }
     }
 
-    fn bearer(&self) -> String {
-        format!("Bearer {}", self.token.expose())
+    fn request<B>(
+        &self,
+        method: fn(&Agent, String) -> RequestBuilder<B>,
+        path: &str,
+        query: &[(&str, String)],
+    ) -> RequestBuilder<B> {
+        method(&self.agent, format!("{}{path}", self.url))
+            .header("Authorization", format!("Bearer {}", self.token.expose()))
+            .query_pairs(query.iter().map(|(name, value)| (*name, value.as_str())))
     }
 
     fn read(&self, response: Result<Response<ureq::Body>, ureq::Error>) -> Result<Value> {

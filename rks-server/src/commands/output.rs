@@ -28,6 +28,20 @@ pub(super) fn print_rows<const N: usize>(
     Ok(out.flush()?)
 }
 
+/// The same, where each column is a heading and the field that it shows.
+pub(super) fn print_fields<const N: usize>(
+    columns: [(&str, &str); N],
+    items: &[Value],
+) -> Result<()> {
+    let cells = |item: &Value| columns.map(|(_, field)| text(&item[field]));
+    print_rows(columns.map(|(heading, _)| heading), items, cells)
+}
+
+/// Empty if it is no list.
+pub(super) fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
 /// A value as a cell. No server can put a control character on the terminal through it.
 pub(super) fn text(value: &Value) -> String {
     match value {
@@ -42,16 +56,6 @@ pub(super) fn text(value: &Value) -> String {
 
 /// Milliseconds as `h:mm:ss.mmm`.
 pub(super) fn duration(value: &Value) -> String {
-    value.as_i64().map_or_else(
-        || text(value),
-        |ms| {
-            format!(
-                "{}:{:02}:{:02}.{:03}",
-                ms / 3_600_000,
-                ms / 60_000 % 60,
-                ms / 1000 % 60,
-                ms % 1000
-            )
-        },
-    )
+    let Some(ms) = value.as_i64() else { return text(value) };
+    format!("{}:{:02}:{:02}.{:03}", ms / 3_600_000, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000)
 }

@@ -7,6 +7,25 @@ use serde_json::Value;
 use super::client::Target;
 use super::output::{self, text};
 
+const ELEMENTS: [(&str, &str); 8] = [
+    ("ELEMENT", "element_id"),
+    ("TYPE", "element_types"),
+    ("ADDRESS", "address"),
+    ("LAST HEARD", "last_heard"),
+    ("EVENTS", "events"),
+    ("OPEN GAPS", "open_gaps"),
+    ("REBOOTS", "reboots"),
+    ("SKEW MS", "clock_skew_ms"),
+];
+const CONSUMERS: [(&str, &str); 4] = [
+    ("CONSUMER", "name"),
+    ("POSITION", "position"),
+    ("LAG", "lag"),
+    ("LAST ACKNOWLEDGED", "acknowledged_at"),
+];
+const REFUSED: [(&str, &str); 4] =
+    [("NO REPLY TO", "address"), ("COUNT", "count"), ("LAST", "last_time"), ("WHY", "detail")];
+
 #[derive(Args)]
 pub(super) struct Status {
     /// Print JSON
@@ -24,9 +43,13 @@ impl Status {
             output::print_json(&status)?;
         } else {
             print_summary(&status)?;
-            print_elements(&client.list("/v1/elements", &[], 1000)?.0)?;
-            print_consumers(&client.list("/v1/consumers", &[], 1000)?.0)?;
-            print_refused(status["refused"].as_array().map_or(&[], Vec::as_slice))?;
+            let (elements, _) = client.list("/v1/elements", &[], 1000)?;
+            if elements.is_empty() {
+                writeln!(stdout(), "\nNo element has been heard yet.")?;
+            }
+            print_section(ELEMENTS, &elements)?;
+            print_section(CONSUMERS, &client.list("/v1/consumers", &[], 1000)?.0)?;
+            print_section(REFUSED, output::items(&status["refused"]))?;
         }
         ensure!(
             status["ready"] == true,
@@ -37,91 +60,35 @@ impl Status {
 }
 
 fn print_summary(status: &Value) -> Result<()> {
-    let field = |pointer: &str| status.pointer(pointer).map(text).unwrap_or_default();
+    let field = |name: &str| text(&status[name]);
+    let [version, lag, rules] = ["version", "correlator_lag_ms", "rules_version"].map(field);
+    let [events, duplicates, rejects] = ["events", "duplicates", "rejects"].map(field);
+    let [calls, records] = ["open_calls", "position"].map(field);
+    let [open, filled, lost] = ["open", "filled", "lost"].map(|name| text(&status["gaps"][name]));
     let uptime = jiff::SignedDuration::from_secs(status["uptime_s"].as_i64().unwrap_or(0));
     let who = if status["correlating"] == true { "this instance" } else { "not this instance" };
+
     let mut out = output::table();
-    writeln!(out, "Server\trks {}, up {uptime:#}", field("/version"))?;
+    writeln!(out, "Server\trks {version}, up {uptime:#}")?;
     writeln!(out, "Storing\t{}", if status["ready"] == true { "yes" } else { "NO" })?;
-    writeln!(
-        out,
-        "Correlator\t{who}, {} ms behind, rules {}",
-        field("/correlator_lag_ms"),
-        field("/rules_version")
-    )?;
-    writeln!(
-        out,
-        "Events\t{} counted, {} duplicates, {} rejects held",
-        field("/events"),
-        field("/duplicates"),
-        field("/rejects")
-    )?;
-    writeln!(
-        out,
-        "Calls\t{} open, {} records in the feed",
-        field("/open_calls"),
-        field("/position")
-    )?;
-    writeln!(
-        out,
-        "Gaps\t{} open, {} filled, {} lost",
-        field("/gaps/open"),
-        field("/gaps/filled"),
-        field("/gaps/lost")
-    )?;
+    writeln!(out, "Correlator\t{who}, {lag} ms behind, rules {rules}")?;
+    writeln!(out, "Events\t{events} counted, {duplicates} duplicates, {rejects} rejects held")?;
+    writeln!(out, "Calls\t{calls} open, {records} records in the feed")?;
+    writeln!(out, "Gaps\t{open} open, {filled} filled, {lost} lost")?;
     if status["files_waiting"] != 0 {
-        writeln!(out, "Files\t{} still being correlated", field("/files_waiting"))?;
+        writeln!(out, "Files\t{} still being correlated", field("files_waiting"))?;
     }
     if status["interception_dropped"] != 0 {
-        writeln!(
-            out,
-            "Interception\t{} events or attributes dropped",
-            field("/interception_dropped")
-        )?;
+        let dropped = field("interception_dropped");
+        writeln!(out, "Interception\t{dropped} events or attributes dropped")?;
     }
     Ok(out.flush()?)
 }
 
-fn print_elements(elements: &[Value]) -> Result<()> {
-    if elements.is_empty() {
-        return Ok(writeln!(stdout(), "\nNo element has been heard yet.")?);
-    }
-    writeln!(stdout())?;
-    let heading =
-        ["ELEMENT", "TYPE", "ADDRESS", "LAST HEARD", "EVENTS", "OPEN GAPS", "REBOOTS", "SKEW MS"];
-    let fields = [
-        "element_id",
-        "element_types",
-        "address",
-        "last_heard",
-        "events",
-        "open_gaps",
-        "reboots",
-        "clock_skew_ms",
-    ];
-    output::print_rows(heading, elements, |element| fields.map(|field| text(&element[field])))
-}
-
-fn print_consumers(consumers: &[Value]) -> Result<()> {
-    if consumers.is_empty() {
+fn print_section<const N: usize>(columns: [(&str, &str); N], items: &[Value]) -> Result<()> {
+    if items.is_empty() {
         return Ok(());
     }
     writeln!(stdout())?;
-    let fields = ["name", "position", "lag", "acknowledged_at"];
-    output::print_rows(
-        ["CONSUMER", "POSITION", "LAG", "LAST ACKNOWLEDGED"],
-        consumers,
-        |consumer| fields.map(|field| text(&consumer[field])),
-    )
-}
-
-fn print_refused(refused: &[Value]) -> Result<()> {
-    if refused.is_empty() {
-        return Ok(());
-    }
-    writeln!(stdout())?;
-    let fields = ["address", "count", "last_time", "detail"];
-    output::print_rows(["NO REPLY TO", "COUNT", "LAST", "WHY"], refused, |sender| {
-        fields.map(|field| text(&sender[field]))
-    })
+    output::print_fields(columns, items)
 }

@@ -44,7 +44,7 @@ impl Token {
             Self::List(_) => {
                 json!({"items": client.list("/v1/tokens", &[], usize::MAX)?.0, "next": null})
             }
-            Self::Revoke { name, .. } => client.delete(&format!("/v1/tokens/{name}"))?,
+            Self::Revoke { name, .. } => client.delete(&format!("/v1/tokens/{name}"), &[])?,
         };
         match &self {
             _ if common.json => output::print_json(&answer),
@@ -53,12 +53,14 @@ impl Token {
                 writeln!(stderr(), "Keep this token: only its hash is stored.")?;
                 Ok(writeln!(stdout(), "{}", text(&answer["token"]))?)
             }
-            Self::List(_) => output::print_rows(
-                ["NAME", "ROLE", "CREATED", "REVOKED"],
-                answer["items"].as_array().map_or(&[], Vec::as_slice),
-                |token| {
-                    ["name", "role", "created_at", "revoked_at"].map(|field| text(&token[field]))
-                },
+            Self::List(_) => output::print_fields(
+                [
+                    ("NAME", "name"),
+                    ("ROLE", "role"),
+                    ("CREATED", "created_at"),
+                    ("REVOKED", "revoked_at"),
+                ],
+                output::items(&answer["items"]),
             ),
             Self::Revoke { name, .. } => Ok(writeln!(stdout(), "The token {name} is revoked.")?),
         }
