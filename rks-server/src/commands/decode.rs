@@ -95,22 +95,27 @@ impl Printer {
         }
     }
 
-    /// The first bytes show how much framing there is. A header's are its version, so 0 and then not 0.
+    /// The first bytes show the framing. A bare header starts with its version: 0, and then not 0.
     fn hex(&mut self, text: &str) -> Result<()> {
         let bytes = from_hex(text)?;
-        let (framing, attributes) = match bytes.as_slice() {
+        let framing = match bytes.as_slice() {
             [] => bail!("no bytes were given"),
-            [0, 0, 0, 1, ..] => (Framing::Wide, bytes.clone()),
+            [0, 0, 0, 1, ..] => Framing::Wide,
             [0, ..] => return self.event(EventMessage::new(Header::decode(&bytes)?), None),
-            [1, ..] => (Framing::Narrow, bytes.clone()),
+            [1, ..] => Framing::Narrow,
             // NAS-IP-Address starts with the same byte as a request, and goes on as no Length can.
-            [4, 6, ..] if Packet::parse(&bytes).is_err() => (Framing::Radius, bytes.clone()),
+            [4, 6, ..] if Packet::parse(&bytes).is_err() => Framing::Radius,
             [code, ..] if Code(*code) == Code::ACCOUNTING_REQUEST => {
-                (Framing::Radius, Packet::parse(&bytes)?.unsigned_attributes().into_owned())
+                let packet = Packet::parse(&bytes)?;
+                return self.item(Item::Events(
+                    Framing::Radius,
+                    &packet.unsigned_attributes(),
+                    None,
+                ));
             }
-            _ => (Framing::Radius, bytes.clone()),
+            _ => Framing::Radius,
         };
-        self.item(Item::Events(framing, &attributes, None))
+        self.item(Item::Events(framing, &bytes, None))
     }
 
     fn item(&mut self, item: Item<'_>) -> Result<()> {
@@ -144,12 +149,8 @@ impl Printer {
         let time = correlator::utc_time(&received, &self.settings.elements);
         let view = EventView::new(&received.event, time, self.settings.rules.dictionary());
         if self.json {
-            write!(
-                self.out,
-                "{}\n{}",
-                if self.events == 0 { '[' } else { ',' },
-                serde_json::to_string(&view)?
-            )?;
+            let separator = if self.events == 0 { '[' } else { ',' };
+            write!(self.out, "{separator}\n{}", serde_json::to_string(&view)?)?;
         } else {
             let mut lines = TabWriter::new(Vec::new()).minwidth(0).padding(2);
             writeln!(lines, "{view}")?;

@@ -1,6 +1,7 @@
 use std::io::{Write, stdout};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -64,7 +65,10 @@ impl Import {
             results.push(result);
         }
         bar.finish_and_clear();
+        self.report(&results, bar.elapsed())
+    }
 
+    fn report(&self, results: &[Value], took: Duration) -> Result<()> {
         let sum =
             |field: &str| results.iter().filter_map(|result| result[field].as_u64()).sum::<u64>();
         let (events, damaged, skipped) = (sum("events"), sum("damaged"), sum("skipped"));
@@ -74,7 +78,7 @@ impl Import {
             let summary = json!({"files": stored, "failed": failed, "events": events, "damaged": damaged, "skipped": skipped, "items": results});
             output::print_json(&summary)?;
         } else {
-            let (size, seconds) = (HumanBytes(sum("size")), bar.elapsed().as_secs_f64());
+            let (size, seconds) = (HumanBytes(sum("size")), took.as_secs_f64());
             writeln!(
                 stdout(),
                 "Imported {events} events from {stored} files ({size}) in {seconds:.1} s; {damaged} damaged, {skipped} skipped."
@@ -123,12 +127,8 @@ fn gather(path: &Path, jobs: &mut Vec<Job>) -> Result<()> {
     if !path.metadata().with_context(cannot_read)?.is_dir() {
         jobs.push((path.to_owned(), None));
     } else if path.join(MANIFEST).exists() {
-        jobs.extend(
-            Manifest::read(path)?
-                .files
-                .into_iter()
-                .map(|listing| (path.join(&listing.name), Some(listing))),
-        );
+        let listings = Manifest::read(path)?.files.into_iter();
+        jobs.extend(listings.map(|listing| (path.join(&listing.name), Some(listing))));
     } else {
         let mut entries: Vec<_> =
             path.read_dir().and_then(Iterator::collect).with_context(cannot_read)?;

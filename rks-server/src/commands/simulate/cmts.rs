@@ -73,14 +73,14 @@ impl Options {
         let Failures { refuse, ignore, late, delay, lose_every, idle, seed } = self.failures;
         let mut equipment = Equipment::default();
         equipment.capacity_bps = self.capacity.map_or(u64::MAX, |kbps| u64::from(kbps) * 1000);
-        (equipment.preferential_share, equipment.max_classifiers) =
-            (self.preferential, self.max_classifiers);
-        (equipment.synchronizes, equipment.has_policy_server) =
-            (!self.no_synchronization, !self.no_policy_server);
-        (equipment.has_legacy_classifiers, equipment.replaces_bcid) =
-            (self.legacy_classifiers, self.replace_bcid);
-        (equipment.secret, equipment.seed) =
-            (self.secret.map_or(equipment.secret, String::into_bytes), seed);
+        equipment.preferential_share = self.preferential;
+        equipment.max_classifiers = self.max_classifiers;
+        equipment.synchronizes = !self.no_synchronization;
+        equipment.has_policy_server = !self.no_policy_server;
+        equipment.has_legacy_classifiers = self.legacy_classifiers;
+        equipment.replaces_bcid = self.replace_bcid;
+        equipment.secret = self.secret.map_or(equipment.secret, String::into_bytes);
+        equipment.seed = seed;
 
         let cmts = Cmts::start(self.listen, equipment)
             .with_context(|| format!("cannot listen on {}", self.listen))?;

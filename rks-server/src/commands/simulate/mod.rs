@@ -7,7 +7,7 @@ mod rx;
 
 use std::io::{Write, stdout};
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -15,7 +15,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use correlator::{Period, Time};
 use em_codec::Edition;
 use jiff::{SignedDuration, Timestamp};
-use simulator::{Delivery, Fraud, Profile, Traffic};
+use simulator::{Delivery, Fraud, Profile, Report, Traffic};
 
 use super::{Local, output};
 use crate::daemon::Addresses;
@@ -125,59 +125,53 @@ impl Simulate {
             Some(Neighbour::Rx(options)) => options.run(),
             Some(Neighbour::Ims(options)) => options.run(),
             Some(Neighbour::Cmts(options)) => options.run(),
-            None => self.send_events(),
+            None => self.make_calls(),
         }
     }
 
-    fn send_events(self) -> Result<()> {
+    fn make_calls(&self) -> Result<()> {
         let profile = self.profile()?;
         if let Some(path) = &self.expected {
-            let write = || -> Result<()> {
-                let mut file = std::io::BufWriter::new(std::fs::File::create(path)?);
-                Traffic::expected(&profile)
-                    .try_for_each(|record| writeln!(file, "{}", serde_json::json!(record)))?;
-                Ok(file.flush()?)
-            };
-            write().with_context(|| format!("cannot write {}", path.display()))?;
+            write_expected(&profile, path)
+                .with_context(|| format!("cannot write {}", path.display()))?;
         }
-        if let Some(folder) = &self.files {
-            let events = Traffic::new(profile).map(|emission| emission.event);
-            let written = std::fs::create_dir_all(folder)
-                .and_then(|()| simulator::write_files(events, folder));
-            let paths = written.with_context(|| format!("cannot write to {}", folder.display()))?;
-            if self.json {
-                return output::print_json(&serde_json::json!({"files": paths}));
-            }
-            return Ok(paths
-                .iter()
-                .try_for_each(|path| writeln!(stdout(), "{}", path.display()))?);
+        match &self.files {
+            Some(folder) => self.write_files(profile, folder),
+            None => self.send(profile),
         }
+    }
+
+    fn write_files(&self, profile: Profile, folder: &Path) -> Result<()> {
+        let events = Traffic::new(profile).map(|emission| emission.event);
+        let written =
+            std::fs::create_dir_all(folder).and_then(|()| simulator::write_files(events, folder));
+        let paths = written.with_context(|| format!("cannot write to {}", folder.display()))?;
+        if self.json {
+            return output::print_json(&serde_json::json!({"files": paths}));
+        }
+        Ok(paths.iter().try_for_each(|path| writeln!(stdout(), "{}", path.display()))?)
+    }
+
+    fn send(&self, profile: Profile) -> Result<()> {
         let delivery = self.sending.delivery(&self.local, self.seed)?;
-        let started = Instant::now();
-        let report = simulator::deliver(Traffic::new(profile.clone()), &delivery, |_| {})?;
+        let (calls, started) = (profile.calls, Instant::now());
+        let report = simulator::deliver(Traffic::new(profile), &delivery, |_| {})?;
         if self.json {
             return output::print_json(&report);
         }
-        let (calls, events, seconds) =
-            (profile.calls, report.events, started.elapsed().as_secs_f64());
-        let mut out = stdout();
+        let Report { events, requests, retries, failovers, withheld, never_asked_for, .. } = report;
+        let (mut out, seconds) = (stdout(), started.elapsed().as_secs_f64());
         writeln!(
             out,
-            "Sent {calls} calls as {events} events in {} requests, in {seconds:.1} s.",
-            report.requests
+            "Sent {calls} calls as {events} events in {requests} requests, in {seconds:.1} s."
         )?;
-        if report.retries > 0 {
-            writeln!(
-                out,
-                "There were {} retries and {} failovers.",
-                report.retries, report.failovers
-            )?;
+        if retries > 0 {
+            writeln!(out, "There were {retries} retries and {failovers} failovers.")?;
         }
-        if report.withheld > 0 {
+        if withheld > 0 {
             writeln!(
                 out,
-                "Of {} withheld events, {} were never asked for.",
-                report.withheld, report.never_asked_for
+                "Of {withheld} withheld events, {never_asked_for} were never asked for."
             )?;
         }
         Ok(())
@@ -228,12 +222,22 @@ impl Sending {
         );
         let mut delivery = Delivery::to(servers);
         delivery.secret = self.secret.clone().map_or(delivery.secret, String::into_bytes);
-        (delivery.batch, delivery.seed) = (self.batch.get(), seed);
-        (delivery.timeout, delivery.retries) = (Duration::from(self.timeout), self.retries);
-        (delivery.withhold, delivery.duplicate, delivery.reorder) =
-            (self.withhold, self.duplicate, self.reorder);
+        delivery.seed = seed;
+        delivery.batch = self.batch.get();
+        delivery.timeout = Duration::from(self.timeout);
+        delivery.retries = self.retries;
+        delivery.withhold = self.withhold;
+        delivery.duplicate = self.duplicate;
+        delivery.reorder = self.reorder;
         Ok(delivery)
     }
+}
+
+fn write_expected(profile: &Profile, path: &Path) -> Result<()> {
+    let mut file = std::io::BufWriter::new(std::fs::File::create(path)?);
+    Traffic::expected(profile)
+        .try_for_each(|record| writeln!(file, "{}", serde_json::json!(record)))?;
+    Ok(file.flush()?)
 }
 
 /// A name that has both kinds of address is taken as IPv4, where a server listens by default.
