@@ -42,7 +42,9 @@ pub(super) async fn page(
         let [in_cdrs, in_open_calls, duplicates, rejects, no_cdr] =
             [day.in_cdrs, day.in_open_calls, day.duplicates, day.rejects, day.no_cdr].map(count);
         let received = html! { strong { (count(day.received)) } };
-        row![day.day => day.day, received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr, verdict]
+        row![day.day =>
+            day.day, received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr, verdict,
+        ]
     });
     let consumer_rows = consumers.into_iter().map(|consumer| {
         let behind = count((progress.position - consumer.position).max(0));
@@ -62,7 +64,9 @@ pub(super) async fn page(
         let positions =
             format!("{} to {}", count(totals.first_position), count(totals.last_position));
         let (made, length) = (reader.time(batch.created_at), duration(totals.total_duration_ms));
-        row![batch.id => file, made, count(totals.records), length, positions, size(totals.bytes), delivery]
+        row![batch.id =>
+            file, made, count(totals.records), length, positions, size(totals.bytes), delivery,
+        ]
     });
     let body = html! {
         h1 { "Billing" }

@@ -56,7 +56,9 @@ pub(super) async fn elements(
     let refused_rows = api.listener.refusals.list().into_iter().take(ROWS).map(|sender| {
         let key = format!("{} {}", sender.address, sender.reason);
         let (datagrams, last) = (count(sender.count as i64), reader.time(sender.last_time));
-        row![key => sender.address.to_string(), words(sender.reason), sender.detail, datagrams, last]
+        row![key =>
+            sender.address.to_string(), words(sender.reason), sender.detail, datagrams, last,
+        ]
     });
     let content = html! {
         (element_table(&reader, &elements))
@@ -105,7 +107,9 @@ fn gap_table(reader: &Reader, gaps: &[Gap]) -> Markup {
         };
         let numbers = html! { (gap.first) @if gap.last != gap.first { " to " (gap.last) } };
         let (opened, closed) = (reader.time(gap.opened_at), reader.time(gap.closed_at));
-        row![gap.id => gap.element_id, numbers, status, count(gap.missing), gap.requests, opened, closed]
+        row![gap.id =>
+            gap.element_id, numbers, status, count(gap.missing), gap.requests, opened, closed,
+        ]
     };
     let headings =
         ["Element", "Sequence numbers", "State", "Missing>", "Asked for>", "Opened", "Closed"];

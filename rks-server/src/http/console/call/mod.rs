@@ -129,7 +129,9 @@ fn flow_table(reader: &Reader, flows: &[Value]) -> Markup {
             ["element_id", "sf_id", "direction"].map(|field| shown(&flow[field]));
         let open = flow["committed_seconds"].as_i64().map(|s| duration(s.saturating_mul(1000)));
         let carried = flow["octets"].as_i64().map(size);
-        row![index => cmts, id, direction, reserved, committed, released, maybe(open), maybe(carried)]
+        row![index =>
+            cmts, id, direction, reserved, committed, released, maybe(open), maybe(carried),
+        ]
     };
     let headings =
         ["CMTS", "Flow", "Direction", "Reserved", "Committed", "Released", "Open for>", "Carried>"];
