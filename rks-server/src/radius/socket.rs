@@ -10,14 +10,17 @@ use anyhow::{Context, Result};
 use em_codec::radius::MAX_PACKET_LEN;
 use nix::libc;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
-    sendmmsg, setsockopt, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, cmsg_space,
+    recvmmsg, sendmmsg, setsockopt, sockopt,
 };
 use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tracing::{debug, warn};
 
 const BURST: usize = 64;
+
+/// A capture on this host shows a train of replies as one packet, so only heavy traffic forms one.
+const SHORTEST_TRAIN: usize = 16;
 
 /// Room for about 6,000 small requests, should the thread be held up.
 const BUFFER_BYTES: usize = 4 << 20;
@@ -116,14 +119,20 @@ impl Socket {
 
     /// Sends replies from the local address `from`. One that fails is skipped: its element retries.
     pub async fn send(&self, from: IpAddr, replies: impl Iterator<Item = (&[u8], SocketAddr)>) {
-        let (slices, peers): (Vec<_>, Vec<_>) = replies
-            .map(|(bytes, peer)| ([IoSlice::new(bytes)], Some(SockaddrStorage::from(peer))))
-            .unzip();
-        let mut sent = 0;
-        while sent < slices.len() {
-            let burst = sent..slices.len().min(sent + BURST);
-            let attempt = || self.try_send(from, &slices[burst.clone()], &peers[burst.clone()]);
-            sent += match self.socket.async_io(Interest::WRITABLE, attempt).await {
+        let mut replies: Vec<_> = replies.collect();
+        replies.sort_by_key(|(_, peer)| *peer);
+        let mut singles = Vec::new();
+        let alike =
+            replies.chunk_by(|(a, a_peer), (b, b_peer)| (a.len(), a_peer) == (b.len(), b_peer));
+        for train in alike.flat_map(|alike| alike.chunks(BURST)) {
+            if train.len() < SHORTEST_TRAIN || self.send_train(from, train).await.is_err() {
+                singles.extend_from_slice(train);
+            }
+        }
+        let mut left = &singles[..];
+        while !left.is_empty() {
+            let attempt = || self.try_send(from, &left[..left.len().min(BURST)], None);
+            let sent = match self.socket.async_io(Interest::WRITABLE, attempt).await {
                 Ok(count) => count.max(1),
                 Err(error) if error.kind() == ErrorKind::Interrupted => 0,
                 Err(error) => {
@@ -131,7 +140,17 @@ impl Socket {
                     1
                 }
             };
+            left = &left[sent..];
         }
+    }
+
+    /// Hands the kernel replies of one size for one peer as a whole, to be cut into datagrams at
+    /// the last moment. Some routes refuse that, such as those through IPsec.
+    async fn send_train(&self, from: IpAddr, train: &[(&[u8], SocketAddr)]) -> io::Result<usize> {
+        let Some(&(first, peer)) = train.first() else { return Ok(0) };
+        let whole = train.iter().map(|(bytes, _)| *bytes).collect::<Vec<_>>().concat();
+        let attempt = || self.try_send(from, &[(&whole, peer)], Some(first.len() as u16));
+        self.socket.async_io(Interest::WRITABLE, attempt).await
     }
 
     fn try_receive(&self, buffers: &mut Buffers) -> io::Result<()> {
@@ -168,34 +187,34 @@ impl Socket {
     fn try_send(
         &self,
         from: IpAddr,
-        slices: &[[IoSlice<'_>; 1]],
-        peers: &[Option<SockaddrStorage>],
+        messages: &[(&[u8], SocketAddr)],
+        cut_at: Option<u16>,
     ) -> io::Result<usize> {
-        let send = |source: ControlMessage<'_>, space| {
+        let (slices, peers): (Vec<_>, Vec<_>) = (messages.iter())
+            .map(|(bytes, peer)| ([IoSlice::new(bytes)], Some(SockaddrStorage::from(*peer))))
+            .unzip();
+        let cut = cut_at.as_ref().map(ControlMessage::UdpGsoSegments);
+        let send = |source: ControlMessage<'_>, space: usize| {
+            let controls = Vec::from_iter(cut.into_iter().chain([source]));
+            let space = vec![0; space + cut.map_or(0, |_| cmsg_space::<u16>())];
             let mut headers = MultiHeaders::preallocate(slices.len(), Some(space));
-            let sent = sendmmsg(
-                self.socket.as_raw_fd(),
-                &mut headers,
-                slices,
-                peers,
-                [source],
-                MsgFlags::empty(),
-            )?;
-            Ok(sent.count())
+            let socket = self.socket.as_raw_fd();
+            Ok(sendmmsg(socket, &mut headers, &slices, &peers, controls, MsgFlags::empty())?
+                .count())
         };
         match from {
             IpAddr::V4(from) => {
                 let address = libc::in_addr { s_addr: u32::from_ne_bytes(from.octets()) };
                 let info =
                     libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: address, ipi_addr: address };
-                send(ControlMessage::Ipv4PacketInfo(&info), nix::cmsg_space!(libc::in_pktinfo))
+                send(ControlMessage::Ipv4PacketInfo(&info), cmsg_space::<libc::in_pktinfo>())
             }
             IpAddr::V6(from) => {
                 let info = libc::in6_pktinfo {
                     ipi6_addr: libc::in6_addr { s6_addr: from.octets() },
                     ipi6_ifindex: 0,
                 };
-                send(ControlMessage::Ipv6PacketInfo(&info), nix::cmsg_space!(libc::in6_pktinfo))
+                send(ControlMessage::Ipv6PacketInfo(&info), cmsg_space::<libc::in6_pktinfo>())
             }
         }
     }
