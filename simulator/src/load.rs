@@ -11,7 +11,7 @@ use em_codec::radius::{Packet, PacketBuilder, STANDARD_SECRET};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
-    MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, sendmmsg, setsockopt, sockopt,
+    ControlMessage, MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, sendmsg, setsockopt, sockopt,
 };
 
 use crate::DeliveryError;
@@ -137,21 +137,12 @@ pub fn flood(
     length: Duration,
 ) -> io::Result<(usize, usize)> {
     let (socket, started, mut sent, mut answered) = (connect(server)?, Instant::now(), 0, 0);
-    let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
     let mut buffers = [[0; 32]; BURST];
     while started.elapsed() < length {
         let due = ((started.elapsed().as_secs_f64() * per_second) as usize).min(requests.len());
         let burst = &requests.datagrams[sent..due.min(sent + BURST)];
-        let slices: Vec<_> = burst.iter().map(|bytes| [IoSlice::new(bytes)]).collect();
-        sent += sendmmsg(
-            socket.as_raw_fd(),
-            &mut headers,
-            &slices,
-            vec![None; burst.len()],
-            [],
-            MsgFlags::empty(),
-        )?
-        .count();
+        send_burst(&socket, burst)?;
+        sent += burst.len();
         let mut slices: Vec<_> =
             buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
         let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
@@ -189,12 +180,7 @@ impl Run<'_> {
                 return Ok(());
             }
             let burst = self.next..self.next + count;
-            let slices: Vec<_> =
-                self.datagrams[burst.clone()].iter().map(|bytes| [IoSlice::new(bytes)]).collect();
-            let mut headers = MultiHeaders::<SockaddrIn>::preallocate(count, None);
-            let socket = sockets[self.next % SLOTS / 256].as_raw_fd();
-            // What the kernel does not take is repeated later, like any other loss.
-            sendmmsg(socket, &mut headers, &slices, vec![None; count], [], MsgFlags::empty())?;
+            send_burst(&sockets[self.next % SLOTS / 256], &self.datagrams[burst.clone()])?;
             for index in burst {
                 self.slots[index % SLOTS] = Some(index);
                 self.outcome.timings[index].0 = now;
@@ -258,6 +244,28 @@ impl Run<'_> {
         }
         Ok(())
     }
+}
+
+/// Pads the requests to one length (RFC 2866 section 3), so that the kernel takes them as a whole
+/// and cuts them into datagrams late. A route that refuses this gets them one by one.
+fn send_burst(socket: &UdpSocket, requests: &[Vec<u8>]) -> io::Result<()> {
+    const MOST_BYTES: usize = 65_000;
+    let size = requests.iter().map(Vec::len).max().unwrap_or(1);
+    for train in requests.chunks(MOST_BYTES / size) {
+        let mut whole = vec![0; train.len() * size];
+        for (place, request) in whole.chunks_mut(size).zip(train) {
+            place[..request.len()].copy_from_slice(request);
+        }
+        let (whole, cut) =
+            ([IoSlice::new(&whole)], [ControlMessage::UdpGsoSegments(&(size as u16))]);
+        match sendmsg::<()>(socket.as_raw_fd(), &whole, &cut, MsgFlags::empty(), None) {
+            Err(Errno::EINVAL | Errno::EIO | Errno::EMSGSIZE) => {
+                train.iter().try_for_each(|request| socket.send(request).map(drop))?;
+            }
+            result => _ = result?,
+        }
+    }
+    Ok(())
 }
 
 fn connect(server: SocketAddr) -> io::Result<UdpSocket> {
