@@ -1,6 +1,6 @@
 //! Adds events to their calls, and keeps count of all that a transaction does. There is no I/O here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use anyhow::Result;
@@ -75,6 +75,8 @@ pub struct Desk<'a> {
     pub steps: Vec<(ClockStep, Time)>,
     /// Calls in progress that gained an event.
     pub changed: Vec<Bcid>,
+    /// A BCID that was named, and the call that named it.
+    pub links: BTreeSet<(Bcid, Bcid)>,
     pub tally: Tally,
 }
 
@@ -92,6 +94,7 @@ impl<'a> Desk<'a> {
             rejects: Vec::new(),
             steps: Vec::new(),
             changed: Vec::new(),
+            links: BTreeSet::new(),
             tally: Tally::default(),
         }
     }
@@ -123,7 +126,6 @@ impl<'a> Desk<'a> {
         &mut self,
         mut work: Work,
         arrivals: Vec<Arrival>,
-        writes: &mut Writes,
         reports: &mut Vec<(ClockStep, Received)>,
     ) -> Option<Work> {
         // The call leaves the books, and goes back in as it is stored.
@@ -136,7 +138,7 @@ impl<'a> Desk<'a> {
                 continue;
             }
             (work.heard_ms, work.has_news) = (Some(self.now_ms), true);
-            link.into_iter().for_each(|related| writes.link(work.bcid, related));
+            self.links.extend(link.map(|related| (related, work.bcid)));
             if let Some((step, report)) = report {
                 self.steps.push((step, self.time_of(&report).unwrap_or(report.at)));
                 reports.push((step, report));

@@ -22,12 +22,12 @@ use crate::store::clock_steps::{self, Spans};
 use crate::store::ledger::Ledger;
 use crate::store::rejects::Reject;
 
-/// Few enough calls to stay in the processor's cache.
-const LOT: usize = 256;
-const LOTS_AT_ONCE: usize = 3;
+/// Smaller lots pay for more statements, and larger ones fall out of the processor's cache.
+const LOT: usize = 512;
+const LOTS_AT_ONCE: usize = 4;
 
 /// The database is attended to after so many calls, or it would run out of work.
-const STRETCH: usize = 16;
+const STRETCH: usize = 8;
 
 /// A call to work on, and its new events in order of arrival.
 type Job = (Bcid, Vec<Arrival>);
@@ -89,6 +89,7 @@ impl<'a, 'c> Workbench<'a, 'c> {
             ledger.revisit_calls_at(step, *at).await?;
         }
         ledger.head = desk.head;
+        ledger.link(&desk.links).await?;
         ledger.note_changes(&desk.changed).await?;
         ledger.post(desk.postings).await?;
         desk.tally.has_opened_gaps = census::update(ledger, &desk.sightings, desk.settings).await?;
@@ -118,12 +119,12 @@ impl Crew<'_, '_> {
         let bcids: Vec<_> = lot.iter().map(|(bcid, _)| *bcid).collect();
         let taken = self.ledger.lock().await.take_calls(&bcids).await?;
 
-        let (mut calls, mut writes, mut reports) = (Vec::new(), Writes::default(), Vec::new());
+        let (mut calls, mut reports) = (Vec::with_capacity(lot.len()), Vec::new());
         let mut desk = self.desk.lock().await;
         for (number, (bcid, arrivals)) in lot.into_iter().enumerate() {
             pause_at(number).await;
             let work = Work::new(bcid, taken.open(bcid)?, taken.published(bcid)?);
-            calls.extend(desk.prepare(work, arrivals, &mut writes, &mut reports));
+            calls.extend(desk.prepare(work, arrivals, &mut reports));
         }
         drop(desk);
 
@@ -135,7 +136,7 @@ impl Crew<'_, '_> {
         let steps = clock_steps::around(ledger.connection(), &spans).await?;
         drop(ledger);
 
-        let mut desk = self.desk.lock().await;
+        let (mut desk, mut writes) = (self.desk.lock().await, Writes::default());
         for (number, work) in calls.into_iter().enumerate() {
             pause_at(number).await;
             desk.put_away(&work, &steps, &mut writes)?;

@@ -1,7 +1,7 @@
 //! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
 //! back there, or on to `cdrs`, or both.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use correlator::{Cdr, EventSet, Revision, Time, number_key};
@@ -77,7 +77,6 @@ pub struct Writes {
     revisions: Rows,
     superseded: Vec<Bcid>,
     amended: Vec<(Bcid, Vec<u8>)>,
-    links: Vec<(Bcid, Bcid)>,
 }
 
 impl Writes {
@@ -116,10 +115,6 @@ impl Writes {
         self.amended.push((bcid, bytes));
     }
 
-    pub fn link(&mut self, bcid: Bcid, related: Bcid) {
-        self.links.push((related, bcid));
-    }
-
     fn finish_open(&mut self, waiting: &Waiting) {
         self.listed += i64::from(waiting.is_listed);
         (self.open.bigint(waiting.heard_ms).bigint(waiting.wake_ms))
@@ -153,7 +148,7 @@ impl Ledger<'_> {
         Ok(Taken { published: self.rows_of(FIND, &maybe_published).await?, open })
     }
 
-    pub async fn write(&mut self, mut writes: Writes) -> Result<()> {
+    pub async fn write(&mut self, writes: Writes) -> Result<()> {
         if !writes.superseded.is_empty() {
             let query =
                 sqlx::query("UPDATE cdrs SET latest = false WHERE bcid = ANY($1) AND latest");
@@ -162,15 +157,6 @@ impl Ledger<'_> {
         for (bcid, events) in &writes.amended {
             let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
             query.bind(bcid.as_bytes()).bind(events).execute(self.connection()).await?;
-        }
-        let mut links = Rows::default();
-        writes.links.sort_unstable();
-        for (related, bcid) in &writes.links {
-            links
-                .row(3)
-                .day(self.week)
-                .bytes(Some(related.as_bytes()))
-                .bytes(Some(bcid.as_bytes()));
         }
         const INTO_OPEN: &str = concat!(
             "COPY open_calls (",
@@ -184,13 +170,17 @@ impl Ledger<'_> {
         );
         self.open_calls += writes.listed;
         writes.open.send(self.connection(), INTO_OPEN).await?;
-        writes.revisions.send(self.connection(), INTO_CDRS).await?;
-        links
-            .send(
-                self.connection(),
-                "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)",
-            )
-            .await
+        writes.revisions.send(self.connection(), INTO_CDRS).await
+    }
+
+    /// Each pair is a BCID that was named, and the call that named it.
+    pub async fn link(&mut self, links: &BTreeSet<(Bcid, Bcid)>) -> Result<()> {
+        let mut rows = Rows::default();
+        for (related, bcid) in links {
+            rows.row(3).day(self.week).bytes(Some(related.as_bytes())).bytes(Some(bcid.as_bytes()));
+        }
+        let copy = "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)";
+        rows.send(self.connection(), copy).await
     }
 
     async fn rows_of(

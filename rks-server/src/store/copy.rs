@@ -8,8 +8,12 @@ use super::types::{At, Day};
 
 const TEXT_OID: i32 = 25;
 
+/// The server takes a message whole before it starts on it, so rows go in parts of about this size.
+const PART_BYTES: usize = 64 << 10;
+
 #[derive(Default)]
 pub(super) struct Rows {
+    full: Vec<Vec<u8>>,
     bytes: Vec<u8>,
 }
 
@@ -19,6 +23,8 @@ impl Rows {
         if self.bytes.is_empty() {
             // The signature, no flags, and no header extension.
             self.bytes.extend(b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0");
+        } else if self.bytes.len() >= PART_BYTES * 7 / 8 {
+            self.full.push(std::mem::replace(&mut self.bytes, Vec::with_capacity(PART_BYTES)));
         }
         self.bytes.extend(columns.to_be_bytes());
         self
@@ -84,9 +90,8 @@ impl Rows {
         }
         self.bytes.extend((-1i16).to_be_bytes());
         let mut copy = connection.copy_in_raw(statement).await?;
-        // The server takes a message whole before it starts on it.
-        for chunk in self.bytes.chunks(256 << 10) {
-            copy.send(chunk).await?;
+        for part in self.full.into_iter().chain([self.bytes]) {
+            copy.send(part).await?;
         }
         copy.finish().await?;
         Ok(())
