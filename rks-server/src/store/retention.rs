@@ -120,6 +120,7 @@ impl Keeper {
             "DELETE FROM audit WHERE time < $1",
             "DELETE FROM alerts WHERE raised_at < $1 AND id < (SELECT max(id) FROM alerts)",
             "DELETE FROM stats WHERE start < $1 AND grain <> 'day'",
+            "DELETE FROM activity WHERE minute < $1",
             "DELETE FROM batches WHERE delivered_at < $1
                  AND number < (SELECT max(number) FROM batches AS others WHERE profile = batches.profile)",
             "DELETE FROM files WHERE started_at < $1 AND NOT EXISTS (SELECT FROM journal_streams WHERE file = files.id)
