@@ -86,6 +86,7 @@ impl Printer {
             let text = config::decode_text(&start)
                 .ok()
                 .context("this is neither hex nor a file of event messages")?;
+            ensure!(input.read(&mut [0])? == 0, "this is more than 1 MiB of hex");
             return self.hex(&text);
         }
         let input = files::unpacked(Cursor::new(start).chain(input))?;

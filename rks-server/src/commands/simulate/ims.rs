@@ -30,6 +30,7 @@ impl Options {
     pub fn run(self) -> Result<()> {
         ensure!((0.001..=1e4).contains(&self.rate), "--rate must be from 0.001 to 10000");
         let mut pcscf = self.manager.connect(&self.local)?;
+        eprintln!("Making calls in real time. The report follows when the last has ended.");
         let report = simulator::make_ims_calls(
             &mut pcscf,
             self.calls.unwrap_or(u64::MAX),
