@@ -21,9 +21,10 @@ use workload::{Workload, sample_rules, traffic};
 const ROUNDS: u8 = 3;
 
 /// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
-const TUNING: [&str; 5] = [
+const TUNING: [&str; 6] = [
     "shared_buffers=512MB",
     "max_wal_size=4GB",
+    "min_wal_size=2GB",
     "checkpoint_timeout=15min",
     "autovacuum_naptime=10s",
     "random_page_cost=1.1",

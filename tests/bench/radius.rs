@@ -19,7 +19,6 @@ struct Packets {
     single: [Requests; 2],
     batched: [Requests; 2],
     sustained: Workload,
-    paced: Requests,
     opening: Requests,
 }
 
@@ -32,8 +31,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
         lone: Requests::new(traffic(200, 1), 1),
         single: [first(80e3, 1), first(900e3, 1)],
         batched: [first(400e3, 16), first(900e3, 16)],
-        sustained: Workload::new(scaled(420e3) as u64, 0),
-        paced: first(400e3, 1),
+        sustained: Workload::new(scaled(520e3) as u64, 0),
         opening: Requests::new(opening(scaled(500e3) as u64), 16),
     };
     let round = |number| {
@@ -122,7 +120,7 @@ fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figur
     });
     let mut pace = Pace::window(2048);
     pace.per_second = 5.0 * peer_per_s;
-    let paced = on_fresh(postgres, |rks| time_ms(&push(&packets.paced, rks.radius, pace), 99));
+    let paced = on_fresh(postgres, |rks| time_ms(&push(&packets.single[1], rks.radius, pace), 99));
     let (open, memory) = on_fresh(postgres, |rks| {
         push(&packets.opening, rks.radius, Pace::window(WINDOW / 4));
         rks.catch_up(0);

@@ -21,6 +21,8 @@ const TUNING: &str = "
 # Set by rks
 shared_buffers = 512MB
 max_wal_size = 4GB
+# Every commit waits while a new segment is filled with zeros, so old ones are kept for reuse.
+min_wal_size = 2GB
 checkpoint_timeout = 15min
 autovacuum_naptime = 10s
 random_page_cost = 1.1
@@ -179,7 +181,7 @@ pub fn attach(data_dir: &Path) -> Result<(PgConnectOptions, impl Sized + use<>)>
     let is_running = is_running.with_context(|| format!("cannot read {}", folder.display()))?;
     ensure!(
         is_running,
-        "no server is running from {}: start `rks serve`, or give --data-dir",
+        "no embedded database is running in {}: start `rks serve`, or give its --config or --data-dir",
         data_dir.display()
     );
     let home = Home::open(&folder)?;
