@@ -373,6 +373,7 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
 
     standby.sql("postgres", "ALTER SYSTEM SET synchronous_standby_names = 'absent'");
     standby.sql("postgres", "SELECT pg_reload_conf()");
+    wait_for("it to be unready, though no event has come", || readiness(&rks) == 503);
     let stuck = (0..8).map(|number| {
         let statement = format!("SELECT pg_sleep(1); CREATE TABLE t{number} ()");
         Background::start(
@@ -391,4 +392,18 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
     wire.post(&wire.request(&Network::modern().call("A")));
     wait_for("the cause to be logged", || rks.log().contains("waiting for a synchronous standby"));
     assert_eq!((readiness(&rks), wire.listen(Duration::from_millis(1))), (503, None));
+}
+
+#[test]
+fn a_primary_that_returns_as_a_standby_answers_no_query() {
+    let mut postgres = Postgres::start(&[]);
+    let rks = Rks::start(&postgres.config());
+    let folder = postgres.sql("postgres", "SHOW data_directory");
+    postgres.sql("postgres", &format!("COPY (SELECT) TO '{folder}/standby.signal'"));
+    postgres.crash();
+    postgres.resume();
+    assert_eq!(postgres.sql("postgres", "SELECT pg_is_in_recovery()"), "t");
+    assert_eq!(rks.try_get("/v1/status").status, 503);
+    postgres.sql("postgres", "SELECT pg_promote()");
+    wait_for("an answer", || rks.try_get("/v1/status").status == 200);
 }

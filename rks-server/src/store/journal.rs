@@ -59,6 +59,11 @@ impl Writer {
         .bind(body)
         .execute(&mut self.connection)
         .await?;
+        if body.is_empty() {
+            // Only a commit that has logged something waits for the disk, and for the standby.
+            let mark = sqlx::query("SELECT pg_logical_emit_message(true, 'rks', '')");
+            mark.execute(&mut self.connection).await?;
+        }
         self.written += stored.rows_affected() as i64;
         Ok(())
     }
