@@ -172,3 +172,14 @@ fn a_history_is_bounded_and_a_flood_hides_nothing_from_another_rule() {
     desk.call(30, "0044", "5");
     assert_eq!((sizes[0], desk.alerts), (sizes[1], vec!["warning 2".to_owned()]));
 }
+
+#[test]
+fn a_call_is_remembered_only_while_a_rule_counts_it() {
+    let mut desk = Desk::new(&["metric='short_calls'\nwarning=2"]);
+    desk.call(0, "1", "rang");
+    assert_eq!(desk.stored.len(), 1);
+    // The same call, now that its answer has come late.
+    desk.calls -= 1;
+    desk.call(0, "1", "60");
+    assert_eq!(desk.stored.len(), 0);
+}

@@ -267,3 +267,28 @@ fn interception_is_acknowledged_and_never_reaches_the_disk() {
         assert_eq!((on_disk, stored.contains(marker)), (is_kept, is_kept), "{marker}");
     }
 }
+
+#[test]
+fn each_request_of_a_burst_gets_a_datagram_of_its_own() {
+    let rks = Rks::start("[radius]\nlisten = '[::]:0'");
+    for loopback in ["127.0.0.1", "::1"] {
+        let server = SocketAddr::new(loopback.parse().unwrap(), rks.radius.port());
+        let wire = Wire::between(loopback, server);
+        // A Proxy-State makes the reply longer, which ends one train and starts the next.
+        let request = |number: usize| {
+            let mut request = wire.builder(&[]);
+            request.attribute(33, &[7; 9][..1 + number / 40]).unwrap();
+            request.sign(&wire.secret)
+        };
+        let requests: Vec<_> = (0..100).map(request).collect();
+        rks.signal(Signal::SIGSTOP);
+        requests.iter().for_each(|request| wire.post(request));
+        rks.signal(Signal::SIGCONT);
+        let mut replies = Vec::from_iter((0..100).map(|_| wire.listen(PATIENCE).unwrap()));
+        replies.sort_by_key(|(reply, _)| reply[1]);
+        for (number, (reply, from)) in replies.iter().enumerate() {
+            assert_eq!((reply.len(), *from), (23 + number / 40, server));
+            assert!(wire.answers(reply, &requests[number]));
+        }
+    }
+}

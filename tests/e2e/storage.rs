@@ -215,4 +215,7 @@ fn a_call_past_its_limit_has_the_excess_held_and_stalls_no_other() {
     assert_eq!(rks.revision(network.bcid("B"), 1)["status"], "complete");
     assert_eq!(rks.list("/v1/rejects?reason=too_many_events").len(), 3);
     assert_has(&rks.get("/v1/status"), json!({"events": 10_004, "gaps": {"open": 0}}));
+
+    assert_has(&rks.cli(&["replay", "--from", "2026-01-01"]), json!({"released": 0}));
+    assert_has(&crate::audit::reconciliation(&rks), json!({"rejects": 3, "difference": 0}));
 }

@@ -165,3 +165,13 @@ fn a_restarted_manager_modifies_and_ends_the_sessions_of_the_last() {
     rig.pcscf.terminate("call").unwrap();
     assert_eq!(rig.states(), [RESERVED; 2]);
 }
+
+#[test]
+fn the_managers_notes_stay_out_of_the_reconciliation() {
+    let mut rig = Rig::start("");
+    let bcid = rig.pcscf.authorize("call", &answered_call(1)).unwrap().charges[0].bcid;
+    rig.pcscf.terminate("call").unwrap();
+    let events = &complete_record(&rig.rks, bcid, 2)["event_count"];
+    let expected = json!({"received": events, "in_cdrs": events, "difference": 0});
+    assert_has(&crate::audit::reconciliation(&rig.rks), expected);
+}

@@ -84,7 +84,7 @@ fn a_missing_profile_is_pulled_and_no_profile_stops_an_emergency_call() {
     let mut pulled = |rig: &mut Rig, host: u8, reply: Value| {
         std::thread::scope(|scope| {
             let call = scope.spawn(|| code(rig.pcscf.authorize("call", &answered_call(host))));
-            let expected = json!({"Globally-Unique-Address": address(host), "Destination-Host": "tlm.example.net", "Auth-Session-State": 1});
+            let expected = json!({"Globally-Unique-Address": address(host), "Destination-Host": "tlm.example.net", "Destination-Realm": "example.net", "Auth-Session-State": 1});
             assert_has(&tlm.serve(UDR, reply), expected);
             call.join().unwrap()
         })
@@ -167,6 +167,9 @@ fn each_fault_of_a_push_or_a_question_has_its_result() {
         &peer.ask(UDR, json!({"User-Name": "alice"})),
         json!({"Globally-Unique-Address": address(1), "Logical-Access-ID": "line 1"}),
     );
+    let with_unused =
+        json!({"User-Name": "alice", "Data-Reference": 0, "NAS-Port": 1, "Binding-Input-List": {}});
+    assert_eq!(result(&peer.ask(UDR, with_unused)), (2001, 0));
     let mut elsewhere = address(1);
     elsewhere["Address-Realm"] = "other.example.net".into();
 
@@ -228,12 +231,17 @@ fn attachments_are_pushed_in_order_until_the_pd_pe_takes_them() {
     let mut pd = Python::listen("pd.example.net", RU, port);
     pd.wait_until_connected();
     let push = json!({
-        "Destination-Host": "pd.example.net", "Globally-Unique-Address": address(1), "Logical-Access-ID": "line 1",
+        "Destination-Host": "pd.example.net", "Destination-Realm": "example.net", "Globally-Unique-Address": address(1), "Logical-Access-ID": "line 1",
         "Vendor-Specific-Application-Id": {"Vendor-Id": 11_502, "Auth-Application-Id": RU},
         "QoS-Profile": [{"Media-Type": 0, "Maximum-Allowed-Bandwidth-UL": 100}, {"Media-Type": 1, "Maximum-Allowed-Bandwidth-UL": 0}],
     });
     assert_has(&pd.serve(PNR, failure(4001, ETSI)), push.clone());
-    assert_has(&pd.serve(PNR, success()), push);
+    let repeated = pd.serve(PNR, success());
+    assert_has(&repeated, push);
+    assert_eq!(
+        ["Authorization-Lifetime", "Session-Timeout"].map(|avp| repeated.get(avp)),
+        [None; 2]
+    );
 
     let mut pcscf = connect(&rks);
     assert_eq!(
@@ -252,6 +260,26 @@ fn attachments_are_pushed_in_order_until_the_pd_pe_takes_them() {
     assert_eq!(pd.serve(PNR, success())["Logical-Access-ID"], "line 2");
     wait_for("the released subscriber's gates to go", || cmts.gates().is_empty());
     wait_for("the pushes to end", || rks.sql("SELECT count(*) FROM profile_pushes") == "0");
+}
+
+#[test]
+fn a_silent_pd_pe_holds_up_no_other() {
+    let hosts = ["mute.example.net", "pd.example.net"];
+    let peers = hosts.map(|host| {
+        format!("[[pam.peer]]\naddress = '127.0.0.1'\norigin_host = '{host}'\nrole = 'pd_pe'\n")
+    });
+    let cmts = start_cmts(Default::default());
+    let rks = Rks::start(&config(cmts.address(), &format!("[pam.ru]\n{}", peers.concat())));
+    let [_mute, mut pd] = hosts.map(|host| node(&rks, host, RU));
+    for (host, line) in [(1, "line 1"), (2, "line 2")] {
+        let path = format!("/v1/pam/attachments/192.0.2.{host}");
+        rks.send("PUT", &path, json!({"logical_access_id": line}));
+        assert_eq!(pd.serve(PNR, success())["Logical-Access-ID"], line);
+    }
+    // The first push to the other is still under way: it has not been put off for a retry.
+    let leased = "SELECT count(*) FROM profile_pushes
+                  WHERE peer LIKE 'mute%' AND address = '192.0.2.1' AND due_at > now() + '10s'";
+    assert_eq!(rks.sql(leased), "1");
 }
 
 #[test]
