@@ -5,21 +5,26 @@
 //! as fast as a server takes them. [`Pcscf`] and [`cmts::Cmts`] stand on either side of an
 //! application manager.
 
+mod calls;
+mod clock;
 pub mod cmts;
 mod element;
+mod expected;
 mod files;
 mod ims;
 pub mod load;
 mod network;
 mod pcscf;
+mod plan;
 mod script;
+mod standard_calls;
 mod traffic;
 
+pub use expected::{Expected, ExpectedOrigination, ExpectedParties};
 pub use files::write_files;
 pub use ims::{ImsReport, make_ims_calls, sample_call};
 pub use network::{Delivery, DeliveryError, Report, deliver};
 pub use pcscf::{Pcscf, RxError};
-pub use script::Expected;
 pub use traffic::{Emission, Fraud, Profile, Traffic};
 
 /// One message of a stream, whose whole length is in the bytes `length_at` of its header.

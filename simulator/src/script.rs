@@ -1,113 +1,70 @@
 //! The events of one call, as TS 101 909-10 clause 9.1 and PacketCable 1.5 clause 8.1 list them.
 
 use em_codec::{
-    AttributeId as Id, Bcid, Edition, ElementId, ElementType, EventMessage, EventTime, EventType,
-    Feid, Header, QosDescriptor, TerminationCause, TrunkGroup, Zone,
+    AttributeId as Id, Bcid, Edition, ElementId, ElementType, EventMessage, EventType, Feid,
+    Header, QosDescriptor, TerminationCause, Value,
 };
-use jiff::tz::Offset;
-use jiff::{SignedDuration, Timestamp};
-use serde::Serialize;
 
-use crate::Emission;
+use crate::clock::Clocks;
+use crate::expected::Reported;
+use crate::plan::Side::{self, Originating, Terminating};
+use crate::plan::{Plan, Route, USER_BUSY};
+use crate::{Emission, Expected, Profile};
 
 const CMS: ElementType = ElementType::CMS;
 const CMTS: ElementType = ElementType::CMTS;
 const MGC: ElementType = ElementType::MGC;
-
-const ORIGINATING: u64 = 1;
-const TERMINATING: u64 = 2;
-const CARRIER: &str = "0288";
-
-/// A call, before it is told as events.
-#[derive(Clone, Debug)]
-pub(crate) struct Plan {
-    pub route: Route,
-    pub calling: String,
-    pub called: String,
-    pub start: Timestamp,
-    pub ring_ms: i64,
-    /// `None` if nobody answers.
-    pub talk_ms: Option<i64>,
-    pub cause: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Route {
-    OnNet,
-    Outgoing,
-    /// Outgoing, to the number that a database gives.
-    Freephone(String),
-    Emergency,
-    Incoming,
-}
-
-/// What a record should say. The fields have the names and the JSON of the CDR's.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the CDR describes each")]
-pub struct Expected {
-    pub bcid: Bcid,
-    pub status: &'static str,
-    pub direction: &'static str,
-    pub billable: bool,
-    pub category: Option<&'static str>,
-    pub calling_number: String,
-    pub called_number: String,
-    pub start_time: String,
-    pub answer_time: Option<String>,
-    pub answered: bool,
-    pub duration_ms: i64,
-    pub event_count: usize,
-}
 
 /// Tells calls as the events of one edition.
 #[derive(Debug)]
 pub(crate) struct Script {
     edition: Edition,
     site: u8,
+    clocks: Clocks,
     /// For BCIDs and flows.
     counter: u32,
 }
 
 impl Script {
-    pub fn new(edition: Edition, site: u8, first_counter: u32) -> Self {
-        Self { edition, site, counter: first_counter }
+    pub fn new(profile: &Profile, first_counter: u32) -> Self {
+        let (edition, site, clocks) = (profile.edition, profile.site, Clocks::new(profile));
+        Self { edition, site, clocks, counter: first_counter }
     }
 
     pub fn play(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
-        let origin = if plan.route == Route::Incoming { MGC } else { CMS };
-        let destination =
-            if matches!(plan.route, Route::OnNet | Route::Incoming) { CMS } else { MGC };
-        let mut first = self.leg(plan, origin);
+        let mut first = self.leg(plan, Originating);
+        let call_id = first.bcid;
         let legs = if self.edition == Edition::Etsi2001 {
-            first.whole_call(origin, destination);
-            vec![(first, ORIGINATING)]
+            first.whole_call();
+            vec![first]
         } else {
-            let mut second = self.leg(plan, destination);
-            first.half(origin, ORIGINATING, second.bcid);
-            second.half(destination, TERMINATING, first.bcid);
-            vec![(first, ORIGINATING), (second, TERMINATING)]
+            let mut second = self.leg(plan, Terminating);
+            first.half(second.bcid);
+            second.half(first.bcid);
+            vec![first, second]
         };
-        let records = legs.iter().map(|(leg, side)| leg.expected(*side)).collect();
-        (legs.into_iter().flat_map(|(leg, _)| leg.events).collect(), records)
+        let expected = |leg: &Leg| {
+            Expected::new(plan, self.edition, leg.side, leg.bcid, call_id, leg.reported)
+        };
+        let records = legs.iter().map(expected).collect();
+        (legs.into_iter().flat_map(|leg| leg.events).collect(), records)
     }
 
-    fn leg<'a>(&mut self, plan: &'a Plan, maker: ElementType) -> Leg<'a> {
+    fn leg<'a>(&mut self, plan: &'a Plan, side: Side) -> Leg<'a> {
         self.counter = self.counter.wrapping_add(2);
-        // A 2001 header has no zone, and a server takes it for UTC unless told otherwise.
-        let is_2001 = self.edition == Edition::Etsi2001;
-        let offset = if is_2001 { Offset::UTC } else { Offset::constant(-5) };
-        let zone = (!is_2001).then(|| Zone::new(offset, false));
-        let bcid = Bcid::new(plan.start, element_id(maker, self.site), zone, self.counter);
+        let maker = plan.controller(side);
+        let clock = self.clocks.of(maker);
+        let made_at = plan.at(plan.times(side).start_ms + clock.error_ms);
         Leg {
             plan,
             edition: self.edition,
             site: self.site,
-            offset,
-            zone,
-            bcid,
+            clocks: self.clocks,
+            side,
+            bcid: Bcid::new(made_at, element_id(maker, self.site), clock.zone, self.counter),
             flow: self.counter.into(),
             events: Vec::new(),
+            reported: Reported::default(),
         }
     }
 }
@@ -123,67 +80,63 @@ fn element_id(element_type: ElementType, site: u8) -> ElementId {
     )
 }
 
-/// The events under one BCID. Times are milliseconds from the call's start.
+/// The events under one BCID. Times are true milliseconds from the call's start.
 struct Leg<'a> {
     plan: &'a Plan,
     edition: Edition,
     site: u8,
-    offset: Offset,
-    zone: Option<Zone>,
+    clocks: Clocks,
+    /// The side that made the BCID.
+    side: Side,
     bcid: Bcid,
     flow: u64,
     events: Vec<Emission>,
+    reported: Reported,
 }
 
 /// Signalling ends this long after the parties do.
 const CLEARING_MS: i64 = 120;
 
 impl Leg<'_> {
-    fn whole_call(&mut self, origin: ElementType, destination: ElementType) {
+    fn whole_call(&mut self) {
         let plan = self.plan;
-        let (routing, end_ms) = (self.routing(), self.end_ms());
-        self.signaling_start(origin, ORIGINATING);
+        self.signaling_start();
         self.query();
-        if origin == MGC || destination == MGC {
-            self.interconnect();
+        if let Some(side) = plan.off_net_side() {
+            self.interconnect(side);
         }
         if plan.talk_ms.is_some() {
-            let ends = [(ORIGINATING, origin), (TERMINATING, destination)];
-            for (side, _) in ends.into_iter().filter(|(_, element)| *element == CMS) {
-                let (qos, flow) = (self.qos(3), self.flow + side - 1);
-                self.emit(plan.ring_ms - 40, CMTS, EventType::QOS_RESERVE, |event| {
-                    event
-                        .with(Id::DIRECTION_INDICATOR, side)
-                        .with(Id::MTA_UDP_PORTNUM, 53_456 + side)
-                        .with(Id::QOS_DESCRIPTOR, qos)
-                });
-                self.emit(end_ms + 60, CMTS, EventType::QOS_RELEASE, |event| {
-                    event.with(Id::DIRECTION_INDICATOR, side).with(Id::SF_ID, flow)
-                });
+            for side in [Originating, Terminating] {
+                if plan.controller(side) == CMS {
+                    self.flow_of_2001(side);
+                }
             }
-            self.emit(plan.ring_ms, destination, EventType::CALL_ANSWER, |event| {
-                (event
-                    .with(Id::CALLED_PARTY_NUMBER, &*plan.called)
-                    .with(Id::ROUTING_NUMBER, &*routing))
-                .with(Id::CHARGE_NUMBER, &*plan.calling)
-                .with(Id::LOCATION_ROUTING_NUMBER, &*routing)
+            let (answer_ms, routing) = (plan.times(Terminating).answer_ms, plan.routing_number());
+            self.emit(answer_ms, plan.controller(Terminating), EventType::CALL_ANSWER, |event| {
+                (event.with(Id::CALLED_PARTY_NUMBER, &*plan.called))
+                    .with(Id::ROUTING_NUMBER, routing)
+                    .with(Id::CHARGE_NUMBER, plan.payer())
+                    .with(Id::LOCATION_ROUTING_NUMBER, routing)
             });
-            self.disconnect(origin);
+            // Only the side that first detects the end reports it (clause 10.13).
+            self.disconnect(plan.releasing_side());
         }
+        let (origin, end_ms) = (plan.controller(Originating), plan.times(Originating).end_ms);
         self.emit(end_ms + CLEARING_MS, origin, EventType::SIGNALING_STOP, |event| {
-            let event = event.with(Id::DIRECTION_INDICATOR, ORIGINATING);
+            let event = event.with(Id::DIRECTION_INDICATOR, Originating as u64);
             if origin == CMS { event.with(Id::MTA_ENDPOINT_NAME, "aaln/1") } else { event }
         });
     }
 
-    fn half(&mut self, element: ElementType, side: u64, other: Bcid) {
-        let plan = self.plan;
-        self.signaling_start(element, side);
-        if side == ORIGINATING {
+    fn half(&mut self, other: Bcid) {
+        let (plan, side) = (self.plan, self.side);
+        let (element, times) = (plan.controller(side), plan.times(side));
+        self.signaling_start();
+        if side == Originating {
             self.query();
         }
         if element == MGC {
-            self.interconnect();
+            self.interconnect(side);
         } else {
             self.flows();
         }
@@ -191,34 +144,49 @@ impl Leg<'_> {
             event.with(Id::RELATED_BCID, other).with(Id::FEID, Feid::new("example.net"))
         };
         if plan.talk_ms.is_some() {
-            self.emit(plan.ring_ms, element, EventType::CALL_ANSWER, |event| {
-                with_other_half(event.with(Id::CHARGE_NUMBER, &*plan.calling))
+            // Table 26 fills Charge_Number only for a collect call, a third party and the like.
+            let charge_number = match &plan.numbering {
+                Some(numbering) => numbering.other_payer.as_deref().unwrap_or_default(),
+                None => plan.payer(),
+            };
+            self.emit(times.answer_ms, element, EventType::CALL_ANSWER, |event| {
+                with_other_half(event.with(Id::CHARGE_NUMBER, charge_number))
             });
-            self.disconnect(element);
+            self.disconnect(side);
         }
-        self.emit(self.end_ms() + CLEARING_MS, element, EventType::SIGNALING_STOP, |event| {
+        self.emit(times.end_ms + CLEARING_MS, element, EventType::SIGNALING_STOP, |event| {
             with_other_half(
                 event.with(Id::CALL_TERMINATION_CAUSE, TerminationCause::new(1, plan.cause)),
             )
         });
     }
 
-    fn signaling_start(&mut self, element: ElementType, side: u64) {
-        let (plan, routing, trunk) = (self.plan, self.routing(), self.trunk_group());
-        let is_2001 = self.edition == Edition::Etsi2001;
-        self.emit(0, element, EventType::SIGNALING_START, |mut event| {
-            event = (event.with(Id::DIRECTION_INDICATOR, side))
+    fn signaling_start(&mut self) {
+        let (plan, side) = (self.plan, self.side);
+        let (element, is_2001) = (plan.controller(side), self.edition == Edition::Etsi2001);
+        self.emit(plan.times(side).start_ms, element, EventType::SIGNALING_START, |mut event| {
+            event = (event.with(Id::DIRECTION_INDICATOR, side as u64))
                 .with(Id::CALLING_PARTY_NUMBER, &*plan.calling)
                 .with(Id::CALLED_PARTY_NUMBER, &*plan.called);
             if !is_2001 {
-                event = event.with(Id::ROUTING_NUMBER, &*routing);
+                event = event.with(Id::ROUTING_NUMBER, plan.routing_number());
             }
-            match element {
+            event = match element {
                 CMS => event.with(Id::MTA_ENDPOINT_NAME, "aaln/1"),
-                _ => event
-                    .with(Id::CARRIER_IDENTIFICATION_CODE, CARRIER)
-                    .with(Id::TRUNK_GROUP_ID, trunk),
+                _ => with_trunk(event, plan),
+            };
+            let Some(numbering) = &plan.numbering else { return event };
+            // Table 20 has the JIP from all but a terminating MGC, and the rest from the origin.
+            if side == Originating || element == CMS {
+                let jip = numbering.jip.as_deref();
+                event = with_optional(event, Id::JURISDICTION_INFORMATION_PARAMETER, jip);
             }
+            if side == Originating {
+                event = with_optional(event, Id::INTL_CODE, numbering.intl_code);
+                event = with_optional(event, Id::DIAL_AROUND_CODE, numbering.dial_around_code);
+                event = with_optional(event, Id::BILLING_TYPE, numbering.billing_type);
+            }
+            event
         });
     }
 
@@ -232,21 +200,42 @@ impl Leg<'_> {
         });
     }
 
-    fn interconnect(&mut self) {
-        let (routing, trunk) = (self.routing(), self.trunk_group());
-        let with_trunk = |event: EventMessage| {
-            event
-                .with(Id::CARRIER_IDENTIFICATION_CODE, CARRIER)
-                .with(Id::TRUNK_GROUP_ID, trunk.clone())
-        };
-        self.emit(80, MGC, EventType::INTERCONNECT_START, |event| {
-            with_trunk(event).with(Id::ROUTING_NUMBER, &*routing)
+    fn interconnect(&mut self, side: Side) {
+        let (plan, times) = (self.plan, self.plan.times(side));
+        // A terminating MGC reports the start only after an ACM or ANM (1.5 clause 9.10), and a
+        // busy line gives neither.
+        let omits_start = plan.numbering.is_some()
+            && self.edition != Edition::Etsi2001
+            && side == Terminating
+            && plan.cause == USER_BUSY;
+        if !omits_start {
+            self.emit(times.start_ms + 80, MGC, EventType::INTERCONNECT_START, |event| {
+                with_trunk(event, plan).with(Id::ROUTING_NUMBER, plan.routing_number())
+            });
+        }
+        self.emit(times.end_ms + 90, MGC, EventType::INTERCONNECT_STOP, |event| {
+            with_trunk(event, plan)
         });
-        self.emit(self.end_ms() + 90, MGC, EventType::INTERCONNECT_STOP, with_trunk);
+    }
+
+    /// The 2001 edition reports one flow for each side, once it is committed.
+    fn flow_of_2001(&mut self, side: Side) {
+        let (times, direction) = (self.plan.times(side), side as u64);
+        let (qos, flow) = (self.qos(3), self.flow + direction - 1);
+        self.emit(times.answer_ms - 40, CMTS, EventType::QOS_RESERVE, |event| {
+            event
+                .with(Id::DIRECTION_INDICATOR, direction)
+                .with(Id::MTA_UDP_PORTNUM, 53_456 + direction)
+                .with(Id::QOS_DESCRIPTOR, qos)
+        });
+        self.emit(times.end_ms + 60, CMTS, EventType::QOS_RELEASE, |event| {
+            event.with(Id::DIRECTION_INDICATOR, direction).with(Id::SF_ID, flow)
+        });
     }
 
     /// One flow upstream and one downstream.
     fn flows(&mut self) {
+        let times = self.plan.times(self.side);
         for direction in [1, 2] {
             let flow = self.flow + direction - 1;
             let named = |event: EventMessage| {
@@ -257,26 +246,26 @@ impl Leg<'_> {
                     named(event).with(Id::MTA_UDP_PORTNUM, 53_456u64).with(Id::QOS_DESCRIPTOR, qos)
                 }
             };
-            self.emit(50, CMTS, EventType::QOS_RESERVE, opened(self.qos(1)));
+            self.emit(times.start_ms + 50, CMTS, EventType::QOS_RESERVE, opened(self.qos(1)));
             if self.plan.talk_ms.is_some() {
-                self.emit(self.plan.ring_ms - 40, CMTS, EventType::QOS_COMMIT, opened(self.qos(3)));
+                self.emit(times.answer_ms - 40, CMTS, EventType::QOS_COMMIT, opened(self.qos(3)));
             }
-            self.emit(self.end_ms() + 60, CMTS, EventType::QOS_RELEASE, named);
+            self.emit(times.end_ms + 60, CMTS, EventType::QOS_RELEASE, named);
         }
     }
 
-    fn disconnect(&mut self, element: ElementType) {
-        if self.has_disconnect(element) {
-            let cause = TerminationCause::new(1, self.plan.cause);
-            self.emit(self.end_ms(), element, EventType::CALL_DISCONNECT, |event| {
-                event.with(Id::CALL_TERMINATION_CAUSE, cause)
-            });
+    fn disconnect(&mut self, side: Side) {
+        let (plan, element) = (self.plan, self.plan.controller(side));
+        // A CMS does not report that an emergency caller hung up (TS 101 909-10 clause 10.13).
+        if plan.route == Route::Emergency && element == CMS && plan.releasing_side() == side {
+            return;
         }
-    }
-
-    /// A CMS reports no disconnect of an emergency call (TS 101 909-10 clause 10.13).
-    fn has_disconnect(&self, element: ElementType) -> bool {
-        self.plan.route != Route::Emergency || element != CMS
+        // In 2001 both sides share a BCID, so the event may say which of them reports.
+        let names_side = self.edition == Edition::Etsi2001 && plan.signaling.is_some();
+        self.emit(plan.times(side).end_ms, element, EventType::CALL_DISCONNECT, |event| {
+            with_optional(event, Id::DIRECTION_INDICATOR, names_side.then_some(side as u64))
+                .with(Id::CALL_TERMINATION_CAUSE, TerminationCause::new(1, plan.cause))
+        });
     }
 
     fn emit(
@@ -286,63 +275,17 @@ impl Leg<'_> {
         event_type: EventType,
         fill: impl FnOnce(EventMessage) -> EventMessage,
     ) {
-        let at = self.at(after_ms);
-        let time = EventTime::new(self.offset.to_datetime(at));
+        let clock = self.clocks.of(element);
+        let stamp_ms = after_ms + clock.error_ms;
+        let time = clock.local_time(self.plan.at(stamp_ms));
         let mut header = Header::new(self.bcid, event_type, element_id(element, self.site), time);
-        (header.element_type, header.zone) = (element, self.zone);
+        (header.element_type, header.zone) = (element, clock.zone);
         if self.plan.route == Route::Emergency {
             header.priority = u8::MAX;
         }
-        self.events.push(Emission { at, event: fill(EventMessage::new(header)) });
-    }
-
-    fn expected(&self, side: u64) -> Expected {
-        let plan = self.plan;
-        let shown = |after_ms| format!("{:.3}", self.at(after_ms));
-        let controller = self.events.first().map_or(CMS, |first| first.event.header.element_type);
-        let overrun_ms = if self.has_disconnect(controller) { 0 } else { CLEARING_MS };
-        Expected {
-            bcid: self.bcid,
-            status: "complete",
-            direction: if side == ORIGINATING { "originating" } else { "terminating" },
-            billable: side == ORIGINATING && plan.talk_ms.is_some(),
-            category: match plan.route {
-                Route::Emergency => Some("emergency"),
-                Route::Freephone(_) => Some("freephone"),
-                _ => None,
-            },
-            calling_number: plan.calling.clone(),
-            called_number: plan.called.clone(),
-            start_time: shown(0),
-            answer_time: plan.talk_ms.map(|_| shown(plan.ring_ms)),
-            answered: plan.talk_ms.is_some(),
-            duration_ms: plan.talk_ms.map_or(0, |talk_ms| talk_ms + overrun_ms),
-            event_count: self.events.len(),
-        }
-    }
-
-    fn at(&self, after_ms: i64) -> Timestamp {
-        self.plan.start.checked_add(SignedDuration::from_millis(after_ms)).unwrap_or(Timestamp::MAX)
-    }
-
-    fn end_ms(&self) -> i64 {
-        self.plan.ring_ms + self.plan.talk_ms.unwrap_or(0)
-    }
-
-    fn routing(&self) -> String {
-        match &self.plan.route {
-            Route::Freephone(returned) => returned.clone(),
-            _ => self.plan.called.clone(),
-        }
-    }
-
-    fn trunk_group(&self) -> TrunkGroup {
-        let number = match self.plan.route {
-            Route::Emergency => "9110",
-            Route::Incoming => "2001",
-            _ => "1001",
-        };
-        TrunkGroup::new(3, number)
+        self.reported.add(event_type, stamp_ms);
+        let event = fill(EventMessage::new(header));
+        self.events.push(Emission { at: self.plan.at(after_ms), event });
     }
 
     /// G.711 in 20 ms packets, with an unsolicited grant for each.
@@ -357,5 +300,21 @@ impl Leg<'_> {
             .into_iter()
             .try_fold(plain.clone(), |qos, (name, value)| qos.with(name, value))
             .unwrap_or(plain)
+    }
+}
+
+fn with_trunk(event: EventMessage, plan: &Plan) -> EventMessage {
+    with_optional(event, Id::CARRIER_IDENTIFICATION_CODE, plan.carrier())
+        .with(Id::TRUNK_GROUP_ID, plan.trunk_group())
+}
+
+fn with_optional<'a>(
+    event: EventMessage,
+    id: Id,
+    value: Option<impl Into<Value<'a>>>,
+) -> EventMessage {
+    match value {
+        Some(value) => event.with(id, value),
+        None => event,
     }
 }

@@ -1,4 +1,4 @@
-//! Makes up calls, and merges their events into one stream in order of time.
+//! Starts a profile's calls, and merges their events into one stream in order of time.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -6,7 +6,10 @@ use em_codec::{Edition, ElementType, EventMessage};
 use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
 
-use crate::script::{Expected, Plan, Route, Script};
+use crate::plan::Signaling;
+use crate::script::Script;
+use crate::standard_calls::StandardCalls;
+use crate::{Expected, calls};
 
 /// What traffic to make. The same profile always gives the same bytes.
 #[derive(Clone, Debug)]
@@ -28,6 +31,16 @@ pub struct Profile {
     pub site: u8,
     /// Makes every call part of a fraud.
     pub fraud: Option<Fraud>,
+    /// Reports numbers as PacketCable 1.5 clause 9 says: no dialling prefix, Intl_Code and
+    /// Dial_Around_Code where they apply, and a blank Charge_Number unless somebody else pays. A
+    /// busy outgoing call has no Interconnect_Start. [`Expected`] gains the fields that follow.
+    ///
+    /// The 2001 edition has neither code, so a number abroad has a `+`. Its Charge_Number always
+    /// names the payer.
+    pub standard_numbers: bool,
+    /// Lets either side hang up first, delays signalling between the sides, and gives each element
+    /// its own time zone and a fixed clock error. The 2001 edition has no zones, and stays in UTC.
+    pub varied_elements: bool,
 }
 
 /// A pattern that fraud rules should catch.
@@ -52,6 +65,8 @@ impl Profile {
             first_sequence: 1,
             site: 0,
             fraud: None,
+            standard_numbers: false,
+            varied_elements: false,
         }
     }
 
@@ -70,7 +85,7 @@ impl Profile {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Emission {
-    /// When.
+    /// The true time. The event's own stamp includes the error of its element's clock.
     pub at: Timestamp,
     /// The event, numbered by its element.
     pub event: EventMessage,
@@ -81,6 +96,8 @@ pub struct Emission {
 pub struct Traffic {
     profile: Profile,
     rng: Rng,
+    /// Is separate so that `varied_elements` does not change which calls are made.
+    signaling_rng: Rng,
     script: Script,
     started: u64,
     /// By time, then by order of making.
@@ -93,10 +110,12 @@ impl Traffic {
     /// Starts at the first call.
     pub fn new(profile: Profile) -> Self {
         let mut rng = Rng::with_seed(profile.seed);
-        let script = Script::new(profile.edition, profile.site, rng.u32(..1 << 30));
+        let script = Script::new(&profile, rng.u32(..1 << 30));
+        let signaling_rng = Rng::with_seed(!profile.seed);
         Self {
             profile,
             rng,
+            signaling_rng,
             script,
             started: 0,
             waiting: BTreeMap::new(),
@@ -118,10 +137,16 @@ impl Traffic {
 
     fn make_call(&mut self) -> Option<(Vec<Emission>, Vec<Expected>)> {
         let start = self.next_start()?;
-        let plan = match self.profile.fraud {
-            None => ordinary_call(start, &mut self.rng),
-            Some(fraud) => fraudulent_call(fraud, start, &mut self.rng),
+        let (edition, rng) = (self.profile.edition, &mut self.rng);
+        let mut plan = match (self.profile.fraud, self.profile.standard_numbers) {
+            (None, false) => calls::ordinary(start, rng),
+            (None, true) => StandardCalls { edition, rng }.ordinary(start),
+            (Some(fraud), false) => calls::fraudulent(fraud, start, rng),
+            (Some(fraud), true) => StandardCalls { edition, rng }.fraudulent(fraud, start),
         };
+        if self.profile.varied_elements {
+            plan.signaling = Some(Signaling::random(&plan, &mut self.signaling_rng));
+        }
         self.started += 1;
         Some(self.script.play(&plan))
     }
@@ -144,56 +169,5 @@ impl Iterator for Traffic {
             self.sequences.entry(event.header.element_type).or_insert(self.profile.first_sequence);
         event.header.sequence = std::mem::replace(next, next.wrapping_add(1));
         Some(Emission { at, event })
-    }
-}
-
-/// Every number is in the 555 exchange, so that none is a real subscriber's.
-fn ordinary_call(start: Timestamp, rng: &mut Rng) -> Plan {
-    let mut number =
-        |areas: std::ops::Range<u32>| format!("{}555{:04}", rng.u32(areas), rng.u32(..10_000));
-    let (subscriber, neighbour, stranger) = (number(201..220), number(201..220), number(301..800));
-    let (route, calling, called) = match rng.u8(..100) {
-        0..25 => (Route::OnNet, subscriber, neighbour),
-        25..58 => (Route::Outgoing, subscriber, stranger),
-        58..60 => (Route::Outgoing, subscriber, format!("01144{stranger}")),
-        60..64 => (Route::Freephone(stranger), subscriber, format!("80055501{:02}", rng.u8(..100))),
-        64 => (Route::Emergency, subscriber, "911".to_owned()),
-        _ => (Route::Incoming, stranger, subscriber),
-    };
-    let is_answered = route == Route::Emergency || rng.u8(..100) < 75;
-    // Most calls are short, and a few are long.
-    let talk_ms = 5000 + (rng.f64().powi(3) * 595_000.0) as i64;
-    Plan {
-        route,
-        calling,
-        called,
-        start,
-        ring_ms: rng.i64(2000..25_000),
-        talk_ms: is_answered.then_some(talk_ms),
-        cause: if is_answered { 16 } else { [17, 19, 19, 21][rng.usize(..4)] },
-    }
-}
-
-/// No country has the code 999.
-fn fraudulent_call(fraud: Fraud, start: Timestamp, rng: &mut Rng) -> Plan {
-    match fraud {
-        Fraud::RevenueShare => Plan {
-            route: Route::Outgoing,
-            calling: "2015550166".to_owned(),
-            called: format!("011999555{:04}", rng.u32(..10_000)),
-            start,
-            ring_ms: rng.i64(500..2000),
-            talk_ms: Some(rng.i64(1_800_000..3_600_000)),
-            cause: 16,
-        },
-        Fraud::OneRing => Plan {
-            route: Route::Incoming,
-            calling: "+9995550142".to_owned(),
-            called: format!("{}555{:04}", rng.u32(201..220), rng.u32(..10_000)),
-            start,
-            ring_ms: rng.i64(800..2500),
-            talk_ms: None,
-            cause: 16,
-        },
     }
 }
