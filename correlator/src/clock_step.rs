@@ -1,4 +1,4 @@
-//! Corrects a call's duration for the steps that Time_Change events report.
+//! The steps of elements' clocks that Time_Change events report.
 
 use std::collections::HashMap;
 
@@ -6,7 +6,6 @@ use em_codec::{AttributeId, ElementId, ElementType, EventMessage, EventType, Val
 use jiff::tz::Offset;
 
 use crate::Time;
-use crate::timeline::{Timed, offset_ms, precedes};
 
 /// One step of an element's clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,11 +21,17 @@ pub struct ClockStep {
     pub local: Time,
     /// Negative for a step back.
     pub adjustment_ms: i64,
+    /// What its header says of daylight saving, if it has a zone.
+    pub(crate) is_daylight_saving: Option<bool>,
 }
 
 impl ClockStep {
     /// No clock is wrong by more than two centuries.
     const MAX_MS: i64 = 200 * 366 * 86_400_000;
+
+    /// A step can bear on a call only if its [`local_span`](Self::local_span) comes this close to
+    /// the sender's stamps. Several steps in one call can take the clock well away from those.
+    pub const REACH_MS: i64 = 86_400_000;
 
     /// The step that an event reports, if it is a Time_Change that moved the clock.
     pub fn of(event: &EventMessage) -> Option<Self> {
@@ -41,6 +46,7 @@ impl ClockStep {
             sequence: header.sequence,
             local: Time::from_local(header.time.civil().ok()?, Offset::UTC),
             adjustment_ms,
+            is_daylight_saving: header.zone.map(|zone| zone.is_daylight_saving()),
         };
         (1..Self::MAX_MS.cast_unsigned()).contains(&adjustment_ms.unsigned_abs()).then_some(step)
     }
@@ -52,8 +58,14 @@ impl ClockStep {
         (self.local.plus_ms(-size_ms), self.local.plus_ms(size_ms))
     }
 
-    fn before(&self) -> Time {
+    /// The clock just before the step.
+    pub(crate) fn before(&self) -> Time {
         self.local.plus_ms(-self.adjustment_ms)
+    }
+
+    /// An element reports one step to each of its servers, and in each of its roles.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.adjustment_ms == other.adjustment_ms && self.local.ms_since(other.local).abs() <= 100
     }
 }
 
@@ -72,119 +84,8 @@ impl Extend<ClockStep> for ClockSteps {
     }
 }
 
-/// How far a Time_Change's stamp may lie from the moment of the step.
-const SLACK_MS: i64 = 2000;
-
-const CLOSING: [EventType; 3] =
-    [EventType::CALL_DISCONNECT, EventType::INTERCONNECT_STOP, EventType::SIGNALING_STOP];
-
 impl ClockSteps {
-    /// By how much the clock that stamped `from` was stepped before `to`, less any change of
-    /// offset, which the conversion to UTC has already taken into account.
-    pub(crate) fn stepped_ms(&self, from: &Timed<'_>, to: &Timed<'_>, call: &[Timed<'_>]) -> i64 {
-        let Some(known) = self.0.get(&from.element_id()) else { return 0 };
-        // The element's change of offset over the whole call, since it may number a Time_Change
-        // just after an event that it has already stamped on the new clock.
-        let offsets = || {
-            call.iter()
-                .filter(|event| event.element_id() == from.element_id())
-                .map(|event| offset_ms(event.offset))
-        };
-        let shift_ms =
-            offsets().next_back().zip(offsets().next()).map_or(0, |(last, first)| last - first);
-
-        // If another sender reports the end, this one's own last word shows which steps came before.
-        let closes = |event: &&Timed<'_>| {
-            from.is_numbered_before(event) && CLOSING.contains(&event.header.event_type)
-        };
-        let bound =
-            Some(to).filter(|to| from.is_numbered_before(to)).or_else(|| call.iter().rfind(closes));
-        let mut steps =
-            bound.map_or(Vec::new(), |bound| between_by_number(known, from, bound, shift_ms.abs()));
-        // A combined CMS and MGC has one clock, and may report its step in the other role alone.
-        let is_numbered = |step: &ClockStep| {
-            let in_own_role = |own: &&ClockStep| own.element_type == from.header.element_type;
-            bound.is_some() && known.iter().filter(in_own_role).any(|own| is_same(own, step))
-        };
-        steps.extend(between_by_time(known, from, to).filter(|step| !is_numbered(step)));
-        steps.sort_by_key(|step| (step.adjustment_ms, step.local));
-        steps.dedup_by(|a, b| is_same(a, b));
-
-        let total_ms: i64 = steps.iter().map(|step| step.adjustment_ms).sum();
-        let is_the_shift =
-            |step: &ClockStep| (step.adjustment_ms - shift_ms).abs() <= step.adjustment_ms.abs();
-        total_ms - if steps.iter().any(is_the_shift) { shift_ms } else { 0 }
+    pub(crate) fn of(&self, element: ElementId) -> &[ClockStep] {
+        self.0.get(&element).map_or(&[], Vec::as_slice)
     }
-
-    /// The sender's report of the step back by `shift_ms` that repeats this event's local time.
-    pub(crate) fn daylight_shift_near(
-        &self,
-        event: &Timed<'_>,
-        shift_ms: i64,
-    ) -> Option<&ClockStep> {
-        self.0.get(&event.element_id())?.iter().find(|step| {
-            step.element_type == event.header.element_type
-                && (step.adjustment_ms + shift_ms).abs() <= SLACK_MS
-                && step.local.ms_since(event.local()).abs() <= shift_ms + SLACK_MS
-        })
-    }
-}
-
-/// Sequence numbers give the order. The times then weed out steps from another boot of the
-/// element, in which the same numbers were used.
-fn between_by_number(
-    known: &[ClockStep],
-    from: &Timed<'_>,
-    to: &Timed<'_>,
-    shift_ms: i64,
-) -> Vec<ClockStep> {
-    let (first, last) = (from.header.sequence, to.header.sequence);
-    let is_own = |step: &&ClockStep| step.element_type == from.header.element_type;
-    let is_between =
-        |step: &&ClockStep| precedes(first, step.sequence) && precedes(step.sequence, last);
-    let mut steps: Vec<_> = known.iter().filter(is_own).filter(is_between).copied().collect();
-    steps.sort_by_key(|step| step.sequence.wrapping_sub(first));
-
-    let slack_ms = SLACK_MS + shift_ms;
-    let mut ceiling = to.local();
-    steps.reverse();
-    steps.retain(|step| {
-        let earliest = step.local.min(step.local.plus_ms(step.adjustment_ms));
-        let fits = earliest.ms_since(ceiling) <= slack_ms;
-        ceiling = if fits { step.before().max(ceiling) } else { ceiling };
-        fits
-    });
-    let mut floor = from.local();
-    steps.reverse();
-    steps.retain(|step| {
-        let fits = floor.ms_since(step.local.max(step.before())) <= slack_ms;
-        floor = if fits { step.local.min(floor) } else { floor };
-        fits
-    });
-    steps
-}
-
-/// Where sequence numbers cannot bound the span. A step back makes the clock pass the same times
-/// again, so it counts only if the call was still up on the old clock too, or seems to end before
-/// it began.
-fn between_by_time(
-    known: &[ClockStep],
-    from: &Timed<'_>,
-    to: &Timed<'_>,
-) -> impl Iterator<Item = ClockStep> {
-    let start = from.local();
-    let end = if from.element_id() == to.element_id() {
-        to.local()
-    } else {
-        to.at.plus_ms(offset_ms(from.offset))
-    };
-    let is_between = move |step: &ClockStep| {
-        step.before() >= start && step.local <= end && (step.before() <= end || end < start)
-    };
-    known.iter().copied().filter(is_between)
-}
-
-/// An element reports one step to each of its servers, and in each of its roles.
-fn is_same(a: &ClockStep, b: &ClockStep) -> bool {
-    a.adjustment_ms == b.adjustment_ms && a.local.ms_since(b.local).abs() <= 100
 }

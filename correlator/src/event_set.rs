@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use em_codec::{ElementId, EventMessage, EventTime, EventType, Note, Reader};
+use em_codec::{Bcid, ElementId, EventMessage, EventTime, EventType, Note, Reader};
 
 use crate::Time;
 
@@ -195,6 +195,11 @@ impl EventSet {
         let notes =
             self.iter().map(|received| &received.event).filter(|event| Note::is(&event.header));
         notes.max_by_key(|note| note.header.sequence).map(Note::of)
+    }
+
+    /// The BCID of its members, if it has any.
+    pub fn bcid(&self) -> Option<Bcid> {
+        self.members.first().map(|first| first.event.header.bcid)
     }
 
     /// How many members there are.

@@ -1,15 +1,16 @@
 //! Turns the event messages (EMs) of one Billing Correlation ID into a call detail record (CDR).
 //!
-//! [`Call::read`] is a pure function of an [`EventSet`], the senders' clock steps and the
-//! [`Rules`], so neither duplicates nor the order of arrival can change a record. The crate does
-//! no I/O and reads no clock: time is always an argument.
+//! [`Call::read_joined`] is a pure function of an [`EventSet`], that of the call's other half, the
+//! senders' clock steps, the [`Rules`] and the numbering plan. So neither duplicates nor the order
+//! of arrival can change a record. The crate does no I/O and reads no clock: time is always an
+//! argument.
 
 mod call;
 pub mod cdr;
 mod clock_step;
 mod event_set;
 pub mod fraud;
-mod number;
+pub mod numbering;
 mod revision;
 mod rules;
 pub mod sequence;
@@ -23,7 +24,7 @@ pub use call::{Call, Context};
 pub use cdr::Cdr;
 pub use clock_step::{ClockStep, ClockSteps};
 pub use event_set::{EventSet, Insertion, Received, Source};
-pub use number::number_key;
+pub use numbering::number_key;
 pub use revision::{Change, Digest, FeedHead, Previous, Revision};
 pub use rules::{Dictionary, Rules};
 pub use service_clock::ServiceClock;

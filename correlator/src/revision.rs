@@ -3,27 +3,15 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 use utoipa::ToSchema;
 
 use crate::Cdr;
-
-/// Fields that describe a revision and not its call.
-const BOOKKEEPING: [&str; 7] = [
-    "revision",
-    "position",
-    "digest",
-    "replaces",
-    "duration_delta_ms",
-    "billing_changed",
-    "rules_version",
-];
-
-/// Fields that no bill depends on.
-const DETAIL: [&str; 6] =
-    ["missing", "warnings", "elements", "event_count", "priority", "media_statistics"];
+use crate::call::CLOCK_WARNINGS;
+use crate::cdr::{Field, Role, Status};
+use crate::toml_file::parsed;
 
 /// SHA-256 of the previous digest's 32 bytes, then a record's JSON with zeros for its own digest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,6 +36,12 @@ impl FromStr for Digest {
 impl Serialize for Digest {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Digest {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer, "64 hex digits")
     }
 }
 
@@ -86,46 +80,68 @@ pub struct Change {
 
 /// A call's latest published revision.
 #[derive(Clone, Debug)]
-pub struct Previous(Map<String, Value>);
+pub struct Previous {
+    cdr: Cdr,
+    /// As it was written, which is what its readers have.
+    fields: Map<String, Value>,
+}
 
 impl Previous {
     /// Reads a revision's JSON.
     pub fn parse(json: &str) -> serde_json::Result<Self> {
-        serde_json::from_str(json).map(Self)
+        Ok(Self { cdr: Cdr::parse(json)?, fields: serde_json::from_str(json)? })
+    }
+
+    /// The record.
+    pub fn cdr(&self) -> &Cdr {
+        &self.cdr
     }
 
     /// Whether it closed the call.
     pub fn is_final(&self) -> bool {
-        self.0.get("status").is_some_and(|status| status != "interim")
+        self.cdr.status != Status::Interim
     }
 
-    /// Whether a record has the same duration, answer and disconnect.
+    /// Whether a record has the same duration, start, answer and disconnect, and as many doubts
+    /// about the clocks.
     pub fn has_times_of(&self, cdr: &Cdr) -> bool {
-        let fields =
-            ["duration_ms", "answer_time", "disconnect_time"].map(|field| self.0.get(field));
-        serde_json::json!(fields)
-            == serde_json::json!([cdr.duration_ms, cdr.answer_time, cdr.disconnect_time])
-    }
-
-    fn number(&self, field: &str) -> i64 {
-        self.0.get(field).and_then(Value::as_i64).unwrap_or(0)
+        let times = |cdr: &Cdr| {
+            let warned = CLOCK_WARNINGS.map(|code| cdr.warnings.iter().any(|w| w.code == code));
+            (cdr.duration_ms, cdr.start_time, cdr.answer_time, cdr.disconnect_time, warned)
+        };
+        times(&self.cdr) == times(cdr)
     }
 
     /// When its call started, if it is an incomplete record.
     pub fn incomplete_since(&self) -> Option<crate::Time> {
-        self.0.get("status").filter(|status| *status == "incomplete")?;
-        self.0.get("start_time")?.as_str()?.parse().ok()
+        (self.cdr.status == Status::Incomplete).then_some(self.cdr.start_time)
     }
 
     /// How a later record, as JSON, differs from it.
     pub fn changes_in(&self, later: Value) -> Vec<Change> {
         let Value::Object(fields) = later else { return Vec::new() };
         let changes = fields.into_iter().filter_map(|(field, to)| {
-            let from = self.0.get(&field).unwrap_or(&Value::Null);
-            let changed = !BOOKKEEPING.contains(&field.as_str()) && !says_the_same(from, &to);
+            let from = self.fields.get(&field).unwrap_or(&Value::Null);
+            let changed = !says_the_same(from, &to)
+                && Field::named(&field).is_none_or(|field| field.role != Role::Bookkeeping);
             changed.then(|| Change { field, from: from.clone(), to })
         });
         changes.collect()
+    }
+
+    /// Whether a change only fills in what the release that wrote this record left out.
+    fn only_gains(&self, change: &Change) -> bool {
+        let is_new = |field: &Field| field.since > 1 || field.role == Role::Route;
+        self.cdr.is_format_1()
+            && change.from.is_null()
+            && Field::named(&change.field).is_some_and(is_new)
+    }
+
+    fn changes_bill(&self, change: &Change) -> bool {
+        let is_detail = Field::named(&change.field).is_some_and(|field| field.role == Role::Detail)
+            // A call is billed by its duration, and a gate by its flows.
+            || (change.field == "flows" && &*self.cdr.kind == "call");
+        !is_detail && !self.only_gains(change)
     }
 }
 
@@ -142,20 +158,19 @@ impl FeedHead {
         if changes.as_ref().is_some_and(Vec::is_empty) {
             return Ok(None);
         }
-        let before = |field| previous.map_or(0, |previous| previous.number(field));
-        // A call is billed by its duration, and a gate by its flows.
-        let is_detail = |change: &Change| {
-            DETAIL.contains(&change.field.as_str())
-                || (change.field == "flows" && &*cdr.kind == "call")
-        };
-        cdr.billing_changed = Some(changes.as_ref().is_none_or(|all| !all.iter().all(is_detail)));
-        cdr.revision = Some(before("revision") as i32 + 1);
+        let billing_changed = previous.zip(changes.as_ref()).is_none_or(|(previous, changes)| {
+            changes.iter().any(|change| previous.changes_bill(change))
+        });
+        let before = previous.map(Previous::cdr);
+        let before_ms = before.and_then(|before| before.duration_ms).unwrap_or(0);
+        cdr.billing_changed = Some(billing_changed);
+        cdr.revision = Some(before.and_then(|before| before.revision).unwrap_or(0) + 1);
         cdr.position = Some(self.position + 1);
-        cdr.replaces = previous.map(|_| before("position"));
-        cdr.duration_delta_ms = Some(cdr.duration_ms.unwrap_or(0) - before("duration_ms"));
+        cdr.replaces = before.and_then(|before| before.position);
+        cdr.duration_delta_ms = Some(cdr.duration_ms.unwrap_or(0) - before_ms);
         cdr.digest = Some(Digest::default());
 
-        let mut text = Vec::with_capacity(2048);
+        let mut text = Vec::with_capacity(2560);
         serde_json::to_writer(&mut text, &cdr)?;
         let mut json = String::from_utf8(text).map_err(serde::ser::Error::custom)?;
         let digest =

@@ -19,6 +19,8 @@ pub struct Timers {
     pub answered_after: Period,
     /// How long a hole in an element's sequence may last before it is a gap.
     pub gap_after: Period,
+    /// The longest duration that can be true. A longer call gets a warning.
+    pub max_duration: Period,
 }
 
 /// Changes to the timers. Each key is as in [`Timers`].
@@ -32,6 +34,7 @@ pub struct TimerSettings {
     pub unanswered_after: Option<Period>,
     pub answered_after: Option<Period>,
     pub gap_after: Option<Period>,
+    pub max_duration: Option<Period>,
 }
 
 impl Timers {
@@ -42,6 +45,7 @@ impl Timers {
             unanswered_after: settings.unanswered_after.unwrap_or(self.unanswered_after),
             answered_after: settings.answered_after.unwrap_or(self.answered_after),
             gap_after: settings.gap_after.unwrap_or(self.gap_after),
+            max_duration: settings.max_duration.unwrap_or(self.max_duration),
         }
     }
 

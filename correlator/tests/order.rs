@@ -118,6 +118,10 @@ proptest! {
         let zone = TimeZone::get("America/New_York").ok();
         let found = record(&events, zone.clone());
         prop_assert!(found["duration_ms"].as_i64().is_none_or(|ms| ms >= 0));
+        if !found.is_null() {
+            let text = found.to_string();
+            prop_assert_eq!(json!(correlator::Cdr::parse(&text).unwrap()).to_string(), text);
+        }
         prop_assert_eq!(found, record(&again, zone));
     }
 }

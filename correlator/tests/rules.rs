@@ -82,6 +82,11 @@ fn each_kind_of_rule_changes_its_field() {
         (field("attribute = \"dips\"\npick = \"count\""), "extra", json!({"f": 2})),
         (field("attribute = \"dips\"\nevents = \"call_answer\""), "extra", json!({"f": null})),
         (field("attribute = \"trunk_group_id\"\npart = \"type\""), "extra", json!({"f": 3})),
+        (category("when.called_country = [\"FR\", \"gb\"]"), "category", json!("mine")),
+        (category("when.called_type = \"mobile\""), "category", json!(null)),
+        ("[[billable]]\nname = \"transit\"\nbillable = true\nbill_to = \"carrier\"".into(), "bill_to", json!("carrier")),
+        ("timers.max_duration = \"500ms\"".into(), "billable", json!(false)),
+        ("timers.max_duration = \"500ms\"\n[[billable]]\nname = \"all\"\nbillable = true".into(), "billable", json!(true)),
         ("version = \"2026-12\"".into(), "rules_version", json!("2026-12")),
     ];
     for (rules, field, expected) in cases {

@@ -3,7 +3,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
-use crate::text::shown_as_text;
+use crate::text::{read_from_text, shown_as_text};
 use crate::{ElementId, ParseError, Zone};
 
 /// Seconds from 1900, where NTP starts, to 1970.
@@ -75,6 +75,7 @@ impl fmt::Display for Bcid {
 }
 
 shown_as_text!(Bcid);
+read_from_text!(Bcid, str::parse);
 
 impl FromStr for Bcid {
     type Err = ParseError;

@@ -33,6 +33,8 @@ pub enum Deviation {
     Unreadable(AttributeId),
     /// The header's Time_Zone breaks its format.
     TimeZone(Zone),
+    /// The header's Event_Time has a space for a leading zero.
+    EventTimePadding,
 }
 
 impl Deviation {
@@ -41,7 +43,7 @@ impl Deviation {
         match self {
             Self::MissingAttribute(_) => "missing_attribute",
             Self::AttributeCount { .. } => "attribute_count",
-            Self::Padding(_) | Self::ElementIdPadding => "padding",
+            Self::Padding(_) | Self::ElementIdPadding | Self::EventTimePadding => "padding",
             Self::Escaped(_) => "escaped_text",
             Self::IntegerWidth(..) => "integer_width",
             Self::Unreadable(_) => "unreadable_value",
@@ -59,6 +61,7 @@ impl fmt::Display for Deviation {
             }
             Self::Padding(id) => write!(f, "{id} is not right-justified at its standard width"),
             Self::ElementIdPadding => f.write_str("element_id is not right-justified with spaces"),
+            Self::EventTimePadding => f.write_str("event_time has a space for a leading zero"),
             Self::Escaped(id) => write!(f, "{id} holds bytes that are not text"),
             Self::IntegerWidth(id, width) => write!(f, "{id} has {width} bytes"),
             Self::Unreadable(id) => write!(f, "{id} does not fit its format"),
@@ -73,6 +76,9 @@ impl EventMessage {
         let mut found = Vec::new();
         if self.header.element_id != self.header.element_id.normalized() {
             found.push(Deviation::ElementIdPadding);
+        }
+        if self.header.time != self.header.time.zero_padded() {
+            found.push(Deviation::EventTimePadding);
         }
         let unreadable_zone = self.header.zone.filter(|zone| zone.standard_offset().is_none());
         found.extend(unreadable_zone.map(Deviation::TimeZone));

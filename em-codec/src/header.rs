@@ -182,6 +182,7 @@ impl fmt::Display for ElementType {
 }
 
 shown_as_text!(ElementType);
+text::read_from_text!(ElementType, str::parse);
 
 impl FromStr for ElementType {
     type Err = ParseError;
@@ -229,6 +230,13 @@ impl ElementId {
         text::unpad(&self.0)
     }
 
+    /// Unlike a typed ID, one that was shown may be blank, or have escapes.
+    fn from_shown(shown: &str) -> Result<Self, ParseError> {
+        let name = if shown.len() <= 8 { shown.into() } else { text::unescape(shown) };
+        let fits = (name.len() <= 8).then(|| Self::right_justify(&name));
+        fits.ok_or_else(|| ParseError::new(&name, "an Element_ID, which has up to 8 bytes"))
+    }
+
     fn right_justify(name: &[u8]) -> Self {
         let mut bytes = [b' '; 8];
         bytes.iter_mut().rev().zip(name.iter().rev()).for_each(|(slot, byte)| *slot = *byte);
@@ -243,6 +251,7 @@ impl fmt::Display for ElementId {
 }
 
 shown_as_text!(ElementId);
+text::read_from_text!(ElementId, ElementId::from_shown);
 
 impl FromStr for ElementId {
     type Err = ParseError;

@@ -1,7 +1,9 @@
 //! The QoS_Descriptor attribute (TS 101 909-10 clause 11.5; Multimedia tables 20 and 21).
 
+use std::collections::BTreeMap;
 use std::fmt;
 
+use serde::de::{self, Deserialize, Deserializer};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use crate::{Edition, Reader, text};
@@ -121,6 +123,27 @@ impl Serialize for QosDescriptor {
         map.serialize_entry("service_class", &self.service_class)?;
         self.parameters().try_for_each(|(name, value)| map.serialize_entry(name, &value))?;
         map.end()
+    }
+}
+
+/// JSON does not name the edition, so a descriptor is of 2001 only if its parameters show it.
+impl<'de> Deserialize<'de> for QosDescriptor {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(serde::Deserialize)]
+        struct Shown {
+            state: String,
+            service_class: String,
+            #[serde(flatten)]
+            parameters: BTreeMap<String, u32>,
+        }
+        let Shown { state, service_class, parameters } = Shown::deserialize(deserializer)?;
+        let as_edition = |edition| {
+            let mut states = (0..4).map(|bits| Self::new(edition, bits, &service_class));
+            let plain = states.find(|plain| plain.state() == state)?;
+            parameters.iter().try_fold(plain, |qos, (name, value)| qos.with(name, *value))
+        };
+        let found = as_edition(Edition::PacketCable15).or_else(|| as_edition(Edition::Etsi2001));
+        found.ok_or_else(|| de::Error::custom("a QoS descriptor has an unknown state or parameter"))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Reader, text, value};
 
@@ -38,6 +38,18 @@ impl TerminationCause {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.extend(self.source.to_be_bytes());
         out.extend(self.code.to_be_bytes());
+    }
+}
+
+/// The name follows from the code, and is not read.
+impl<'de> Deserialize<'de> for TerminationCause {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Codes {
+            source: u16,
+            code: u32,
+        }
+        Codes::deserialize(deserializer).map(|Codes { source, code }| Self::new(source, code))
     }
 }
 
@@ -92,7 +104,7 @@ fn q850_name(code: u32) -> Option<&'static str> {
 }
 
 /// A group of trunks to the telephone network (TS 101 909-10 table 35).
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TrunkGroup {
     /// The signalling: 1 MF, 3 direct SS7, 4 and 6 through a tandem, 9 unspecified.
@@ -134,7 +146,7 @@ impl fmt::Display for TrunkGroup {
 }
 
 /// A Financial Entity ID: the operator with whom a call is settled.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Feid {
     /// Up to eight bytes that the operator defines; empty if they are all NUL.

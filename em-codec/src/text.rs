@@ -30,6 +30,21 @@ pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
     Cow::Owned(text)
 }
 
+/// The bytes that [`escape`] made this text of.
+pub(crate) fn unescape(text: &str) -> Vec<u8> {
+    let mut pieces = text.split("\\x");
+    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
+    for piece in pieces {
+        let escaped = piece.split_at_checked(2).and_then(|(digits, rest)| {
+            let byte = hex::decode(digits).ok().filter(|byte| !byte.iter().all(is_printable))?;
+            (!digits.contains(char::is_uppercase)).then_some((byte, rest))
+        });
+        let (start, rest) = escaped.unwrap_or_else(|| (b"\\x".to_vec(), piece));
+        bytes.extend(start.into_iter().chain(rest.bytes()));
+    }
+    bytes
+}
+
 /// Equipment pads with spaces or NULs, on either side.
 pub(crate) fn trim(mut bytes: &[u8]) -> &[u8] {
     while let [b' ' | 0, rest @ ..] = bytes {
@@ -77,6 +92,18 @@ macro_rules! shown_as_text {
     };
 }
 pub(crate) use shown_as_text;
+
+/// Implements `Deserialize` for a type that is shown as text. `$read` takes that text.
+macro_rules! read_from_text {
+    ($type:ty, $read:expr) => {
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $read(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use read_from_text;
 
 #[cfg(test)]
 mod tests {

@@ -32,7 +32,8 @@ impl EventTime {
         Self(bytes)
     }
 
-    /// The local time, if such a time exists. A leap second reads as the end of its minute.
+    /// The local time, if such a time exists. A leap second reads as the end of its minute, and a
+    /// space in place of a field's leading zero reads as that zero.
     pub fn civil(&self) -> Result<DateTime, ParseError> {
         self.read().ok_or_else(|| ParseError::new(&self.0, "a time of the form yyyymmddhhmmss.mmm"))
     }
@@ -46,11 +47,22 @@ impl EventTime {
     pub(crate) fn is_at_start_of(bytes: &[u8]) -> bool {
         let fits =
             |(at, byte): (usize, &u8)| if at == 14 { *byte == b'.' } else { byte.is_ascii_digit() };
-        bytes.get(..18).is_some_and(|stamp| stamp.iter().enumerate().all(fits))
+        let stamp = bytes.first_chunk().map(|stamp| Self(*stamp).zero_padded());
+        stamp.is_some_and(|stamp| stamp.0.iter().enumerate().all(fits))
+    }
+
+    /// The same time with zeros for the spaces that `%2d` pads its fields with.
+    pub(crate) fn zero_padded(mut self) -> Self {
+        for field in [4..5, 6..7, 8..9, 10..11, 12..13, 15..17] {
+            let leading = self.0.get_mut(field).unwrap_or_default().iter_mut();
+            leading.take_while(|byte| **byte == b' ').for_each(|byte| *byte = b'0');
+        }
+        self
     }
 
     fn read(&self) -> Option<DateTime> {
-        let mut reader = Reader::new(&self.0);
+        let Self(bytes) = self.zero_padded();
+        let mut reader = Reader::new(&bytes);
         // The bounds leave room for any offset, so later arithmetic cannot overflow.
         let year = read_digits(&mut reader, 4).filter(|year| (1900..9999).contains(year))?;
         let mut pair = || read_digits(&mut reader, 2).map(|number| number as i8);
@@ -177,9 +189,15 @@ mod tests {
     }
 
     #[test]
+    fn a_space_may_stand_for_a_leading_zero() {
+        assert_eq!(civil("2026 6 2 9 7 5.  3"), Some(date(2026, 6, 2).at(9, 7, 5, 3_000_000)));
+        assert!(EventTime::is_at_start_of(b"2026 602221700.000"));
+    }
+
+    #[test]
     fn impossible_times_are_refused() {
         for text in
-            ["20230229120000.000", "20241301120000.000", "00000000000000.000", "2024010112 000.000"]
+            ["20230229120000.000", "20241301120000.000", "00000000000000.000", "20240101120 00.000"]
         {
             assert_eq!(civil(text), None, "{text}");
         }

@@ -1,76 +1,247 @@
 //! Which calls a search, a stream, a consumer or an export is about.
+//!
+//! The parameters come from the CDR's table of fields.
 
-use correlator::cdr::{Direction, Status};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use correlator::cdr::{Comparison, FIELDS, Field, FieldType};
+use correlator::numbering::Country;
 use correlator::{Time, number_key};
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use em_codec::Bcid;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Value, json};
+use utoipa::openapi::path::{self, ParameterIn};
+use utoipa::openapi::{RefOr, Schema};
 
-/// Every condition must hold. Numbers may be typed with or without `+`, spaces and dashes.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize, IntoParams, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct Filter {
-    pub calling_number: Option<String>,
-    pub called_number: Option<String>,
-    pub charge_number: Option<String>,
-    pub calling_prefix: Option<String>,
-    pub called_prefix: Option<String>,
-    pub charge_prefix: Option<String>,
-    /// Calls that started at or after this time.
-    pub from: Option<Time>,
-    /// Calls that started before this time.
-    pub to: Option<Time>,
-    pub status: Option<Status>,
-    pub kind: Option<String>,
-    pub category: Option<String>,
-    pub direction: Option<Direction>,
-    pub billable: Option<bool>,
-    pub answered: Option<bool>,
-    /// For a call that is still up, its duration is the time since its answer.
-    pub min_duration_ms: Option<i64>,
-    pub max_duration_ms: Option<i64>,
-    /// The termination cause's code.
-    pub cause: Option<i64>,
-    /// The trunk group's number.
-    pub trunk_group: Option<String>,
-    /// Any of the call's senders.
-    pub element_id: Option<String>,
-    pub icid: Option<String>,
-    /// Calls with an event of at least this Priority (TS 101 909-10 clause 8.2.4).
-    #[param(maximum = 255)]
-    #[schema(maximum = 255)]
-    pub min_priority: Option<u8>,
-    /// An IP address, or a User_ID.
-    pub subscriber: Option<String>,
-    #[param(maximum = 255)]
-    #[schema(maximum = 255)]
-    pub reservation_priority: Option<u8>,
-    #[param(maximum = 255)]
-    #[schema(maximum = 255)]
-    pub min_reservation_priority: Option<u8>,
+/// Far above any number, name or identifier that an event can carry.
+const MAX_TEXT_LEN: usize = 1024;
+
+/// One condition that a filter can have.
+pub struct Parameter {
+    pub name: &'static str,
+    /// `None` for `number`, which is any of the telephone numbers.
+    pub field: Option<&'static Field>,
+    pub comparison: Comparison,
 }
 
+pub static PARAMETERS: LazyLock<Vec<Parameter>> = LazyLock::new(|| {
+    let of_fields = FIELDS.iter().flat_map(|field| {
+        let filters = field.search.iter().flat_map(|search| search.filters);
+        filters.map(|&(name, comparison)| Parameter { name, field: Some(field), comparison })
+    });
+    let number = Parameter { name: "number", field: None, comparison: Comparison::Is };
+    [number].into_iter().chain(of_fields).collect()
+});
+
+static NAMES: LazyLock<Vec<&str>> =
+    LazyLock::new(|| PARAMETERS.iter().map(|parameter| parameter.name).collect());
+
+#[derive(Clone, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Operand {
+    Text(String),
+    Integer(i64),
+    Boolean(bool),
+    Time(Time),
+}
+
+/// Every condition must hold.
+#[derive(Clone, Default, PartialEq)]
+pub struct Filter(BTreeMap<&'static str, Operand>);
+
 impl Filter {
+    /// The same with one more condition, if `value` is one.
+    #[must_use]
+    pub fn with(mut self, name: &'static str, value: Option<impl Into<Operand>>) -> Self {
+        debug_assert!(NAMES.contains(&name), "there is no parameter {name}");
+        self.0.extend(value.map(|value| (name, value.into())));
+        self
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = (&'static Parameter, &Operand)> {
+        PARAMETERS.iter().filter_map(|parameter| Some((parameter, self.0.get(parameter.name)?)))
+    }
+
+    /// The earliest start of a call that it can choose.
+    pub fn earliest(&self) -> Option<Time> {
+        if let Operand::Time(time) = self.0.get("from")? { Some(*time) } else { None }
+    }
+
     /// Refuses what would match every call by mistake, or could match none.
     pub fn check(&self) -> Result<(), &'static str> {
-        let exact = [&self.calling_number, &self.called_number, &self.charge_number];
-        let prefixes = [&self.calling_prefix, &self.called_prefix, &self.charge_prefix];
-        let numbers = || exact.into_iter().chain(prefixes).flatten();
-        let words = [
-            &self.kind,
-            &self.category,
-            &self.trunk_group,
-            &self.element_id,
-            &self.icid,
-            &self.subscriber,
-        ];
-        if numbers().any(|number| number_key(number).is_empty()) {
-            return Err("a number or prefix has no digit");
-        }
-        let is_odd = |text: &String| text.is_empty() || text.contains(char::is_control);
-        if numbers().chain(words.into_iter().flatten()).any(is_odd) {
-            return Err("a value of the filter is empty, or holds a control character");
+        for (parameter, operand) in self.conditions() {
+            let Operand::Text(text) = operand else { continue };
+            let has_no_digit = || number_key(text.trim_end_matches('*')).is_empty() && text != "*";
+            if parameter.field_type() == FieldType::Telephone && has_no_digit() {
+                return Err("a number or prefix has no digit");
+            }
+            if text.is_empty() || text.contains(char::is_control) {
+                return Err("a value of the filter is empty, or holds a control character");
+            }
+            if text.len() > MAX_TEXT_LEN {
+                return Err("a value of the filter is longer than 1,024 bytes");
+            }
         }
         Ok(())
+    }
+}
+
+impl Parameter {
+    pub fn field_type(&self) -> FieldType {
+        self.field.map_or(FieldType::Telephone, |field| field.field_type)
+    }
+
+    pub fn description(&self) -> String {
+        let Some(Field { name, field_type, .. }) = self.field else {
+            return "Calls from, to or charged to this number, typed in any form. \
+                    A final `*` makes it a prefix"
+                .to_owned();
+        };
+        let test = match (self.comparison, field_type) {
+            (Comparison::StartsWith, _) => "starts with this",
+            (Comparison::AtLeast, FieldType::Time) => "is at or after this time",
+            (Comparison::AtLeast, _) => "is at least this",
+            (Comparison::AtMost, _) => "is at most this",
+            (Comparison::Below, _) => "is before this time",
+            (_, FieldType::Elements) => "include this Element_ID",
+            (_, FieldType::Cause) => "has this code",
+            (_, FieldType::TrunkGroup) => "has this number",
+            _ => "is this",
+        };
+        format!("Calls whose `{name}` {test}")
+    }
+
+    fn schema(&self) -> Value {
+        match self.field_type() {
+            FieldType::Boolean => json!({"type": "boolean"}),
+            FieldType::Integer | FieldType::Cause => json!({"type": "integer", "format": "int64"}),
+            FieldType::Priority => json!({"type": "integer", "minimum": 0, "maximum": 255}),
+            FieldType::Time => json!({"type": "string", "format": "date-time"}),
+            FieldType::Word(words) => json!({"type": "string", "enum": words}),
+            FieldType::Bcid => {
+                json!({"type": "string", "pattern": "^[0-9a-fA-F]{32}([0-9a-fA-F]{16})?$"})
+            }
+            FieldType::Country => json!({"type": "string", "pattern": "^[A-Za-z]{2}$"}),
+            _ => json!({"type": "string"}),
+        }
+    }
+
+    fn read<'de, A: MapAccess<'de>>(&self, map: &mut A) -> Result<Option<Operand>, A::Error> {
+        fn next<'de, T: Deserialize<'de>, A: MapAccess<'de>>(
+            map: &mut A,
+            convert: fn(T) -> Operand,
+        ) -> Result<Option<Operand>, A::Error> {
+            Ok(map.next_value::<Option<T>>()?.map(convert))
+        }
+        match self.field_type() {
+            FieldType::Boolean => next(map, Operand::Boolean),
+            FieldType::Integer | FieldType::Cause => next(map, Operand::Integer),
+            FieldType::Priority => next(map, |level: u8| Operand::Integer(level.into())),
+            FieldType::Time => next(map, Operand::Time),
+            FieldType::Bcid => next(map, |bcid: Bcid| Operand::Text(bcid.to_string())),
+            FieldType::Country => next(map, |country: Country| Operand::Text(country.to_string())),
+            FieldType::Word(words) => Ok(map.next_value_seed(Word(words))?.map(Operand::from)),
+            _ => next(map, Operand::Text),
+        }
+    }
+}
+
+/// Reads one of some words, or null.
+struct Word(&'static [&'static str]);
+
+impl<'de> de::DeserializeSeed<'de> for Word {
+    type Value = Option<String>;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        match Option::<String>::deserialize(deserializer)? {
+            Some(word) if !self.0.contains(&&*word) => {
+                Err(de::Error::unknown_variant(&word, self.0))
+            }
+            word => Ok(word),
+        }
+    }
+}
+
+macro_rules! operand_from {
+    ($($type:ty => $variant:ident),*) => {$(
+        impl From<$type> for Operand {
+            fn from(value: $type) -> Self {
+                Self::$variant(value.into())
+            }
+        }
+    )*};
+}
+
+operand_from!(String => Text, &str => Text, i64 => Integer, bool => Boolean, Time => Time);
+
+/// With a null for each condition that it does not have.
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(NAMES.iter().map(|name| (name, self.0.get(name))))
+    }
+}
+
+impl<'de> Deserialize<'de> for Filter {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Filter {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a filter")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(name) = map.next_key::<String>()? {
+            let known = PARAMETERS.iter().find(|parameter| parameter.name == name);
+            let parameter = known.ok_or_else(|| de::Error::unknown_field(&name, &NAMES))?;
+            if let Some(operand) = parameter.read(&mut map)?
+                && self.0.insert(parameter.name, operand).is_some()
+            {
+                return Err(de::Error::duplicate_field(parameter.name));
+            }
+        }
+        Ok(self)
+    }
+}
+
+/// These documents are made from the table alone, and the tests read them.
+fn from_json<T: de::DeserializeOwned>(document: Value) -> T {
+    serde_json::from_value(document).expect("a filter's description is valid OpenAPI")
+}
+
+impl utoipa::IntoParams for Filter {
+    fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<path::Parameter> {
+        let describe = |parameter: &Parameter| {
+            let (name, description) = (parameter.name, parameter.description());
+            from_json(json!({"name": name, "in": "query", "required": false,
+                             "description": description, "schema": parameter.schema()}))
+        };
+        PARAMETERS.iter().map(describe).collect()
+    }
+}
+
+impl utoipa::PartialSchema for Filter {
+    fn schema() -> RefOr<Schema> {
+        let property = |parameter: &Parameter| {
+            let (either, description) =
+                (json!([{"type": "null"}, parameter.schema()]), parameter.description());
+            (parameter.name.to_owned(), json!({"oneOf": either, "description": description}))
+        };
+        let properties: serde_json::Map<_, _> = PARAMETERS.iter().map(property).collect();
+        from_json(json!({"type": "object", "description": "Every condition must hold.",
+                         "properties": properties, "additionalProperties": false}))
+    }
+}
+
+impl utoipa::ToSchema for Filter {
+    fn name() -> Cow<'static, str> {
+        "Filter".into()
     }
 }

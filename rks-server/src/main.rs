@@ -3,6 +3,7 @@
 
 mod archive;
 mod attachments;
+mod backfill;
 mod commands;
 mod config;
 mod correlation;
@@ -18,6 +19,7 @@ mod journal;
 mod manager;
 mod metrics;
 mod name;
+mod number_query;
 mod radius;
 mod record_csv;
 mod stats;

@@ -3,25 +3,13 @@
 use std::borrow::Cow;
 
 use anyhow::Result;
+use correlator::cdr::FIELDS;
 use serde::Deserializer;
 use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-/// Columns are only ever added, at the end.
-#[rustfmt::skip]
-pub const COLUMNS: &[&str] = &[
-    "bcid", "revision", "position", "digest", "replaces", "duration_delta_ms", "billing_changed",
-    "kind", "status", "missing", "warnings", "configuration", "direction", "element_type",
-    "billable", "category", "rules_version", "calling_number", "called_number", "charge_number",
-    "routing_number", "location_routing_number", "carrier_code", "trunk_group", "start_time",
-    "end_time", "answer_time", "disconnect_time", "utc_offset", "answered", "duration_ms",
-    "termination_cause", "services", "queries", "flows", "related_bcids", "elements",
-    "event_count", "priority", "icid", "subscriber", "reservation_priority", "extra",
-    "account_code", "media_statistics",
-];
-
 pub fn heading() -> String {
-    COLUMNS.join(",") + "\r\n"
+    Vec::from_iter(FIELDS.iter().map(|field| field.name)).join(",") + "\r\n"
 }
 
 /// Appends the row of a record's JSON.
@@ -30,7 +18,7 @@ pub fn heading() -> String {
 /// crate, which exports use for their choice of separator, would copy them through its own buffer.
 pub fn write_row(record: &str, out: &mut Vec<u8>) -> Result<()> {
     let values = serde_json::Deserializer::from_str(record).deserialize_map(Values)?;
-    for index in 0..COLUMNS.len() {
+    for index in 0..FIELDS.len() {
         let text = cell(values.get(index).map_or("null", |raw| raw.get()))?;
         out.extend((index > 0).then_some(b','));
         if text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\r' | b'\n')) {
@@ -59,7 +47,7 @@ impl<'de> Visitor<'de> for Values {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
-        let mut values = Vec::with_capacity(COLUMNS.len());
+        let mut values = Vec::with_capacity(FIELDS.len());
         while let Some((IgnoredAny, value)) = fields.next_entry()? {
             values.push(value);
         }
@@ -87,15 +75,7 @@ pub fn disarm(text: Cow<'_, str>) -> Cow<'_, str> {
 
 #[cfg(test)]
 mod tests {
-    use utoipa::PartialSchema;
-
     use super::*;
-
-    #[test]
-    fn there_is_a_column_for_each_field_in_order() {
-        let schema = serde_json::to_value(correlator::Cdr::schema()).unwrap();
-        assert_eq!(schema["properties"].as_object().unwrap().keys().collect::<Vec<_>>(), COLUMNS);
-    }
 
     #[test]
     fn a_csv_reader_gets_back_what_was_quoted() {
@@ -107,7 +87,7 @@ mod tests {
             Vec::from_iter(row.iter().take(4)),
             ["\"x\",\r\ny\"", r#"[{"c": ""}]"#, "1", ""]
         );
-        assert_eq!(row.len(), COLUMNS.len());
+        assert_eq!(row.len(), FIELDS.len());
     }
 
     #[test]

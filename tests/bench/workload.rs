@@ -20,6 +20,7 @@ fn profile(calls: u64, site: u8) -> Profile {
     let mut profile = Profile::new(calls, start);
     (profile.calls_per_second, profile.site, profile.seed) =
         (CALLS_PER_S, site, 1 + u64::from(site));
+    (profile.standard_numbers, profile.varied_elements) = (true, true);
     profile
 }
 
@@ -27,9 +28,10 @@ pub fn traffic(calls: u64, site: u8) -> impl Iterator<Item = EventMessage> {
     Traffic::new(profile(calls, site)).map(|emission| emission.event)
 }
 
-pub fn sample_rules() -> &'static str {
+/// The sample's fraud rules, and the numbering plan that they need.
+pub fn sample_rules() -> String {
     let sample = include_str!("../../deploy/rks.toml");
-    &sample[sample.find("[[fraud.rule]]").unwrap()..]
+    format!("[numbering]\ncountry = 'US'\n{}", &sample[sample.find("[[fraud.rule]]").unwrap()..])
 }
 
 pub struct Workload {

@@ -85,7 +85,7 @@ fn run(plan: &Plan) -> BTreeMap<String, u64> {
         .instances
         .each_ref()
         .map(|rks| Weather::before(rks.radius, rng.u64(..), plan.acknowledges_early));
-    let mut profile = audit::calls(plan.calls);
+    let mut profile = audit::standard_calls(plan.calls);
     profile.seed = plan.seed;
     let events = Traffic::new(profile.clone()).count() as u64;
     let (by_radius, by_ftp) = clients::share_out(Traffic::new(profile.clone()));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-use crate::audit::BRISK;
+use crate::audit::{BRISK, US};
 use crate::harness::{Postgres, Proxy, Rks, free_port, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,7 +59,10 @@ impl Site {
             let listeners = ["radius", "http", "ftp"]
                 .map(|name| format!("[{name}]\nlisten = '127.0.0.1:{}'\n", free_port()));
             let user = "[[ftp.user]]\nname = 'cms'\npassword = 'secret'";
-            Rks::start(&format!("{BRISK}[database]\nurl = {urls:?}\n{}{user}", listeners.concat()))
+            Rks::start(&format!(
+                "{BRISK}{US}[database]\nurl = {urls:?}\n{}{user}",
+                listeners.concat()
+            ))
         });
         Self { instances, paths, databases, primary: 0 }
     }

@@ -16,6 +16,16 @@ pub fn calls(count: u64) -> Profile {
     Profile::new(count, "2026-07-01T12:00:00Z".parse().unwrap())
 }
 
+/// The plan that the simulator's numbers are in.
+pub const US: &str = "[numbering]\ncountry = \"US\"\n";
+
+/// The same, reported as the standard says by elements whose clocks differ. The server needs [`US`].
+pub fn standard_calls(count: u64) -> Profile {
+    let mut profile = calls(count);
+    (profile.standard_numbers, profile.varied_elements) = (true, true);
+    profile
+}
+
 /// Asserts that `actual` has every field of `expected`. Lists must be equally long.
 #[track_caller]
 pub fn assert_has(actual: &Value, expected: Value) {

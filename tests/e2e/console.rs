@@ -4,9 +4,10 @@ use serde_json::json;
 use ureq::http::Request;
 
 use crate::access::new_token;
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{BRISK, US, assert_has};
 use crate::fraud::{answered, sample_rules};
 use crate::ftp;
+use crate::halves::outgoing;
 use crate::harness::{Browser, Reply, Rks, run, tool, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -116,6 +117,35 @@ fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
         (browser.complaints(), browser.evaluate("document.cookie")),
         (vec![], json!("rks_zone=UTC"))
     );
+}
+
+#[test]
+fn a_call_is_listed_once_and_its_page_shows_both_halves() {
+    let rks = Rks::start(&format!("{BRISK}{US}"));
+    let mut network = Network::modern();
+    Wire::to(&rks).send(&outgoing(&mut network, "A", "1001").concat());
+    let mut twice = network.call("B");
+    twice.extend(network.events(
+        "B 12:10:05.000 cms call_answer charge=2015550101
+         B 12:11:05.000 cms call_disconnect cause=16",
+    ));
+    Wire::to(&rks).send(&twice);
+    rks.drain();
+
+    let browser = signed_in_browser(&rks);
+    browser.visit(&format!("{}/console/calls?q=1-201-555-0101", rks.url));
+    let mut states = browser.texts("tbody td:nth-child(5)");
+    states.sort();
+    assert_eq!(states, ["Answered", "Answered Several calls"]);
+    browser.visit(&format!("{}/console/calls?q=%2B13125550199", rks.url));
+    assert_eq!(browser.texts("tbody td:nth-child(6)"), ["outgoing"]);
+    browser.click("tbody a.open");
+    browser.wait_for_text("main", "The two halves");
+    assert_eq!(browser.texts("td[data-label=Element]"), ["CMS", "MGC"]);
+    assert_eq!(browser.texts("td[data-label=Billed]"), ["subscriber", "no"]);
+    assert_eq!(browser.texts(".ladder .wide .role"), ["CMS", "MGC", "RKS"]);
+    browser.visit(&format!("{}/console/calls/{}", rks.url, network.bcid("B")));
+    browser.wait_for_text(".notice", "reports another call under this BCID");
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use em_codec::{
-    AttributeId, Bcid, Edition, ElementId, ElementType, EventMessage, EventTime, EventType, Format,
-    Header, TerminationCause, TrunkGroup, Value, Zone,
+    AttributeId, Bcid, Edition, ElementId, ElementType, EventMessage, EventTime, EventType, Feid,
+    Format, Header, TerminationCause, TrunkGroup, Value, Zone,
 };
 
 /// The day of a time that is written without one.
@@ -90,6 +90,7 @@ impl Network {
         for (key, text) in settings.iter().map(|setting| setting.split_once('=').unwrap()) {
             match key {
                 "zone" => event.header.zone = Some(text.parse().unwrap()),
+                "event_time" => event.header.time = text.replace('_', " ").parse().unwrap(),
                 "sequence" => event.header.sequence = text.parse().unwrap(),
                 "status" => event.header.status.0 = text.parse().unwrap(),
                 "priority" => event.header.priority = text.parse().unwrap(),
@@ -107,6 +108,7 @@ impl Network {
             Format::Signed => Value::Signed(text.parse().unwrap()),
             Format::Address => Value::Address(text.parse().unwrap()),
             Format::Bcid => self.bcid(text).into(),
+            Format::Feid => Feid::new(text).into(),
             Format::TrunkGroup => TrunkGroup::new(3, text).into(),
             Format::Code(codes) => {
                 u64::from(codes.iter().find(|(_, name)| *name == text).unwrap().0).into()

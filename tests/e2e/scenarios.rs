@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
+use correlator::numbering::{Country, Plan};
 use correlator::{
     Call, ClockStep, ClockSteps, Context, EventSet, Received, Rules, Source, Step, Time,
 };
@@ -30,6 +31,9 @@ struct Scenario {
     edition: Edition,
     /// The zone that is configured for every sender.
     time_zone: Option<String>,
+    /// The country of every sender's numbering plan.
+    country: Option<Country>,
+    area_code: Option<String>,
     events: String,
     /// Legs of which each must lead to all the others.
     #[serde(default)]
@@ -40,6 +44,8 @@ struct Scenario {
 fn scenarios() -> Vec<Scenario> {
     let files = [
         include_str!("../scenarios/calls.toml"),
+        include_str!("../scenarios/halves.toml"),
+        include_str!("../scenarios/numbers.toml"),
         include_str!("../scenarios/services.toml"),
         include_str!("../scenarios/multimedia.toml"),
         include_str!("../scenarios/time.toml"),
@@ -101,8 +107,8 @@ fn trim_times(value: &mut Value) {
 }
 
 /// The first record that a call would get, and how long it would be quiet before that.
-fn correlate(set: &EventSet, context: Context<'_>) -> Value {
-    let Some(call) = Call::read(set, context) else { return json!("no record") };
+fn correlate(set: &EventSet, others: &[&EventSet], context: Context<'_>) -> Value {
+    let Some(call) = Call::read_joined(set, others, context) else { return json!("no record") };
     let Step::Wait(quiet) = call.step(0) else { panic!("no call closes at once") };
     assert_eq!(call.step(quiet.ms() - 1), Step::Wait(quiet));
     let status = match call.step(quiet.ms()) {
@@ -126,13 +132,21 @@ fn every_scenario_holds_in_any_order() {
         let zone = scenario.time_zone.as_deref().map(|name| TimeZone::get(name).unwrap());
         let mut steps = ClockSteps::default();
         steps.extend(events.iter().filter_map(ClockStep::of));
-        for leg in scenario.expect.keys() {
-            let own = events.iter().filter(|event| event.header.bcid == network.bcid(leg)).cloned();
+        let plan = scenario.country.map(Plan::new).map(|plan| {
+            scenario.area_code.as_ref().map_or(plan, |code| plan.with_area_code(code).unwrap())
+        });
+        let context = Context::new(&rules, &zone, &steps).with_plans(&plan);
+        let mut sets = BTreeMap::<_, EventSet>::new();
+        for event in events {
             let source = Source::Radius(Ipv4Addr::LOCALHOST.into());
-            let set: EventSet =
-                own.map(|event| Received::new(event, source, Time::default())).collect();
-            assert!(!set.is_empty(), "{leg} of \"{}\" has no events", scenario.name);
-            check(scenario, &network, leg, &correlate(&set, Context::new(&rules, &zone, &steps)));
+            let set = sets.entry(event.header.bcid).or_default();
+            set.insert(Received::new(event, source, Time::default()));
+        }
+        for leg in scenario.expect.keys() {
+            let (own, others): (Vec<_>, Vec<_>) =
+                sets.values().partition(|set| set.bcid() == Some(network.bcid(leg)));
+            assert!(!own.is_empty(), "{leg} of \"{}\" has no events", scenario.name);
+            check(scenario, &network, leg, &correlate(own[0], &others, context));
         }
     }
 }
@@ -152,6 +166,8 @@ fn every_scenario_holds_on_the_server_with_each_event_late() {
         let zone = scenario.time_zone.as_deref().unwrap_or("UTC");
         config +=
             &format!("[[element]]\naddress = \"127.0.0.1\"\nids = {ids:?}\ntime_zone = {zone:?}\n");
+        config.extend(scenario.country.map(|country| format!("country = '{country}'\n")));
+        config.extend(scenario.area_code.as_ref().map(|code| format!("area_code = '{code}'\n")));
         runs.push((scenario, arrivals(scenario, &mut network, order), network));
     }
     let rks = Rks::start(&config);
@@ -198,6 +214,28 @@ fn every_scenario_holds_on_the_server_with_each_event_late() {
     }
     // Replaying under the same rules is an audit of what is stored.
     assert_eq!(rks.cli(&["replay", "--from", "2000-01-01", "--dry-run"])["items"], json!([]));
+}
+
+#[test]
+fn a_session_with_as_many_flows_as_gates_may_have_is_complete() {
+    for count in [33, 64, 500] {
+        let mut network = Network::new(Edition::Multimedia, 1);
+        let stages = [("00", "qos_reserve"), ("03", "qos_commit"), ("30", "qos_release")];
+        let rows = stages.into_iter().flat_map(|(second, event)| {
+            (0..count).map(move |flow| {
+                format!("A 12:00:{second}.000 cmts {event} flow={flow} way=upstream")
+            })
+        });
+        let received =
+            |row: String| Received::new(network.event(&row), Source::Pam, Time::default());
+        let (set, rules, steps) =
+            (rows.map(received).collect(), Rules::builtin(), ClockSteps::default());
+        let record = correlate(&set, &[], Context::new(&rules, &None, &steps));
+        assert_eq!(
+            (record["flows"].as_array().unwrap().len(), &record["status"]),
+            (count, &json!("complete"))
+        );
+    }
 }
 
 fn record_element(rks: &Rks, bcid: &str) -> String {

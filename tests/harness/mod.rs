@@ -17,8 +17,8 @@ use nix::unistd::Pid;
 
 #[allow(unused_imports, reason = "as above")]
 pub use self::{
-    browser::Browser, freeradius::FreeRadius, postgres::Postgres, postgres::psql_command,
-    proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
+    browser::Browser, freeradius::FreeRadius, postgres::Postgres, postgres::hold,
+    postgres::psql_command, proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
 };
 
 /// Generous, since tests share two cores. Nothing waits this long unless it has failed.

@@ -1,6 +1,7 @@
 //! A PostgreSQL server of a test's own, on loopback, with the default `fsync` and `synchronous_commit`.
 
 use std::fs::File;
+use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -188,4 +189,20 @@ fn program(name: &str) -> PathBuf {
     let found =
         versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists());
     found.max().unwrap_or_else(|| name.into())
+}
+
+/// Keeps the locks that a query takes until the result is dropped. The query must give a row.
+pub fn hold(connection: &str, query: &str) -> impl Drop + use<> {
+    struct Holder(Child);
+    impl Drop for Holder {
+        fn drop(&mut self) {
+            drop(self.0.stdin.take());
+            let _ = self.0.wait();
+        }
+    }
+    let mut psql = psql_command(connection);
+    let mut holder = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    writeln!(holder.stdin.as_ref().unwrap(), "BEGIN; {query};").unwrap();
+    holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    Holder(holder)
 }

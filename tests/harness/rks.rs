@@ -1,10 +1,10 @@
 //! The real `rks` binary, serving from a folder of its own.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -168,23 +168,7 @@ impl Rks {
 
     /// Keeps the correlator from its next pass until the result is dropped.
     pub fn hold_correlator(&self) -> impl Drop + use<> {
-        struct Holder(Child);
-        impl Drop for Holder {
-            fn drop(&mut self) {
-                drop(self.0.stdin.take());
-                let _ = self.0.wait();
-            }
-        }
-        let mut psql = postgres::psql_command(&self.connection());
-        let mut holder = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        holder
-            .stdin
-            .as_ref()
-            .unwrap()
-            .write_all(b"BEGIN; SELECT 1 FROM correlator FOR UPDATE;\n")
-            .unwrap();
-        holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
-        Holder(holder)
+        postgres::hold(&self.connection(), "SELECT 1 FROM correlator FOR UPDATE")
     }
 
     /// Writes `cert.pem` and `key.pem`, for 127.0.0.1.

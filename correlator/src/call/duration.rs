@@ -1,48 +1,69 @@
-//! The billable duration.
+//! The billable duration: a subtraction on the true timeline, and a warning where that may be wrong.
 
 use em_codec::EventType;
 
-use super::story::Story;
-use crate::ClockSteps;
+use super::half::Half;
 use crate::cdr::Warning;
+use crate::timeline::{Stage, TOLERANCE_MS, Timed};
 
 pub(super) const NO_DISCONNECT: &str = "no_disconnect";
 
-/// From the answer to the best sign of the end: the disconnect, else Signaling_Stop, else the
-/// last Media_Alive.
+/// The codes of the warnings that a late report of a clock step can add or remove.
+pub(crate) const CLOCK_WARNINGS: [&str; 2] = ["clock_step", "clock_skew"];
+
+/// The best sign of an answered call's end. `is_complete` says that no event is missing.
+pub(super) fn end<'a>(half: &Half<'a>, is_complete: bool) -> Option<&'a Timed<'a>> {
+    let answer = half.answer?;
+    // The only disconnect that follows a block may be its announcement's.
+    let block = half.service("Call_Block").find(|block| block.true_at() > answer.true_at());
+    (half.disconnect)
+        .or_else(|| half.stop().map(|stop| block.unwrap_or(stop)))
+        // A complete call has ended, even if the clocks put its end before its answer.
+        .or_else(|| half.all(EventType::SIGNALING_STOP).next_back().filter(|_| is_complete))
+        .or_else(|| half.all(EventType::MEDIA_ALIVE).next_back())
+}
+
+/// From a half's answer to `end`.
 pub(super) fn measure(
-    story: &Story<'_>,
-    missing: &[String],
-    steps: &ClockSteps,
+    half: &Half<'_>,
+    end: &Timed<'_>,
     warnings: &mut Vec<Warning>,
 ) -> Option<i64> {
-    let lacks = |name: &str| missing.iter().any(|missing| missing == name);
-    let Some(answer) = story.answer else {
-        // With its answer lost, a call did last, for a time that nobody knows.
-        return (!lacks("call_answer")).then_some(0);
-    };
-    let end = (story.disconnect)
-        .or_else(|| story.stop())
-        // A complete call has ended, even if the clocks put its end before its answer.
-        .or_else(|| story.all(EventType::SIGNALING_STOP).next_back().filter(|_| missing.is_empty()))
-        .or_else(|| story.all(EventType::MEDIA_ALIVE).next_back())?;
-    let mut warn = |code, detail| warnings.push(Warning { code, detail });
+    let answer = half.answer?;
+    let mut warn = |code, detail: String| warnings.push(Warning::new(code, detail));
+    let (from, to) = (answer.element_id(), end.element_id());
 
-    if lacks("call_disconnect") {
-        let name = end.header.event_name().unwrap_or_default();
-        warn(NO_DISCONNECT, format!("the duration runs to {name}"));
-    }
-    let stepped_ms = steps.stepped_ms(answer, end, story.events);
+    let stepped_ms = answer.correction_ms.saturating_sub(end.correction_ms);
     if stepped_ms != 0 {
-        let element = answer.element_id();
+        let whose = if from == to { from.to_string() } else { format!("{from} or {to}") };
         warn(
             "clock_step",
-            format!("the clock of {element} moved by {stepped_ms} ms during the call"),
+            format!("the clock of {whose} moved by {stepped_ms} ms during the call"),
         );
     }
-    let duration_ms = end.at.ms_since(answer.at) - stepped_ms;
+    // Where two clocks disagree, the customer gets the shorter of the two readings.
+    let by_clocks_ms = end.at.ms_since(answer.at).saturating_sub(stepped_ms);
+    let duration_ms = by_clocks_ms.min(end.true_at().ms_since(answer.true_at()));
     if duration_ms < 0 {
-        warn("negative_duration", format!("the call ends {} ms before its answer", -duration_ms));
+        let early_ms = duration_ms.unsigned_abs();
+        warn("negative_duration", format!("the call ends {early_ms} ms before its answer"));
+    } else if answer.sender() != end.sender()
+        && (answer.is_unaligned || end.is_unaligned || outlasts_answerer(half, answer, end))
+    {
+        warn(
+            "clock_skew",
+            format!("{from} stamped the answer and {to} the end, and their clocks may differ"),
+        );
     }
     Some(duration_ms.max(0))
+}
+
+/// Whether the call seems to end after the element that answered it has let it go.
+fn outlasts_answerer(half: &Half<'_>, answer: &Timed<'_>, end: &Timed<'_>) -> bool {
+    let is_its_end = |event: &&Timed<'_>| {
+        answer.is_numbered_before(event) && event.stage() == Some(Stage::End) && !event.is_auxiliary
+    };
+    let released = half.events.iter().rfind(is_its_end);
+    end.is(EventType::CALL_DISCONNECT)
+        && released.is_some_and(|own| end.true_at().ms_since(own.true_at()) > TOLERANCE_MS)
 }

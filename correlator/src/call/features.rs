@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use em_codec::{AttributeId as Id, EventType, Value};
 
-use super::story::{cause, is_service};
-use crate::cdr::{Action, MediaStatistics, Query, Related, Relation, Service, owned};
+use super::attributes::{cause, is_service};
+use super::owned;
+use crate::cdr::{Action, MediaStatistics, Query, Related, Relation, Service};
 use crate::timeline::Timed;
 
 pub(super) fn services(events: &[Timed<'_>]) -> Vec<Service> {
@@ -71,12 +72,12 @@ pub(super) fn related(events: &[Timed<'_>]) -> Vec<Related> {
     let (mut all, mut seen) = (Vec::new(), BTreeSet::new());
     for event in events {
         let Some(bcid) = Related::named_by(event) else { continue };
-        let relation = match event.header.event_type {
-            EventType::CALL_ANSWER | EventType::SIGNALING_STOP => Relation::OtherHalf,
-            _ if is_service(event, "Call_Forward") => Relation::ForwardedFrom,
-            _ if is_service(event, "Call_Waiting") => Relation::WaitedFor,
-            _ if is_service(event, "Three_Way_Call") => Relation::ThreeWayWith,
-            _ => Relation::Related,
+        let relation = match () {
+            () if Related::other_half_in(event).is_some() => Relation::OtherHalf,
+            () if is_service(event, "Call_Forward") => Relation::ForwardedFrom,
+            () if is_service(event, "Call_Waiting") => Relation::WaitedFor,
+            () if is_service(event, "Three_Way_Call") => Relation::ThreeWayWith,
+            () => Relation::Related,
         };
         if seen.insert((bcid, relation.as_str())) {
             all.push(Related { bcid, relation });
@@ -91,6 +92,13 @@ impl Related {
         let Value::Bcid(bcid) = event.get(Id::RELATED_BCID)? else { return None };
         let is_blank = bcid.as_bytes().iter().all(|byte| b"\0 0+".contains(byte));
         (!is_blank && bcid != event.header.bcid).then_some(bcid)
+    }
+
+    /// The same, if the event names it as the other half of its call.
+    pub fn other_half_in(event: &em_codec::EventMessage) -> Option<em_codec::Bcid> {
+        [EventType::CALL_ANSWER, EventType::SIGNALING_STOP]
+            .contains(&event.header.event_type)
+            .then(|| Self::named_by(event))?
     }
 }
 

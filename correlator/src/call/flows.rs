@@ -1,13 +1,16 @@
 //! Joins QoS events into service flows.
 
+use std::collections::BTreeMap;
+
 use em_codec::{AttributeId as Id, Edition, EventType, Value};
 
-use super::story::side;
+use super::attributes::side;
 use crate::cdr::Flow;
 use crate::timeline::Timed;
 
-/// No call has more flows at once. The limit keeps a runaway BCID from taking quadratic time.
-const MAX_OPEN: usize = 32;
+/// A 2001 event does not name its flow, so it is compared with the latest flows, up to this many.
+/// A 2001 call has two, and the limit keeps a runaway BCID from taking quadratic time.
+const MAX_COMPARED_2001: usize = 128;
 
 /// A flow, with the events that opened and released it.
 struct Joined<'a> {
@@ -22,15 +25,19 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
         [EventType::QOS_RESERVE, EventType::QOS_COMMIT, EventType::QOS_RELEASE]
             .contains(&event.header.event_type)
     };
+    // Later editions name the flow in every event. A CMTS may use its number again afterwards.
+    let mut latest = BTreeMap::new();
     for event in events.iter().filter(is_qos) {
-        let recent = flows.len().saturating_sub(MAX_OPEN);
-        let mut candidates = flows[recent..].iter();
+        let name = (event.element_id(), event.unsigned(Id::SF_ID), direction(event));
         let found = match event.header.edition() {
-            Edition::Etsi2001 => candidates.position(|joined| joined.takes_2001(event)),
-            _ => candidates.rposition(|joined| joined.takes(event)),
+            Edition::Etsi2001 => (flows.len().saturating_sub(MAX_COMPARED_2001)..flows.len())
+                .find(|index| flows[*index].takes_2001(event)),
+            _ => latest.get(&name).copied().filter(|index: &usize| {
+                !flows[*index].release.is_some_and(|release| release.is_surely_before(event))
+            }),
         };
-        let found = found.map(|index| recent + index);
         let index = found.unwrap_or_else(|| {
+            latest.insert(name, flows.len());
             flows.push(Joined::new(event));
             flows.len() - 1
         });
@@ -53,15 +60,6 @@ impl<'a> Joined<'a> {
             qos: None,
         };
         Self { flow, opening: None, release: None }
-    }
-
-    /// Later editions name the flow in every event. A CMTS may use its number again afterwards.
-    fn takes(&self, event: &Timed<'_>) -> bool {
-        let is_after_release = self.release.is_some_and(|release| release.is_surely_before(event));
-        self.flow.element_id == event.element_id()
-            && (self.flow.sf_id, self.flow.direction)
-                == (event.unsigned(Id::SF_ID), direction(event))
-            && !is_after_release
     }
 
     /// In 2001 a start names a port and a stop names a flow, so they pair up by party and order.

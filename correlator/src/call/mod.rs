@@ -1,177 +1,157 @@
-//! Reads one BCID's events as a call.
+//! Reads one BCID's events, with those of its other half, as a call.
 
+mod attributes;
+mod auxiliary;
 mod duration;
 mod features;
 mod flows;
+mod half;
+mod join;
+mod joined;
 mod numbers;
-mod story;
+mod summary;
 mod warnings;
 
-use em_codec::{AttributeId, Edition, EventType};
+use std::borrow::Cow;
 
-use self::numbers::Numbers;
-use self::story::Story;
-use crate::cdr::{Cdr, Element, Status, owned};
-use crate::rules::Facts;
+use em_codec::Edition;
+
+pub(crate) use self::duration::CLOCK_WARNINGS;
+use self::half::Half;
+use self::join::Join;
+use self::joined::Joined;
+use self::summary::Summary;
+use crate::cdr::{Cdr, Direction, Status};
+use crate::numbering::{Number, Plan, Plans};
+use crate::rules::usual_payer;
 use crate::timeline::{Timed, timeline};
 use crate::timers::Phase;
-use crate::{ClockSteps, EventSet, Rules, Step, Timers, Zones};
+use crate::{ClockSteps, EventSet, Rules, Step, Zones};
 
-/// All that a record depends on besides its own events.
+/// All that a record depends on besides the events of its call.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     rules: &'a Rules,
     zones: &'a dyn Zones,
     steps: &'a ClockSteps,
+    plans: &'a dyn Plans,
 }
 
 impl<'a> Context<'a> {
     /// The rules, the elements' zones, and their clock steps around the time of the call.
     pub fn new(rules: &'a Rules, zones: &'a dyn Zones, steps: &'a ClockSteps) -> Self {
-        Self { rules, zones, steps }
+        Self { rules, zones, steps, plans: &None::<Plan> }
+    }
+
+    /// The same, with the elements' numbering plans.
+    #[must_use]
+    pub fn with_plans(self, plans: &'a dyn Plans) -> Self {
+        Self { plans, ..self }
+    }
+
+    fn events_of(&self, set: &'a EventSet) -> Vec<Timed<'a>> {
+        let mut events = timeline(set, self.zones, self.steps);
+        auxiliary::mark(&mut events);
+        events
     }
 }
 
 /// What a set of events says so far, and how long to wait for more.
 pub struct Call<'a> {
-    cdr: Cdr,
-    phase: Phase,
-    timers: Timers,
+    summary: Summary,
     events: Vec<Timed<'a>>,
+    /// The terminating half's, if this is the originating one.
+    terminating_events: Vec<Timed<'a>>,
     rules: &'a Rules,
 }
 
 impl<'a> Call<'a> {
-    /// Reads a set. Gives `None` if the rules make no record of it, as for a Time_Change.
+    /// Reads a set whose other half, if it has one, is not here. Gives `None` if the rules make no
+    /// record of it, as for a Time_Change.
     pub fn read(set: &'a EventSet, context: Context<'a>) -> Option<Self> {
-        let Context { rules, zones, steps } = context;
-        let events = timeline(set, zones, steps);
-        let mut story = Story::read(&events)?;
-        let flows = flows::read(&events);
+        Self::read_joined(set, &[], context)
+    }
 
-        let mut numbers = Numbers::read(&story);
-        let announced =
-            rules.is_announcement(&Facts::new(&story.outline(&flows), &numbers.dialled()));
-        if announced {
-            story.disown_answer();
-            numbers = Numbers::read(&story);
-        }
-        let (outline, dialled) = (story.outline(&flows), numbers.dialled());
-        let verdict = rules.judge(Facts::new(&outline, &dialled), &flows)?;
+    /// The same, given the sets that it names and those that name it. Its other half is found
+    /// among them, and the rest are ignored.
+    pub fn read_joined(
+        set: &'a EventSet,
+        linked: &[&'a EventSet],
+        context: Context<'a>,
+    ) -> Option<Self> {
+        let events = context.events_of(set);
+        let mut linked: Vec<_> = linked.iter().map(|set| context.events_of(set)).collect();
+        let own = Half::read(&events)?;
+        let join = Join::find(&own, linked.iter().filter_map(|events| Half::read(events)));
+        let terminating = join.as_ref().and_then(Join::terminating).map(Half::bcid);
+        let summary = Summary::of(Joined::new(own, join, context.plans), set, context.rules)?;
 
-        let is_gate_up = verdict.kind.is_gate()
-            && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
-        // A session that drops its video has a Policy_Delete, and goes on.
-        let deletions = || {
-            events
-                .iter()
-                .filter(|event| event.header.event_type == EventType::POLICY_DELETE)
-                .count()
-        };
-        let is_gate_down = verdict.kind.is_gate()
-            && (deletions() >= flows.len().max(1)
-                || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));
-        let phase = match () {
-            () if verdict.missing.is_empty() => Phase::Complete,
-            () if story.is_over() || is_gate_down => Phase::Ended,
-            () if story.answer.is_some() && story.has(EventType::MEDIA_ALIVE) => Phase::Alive,
-            () if story.has(EventType::CALL_ANSWER) || story.has(EventType::MEDIA_ALIVE) => {
-                Phase::Answered
-            }
-            () if is_gate_up => Phase::Answered,
-            () => Phase::Unanswered,
-        };
-
-        let mut warnings = Vec::new();
-        if announced && story.has(EventType::CALL_ANSWER) {
-            warnings.push(warnings::announcement());
-        }
-        if outline.answered && outline.direction.is_none() && outline.edition != Edition::Etsi2001 {
-            warnings.push(warnings::direction_unknown());
-        }
-        let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
-        let note = set.note().unwrap_or_default();
-        let cdr = Cdr {
-            bcid: story.start.header.bcid,
-            revision: None,
-            position: None,
-            digest: None,
-            replaces: None,
-            duration_delta_ms: None,
-            billing_changed: None,
-            kind: verdict.kind.name.clone(),
-            status: Status::Open,
-            configuration: outline.configuration,
-            direction: outline.direction,
-            element_type: outline.element_type,
-            billable: verdict.billable,
-            category: verdict.category.map(str::to_owned),
-            rules_version: rules.version_shared(),
-            start_time: story.start_time(),
-            end_time: story.end_time(),
-            answer_time: story.answer.map(|answer| answer.at),
-            disconnect_time: story.disconnect.map(|disconnect| disconnect.at),
-            utc_offset: format_offset(story.start.offset.seconds()),
-            answered: story.answer.is_some(),
-            duration_ms: duration::measure(&story, &verdict.missing, steps, &mut warnings),
-            termination_cause: outline.cause,
-            calling_number: owned(numbers.calling.clone()),
-            called_number: owned(numbers.called.clone()),
-            charge_number: owned(numbers.charge.clone()),
-            routing_number: owned(numbers.routing.clone()),
-            location_routing_number: owned(numbers.location_routing.clone()),
-            carrier_code: owned(numbers.carrier.clone()),
-            trunk_group: numbers.trunk_group.clone(),
-            services: Vec::new(),
-            queries: Vec::new(),
-            flows,
-            related_bcids: Vec::new(),
-            elements: elements(&events),
-            event_count: set.events().count(),
-            priority: events.iter().map(|event| event.header.priority).max().unwrap_or(0),
-            icid: note.icid.or_else(|| first_text(AttributeId::RELATED_ICID)),
-            subscriber: features::subscriber(&events)
-                .or(note.subscriber.map(|address| address.to_string())),
-            reservation_priority: note.reservation_priority,
-            extra: serde_json::Map::new(),
-            account_code: None,
-            media_statistics: Vec::new(),
-            missing: verdict.missing,
-            warnings,
-        };
-        let timers = rules.timers().with(&verdict.kind.timers);
-        Some(Self { cdr, phase, timers, events, rules })
+        linked.retain(|events| events.first().map(|first| first.header.bcid) == terminating);
+        let terminating_events = linked.pop().unwrap_or_default();
+        Some(Self { summary, events, terminating_events, rules: context.rules })
     }
 
     /// What to do with the call once it has been quiet for `quiet_ms`.
     pub fn step(&self, quiet_ms: i64) -> Step {
-        self.timers.step(self.phase, quiet_ms)
+        self.summary.timers.step(self.summary.phase, quiet_ms)
     }
 
     /// Whether the call has yet to end.
     pub fn is_in_progress(&self) -> bool {
-        !matches!(self.phase, Phase::Ended | Phase::Complete)
+        !matches!(self.summary.phase, Phase::Ended | Phase::Complete)
     }
 
-    /// Whether both sides of the call share this BCID, as in 2001.
-    pub(crate) fn is_whole(&self) -> bool {
-        self.events.first().is_some_and(|first| first.header.edition() == Edition::Etsi2001)
+    /// Whether this is the called party's half of a call that has two.
+    pub fn is_terminating_half(&self) -> bool {
+        let is_whole = |first: &Timed<'_>| first.header.edition() == Edition::Etsi2001;
+        self.summary.cdr.direction == Some(Direction::Terminating)
+            && !self.events.first().is_some_and(is_whole)
     }
 
     pub(crate) fn last_event_time(&self) -> crate::Time {
-        self.events.last().map_or(self.cdr.start_time, |last| last.at)
+        self.events.last().map_or(self.summary.cdr.start_time, |last| last.at)
+    }
+
+    /// The calling number, the called number, and the charge number if one was reported.
+    pub(crate) fn numbers(&self) -> &[Option<Number>; 3] {
+        &self.summary.numbers
     }
 
     /// The record without its lists of detail: enough to search by, and cheaper than the whole.
     pub fn summary(&self) -> &Cdr {
-        &self.cdr
+        &self.summary.cdr
+    }
+
+    /// Fills in what a stored record of this call lacks because it was written by an earlier
+    /// release, or without a numbering plan. The result is for searching: it bills what the stored
+    /// record bills.
+    pub fn fill_in(&self, stored: &mut Cdr) {
+        let now = self.summary();
+        macro_rules! fill {
+            ($($field:ident),*) => {$(
+                stored.$field = stored.$field.take().or_else(|| now.$field.clone());
+            )*};
+        }
+        if stored.is_format_1() {
+            fill!(call_id, configuration, carrier_code, trunk_group, intl_code);
+            stored.primary = Some(self.summary.is_primary);
+            let usual = usual_payer(stored.category.as_deref(), stored.configuration);
+            stored.bill_to = stored.billable.then(|| now.bill_to.unwrap_or(usual));
+        }
+        fill!(calling_e164, called_e164, charge_e164, called_country, called_type, jurisdiction);
     }
 
     /// The whole record, without a place in the feed.
     pub fn into_cdr(self, status: Status) -> Cdr {
-        let Self { mut cdr, events, rules, .. } = self;
+        let Self {
+            summary: Summary { mut cdr, is_primary, .. },
+            events,
+            terminating_events,
+            rules,
+        } = self;
         cdr.status = status;
         if matches!(status, Status::Complete | Status::Incomplete) {
+            cdr.primary = Some(is_primary);
             cdr.end_time = cdr.end_time.or(events.last().map(|last| last.at));
         } else {
             // Nothing is missing from a call that goes on, so there is nothing to warn of.
@@ -185,20 +165,12 @@ impl<'a> Call<'a> {
         cdr.related_bcids = features::related(&events);
         cdr.media_statistics = features::media_statistics(&events);
         cdr.account_code = cdr.services.iter().find_map(|service| service.account_code.clone());
-        cdr.extra = rules.extra_fields(&events);
+        cdr.extra = rules.extra_fields(&events, &terminating_events);
         warnings::add(&events, rules.dictionary(), &mut cdr.warnings);
         cdr
     }
 }
 
-fn elements(events: &[Timed<'_>]) -> Vec<Element> {
-    let mut senders: Vec<_> = events.iter().map(Timed::sender).collect();
-    senders.sort_by_key(|(id, element_type)| (*element_type, *id));
-    senders.dedup();
-    senders.into_iter().map(|(id, element_type)| Element { id, element_type }).collect()
-}
-
-fn format_offset(seconds: i32) -> String {
-    let (sign, minutes) = (if seconds < 0 { '-' } else { '+' }, seconds.abs() / 60);
-    format!("{sign}{:02}:{:02}", minutes / 60, minutes % 60)
+fn owned(text: Option<Cow<'_, str>>) -> Option<String> {
+    text.map(Cow::into_owned)
 }

@@ -2,101 +2,158 @@
 
 use std::borrow::Cow;
 
-use em_codec::{AttributeId as Id, EventType, TrunkGroup, Value};
+use em_codec::{AttributeId as Id, EventType, Feid, TrunkGroup, Value};
 
+use super::attributes::{is_service, trunk_group};
 use super::features;
-use super::story::{Story, is_service};
+use super::half::Half;
+use crate::Received;
 use crate::cdr::Configuration;
-use crate::rules::Dialled;
+use crate::numbering::{Number, Plans};
 use crate::timeline::Timed;
 
-pub(super) struct Numbers<'a> {
-    pub calling: Option<Cow<'a, str>>,
-    pub called: Option<Cow<'a, str>>,
-    pub charge: Option<Cow<'a, str>>,
-    pub routing: Option<Cow<'a, str>>,
+/// A text attribute, and the event that it came in.
+#[derive(Clone)]
+pub(super) struct Reported<'a> {
+    pub text: Cow<'a, str>,
+    source: &'a Received,
+}
+
+impl<'a> Reported<'a> {
+    fn find(event: &Timed<'a>, id: Id) -> Option<Self> {
+        Some(Self { text: event.received.event.text(id)?, source: event.received })
+    }
+
+    /// Reads it in the numbering plan of its sender.
+    pub fn number(&self, intl_code: Option<&Self>, plans: &dyn Plans) -> Number {
+        Number::read(&self.text, intl_code.map(|code| &*code.text), plans.plan(self.source))
+    }
+}
+
+/// Who called whom.
+#[derive(Clone)]
+pub(super) struct Parties<'a> {
+    pub calling: Option<Reported<'a>>,
+    pub called: Option<Reported<'a>>,
+    pub charge: Option<Reported<'a>>,
+    pub intl_code: Option<Reported<'a>>,
+    pub dial_around: Option<Reported<'a>>,
+    pub jip: Option<Reported<'a>>,
+}
+
+/// Which way the call went.
+#[derive(Clone)]
+pub(super) struct Route<'a> {
+    pub routing: Option<Reported<'a>>,
     pub location_routing: Option<Cow<'a, str>>,
-    pub carrier: Option<Cow<'a, str>>,
+    pub carrier: Option<Reported<'a>>,
     pub trunk_group: Option<TrunkGroup>,
 }
 
-impl<'a> Numbers<'a> {
-    pub fn read(story: &Story<'a>) -> Self {
-        let (start, answer) = (Some(story.start), story.answer);
-        let is_of_trunk_leg = |event: &Timed<'_>| {
-            event.is(EventType::INTERCONNECT_START) || event.is(EventType::INTERCONNECT_STOP)
-        };
-        let has_trunk_leg =
-            !story.is_announcement && story.configuration != Some(Configuration::OnNetToOnNet);
-        // An announcement's events name the announcement, and call waiting charges the called party.
-        let others = || {
-            story.events.iter().filter(move |event| {
-                !story.is_of_tone(event)
-                    && match event.header.event_type {
-                        EventType::SERVICE_INSTANCE => !is_service(event, "Call_Waiting"),
-                        EventType::CALL_ANSWER | EventType::SIGNALING_START => {
-                            !story.is_announcement
-                        }
-                        _ => has_trunk_leg || !is_of_trunk_leg(event),
-                    }
-            })
-        };
-        let trunk = carrying_attempt(story).filter(|_| has_trunk_leg);
-        let text = |id, preferred: &[Option<&'a Timed<'a>>]| {
-            preferred
-                .iter()
-                .flatten()
-                .copied()
-                .chain(others())
-                .find_map(|timed| timed.event.text(id))
-        };
-
+impl<'a> Parties<'a> {
+    pub fn read(half: &Half<'a>) -> Self {
+        let (start, answer) = (Some(half.start), half.answer);
         // PacketCable 1.5 Event Messages clause 8.2.7 puts the forwarder in the caller's place.
         let forwarder =
-            story.service("Call_Forward").find_map(|timed| timed.event.text(Id::CHARGE_NUMBER));
+            half.service("Call_Forward").find_map(|event| Reported::find(event, Id::CHARGE_NUMBER));
+        let of_start = |id| Reported::find(half.start, id);
+        Self {
+            calling: forwarder.clone().or_else(|| text(half, Id::CALLING_PARTY_NUMBER, &[start])),
+            called: text(half, Id::CALLED_PARTY_NUMBER, &[start, answer]),
+            charge: forwarder.or_else(|| text(half, Id::CHARGE_NUMBER, &[answer])),
+            intl_code: of_start(Id::INTL_CODE),
+            dial_around: of_start(Id::DIAL_AROUND_CODE),
+            jip: of_start(Id::JURISDICTION_INFORMATION_PARAMETER),
+        }
+    }
+
+    /// Takes the parties from the other half, if this one has lost the event that names them.
+    pub fn or(mut self, other: &Self) -> Self {
+        if self.called.is_none() {
+            self.intl_code = other.intl_code.clone();
+        }
+        self.calling = self.calling.or_else(|| other.calling.clone());
+        self.called = self.called.or_else(|| other.called.clone());
+        self
+    }
+
+    /// Only the originating half has the Intl_Code, so a terminating half that reports the same
+    /// number reads it as the originating half does.
+    pub fn called_number(&self, originating: Option<&Self>, plans: &dyn Plans) -> Option<Number> {
+        let called = self.called.as_ref()?;
+        let is_same =
+            |number: &Number| number.e164().is_some_and(|e164| e164.ends_with(&*called.text));
+        let abroad = originating.filter(|other| other.intl_code.is_some());
+        let as_dialled = abroad.and_then(|other| other.called_number(None, plans)).filter(is_same);
+        Some(as_dialled.unwrap_or_else(|| called.number(self.intl_code.as_ref(), plans)))
+    }
+}
+
+impl<'a> Route<'a> {
+    pub fn read(half: &Half<'a>) -> Self {
+        let (start, answer) = (Some(half.start), half.answer);
+        let trunk = carrying_attempt(half).filter(|_| has_trunk(half));
         let ported_to = || {
-            let mut queries = features::queries(story.events).into_iter();
+            let mut queries = features::queries(half.events).into_iter();
             let query =
                 queries.find(|query| query.query_type.as_deref() == Some("number_portability"))?;
             query.returned_numbers.into_iter().next().map(Cow::Owned)
         };
+        let location_routing = text(half, Id::LOCATION_ROUTING_NUMBER, &[answer, start]);
         Self {
-            calling: forwarder.clone().or_else(|| text(Id::CALLING_PARTY_NUMBER, &[start])),
-            called: text(Id::CALLED_PARTY_NUMBER, &[start, answer]),
-            charge: forwarder.or_else(|| text(Id::CHARGE_NUMBER, &[answer])),
-            routing: text(Id::ROUTING_NUMBER, &[answer, trunk, start]),
-            location_routing: text(Id::LOCATION_ROUTING_NUMBER, &[answer, start])
-                .or_else(ported_to),
-            carrier: text(Id::CARRIER_IDENTIFICATION_CODE, &[trunk, start]),
-            trunk_group: trunk.into_iter().chain(start).chain(others()).find_map(trunk_group),
+            routing: text(half, Id::ROUTING_NUMBER, &[answer, trunk, start]),
+            location_routing: location_routing.map(|number| number.text).or_else(ported_to),
+            carrier: text(half, Id::CARRIER_IDENTIFICATION_CODE, &[trunk, start]),
+            trunk_group: trunk.into_iter().chain(start).chain(sources(half)).find_map(trunk_group),
         }
     }
 
-    pub fn dialled(&self) -> Dialled<'_> {
-        Dialled {
-            calling: self.calling.as_deref(),
-            called: self.called.as_deref(),
-            routing: self.routing.as_deref(),
-            trunk_group: self.trunk_group.as_ref().map(|group| group.number.as_str()),
+    /// Takes what it lacks from the other half's.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            routing: self.routing.or(other.routing),
+            location_routing: self.location_routing.or(other.location_routing),
+            carrier: self.carrier.or(other.carrier),
+            trunk_group: self.trunk_group.or(other.trunk_group),
         }
     }
+}
+
+pub(super) fn feid(half: &Half<'_>) -> Option<Feid> {
+    half.events.iter().find_map(|event| match event.get(Id::FEID)? {
+        Value::Feid(feid) => Some(feid),
+        _ => None,
+    })
+}
+
+/// From the first of the `preferred` events that has the attribute, or else from any.
+fn text<'a>(half: &Half<'a>, id: Id, preferred: &[Option<&'a Timed<'a>>]) -> Option<Reported<'a>> {
+    let mut events = preferred.iter().flatten().copied().chain(sources(half));
+    events.find_map(|event| Reported::find(event, id))
+}
+
+/// The events whose numbers are the call's. An announcement's events name the announcement, and
+/// call waiting charges the called party.
+fn sources<'a>(half: &Half<'a>) -> impl Iterator<Item = &'a Timed<'a>> + use<'a> {
+    let (has_trunk, is_announcement) = (has_trunk(half), half.is_announcement);
+    half.events.iter().filter(move |event| match event.header.event_type {
+        _ if event.is_auxiliary => false,
+        EventType::SERVICE_INSTANCE => !is_service(event, "Call_Waiting"),
+        EventType::CALL_ANSWER | EventType::SIGNALING_START => !is_announcement,
+        EventType::INTERCONNECT_START | EventType::INTERCONNECT_STOP => has_trunk,
+        _ => true,
+    })
+}
+
+fn has_trunk(half: &Half<'_>) -> bool {
+    !half.is_announcement && half.configuration != Some(Configuration::OnNetToOnNet)
 }
 
 /// Of several attempts to reach the telephone network, the last one before the answer.
-fn carrying_attempt<'a>(story: &Story<'a>) -> Option<&'a Timed<'a>> {
-    let attempts =
-        || story.all(EventType::INTERCONNECT_START).filter(|attempt| !story.is_of_tone(attempt));
-    match story.answer {
-        Some(answer) => {
-            attempts().rfind(|attempt| attempt.at <= answer.at).or_else(|| attempts().next())
-        }
-        None => attempts().next_back(),
-    }
-}
-
-fn trunk_group(event: &Timed<'_>) -> Option<TrunkGroup> {
-    match event.get(Id::TRUNK_GROUP_ID)? {
-        Value::TrunkGroup(group) => Some(group),
-        _ => None,
-    }
+fn carrying_attempt<'a>(half: &Half<'a>) -> Option<&'a Timed<'a>> {
+    let mut attempts = half.all(EventType::INTERCONNECT_START);
+    let is_in_time = |attempt: &&Timed<'_>| {
+        half.answer.is_none_or(|answer| attempt.true_at() <= answer.true_at())
+    };
+    attempts.clone().rfind(is_in_time).or_else(|| attempts.next())
 }

@@ -10,19 +10,38 @@ use crate::timeline::Timed;
 const MAX_WARNINGS: usize = 32;
 
 pub(super) fn announcement() -> Warning {
-    let detail = "the answer under this BCID belongs to an announcement".to_owned();
-    Warning { code: "announcement", detail }
+    Warning::new("announcement", "the answer under this BCID belongs to an announcement")
 }
 
 pub(super) fn direction_unknown() -> Warning {
-    let detail = "this may be a terminating half, whose call the other half bills".to_owned();
-    Warning { code: "direction_unknown", detail }
+    let detail = "this may be a terminating half, whose call the other half bills";
+    Warning::new("direction_unknown", detail)
+}
+
+pub(super) fn direction_guessed() -> Warning {
+    let detail = "neither half says which side it is, so one was chosen to bill the call";
+    Warning::new("direction_unknown", detail)
+}
+
+pub(super) fn unsure_offset(event: &Timed<'_>) -> Warning {
+    let element = event.element_id();
+    let detail = format!(
+        "the clock of {element} was wrong near a change of summer time that it did not report"
+    );
+    Warning::new("clock_skew", detail)
+}
+
+pub(super) fn second_call(second: &Timed<'_>) -> Warning {
+    let (element, at) = (second.element_id(), second.at);
+    let detail =
+        format!("{element} reports another call under this BCID at {at}, and only one is billed");
+    Warning::new("several_calls", detail)
 }
 
 /// The senders' own error reports go first, since they matter most.
 pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut Vec<Warning>) {
-    let mut warn = |code, detail| {
-        let warning = Warning { code, detail };
+    let mut warn = |code, detail: String| {
+        let warning = Warning::new(code, detail);
         if warnings.len() < MAX_WARNINGS && !warnings.contains(&warning) {
             warnings.push(warning);
         }
@@ -56,7 +75,9 @@ pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut 
         for deviation in event.deviations() {
             // A fault of the header is the element's habit, so it is said once.
             let whose = match deviation {
-                Deviation::ElementIdPadding | Deviation::TimeZone(_) => element.to_string(),
+                Deviation::ElementIdPadding
+                | Deviation::EventTimePadding
+                | Deviation::TimeZone(_) => element.to_string(),
                 _ => origin(event),
             };
             warn(deviation.code(), format!("{whose}: {deviation}"));

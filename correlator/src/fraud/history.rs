@@ -1,11 +1,13 @@
 //! What is remembered of one number: its recent calls, and the alerts that they raised.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 use super::metric::Moment;
 use super::{Level, Rule};
-use crate::cdr::Direction;
-use crate::{Call, number_key};
+use crate::Call;
+use crate::numbering::Number;
 
 const VERSION: u8 = 1;
 
@@ -16,7 +18,13 @@ pub(super) const MAX_CALLS: usize = 2000;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Seen {
     pub bcid: String,
+    /// What tells its destination from others.
     pub called: String,
+    /// The destination and the watched line, where more than their digits is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub destination: Option<Number>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<Number>,
     pub start: i64,
     pub answer: Option<i64>,
     pub end: Option<i64>,
@@ -31,6 +39,19 @@ impl Seen {
     pub fn is_talking(&self) -> bool {
         self.answer.is_some() && self.end.is_none()
     }
+
+    pub fn destination(&self) -> Cow<'_, Number> {
+        known_or_digits(self.destination.as_ref(), &self.called)
+    }
+
+    /// The line that is watched under `number`.
+    pub fn line(&self, number: &str) -> Cow<'_, Number> {
+        known_or_digits(self.line.as_ref(), number)
+    }
+}
+
+fn known_or_digits<'a>(known: Option<&'a Number>, digits: &str) -> Cow<'a, Number> {
+    known.map_or_else(|| Cow::Owned(Number::of_digits(digits.to_owned())), Cow::Borrowed)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +69,7 @@ pub(super) struct Raised {
 pub struct Observation {
     pub(super) number: String,
     /// The caller, who was watched for this call until its answer named another payer.
-    pub(super) former_number: Option<String>,
+    pub(super) former_line: Option<Number>,
     pub(super) call: Seen,
 }
 
@@ -56,20 +77,23 @@ impl Observation {
     /// Gives `None` for a terminating half, and for events that do not show a call's start.
     pub fn of(call: &Call<'_>, is_closed: bool, heard_ms: i64) -> Option<Self> {
         let cdr = call.summary();
-        let is_half = cdr.direction? == Direction::Terminating && !call.is_whole();
-        if is_half || &*cdr.kind != "call" {
+        if cdr.direction.is_none() || call.is_terminating_half() || &*cdr.kind != "call" {
             return None;
         }
-        let key = |number: &Option<String>| {
-            Some(number_key(number.as_deref()?).into_owned()).filter(|key| !key.is_empty())
+        let [calling, called, charge] = (call.numbers().each_ref())
+            .map(|number| number.as_ref().filter(|number| !number.identity().is_empty()));
+        let line = charge.or(calling)?;
+        let number = line.identity().to_owned();
+        let if_known = |number: &Number| {
+            (*number != Number::of_digits(number.identity().to_owned())).then(|| number.clone())
         };
-        let calling = key(&cdr.calling_number);
-        let number = key(&cdr.charge_number).or_else(|| calling.clone())?;
         let last_event = call.last_event_time();
         let end = cdr.disconnect_time.or(cdr.end_time).or(is_closed.then_some(last_event));
         let call = Seen {
             bcid: cdr.bcid.to_string(),
-            called: key(&cdr.called_number).unwrap_or_default(),
+            called: called.map_or("", Number::identity).to_owned(),
+            destination: called.and_then(if_known),
+            line: if_known(line),
             start: cdr.start_time.unix_ms(),
             answer: cdr.answer_time.map(|time| time.unix_ms()),
             end: end.map(|time| time.unix_ms()),
@@ -77,7 +101,8 @@ impl Observation {
             last_event: last_event.unix_ms(),
             heard_ms,
         };
-        Some(Self { former_number: calling.filter(|calling| *calling != number), number, call })
+        let former = calling.filter(|calling| calling.identity() != number);
+        Some(Self { former_line: former.cloned(), number, call })
     }
 }
 

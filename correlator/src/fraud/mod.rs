@@ -15,6 +15,7 @@ pub use self::history::{History, Observation};
 pub use self::metric::Metric;
 use self::metric::Moment;
 pub use self::rule::Rule;
+use crate::numbering::Number;
 use crate::{Period, Time};
 
 /// An alert names its latest calls, up to this many.
@@ -94,9 +95,10 @@ impl Watch {
 
     /// The numbers whose history an observation changes.
     pub fn numbers_of<'a>(&self, seen: &'a Observation) -> impl Iterator<Item = &'a str> {
-        let is_watched = |number: &&String| self.rules.iter().any(|r| r.covers(number, &seen.call));
-        let numbers = [Some(&seen.number), seen.former_number.as_ref()];
-        numbers.map(|number| number.filter(is_watched).map(String::as_str)).into_iter().flatten()
+        let is_watched = |line: &Number| self.rules.iter().any(|r| r.covers(line, &seen.call));
+        let own = is_watched(&seen.call.line(&seen.number)).then_some(seen.number.as_str());
+        let former = seen.former_line.as_ref().filter(|line| is_watched(line));
+        own.into_iter().chain(former.map(Number::identity))
     }
 
     /// Adds news to a number's history, and measures what they or the passing of time affect.

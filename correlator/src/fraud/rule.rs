@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use super::history::{MAX_CALLS, Seen};
 use super::{Level, Metric};
+use crate::numbering::{Country, Number, Pattern};
 use crate::toml_file::List;
 use crate::{Period, Time, number_key};
 
@@ -23,8 +24,10 @@ pub struct Rule {
     window_ms: i64,
     warning: Option<i64>,
     critical: Option<i64>,
-    called_prefixes: Vec<String>,
-    exempt: Vec<String>,
+    called_prefixes: Vec<Pattern>,
+    called_countries: Vec<Country>,
+    international: Option<bool>,
+    exempt: Vec<Pattern>,
     hours: Vec<(TimeOfDay, TimeOfDay)>,
     weekdays: Vec<Weekday>,
     zone: TimeZone,
@@ -42,6 +45,9 @@ struct Written {
     short: Option<Period>,
     #[serde(default)]
     called_prefix: List<String>,
+    #[serde(default)]
+    called_country: List<Country>,
+    international: Option<bool>,
     #[serde(default)]
     exempt: List<String>,
     #[serde(default)]
@@ -64,6 +70,11 @@ impl Rule {
         &self.name
     }
 
+    /// Whether it chooses calls by country, for which most numbers need a numbering plan.
+    pub fn needs_plan(&self) -> bool {
+        self.international.is_some() || !self.called_countries.is_empty()
+    }
+
     pub(super) fn window_ms(&self) -> i64 {
         self.window_ms
     }
@@ -77,23 +88,23 @@ impl Rule {
     /// Whether a call, as it is now, adds to what the rule measures.
     pub(super) fn counts(&self, number: &str, call: &Seen) -> bool {
         let is_short = || call.duration_ms.is_some_and(|ms| ms < self.short_ms);
-        (self.metric != Metric::ShortCalls || is_short()) && self.covers(number, call)
+        (self.metric != Metric::ShortCalls || is_short()) && self.covers(&call.line(number), call)
     }
 
     /// Whether a call may do so, now or in another state.
-    pub(super) fn covers(&self, number: &str, call: &Seen) -> bool {
-        let is_exempt = |exempt: &String| {
-            exempt.strip_suffix('*').map_or(number == exempt, |prefix| number.starts_with(prefix))
-        };
+    pub(super) fn covers(&self, line: &Number, call: &Seen) -> bool {
+        let called = call.destination();
         let local = || self.zone.to_datetime(Time::from_unix_ms(call.start).timestamp());
         let is_within = |(from, to): &(TimeOfDay, TimeOfDay)| {
             let time = local().time();
             if from < to { *from <= time && time < *to } else { *from <= time || time < *to }
         };
-        any(&self.called_prefixes, |prefix| call.called.starts_with(prefix))
+        self.international.is_none_or(|wanted| called.is_abroad() == wanted)
+            && any(&self.called_countries, |country| called.country() == Some(*country))
+            && any(&self.called_prefixes, |prefix| prefix.matches(&called))
             && any(&self.hours, is_within)
             && any(&self.weekdays, |day| *day == local().weekday())
-            && !self.exempt.iter().any(is_exempt)
+            && !self.exempt.iter().any(|exempt| exempt.matches(line))
     }
 }
 
@@ -157,6 +168,8 @@ impl Written {
             warning,
             critical,
             called_prefixes: each(self.called_prefix, prefix)?,
+            called_countries: self.called_country.0,
+            international: self.international,
             exempt: each(self.exempt, exempt)?,
             hours: each(self.hours, hours)?,
             weekdays: each(self.weekdays, weekday)?,
@@ -170,17 +183,17 @@ fn each<T>(list: List<String>, read: fn(&str) -> Result<T, String>) -> Result<Ve
 }
 
 /// Marks are ignored, so a `+` alone would quietly stand for every call.
-fn prefix(text: &str) -> Result<String, String> {
-    let key = number_key(text);
-    let is_valid = text.is_empty() || is_dialled(&key);
-    is_valid.then(|| key.into_owned()).ok_or_else(|| format!("the prefix {text:?} is not digits"))
+fn prefix(text: &str) -> Result<Pattern, String> {
+    let pattern = Pattern::new(text, true).filter(|_| is_dialled(&number_key(text)));
+    let any = text.is_empty().then(Pattern::any);
+    pattern.or(any).ok_or_else(|| format!("the prefix {text:?} is not digits"))
 }
 
-fn exempt(text: &str) -> Result<String, String> {
-    let key = number_key(text);
-    let is_valid = is_dialled(key.strip_suffix('*').unwrap_or(&key));
-    is_valid
-        .then(|| key.into_owned())
+fn exempt(text: &str) -> Result<Pattern, String> {
+    let number = text.strip_suffix('*').unwrap_or(text);
+    let pattern = Pattern::new(number, number != text).filter(|_| is_dialled(&number_key(number)));
+    pattern
+        .map(Pattern::of_lines)
         .ok_or_else(|| format!("{text:?} is not a number, nor the start of one with `*` after it"))
 }
 

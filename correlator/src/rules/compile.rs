@@ -6,11 +6,13 @@ use std::str::FromStr;
 use em_codec::{AttributeId, Edition, EventType, Format};
 use toml::Spanned;
 
-use super::condition::{Guard, Party, Pattern, Test, without_leading_zeros};
+use super::condition::{Guard, Party, Test};
 use super::field::Field;
 use super::file::{self, File, Names};
 use super::requirement::Requirement;
-use super::{Dictionary, Kind, Rule, Sections};
+use super::{Billing, Dictionary, Kind, Rule, Sections};
+use crate::cdr::Key;
+use crate::numbering::Pattern;
 use crate::toml_file::Mistake;
 
 type Result<T> = std::result::Result<T, Mistake>;
@@ -20,7 +22,8 @@ type Result<T> = std::result::Result<T, Mistake>;
 enum Stage {
     Kind,
     Category,
-    Later,
+    Completeness,
+    Billing,
 }
 
 pub(super) struct Compiler<'a> {
@@ -78,10 +81,9 @@ impl<'a> Compiler<'a> {
             kinds: section!(file.kind, Stage::Kind, kind),
             announcements: section!(file.announcement, Stage::Kind, |_| Ok(())),
             categories: section!(file.category, Stage::Category, |_| Ok(())),
-            billing: section!(file.billable, Stage::Later, |entry: &file::Billable| Ok(
-                entry.billable
-            )),
-            requirements: section!(file.require, Stage::Later, |entry| self.requirement(entry)),
+            billing: section!(file.billable, Stage::Billing, |entry| self.billing(entry)),
+            requirements: section!(file.require, Stage::Completeness, |entry| self
+                .requirement(entry)),
             fields,
         })
     }
@@ -149,9 +151,24 @@ impl<'a> Compiler<'a> {
             .mistake(name, format!("the name {text:?} must be 1 to 64 letters, digits, _ or -")))
     }
 
+    fn billing(&self, entry: &file::Billable) -> Result<Billing> {
+        match &entry.bill_to {
+            Some(payer) if !entry.billable => {
+                Err(self.mistake(payer, "`bill_to` goes with `billable = true`"))
+            }
+            payer => Ok(Billing {
+                billable: entry.billable,
+                bill_to: payer.as_ref().map(|payer| *payer.get_ref()),
+            }),
+        }
+    }
+
     fn requirement(&self, entry: &file::Require) -> Result<Requirement> {
         let count = entry.count.as_ref();
         match (&entry.events, &entry.pair, entry.flows) {
+            (_, None, _) if entry.optional_start.is_some() => {
+                Err(self.mistake(&entry.name, "`optional_start` goes with `pair` alone"))
+            }
             (Some(events), None, None) => Ok(Requirement::Events(
                 self.events(events)?,
                 count.map_or(1, |count| *count.get_ref()),
@@ -160,7 +177,10 @@ impl<'a> Compiler<'a> {
                 Err(self.mistake(&entry.name, "`count` goes with `events` alone"))
             }
             (None, Some(pair), None) => match self.events(pair)?[..] {
-                [start, stop] => Ok(Requirement::Pair(start, stop)),
+                [start, stop] => {
+                    let is_start_optional = entry.optional_start == Some(true);
+                    Ok(Requirement::Pair { start, stop, is_start_optional })
+                }
                 _ => Err(self.mistake(pair, "`pair` takes two events: a start and its stop")),
             },
             (None, None, Some(state)) => Ok(Requirement::Flows(state)),
@@ -210,6 +230,14 @@ impl<'a> Compiler<'a> {
         test!(c.configuration, |list| Test::Configuration(list.0.clone()));
         test!(c.direction, |list| Test::Direction(list.0.clone()));
         test!(c.cause, |list| Test::Cause(list.0.clone()));
+        test!(c.called_country, |list| Test::CalledCountry(list.0.clone()));
+        test!(c.called_type, |list| Test::CalledType(list.0.clone()));
+        test!(c.jurisdiction, |list| Test::Jurisdiction(list.0.clone()));
+        test!(c.international, |wanted| Test::International(*wanted));
+        test!(c.impossible_duration, |wanted| match stage {
+            Stage::Billing => Test::ImpossibleDuration(*wanted.get_ref()),
+            _ => return Err(self.mistake(wanted, "only [[billable]] can test the duration")),
+        });
         test!(c.has, |names| Test::Has(self.events(names)?));
         test!(c.lacks, |names| Test::Lacks(self.events(names)?));
         test!(c.element_id, |names| Test::ElementId(self.parse_each(names)?));
@@ -220,7 +248,7 @@ impl<'a> Compiler<'a> {
         test!(c.routing_number, |list| self.numbers(Party::Routing, list, false)?);
         test!(c.routing_prefix, |list| self.numbers(Party::Routing, list, true)?);
         test!(c.trunk_group, |list| {
-            Test::TrunkGroup(list.0.iter().map(|n| without_leading_zeros(n).to_owned()).collect())
+            Test::TrunkGroup(list.0.iter().map(|n| Key::of_trunk_group(n).to_owned()).collect())
         });
         test!(c.service, |list| {
             Test::Attribute(

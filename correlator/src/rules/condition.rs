@@ -3,12 +3,19 @@
 use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, TerminationCause, Value};
 
 use super::Dictionary;
-use crate::cdr::{Configuration, Direction};
+use crate::Time;
+use crate::cdr::{Configuration, Direction, Jurisdiction, Key, NumberType};
+use crate::numbering::{Country, Number, Pattern};
 use crate::timeline::Timed;
 
-/// What the events say of the call's course.
-pub(crate) struct Outline<'a> {
+/// Everything that a rule can test.
+#[derive(Clone, Copy)]
+pub(crate) struct Facts<'a> {
     pub events: &'a [Timed<'a>],
+    /// Empty if it is not here.
+    pub other_half: &'a [Timed<'a>],
+    /// In each half, a service that was used after this time is left out.
+    pub services_until: [Option<Time>; 2],
     pub edition: Edition,
     pub element_type: ElementType,
     pub configuration: Option<Configuration>,
@@ -17,27 +24,27 @@ pub(crate) struct Outline<'a> {
     /// Whether any flow was committed, or says that it was.
     pub committed: bool,
     pub cause: Option<TerminationCause>,
-}
-
-/// What they say of its numbers and route.
-pub(crate) struct Dialled<'a> {
-    pub calling: Option<&'a str>,
-    pub called: Option<&'a str>,
-    pub routing: Option<&'a str>,
+    pub calling: Option<&'a Number>,
+    pub called: Option<&'a Number>,
+    /// Few rules test it, so it is read on demand.
+    pub routing: &'a dyn Fn() -> Option<Number>,
+    pub jurisdiction: Option<Jurisdiction>,
     pub trunk_group: Option<&'a str>,
+    pub kind: Option<&'a str>,
+    pub category: Option<&'a str>,
+    pub has_impossible_duration: bool,
 }
 
-/// Everything that a rule can test. The rules themselves fill in the last two.
-pub(crate) struct Facts<'a> {
-    pub(super) outline: &'a Outline<'a>,
-    dialled: &'a Dialled<'a>,
-    pub(super) kind: Option<&'a str>,
-    pub(super) category: Option<&'a str>,
-}
-
-impl<'a> Facts<'a> {
-    pub fn new(outline: &'a Outline<'a>, dialled: &'a Dialled<'a>) -> Self {
-        Self { outline, dialled, kind: None, category: None }
+impl Facts<'_> {
+    fn all_events(&self) -> impl Iterator<Item = &Timed<'_>> {
+        let halves = [self.events, self.other_half].into_iter().zip(self.services_until);
+        halves.flat_map(|(events, until)| {
+            events.iter().filter(move |event| {
+                until.is_none_or(|until| {
+                    !event.is(EventType::SERVICE_INSTANCE) || event.true_at() <= until
+                })
+            })
+        })
     }
 }
 
@@ -71,6 +78,11 @@ pub(super) enum Test {
     Lacks(Vec<EventType>),
     ElementId(Vec<ElementId>),
     Number(Party, Vec<Pattern>),
+    CalledCountry(Vec<Country>),
+    CalledType(Vec<NumberType>),
+    Jurisdiction(Vec<Jurisdiction>),
+    International(bool),
+    ImpossibleDuration(bool),
     TrunkGroup(Vec<String>),
     /// An attribute, in events of one type or of any, shows as one of these texts.
     Attribute(Option<EventType>, AttributeId, Vec<String>),
@@ -88,37 +100,39 @@ impl Test {
         fn among<T: PartialEq<U>, U>(listed: &[T], found: Option<U>) -> bool {
             found.is_some_and(|found| listed.iter().any(|item| *item == found))
         }
-        let Facts { outline, dialled, .. } = facts;
         let has = |types: &[EventType]| {
-            outline.events.iter().any(|event| types.contains(&event.header.event_type))
+            facts.all_events().any(|event| types.iter().any(|wanted| event.counts_as(*wanted)))
         };
         match self {
-            Self::Edition(listed) => listed.contains(&outline.edition),
-            Self::Answered(wanted) => outline.answered == *wanted,
-            Self::Committed(wanted) => outline.committed == *wanted,
+            Self::Edition(listed) => listed.contains(&facts.edition),
+            Self::Answered(wanted) => facts.answered == *wanted,
+            Self::Committed(wanted) => facts.committed == *wanted,
             Self::Kind(listed) => among(listed, facts.kind),
             Self::Category(listed) => among(listed, facts.category),
-            Self::ElementType(listed) => listed.contains(&outline.element_type),
-            Self::Configuration(listed) => among(listed, outline.configuration),
-            Self::Direction(listed) => among(listed, outline.direction),
-            Self::Cause(listed) => among(listed, outline.cause.map(|cause| cause.code)),
+            Self::ElementType(listed) => listed.contains(&facts.element_type),
+            Self::Configuration(listed) => among(listed, facts.configuration),
+            Self::Direction(listed) => among(listed, facts.direction),
+            Self::Cause(listed) => among(listed, facts.cause.map(|cause| cause.code)),
             Self::Has(types) => has(types),
             Self::Lacks(types) => !has(types),
-            Self::ElementId(listed) => outline.events.iter().any(|event| {
+            Self::ElementId(listed) => facts.all_events().any(|event| {
                 listed.iter().any(|id| id.as_typed() == event.element_id().as_typed())
             }),
             Self::Number(party, patterns) => {
-                let number = match party {
-                    Party::Calling => dialled.calling,
-                    Party::Called => dialled.called,
-                    Party::Routing => dialled.routing,
-                };
-                number.is_some_and(|number| patterns.iter().any(|pattern| pattern.matches(number)))
+                let matches = |number: &Number| patterns.iter().any(|one| one.matches(number));
+                match party {
+                    Party::Calling => facts.calling.is_some_and(matches),
+                    Party::Called => facts.called.is_some_and(matches),
+                    Party::Routing => (facts.routing)().as_ref().is_some_and(matches),
+                }
             }
-            Self::TrunkGroup(listed) => {
-                among(listed, dialled.trunk_group.map(without_leading_zeros))
-            }
-            Self::Attribute(event_type, id, texts) => (outline.events.iter())
+            Self::CalledCountry(listed) => among(listed, facts.called.and_then(Number::country)),
+            Self::CalledType(listed) => among(listed, facts.called.and_then(Number::number_type)),
+            Self::Jurisdiction(listed) => among(listed, facts.jurisdiction),
+            Self::International(wanted) => facts.called.is_some_and(Number::is_abroad) == *wanted,
+            Self::ImpossibleDuration(wanted) => facts.has_impossible_duration == *wanted,
+            Self::TrunkGroup(listed) => among(listed, facts.trunk_group.map(Key::of_trunk_group)),
+            Self::Attribute(event_type, id, texts) => (facts.all_events())
                 .filter(|event| event_type.is_none_or(|wanted| event.is(wanted)))
                 .flat_map(|event| event.attributes())
                 .filter(|attribute| attribute.id == *id)
@@ -127,45 +141,7 @@ impl Test {
     }
 }
 
-/// Trunk group 42 is sent as `0042` by some elements and as `  42` by others.
-pub(super) fn without_leading_zeros(number: &str) -> &str {
-    number.trim().trim_start_matches('0')
-}
-
 fn shows_as_any(value: &Value<'_>, texts: &[String]) -> bool {
     let shown = [Some(value.to_string()), value.as_unsigned().map(|number| number.to_string())];
     texts.iter().any(|text| shown.iter().flatten().any(|shown| shown.eq_ignore_ascii_case(text)))
-}
-
-/// A telephone number or its start, in which `X` stands for any digit.
-#[derive(Clone, Debug)]
-pub(super) struct Pattern {
-    symbols: Vec<u8>,
-    is_prefix: bool,
-}
-
-impl Pattern {
-    /// Takes a number as people type it. Gives `None` if it holds anything but that.
-    pub fn new(text: &str, is_prefix: bool) -> Option<Self> {
-        let is_layout = |c: &char| c.is_whitespace() || "+-.()/".contains(*c);
-        let symbol = |c: char| "0123456789X*#".contains(c).then_some(c as u8);
-        let symbols =
-            text.chars().filter(|c| !is_layout(c)).map(|c| symbol(c.to_ascii_uppercase()));
-        let symbols = symbols.collect::<Option<Vec<_>>>()?;
-        // An empty prefix would match every call, which a blank in a list never means.
-        (!symbols.is_empty()).then_some(Self { symbols, is_prefix })
-    }
-
-    fn matches(&self, number: &str) -> bool {
-        let number = number.strip_prefix('+').unwrap_or(number).as_bytes();
-        let fits = |(symbol, digit): (&u8, &u8)| {
-            symbol == digit || (*symbol == b'X' && digit.is_ascii_digit())
-        };
-        let long_enough = if self.is_prefix {
-            number.len() >= self.symbols.len()
-        } else {
-            number.len() == self.symbols.len()
-        };
-        long_enough && self.symbols.iter().zip(number).all(fits)
-    }
 }

@@ -7,7 +7,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use crate::TimerSettings;
-use crate::cdr::{Configuration, Direction};
+use crate::cdr::{BillTo, Configuration, Direction, Jurisdiction, NumberType};
+use crate::numbering::Country;
 use crate::toml_file::List;
 
 pub(super) type Names = Spanned<List<String>>;
@@ -99,11 +100,12 @@ conditional!(Kind {
     #[serde(default)]
     timers: TimerSettings,
 });
-conditional!(Billable { billable: bool });
+conditional!(Billable { billable: bool, bill_to: Option<Spanned<BillTo>> });
 conditional!(Require {
     events: Option<Names>,
     count: Option<Spanned<usize>>,
     pair: Option<Names>,
+    optional_start: Option<bool>,
     flows: Option<FlowState>,
 });
 
@@ -158,6 +160,11 @@ pub(super) struct Condition {
     pub calling_prefix: Option<Names>,
     pub called_number: Option<Names>,
     pub called_prefix: Option<Names>,
+    pub called_country: Option<List<Country>>,
+    pub called_type: Option<List<NumberType>>,
+    pub jurisdiction: Option<List<Jurisdiction>>,
+    pub international: Option<bool>,
+    pub impossible_duration: Option<Spanned<bool>>,
     pub routing_number: Option<Names>,
     pub routing_prefix: Option<Names>,
     pub trunk_group: Option<List<String>>,

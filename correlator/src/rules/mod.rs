@@ -13,13 +13,13 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use self::compile::Compiler;
+pub(crate) use self::condition::Facts;
 use self::condition::Guard;
-pub(crate) use self::condition::{Dialled, Facts, Outline};
 pub use self::dictionary::Dictionary;
 use self::field::Field;
 use self::file::File;
 use self::requirement::Requirement;
-use crate::cdr::Flow;
+use crate::cdr::{BillTo, Configuration, Flow};
 use crate::timeline::Timed;
 use crate::toml_file::{self, Mistake};
 use crate::{TimerSettings, Timers};
@@ -31,6 +31,7 @@ pub struct Rules {
     timers: Timers,
     dictionary: Dictionary,
     sections: Sections,
+    is_empty: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -38,7 +39,7 @@ struct Sections {
     kinds: Vec<Rule<Kind>>,
     announcements: Vec<Rule<()>>,
     categories: Vec<Rule<()>>,
-    billing: Vec<Rule<bool>>,
+    billing: Vec<Rule<Billing>>,
     requirements: Vec<Rule<Requirement>>,
     fields: Vec<Field>,
 }
@@ -63,12 +64,19 @@ impl Kind {
     }
 }
 
-/// What the rules make of a call.
-pub(crate) struct Verdict<'a> {
-    pub kind: &'a Kind,
-    pub category: Option<&'a str>,
-    pub billable: bool,
-    pub missing: Vec<String>,
+#[derive(Clone, Debug)]
+struct Billing {
+    billable: bool,
+    bill_to: Option<BillTo>,
+}
+
+/// Who pays for a billable call, unless a rule says otherwise.
+pub(crate) fn usual_payer(category: Option<&str>, configuration: Option<Configuration>) -> BillTo {
+    match (category, configuration) {
+        (Some("freephone"), _) => BillTo::CalledParty,
+        (_, Some(Configuration::OffNetToOnNet)) => BillTo::Carrier,
+        _ => BillTo::Subscriber,
+    }
 }
 
 impl Rules {
@@ -96,6 +104,11 @@ impl Rules {
     /// What records carry as `rules_version`: the file's `version`, or else a hash of the rules.
     pub fn version(&self) -> &str {
         &self.version
+    }
+
+    /// Whether the operator's file says nothing, as one that was cut short by mistake does.
+    pub fn is_empty_file(&self) -> bool {
+        self.is_empty
     }
 
     /// The timers, for kinds that set none of their own.
@@ -147,6 +160,7 @@ impl Rules {
             timers: timers.with(&file.timers),
             dictionary: compiler.dictionary,
             sections,
+            is_empty: toml_file::parse::<toml::Table>(text)?.is_empty(),
         })
     }
 
@@ -158,35 +172,48 @@ impl Rules {
         self.first(&self.sections.announcements, facts).is_some()
     }
 
-    pub(crate) fn judge<'a: 'f, 'f>(
-        &'a self,
-        mut facts: Facts<'f>,
-        flows: &[Flow],
-    ) -> Option<Verdict<'a>> {
-        let kind = &self.first(&self.sections.kinds, &facts)?.then;
-        facts.kind = Some(&kind.name);
-        let category = self.first(&self.sections.categories, &facts).map(|rule| rule.name.as_str());
-        facts.category = category;
-        let billable = self.first(&self.sections.billing, &facts).is_some_and(|rule| rule.then);
+    pub(crate) fn kind(&self, facts: &Facts<'_>) -> Option<&Kind> {
+        self.first(&self.sections.kinds, facts).map(|rule| &rule.then)
+    }
 
+    pub(crate) fn category(&self, facts: &Facts<'_>) -> Option<&str> {
+        self.first(&self.sections.categories, facts).map(|rule| rule.name.as_str())
+    }
+
+    /// Who pays, if the call is billable.
+    pub(crate) fn bill_to(&self, facts: &Facts<'_>) -> Option<BillTo> {
+        let billing = &self.first(&self.sections.billing, facts)?.then;
+        let usual = || usual_payer(facts.category, facts.configuration);
+        billing.billable.then(|| billing.bill_to.unwrap_or_else(usual))
+    }
+
+    /// The names of the required events that have not come.
+    pub(crate) fn missing(&self, facts: &Facts<'_>, flows: &[Flow]) -> Vec<String> {
         let mut missing = Vec::new();
         let requirements = self.sections.requirements.iter();
-        for rule in requirements.filter(|rule| rule.guard.applies(&facts, &self.dictionary)) {
-            rule.then.check(facts.outline.events, flows, |lacking| {
-                let name = self.dictionary.name_in(lacking, facts.outline.edition);
+        for rule in requirements.filter(|rule| rule.guard.applies(facts, &self.dictionary)) {
+            rule.then.check(facts.events, flows, |lacking| {
+                let name = self.dictionary.name_in(lacking, facts.edition);
                 if !missing.iter().any(|listed| *listed == name) {
                     missing.push(name.into_owned());
                 }
             });
         }
-        Some(Verdict { kind, category, billable, missing })
+        missing
     }
 
+    /// A field that `events` do not have comes from `fallback`.
     pub(crate) fn extra_fields(
         &self,
         events: &[Timed<'_>],
+        fallback: &[Timed<'_>],
     ) -> serde_json::Map<String, serde_json::Value> {
-        let entry = |field: &Field| (field.name.clone(), field.value(events, &self.dictionary));
+        let entry = |field: &Field| match field.value(events, &self.dictionary) {
+            serde_json::Value::Null => {
+                (field.name.clone(), field.value(fallback, &self.dictionary))
+            }
+            own => (field.name.clone(), own),
+        };
         self.sections.fields.iter().map(entry).collect()
     }
 

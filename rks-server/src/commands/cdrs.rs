@@ -2,11 +2,12 @@ use std::io::{Write, stdout};
 
 use anyhow::Result;
 use clap::Args;
-use correlator::{Period, Time};
+use correlator::Period;
 use em_codec::Bcid;
 use serde_json::{Value, json};
 
 use super::client::{Client, Target};
+use super::filter_args::FilterArgs;
 use super::output::{self, text};
 
 #[derive(Args)]
@@ -16,60 +17,20 @@ pub(super) struct Cdrs {
     /// List the calls that await their record
     #[arg(long)]
     open: bool,
-    /// Calls from this number
-    #[arg(long, alias = "calling", value_name = "NUMBER")]
-    calling_number: Option<String>,
-    /// Calls to this number
-    #[arg(long, alias = "called", value_name = "NUMBER")]
-    called_number: Option<String>,
-    /// Calls to numbers that start like this
-    #[arg(long, value_name = "DIGITS")]
-    called_prefix: Option<String>,
-    /// Calls charged to this number
-    #[arg(long, alias = "charge", value_name = "NUMBER")]
-    charge_number: Option<String>,
-    /// Calls that started at or after this time, such as 2026-07-01 or 2026-07-01T16:00:00Z
-    #[arg(long, value_name = "TIME")]
-    from: Option<Time>,
-    /// Calls that started before this time
-    #[arg(long, value_name = "TIME")]
-    to: Option<Time>,
-    /// Records with this status
-    #[arg(long, value_parser = ["interim", "complete", "incomplete"])]
-    status: Option<String>,
-    /// Calls of this category, such as emergency
-    #[arg(long)]
-    category: Option<String>,
+    /// List each call once, and not each of its halves. The same as --primary
+    #[arg(long, conflicts_with = "primary")]
+    once: bool,
     /// Calls that lasted at least this long, such as 30m
-    #[arg(long, value_name = "LENGTH")]
+    #[arg(long, value_name = "LENGTH", conflicts_with = "min_duration_ms")]
     min_duration: Option<Period>,
-    /// Calls that ended with this cause code
-    #[arg(long, value_name = "CODE")]
-    cause: Option<u32>,
-    /// Calls over this trunk group
-    #[arg(long, value_name = "NUMBER")]
-    trunk_group: Option<String>,
-    /// Calls of which this element sent an event
-    #[arg(long, value_name = "ID")]
-    element_id: Option<String>,
-    /// Calls with this IMS charging identifier
-    #[arg(long)]
-    icid: Option<String>,
-    /// Calls of the subscriber with this IP address
-    #[arg(long, value_name = "ADDRESS")]
-    subscriber: Option<String>,
-    /// Calls with at least this Reservation-Priority
-    #[arg(long, value_name = "LEVEL")]
-    min_reservation_priority: Option<u8>,
-    /// Only billable calls
-    #[arg(long)]
-    billable: bool,
     /// The most to list
     #[arg(long, short = 'n', default_value = "20")]
     limit: std::num::NonZeroUsize,
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    filter: FilterArgs,
     #[command(flatten)]
     target: Target,
 }
@@ -85,29 +46,9 @@ impl Cdrs {
                 print_one(&client, bcid, &record)
             };
         }
-        let filters = [
-            ("calling_number", self.calling_number),
-            ("called_number", self.called_number),
-            ("called_prefix", self.called_prefix),
-            ("charge_number", self.charge_number),
-            ("from", self.from.map(|time| time.to_string())),
-            ("to", self.to.map(|time| time.to_string())),
-            ("status", self.status),
-            ("category", self.category),
-            ("min_duration_ms", self.min_duration.map(|length| length.ms().to_string())),
-            ("cause", self.cause.map(|code| code.to_string())),
-            ("trunk_group", self.trunk_group),
-            ("element_id", self.element_id),
-            ("icid", self.icid),
-            ("subscriber", self.subscriber),
-            (
-                "min_reservation_priority",
-                self.min_reservation_priority.map(|level| level.to_string()),
-            ),
-            ("billable", self.billable.then(|| "true".to_owned())),
-        ];
-        let query: Vec<_> =
-            filters.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+        let FilterArgs(mut query) = self.filter;
+        query.extend(self.once.then(|| ("primary", "true".to_owned())));
+        query.extend(self.min_duration.map(|length| ("min_duration_ms", length.ms().to_string())));
         let path = if self.open { "/v1/calls" } else { "/v1/cdrs" };
         let (items, next) = client.list(path, &query, self.limit.get())?;
         if self.json {
@@ -130,14 +71,24 @@ impl Cdrs {
 }
 
 fn print_list(records: &[Value]) -> Result<()> {
-    let heading = ["START", "CALLING", "CALLED", "DURATION", "BILLABLE", "STATUS", "BCID"];
+    let heading =
+        ["START", "CALLING", "CALLED", "DURATION", "BILLABLE", "STATUS", "BCID", "BILL TO"];
     output::print_rows(heading, records, |record| {
         let [start, calling, called, status, bcid] =
             ["start_time", "calling_number", "called_number", "status", "bcid"]
                 .map(|field| text(&record[field]));
         let duration = output::duration(&record["duration_ms"]);
         let billable = if record["billable"] == true { "yes" } else { "no" };
-        [start, calling, called, duration, billable.to_owned(), status, bcid]
+        [
+            start,
+            calling,
+            called,
+            duration,
+            billable.to_owned(),
+            status,
+            bcid,
+            text(&record["bill_to"]),
+        ]
     })
 }
 

@@ -34,14 +34,15 @@ impl Check {
             return Ok(stdout().write_all(Rules::BUILTIN.as_bytes())?);
         }
         let path = self.file.or(self.config);
-        let config = Config::load(path.as_deref())?;
-        let rules = match &self.rules {
-            Some(path) => Rules::parse(&config::read_text(path)?).map_err(config::in_file(path))?,
-            None => config.settings.rules,
-        };
+        let mut config = Config::load(path.as_deref())?;
+        if let Some(path) = &self.rules {
+            config.settings.rules =
+                Rules::parse(&config::read_text(path)?).map_err(config::in_file(path))?;
+        }
+        let (rules, warnings) = (&config.settings.rules, config.settings.warnings());
         let timers = rules.timers();
         let databases: Vec<_> = config.databases.iter().map(store::address).collect();
-        let summary = json!({
+        let mut summary = json!({
             "database": if databases.is_empty() { json!("embedded") } else { json!(databases) },
             "radius": config.radius_listen,
             "http": config.http.listen,
@@ -54,6 +55,7 @@ impl Check {
             "elements": config.settings.elements.listed(),
             "exports": config.settings.exports.iter().map(|profile| &profile.name).collect::<Vec<_>>(),
             "fraud_rules": config.settings.fraud.watch.rules().iter().map(|rule| rule.name()).collect::<Vec<_>>(),
+            "numbering": Some(config.settings.numbering.summary()).filter(|plans| !plans.is_empty()),
             "rules_version": rules.version(),
             "extra_fields": rules.field_names().collect::<Vec<_>>(),
             "settle": timers.settle.to_string(),
@@ -61,8 +63,10 @@ impl Check {
             "unanswered_after": timers.unanswered_after.to_string(),
             "answered_after": timers.answered_after.to_string(),
             "gap_after": timers.gap_after.to_string(),
+            "max_duration": timers.max_duration.to_string(),
         });
         if self.json {
+            summary["warnings"] = json!(warnings);
             return output::print_json(&summary);
         }
         let mut out = output::table();
@@ -78,6 +82,7 @@ impl Check {
         {
             writeln!(out, "  {key}\t{}", output::text(value))?;
         }
+        warnings.iter().try_for_each(|warning| writeln!(out, "Warning: {warning}."))?;
         Ok(out.flush()?)
     }
 }

@@ -8,6 +8,7 @@ mod client;
 mod console;
 mod decode;
 mod export;
+mod filter_args;
 mod import;
 mod manuals;
 mod output;

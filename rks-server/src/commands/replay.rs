@@ -3,6 +3,7 @@ use std::io::{Write, stdout};
 use anyhow::Result;
 use clap::Args;
 use correlator::Time;
+use correlator::cdr::Field;
 use serde_json::{Value, json};
 
 use super::client::Target;
@@ -22,7 +23,10 @@ pub(super) struct Replay {
     /// Release too_old rejects too. A call that was billed and purged is then billed again
     #[arg(long)]
     too_old: bool,
-    /// Print JSON
+    /// Also list the revisions that change no bill
+    #[arg(long)]
+    all: bool,
+    /// Print JSON, which lists every revision
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -36,13 +40,20 @@ impl Replay {
         let mut request =
             json!({"from": self.from, "to": to, "dry_run": self.dry_run, "too_old": self.too_old});
         let (mut examined, mut revised, mut released, mut kept) = (0, 0, 0, Vec::new());
+        let mut same_bill = 0;
         loop {
             let mut page = client.post("/v1/replay", &request)?;
             examined += page["examined"].as_u64().unwrap_or(0);
             for difference in page["items"].as_array_mut().map(std::mem::take).unwrap_or_default() {
                 revised += u64::from(!difference["revision"].is_null());
                 released += difference["released"].as_u64().unwrap_or(0);
-                if self.json { kept.push(difference) } else { print_difference(&difference)? }
+                let has_same_bill = difference["billing_changed"] == false;
+                same_bill += u64::from(has_same_bill);
+                if self.json {
+                    kept.push(difference);
+                } else if self.all || !has_same_bill || difference["released"] != 0 {
+                    print_difference(&difference, self.all)?;
+                }
             }
             request["after"] = page["next"].take();
             if request["after"].is_null() {
@@ -52,19 +63,26 @@ impl Replay {
         if self.json {
             let dry_run = self.dry_run;
             return output::print_json(
-                &json!({"dry_run": dry_run, "examined": examined, "revised": revised, "released": released, "items": kept}),
+                &json!({"dry_run": dry_run, "examined": examined, "revised": revised, "billing_changed": revised - same_bill, "released": released, "items": kept}),
             );
         }
         let (would, end) =
             if self.dry_run { ("would be ", " Nothing was changed.") } else { ("", "") };
-        Ok(writeln!(
+        writeln!(
             stdout(),
             "{examined} calls examined, {revised} {would}revised, {released} rejects {would}released.{end}"
-        )?)
+        )?;
+        if same_bill > 0 && !self.all {
+            writeln!(
+                stdout(),
+                "{same_bill} of the revisions only gain fields or detail, and are not sent to billing. --all lists them too."
+            )?;
+        }
+        Ok(())
     }
 }
 
-fn print_difference(difference: &Value) -> Result<()> {
+fn print_difference(difference: &Value, shows_all: bool) -> Result<()> {
     let mut out = output::table();
     match &difference["revision"] {
         Value::Null => writeln!(out, "{}  waits for its timer", text(&difference["bcid"]))?,
@@ -73,7 +91,14 @@ fn print_difference(difference: &Value) -> Result<()> {
     if difference["released"] != 0 {
         writeln!(out, "  rejects released\t{}", difference["released"])?;
     }
-    for change in difference["changes"].as_array().into_iter().flatten() {
+    // Every record of an earlier release gains these, and they would bury what is corrected.
+    let changes = output::items(&difference["changes"]);
+    let is_older =
+        changes.iter().any(|change| change["field"] == "call_id" && change["from"].is_null());
+    let is_gain = |change: &Value| {
+        is_older && Field::named(&text(&change["field"])).is_some_and(|field| field.since > 1)
+    };
+    for change in changes.iter().filter(|change| shows_all || !is_gain(change)) {
         let shown = |value: &Value| em_codec::escape(value.to_string().as_bytes()).into_owned();
         writeln!(
             out,

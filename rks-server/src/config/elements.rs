@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use correlator::numbering::{Country, Plan, Plans};
 use correlator::toml_file::{List, Mistake};
 use correlator::{Received, Zones};
 use em_codec::ElementId;
@@ -13,7 +14,7 @@ use jiff::tz::TimeZone;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Secret;
+use super::{Numbering, Secret};
 
 /// An `[[element]]` as it is written.
 #[derive(Default, Deserialize)]
@@ -24,6 +25,8 @@ pub(super) struct Entry {
     secret: Option<Secret>,
     ids: Option<Spanned<List<IdText>>>,
     time_zone: Option<Spanned<String>>,
+    country: Option<Country>,
+    area_code: Option<Spanned<String>>,
     retransmit: Option<RetransmitChoice>,
 }
 
@@ -56,6 +59,7 @@ struct Element {
     /// `None` allows any.
     ids: Option<Vec<ElementId>>,
     zone: Option<TimeZone>,
+    plan: Option<Plan>,
     retransmit: Option<RetransmitChoice>,
 }
 
@@ -73,15 +77,22 @@ pub struct Elements {
     /// For events that came in a file, and so from no address in particular.
     by_id: HashMap<ElementId, Element>,
     listed: usize,
+    /// For the elements that have none of their own.
+    plan: Option<Plan>,
 }
 
 impl Elements {
-    pub(super) fn new(mut entries: Vec<Spanned<Entry>>, text: &str) -> Result<Self, Mistake> {
+    pub(super) fn new(
+        mut entries: Vec<Spanned<Entry>>,
+        numbering: &mut Numbering,
+        text: &str,
+    ) -> Result<Self, Mistake> {
         let mut elements = Self {
             senders: HashMap::new(),
             lengths: BTreeSet::new(),
             by_id: HashMap::new(),
             listed: entries.len(),
+            plan: numbering.plan,
         };
         if entries.is_empty() {
             let address =
@@ -94,7 +105,7 @@ impl Elements {
             entries.push(Spanned::new(0..0, loopback));
         }
         for (index, entry) in entries.into_iter().enumerate() {
-            elements.add(entry, index, text)?;
+            elements.add(entry, index, numbering, text)?;
         }
         Ok(elements)
     }
@@ -131,12 +142,19 @@ impl Elements {
         named.or_else(|| self.by_id.get(&id.as_typed())).or(at_address)
     }
 
-    fn add(&mut self, entry: Spanned<Entry>, index: usize, text: &str) -> Result<(), Mistake> {
+    fn add(
+        &mut self,
+        entry: Spanned<Entry>,
+        index: usize,
+        numbering: &mut Numbering,
+        text: &str,
+    ) -> Result<(), Mistake> {
         let (span, entry) = (entry.span(), entry.into_inner());
         let element = Element {
             name: entry.name.unwrap_or_else(|| format!("element {}", index + 1)),
             ids: entry.ids.as_ref().map(|ids| parse_ids(ids, text)).transpose()?,
             zone: entry.time_zone.as_ref().map(|zone| parse_zone(zone, text)).transpose()?,
+            plan: numbering.add(entry.country, entry.area_code.as_ref(), text)?,
             retransmit: entry.retransmit,
         };
         for id in element.ids.iter().flatten() {
@@ -169,6 +187,13 @@ impl Elements {
 impl Zones for Elements {
     fn zone(&self, received: &Received) -> Option<&TimeZone> {
         self.element(received.source.address(), received.event.header.element_id)?.zone.as_ref()
+    }
+}
+
+impl Plans for Elements {
+    fn plan(&self, received: &Received) -> Option<Plan> {
+        let element = self.element(received.source.address(), received.event.header.element_id);
+        element.and_then(|element| element.plan).or(self.plan)
     }
 }
 

@@ -17,7 +17,6 @@ use crate::export::{
 };
 use crate::filter::Filter;
 use crate::name::Name;
-use crate::record_csv;
 
 /// A worksheet has 1,048,576 rows, and one is the heading.
 const MOST_RECORDS: u32 = 1_000_000;
@@ -109,12 +108,10 @@ impl Section {
     }
 
     fn layout(&self) -> Result<Layout> {
-        let every_field =
-            || record_csv::COLUMNS.iter().copied().chain(self.rounding.map(|_| ROUNDED));
-        let columns =
-            self.columns.clone().unwrap_or_else(|| every_field().map(Column::of).collect());
+        let every_field = || Column::every_field().chain(self.rounding.and(Column::of(ROUNDED)));
+        let columns = self.columns.clone().unwrap_or_else(|| every_field().collect());
         ensure!((1..=1000).contains(&columns.len()), "it needs from 1 to 1,000 columns");
-        for (index, Column { field, name, width }) in columns.iter().enumerate() {
+        for (index, Column { field, name, width, .. }) in columns.iter().enumerate() {
             ensure!(
                 !columns[..index].iter().any(|earlier| earlier.name == *name),
                 "two columns are named {name:?}"

@@ -4,6 +4,7 @@ mod elements;
 mod export;
 mod fraud;
 mod ftp;
+mod numbering;
 mod pam;
 mod retention;
 mod secret;
@@ -17,7 +18,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use correlator::toml_file::{self, List, Mistake};
-use correlator::{Period, Rules, TimerSettings};
+use correlator::{ClockSteps, Period, Rules, TimerSettings};
 use em_codec::radius::RetransmitIds;
 use serde::Deserialize;
 use sqlx::postgres::PgConnectOptions;
@@ -27,6 +28,7 @@ use toml::Spanned;
 pub use self::elements::{Elements, Method};
 pub use self::fraud::{Fraud, Webhook};
 pub use self::ftp::{Ftp, FtpUser, Password};
+pub use self::numbering::Numbering;
 pub use self::pam::{Pam, PeerRole, PolicyServer, Transport, Verdict};
 use self::retention::{Archive, Retention};
 pub use self::secret::Secret;
@@ -53,6 +55,7 @@ pub struct Config {
 
 pub struct Settings {
     pub elements: Elements,
+    pub numbering: Numbering,
     pub rules: Rules,
     pub retransmit: Retransmit,
     pub ftp: Option<Arc<Ftp>>,
@@ -66,6 +69,35 @@ pub struct Settings {
     pub pam: Option<Arc<Pam>>,
 }
 
+impl Settings {
+    pub fn context<'a>(&'a self, steps: &'a ClockSteps) -> correlator::Context<'a> {
+        correlator::Context::new(&self.rules, &self.elements, steps).with_plans(&self.elements)
+    }
+
+    /// What is valid, and probably not what the operator wants.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut all = Vec::new();
+        if self.rules.is_empty_file() {
+            all.push("the rules file is empty, so only the built-in rules apply".to_owned());
+        }
+        if self.numbering.summary().is_empty() {
+            all.push(
+                "no numbering plan is set, so most numbers get no E.164 form, country or \
+                 jurisdiction; add [numbering] with your country, such as country = \"US\""
+                    .to_owned(),
+            );
+            let by_country = self.fraud.watch.rules().iter().filter(|rule| rule.needs_plan());
+            all.extend(by_country.map(|rule| {
+                format!(
+                    "the fraud rule {:?} misses most calls abroad without [numbering]",
+                    rule.name()
+                )
+            }));
+        }
+        all
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
@@ -75,6 +107,7 @@ struct File {
     http: Http,
     log: Log,
     element: Vec<Spanned<elements::Entry>>,
+    numbering: numbering::Section,
     correlation: Correlation,
     retransmit: Retransmit,
     ftp: Option<Ftp>,
@@ -152,6 +185,7 @@ struct Correlation {
     unanswered_after: Option<Period>,
     answered_after: Option<Period>,
     gap_after: Option<Period>,
+    max_duration: Option<Period>,
     rules: Option<PathBuf>,
 }
 
@@ -223,6 +257,7 @@ impl Config {
         let fixed = fixed_keys(toml_file::parse(&text).map_err(in_file(path))?, file.ftp.as_ref());
         let ftp = file.ftp.clone().unwrap_or_default();
         let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
+        let mut numbering = file.numbering.load(&text).map_err(in_file(path))?;
         Ok(Self {
             data_dir: file.data_dir.as_ref().map(beside),
             databases: file.database.servers(path, &text)?,
@@ -231,7 +266,9 @@ impl Config {
             http: file.http,
             log: file.log,
             settings: Settings {
-                elements: Elements::new(file.element, &text).map_err(in_file(path))?,
+                elements: Elements::new(file.element, &mut numbering, &text)
+                    .map_err(in_file(path))?,
+                numbering,
                 rules: rules.with_timers(&file.correlation.timers()),
                 retransmit: file.retransmit,
                 ftp_users: ftp.users(&text).map_err(in_file(path))?,
@@ -291,6 +328,7 @@ impl Correlation {
         timers.unanswered_after = self.unanswered_after;
         timers.answered_after = self.answered_after;
         timers.gap_after = self.gap_after;
+        timers.max_duration = self.max_duration;
         timers
     }
 }

@@ -71,8 +71,8 @@ pub struct Desk<'a> {
     pub postings: Postings,
     pub sightings: Vec<Sighting>,
     pub rejects: Vec<(Reject, Option<SocketAddr>)>,
-    /// Newly reported, each with its time.
-    pub steps: Vec<(ClockStep, Time)>,
+    /// Newly reported, each with its report.
+    pub steps: Vec<(ClockStep, Received)>,
     /// Calls in progress that gained an event.
     pub changed: Vec<Bcid>,
     /// A BCID that was named, and the call that named it.
@@ -121,13 +121,8 @@ impl<'a> Desk<'a> {
     }
 
     /// Adds its new events to a call that has just been fetched, and gives it back if it needs
-    /// judging. `reports` gains the events that tell of a clock's step.
-    pub fn prepare(
-        &mut self,
-        mut work: Work,
-        arrivals: Vec<Arrival>,
-        reports: &mut Vec<(ClockStep, Received)>,
-    ) -> Option<Work> {
+    /// judging.
+    pub fn prepare(&mut self, mut work: Work, arrivals: Vec<Arrival>) -> Option<Work> {
         // The call leaves the books, and goes back in as it is stored.
         self.enter(&work, work.found, -1);
         for arrival in arrivals {
@@ -139,24 +134,28 @@ impl<'a> Desk<'a> {
             }
             (work.heard_ms, work.has_news) = (Some(self.now_ms), true);
             self.links.extend(link.map(|related| (related, work.bcid)));
-            if let Some((step, report)) = report {
-                self.steps.push((step, self.time_of(&report).unwrap_or(report.at)));
-                reports.push((step, report));
-            }
+            self.steps.extend(report);
         }
         if matches!(self.purpose, Purpose::Replay { .. }) {
             if work.published.is_some() && (!work.was_open || work.heard_ms.is_none()) {
                 (work.heard_ms, work.was_open) = (None, false);
             }
-        } else if !work.was_open && !work.has_news {
+        } else if !work.was_open && !work.has_news && !work.other_half_has_news {
             self.enter(&work, Stored::Published, 1);
             return None;
         }
         Some(work)
     }
 
-    pub fn put_away(&mut self, work: &Work, steps: &ClockSteps, writes: &mut Writes) -> Result<()> {
-        let stored = self.judge(work, steps, writes)?;
+    /// `linked` are the events of the calls that it names, and of those that name it.
+    pub fn put_away(
+        &mut self,
+        work: &Work,
+        linked: &[&EventSet],
+        steps: &ClockSteps,
+        writes: &mut Writes,
+    ) -> Result<()> {
+        let stored = self.judge(work, linked, steps, writes)?;
         self.enter(work, stored, 1);
         Ok(())
     }

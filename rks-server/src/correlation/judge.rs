@@ -3,13 +3,14 @@
 use anyhow::Result;
 use correlator::cdr::{Related, Status};
 use correlator::fraud::Observation;
-use correlator::{Call, ClockSteps, Context, EventSet, Period, Previous, Step, Time};
+use correlator::{Call, ClockSteps, EventSet, Period, Previous, Step, Time};
 use em_codec::Bcid;
 
 use super::books::Stored;
 use super::desk::{Desk, Purpose};
 use crate::config::Settings;
 use crate::store::calls::{Open, Published, Waiting, Writes};
+use crate::store::links;
 
 /// A call that has been fetched.
 pub struct Work {
@@ -18,6 +19,9 @@ pub struct Work {
     /// When its last new event came. `None` if it was closed, and nothing new has come since.
     pub heard_ms: Option<i64>,
     pub has_news: bool,
+    pub other_half_has_news: bool,
+    /// Whether it was closed, and has been waiting since its other half had new events.
+    other_half_changed: bool,
     pub was_open: bool,
     pub found: Stored,
     pub published: Option<Box<Published>>,
@@ -27,10 +31,11 @@ impl Desk<'_> {
     pub fn judge(
         &mut self,
         work: &Work,
+        linked: &[&EventSet],
         steps: &ClockSteps,
         writes: &mut Writes,
     ) -> Result<Stored> {
-        let Settings { rules, elements, fraud, .. } = self.settings;
+        let Settings { rules, fraud, .. } = self.settings;
         let previous = work.previous()?;
         let is_as_published =
             || work.published.as_ref().is_some_and(|published| published.events == work.events);
@@ -39,8 +44,10 @@ impl Desk<'_> {
             wake_ms: None,
             is_published: previous.is_some(),
             is_listed: false,
+            other_half_changed: false,
         };
-        let Some(call) = Call::read(&work.events, Context::new(rules, elements, steps)) else {
+        let Some(call) = Call::read_joined(&work.events, linked, self.settings.context(steps))
+        else {
             let times = || work.events.iter().filter_map(|received| self.time_of(received));
             let span: Option<(Time, Time)> = times().min().zip(times().max());
             if let Some(span) = span.filter(|_| !is_as_published()) {
@@ -50,14 +57,22 @@ impl Desk<'_> {
             return Ok(Stored::Unchanged);
         };
 
+        let (now_ms, is_closed) = (self.now_ms, work.heard_ms.is_none());
+        // The rest of a late half is likely to follow, and should make only one revision.
+        let settle_ms = rules.timers().settle.ms();
+        if is_closed && work.other_half_has_news && settle_ms > 0 {
+            (waiting.wake_ms, waiting.other_half_changed) = (Some(now_ms + settle_ms), true);
+            writes.keep_open(call.summary(), &work.events, &waiting);
+            return Ok(Stored::Open);
+        }
         // A call that a clock step brought back is not rated afresh unless the step concerns it.
-        let is_revisit = work.was_open && work.heard_ms.is_none();
+        let is_revisit =
+            is_closed && work.was_open && !work.other_half_changed && !work.other_half_has_news;
         if is_revisit
             && previous.as_ref().is_some_and(|previous| previous.has_times_of(call.summary()))
         {
             return Ok(Stored::Unchanged);
         }
-        let now_ms = self.now_ms;
         let backlog_ms =
             if let Purpose::Pass { backlog_ms } = self.purpose { backlog_ms } else { 0 };
         let quiet_ms = work.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
@@ -90,6 +105,7 @@ impl Desk<'_> {
             Some(revision) => {
                 *self.tally.revisions.entry(status.as_str()).or_default() += 1;
                 writes.publish(self.week, &revision, &work.events);
+                self.links.extend(links::to_call_id(&revision.cdr));
                 let undone =
                     previous.as_ref().and_then(Previous::incomplete_since).map(|start| (start, -1));
                 let done = (status == Status::Incomplete).then_some((revision.cdr.start_time, 1));
@@ -110,8 +126,9 @@ impl Desk<'_> {
 
 impl Work {
     pub fn new(bcid: Bcid, open: Option<Open>, published: Option<Published>) -> Self {
+        let other_half_changed = open.as_ref().is_some_and(|open| open.other_half_changed);
         let (found, heard_ms, events) = match open {
-            Some(Open { events, heard_ms, is_shelved: true }) => {
+            Some(Open { events, heard_ms, is_shelved: true, .. }) => {
                 (Stored::Shelved, heard_ms, Some(events))
             }
             Some(Open { events, heard_ms, .. }) => (Stored::Open, heard_ms, Some(events)),
@@ -125,6 +142,8 @@ impl Work {
             events,
             heard_ms,
             has_news: false,
+            other_half_has_news: false,
+            other_half_changed,
             was_open,
             found,
             published: published.map(Box::new),

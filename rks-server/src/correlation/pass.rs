@@ -30,6 +30,7 @@ pub async fn run(
     swept_ms: i64,
 ) -> Result<Outcome> {
     let mut ledger = Ledger::lock(connection).await?;
+    ledger.use_numbering(&settings.numbering).await?;
     let now = ledger.now;
     let unread = journal::take_unread(ledger.connection(), now, budget).await?;
     unread.live.iter().for_each(|batch| ledger.clock.advance(batch.stored_at()));

@@ -58,6 +58,9 @@ pub struct Difference {
     changes: Vec<Change>,
     /// How many rejects now count.
     released: usize,
+    /// False if billing is not told of the revision, since it changes only detail or fills in
+    /// fields that an earlier release left out.
+    billing_changed: Option<bool>,
 }
 
 pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Result<Page> {
@@ -80,6 +83,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let tally = bench.finish().await?;
     for revision in tally.replayed {
         let difference = differences.entry(revision.cdr.bcid).or_default();
+        difference.billing_changed = revision.cdr.billing_changed;
         (difference.revision, difference.changes) = (revision.cdr.revision, revision.changes);
     }
     let (released, calls): (Vec<_>, Vec<_>) = tally.released.into_iter().unzip();

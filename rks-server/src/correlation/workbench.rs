@@ -1,12 +1,13 @@
-//! The calls that one transaction works on: fetched whole, added to, judged, and put away.
+//! The calls that one transaction works on: fetched whole with their other halves, added to,
+//! judged, and stored.
 //!
 //! They go in lots. Each lot needs the database and the [`Desk`] by turns, and several are under
 //! way at once, so that PostgreSQL and this thread each keep a processor busy.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
-use correlator::{ClockStep, Received};
+use correlator::{ClockSteps, EventSet, Received};
 use em_codec::Bcid;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Mutex;
@@ -20,6 +21,7 @@ use crate::config::Settings;
 use crate::store::calls::Writes;
 use crate::store::clock_steps::{self, Spans};
 use crate::store::ledger::Ledger;
+use crate::store::links::{self, Links};
 use crate::store::rejects::Reject;
 
 /// Smaller lots pay for more statements, and larger ones fall out of the processor's cache.
@@ -31,6 +33,9 @@ const STRETCH: usize = 8;
 
 /// A call to work on, and its new events in order of arrival.
 type Job = (Bcid, Vec<Arrival>);
+
+/// Every event so far of the calls that are judged, and of the calls that are linked to them.
+type Sets<'a> = HashMap<Bcid, &'a EventSet>;
 
 pub struct Workbench<'a, 'c> {
     ledger: &'a mut Ledger<'c>,
@@ -70,14 +75,12 @@ impl<'a, 'c> Workbench<'a, 'c> {
     /// Judges every call, and writes everything.
     pub async fn finish(self) -> Result<Tally> {
         let Self { ledger, desk, jobs, .. } = self;
-        let crew = Crew { ledger: Mutex::new(ledger), desk: Mutex::new(desk) };
-        // A step of a clock goes first, since it bears on the other calls.
-        let has_step = |(_, arrivals): &Job| {
-            arrivals.iter().any(|arrival| ClockStep::of(&arrival.received.event).is_some())
-        };
-        let (steps, others) = jobs.into_iter().partition(has_step);
-        crew.work_through(steps).await?;
-        crew.work_through(others).await?;
+        let crew =
+            Crew { ledger: Mutex::new(ledger), desk: Mutex::new(desk), links: Mutex::default() };
+        let mut calls = crew.fetch(jobs.into_iter().collect(), &BTreeSet::new()).await?;
+        let other_halves = crew.fetch_other_halves(&mut calls).await?;
+        calls.extend(other_halves);
+        crew.judge(&calls).await?;
 
         let (ledger, mut desk) = (crew.ledger.into_inner(), crew.desk.into_inner());
         let (rejects, servers): (Vec<Reject>, Vec<_>) = desk.rejects.drain(..).unzip();
@@ -85,11 +88,12 @@ impl<'a, 'c> Workbench<'a, 'c> {
         for ((reject, server), is_new) in rejects.iter().zip(servers).zip(are_new) {
             desk.count_reject(reject, server, is_new);
         }
-        for (step, at) in &desk.steps {
-            ledger.revisit_calls_at(step, *at).await?;
+        for (step, report) in &desk.steps {
+            ledger.revisit_calls_at(step, desk.time_of(report).unwrap_or(report.at)).await?;
         }
         ledger.head = desk.head;
-        ledger.link(&desk.links).await?;
+        let week = ledger.week;
+        links::write(ledger.connection(), week, &desk.links).await?;
         ledger.note_changes(&desk.changed).await?;
         ledger.post(desk.postings).await?;
         desk.tally.has_opened_gaps = census::update(ledger, &desk.sightings, desk.settings).await?;
@@ -107,39 +111,84 @@ impl<'a, 'c> Workbench<'a, 'c> {
 struct Crew<'a, 'c> {
     ledger: Mutex<&'a mut Ledger<'c>>,
     desk: Mutex<Desk<'a>>,
+    links: Mutex<Links>,
 }
 
 impl Crew<'_, '_> {
-    async fn work_through(&self, jobs: Vec<Job>) -> Result<()> {
-        let lots = stream::iter(jobs).chunks(LOT).map(Ok);
-        lots.try_for_each_concurrent(LOTS_AT_ONCE, |lot| self.work_on(lot)).await
+    /// Takes calls out of the tables, adds their new events, and gives those that need judging.
+    /// `other_halves` are those of them that a call with new events names, or is named by.
+    async fn fetch(&self, jobs: Vec<Job>, other_halves: &BTreeSet<Bcid>) -> Result<Vec<Work>> {
+        let lots = stream::iter(jobs).chunks(LOT).map(|lot| self.fetch_lot(lot, other_halves));
+        lots.buffered(LOTS_AT_ONCE).try_concat().await
     }
 
-    async fn work_on(&self, lot: Vec<Job>) -> Result<()> {
+    async fn fetch_lot(&self, lot: Vec<Job>, other_halves: &BTreeSet<Bcid>) -> Result<Vec<Work>> {
         let bcids: Vec<_> = lot.iter().map(|(bcid, _)| *bcid).collect();
-        let taken = self.ledger.lock().await.take_calls(&bcids).await?;
+        let mut ledger = self.ledger.lock().await;
+        let taken = ledger.take_calls(&bcids).await?;
+        let naming = links::naming(ledger.connection(), &bcids).await?;
+        drop(ledger);
 
-        let (mut calls, mut reports) = (Vec::with_capacity(lot.len()), Vec::new());
-        let mut desk = self.desk.lock().await;
+        let (mut desk, mut links) = (self.desk.lock().await, self.links.lock().await);
+        naming.into_iter().for_each(|(named, by)| links.add(named, by));
+        let mut calls = Vec::with_capacity(lot.len());
         for (number, (bcid, arrivals)) in lot.into_iter().enumerate() {
             pause_at(number).await;
-            let work = Work::new(bcid, taken.open(bcid)?, taken.published(bcid)?);
-            calls.extend(desk.prepare(work, arrivals, &mut reports));
+            let mut work = Work::new(bcid, taken.open(bcid)?, taken.published(bcid)?);
+            work.other_half_has_news = other_halves.contains(&bcid) && !work.events.is_empty();
+            calls.extend(
+                desk.prepare(work, arrivals).inspect(|work| links.add_named_in(&work.events)),
+            );
         }
-        drop(desk);
+        Ok(calls)
+    }
 
-        let spans = Spans::of(calls.iter().map(|work| &work.events));
+    /// A new event can change the record of its call's other half too, so that is judged as well.
+    async fn fetch_other_halves(&self, calls: &mut [Work]) -> Result<Vec<Work>> {
+        let mut links = self.links.lock().await;
+        self.desk.lock().await.links.iter().for_each(|(named, by)| links.add(*named, *by));
+        let with_news = calls.iter().filter(|work| work.has_news);
+        let mut others: BTreeSet<_> =
+            with_news.flat_map(|work| links.of(work.bcid)).copied().collect();
+        drop(links);
+        for work in calls {
+            work.other_half_has_news = others.remove(&work.bcid);
+        }
+        self.fetch(others.iter().map(|bcid| (*bcid, Vec::new())).collect(), &others).await
+    }
+
+    async fn judge(&self, calls: &[Work]) -> Result<()> {
+        let links = self.links.lock().await;
+        let mut sets: Sets<'_> = calls.iter().map(|work| (work.bcid, &work.events)).collect();
+        let linked = calls.iter().flat_map(|work| links.of(work.bcid));
+        let unread: Vec<_> = linked.filter(|bcid| !sets.contains_key(bcid)).copied().collect();
+
         let mut ledger = self.ledger.lock().await;
-        for (step, report) in &reports {
+        let read = links::read_sets(ledger.connection(), &unread).await?;
+        sets.extend(read.iter().map(|(bcid, set)| (*bcid, set)));
+        for (step, report) in &self.desk.lock().await.steps {
             ledger.add_clock_step(step, report).await?;
         }
+        let spans = Spans::of(sets.values().copied());
         let steps = clock_steps::around(ledger.connection(), &spans).await?;
         drop(ledger);
 
+        let lots = calls.chunks(LOT).map(|lot| self.judge_lot(lot, &links, &sets, &steps));
+        stream::iter(Vec::from_iter(lots)).buffered(LOTS_AT_ONCE).try_collect().await
+    }
+
+    async fn judge_lot(
+        &self,
+        lot: &[Work],
+        links: &Links,
+        sets: &Sets<'_>,
+        steps: &ClockSteps,
+    ) -> Result<()> {
         let (mut desk, mut writes) = (self.desk.lock().await, Writes::default());
-        for (number, work) in calls.into_iter().enumerate() {
+        for (number, work) in lot.iter().enumerate() {
             pause_at(number).await;
-            desk.put_away(&work, &steps, &mut writes)?;
+            let linked = links.of(work.bcid).iter().filter_map(|bcid| sets.get(bcid).copied());
+            desk.put_away(work, &Vec::from_iter(linked), steps, &mut writes)?;
         }
         drop(desk);
         self.ledger.lock().await.write(writes).await

@@ -14,8 +14,9 @@ pub(super) fn init(log: Log) {
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
     // The FTP library's spans carry passwords, so no setting may turn them on. The pool
-    // would log each of its many attempts at a database that refuses.
-    let filter = ["libunftp=off", "unftp_core=off", "sqlx_core::pool=off"]
+    // would log each of its many attempts at a database that refuses, and the numbering library
+    // would log people's telephone numbers.
+    let filter = ["libunftp=off", "unftp_core=off", "sqlx_core::pool=off", "rlibphonenumber=off"]
         .into_iter()
         .flat_map(str::parse)
         .fold(filter, EnvFilter::add_directive);

@@ -68,6 +68,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         };
         data_dir.publish(&addresses)?;
         Banner { addresses: &addresses, data_dir: &data_dir, config: &config, token_file }.show();
+        config.settings.warnings().iter().for_each(|warning| warn!("{warning}"));
         tell_systemd(NotifyState::Ready);
 
         let fixed = config.fixed();
@@ -155,6 +156,7 @@ async fn reload(
                     warn!("`{section}` has changed, and takes effect only at a restart");
                 }
                 let settings = Arc::new(config.settings);
+                settings.warnings().iter().for_each(|warning| warn!("{warning}"));
                 publisher.send_replace(settings.clone());
                 metrics.reloads.with("applied").inc();
                 info!(

@@ -13,7 +13,7 @@ use super::{Addresses, Shared};
 use crate::config::{Config, Secret};
 use crate::correlation::Correlator;
 use crate::files::Uploads;
-use crate::{archive, export, ftp, http, manager, radius, stats, webhook};
+use crate::{archive, backfill, export, ftp, http, manager, radius, stats, webhook};
 
 pub(super) struct Sockets {
     radius: Vec<UdpSocket>,
@@ -88,6 +88,7 @@ pub(super) async fn run(
         () = listener.asks.refresh(store, live, signals) => None,
         () = export::keep_schedule(shared) => None,
         () = webhook::deliver_alerts(shared) => None,
+        () = backfill::run(shared) => None,
         () = stats::keep_up(store) => None,
     };
     stop.cancel();

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::num::NonZeroU16;
 
 use anyhow::Result;
-use correlator::Time;
+use correlator::cdr::{FIELDS, Field, FieldType};
+use correlator::{Cdr, Time};
 use jiff::ZonedDateTime;
 use jiff::fmt::strtime;
 use jiff::fmt::temporal::DateTimeParser;
@@ -13,20 +14,10 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Rounding;
-use super::mask::mask_numbers;
-use crate::record_csv;
+use super::mask::Mask;
 
 /// The one column that is no field of the record.
 pub const ROUNDED: &str = "rounded_duration_s";
-
-/// The fields within objects, other than `extra`'s.
-const INNER: [&str; 5] = [
-    "trunk_group.type",
-    "trunk_group.number",
-    "termination_cause.source",
-    "termination_cause.code",
-    "termination_cause.name",
-];
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -83,57 +74,42 @@ pub(super) enum Kind {
 
 impl Layout {
     pub(super) fn kind(&self, column: &Column) -> Kind {
-        match column.field.as_str() {
-            "revision"
-            | "position"
-            | "replaces"
-            | "duration_delta_ms"
-            | "duration_ms"
-            | ROUNDED
-            | "event_count"
-            | "priority"
-            | "reservation_priority"
-            | "trunk_group.type"
-            | "termination_cause.source"
-            | "termination_cause.code" => Kind::Integer,
-            "billing_changed" | "billable" | "answered" => Kind::Boolean,
-            _ if column.is_time() && self.format == Format::Parquet && !self.is_local() => {
-                Kind::Instant
-            }
+        match column.field_type {
+            FieldType::Integer | FieldType::Priority => Kind::Integer,
+            FieldType::Boolean => Kind::Boolean,
+            FieldType::Time if self.format == Format::Parquet && !self.is_local() => Kind::Instant,
             _ => Kind::Text,
         }
     }
 
-    pub(super) fn cells(&self, mut record: Value) -> Result<Vec<Cell>> {
-        if self.mask > 0 {
-            mask_numbers(&mut record, self.mask);
-        }
-        if let Some(rounding) = self.rounding {
-            record[ROUNDED] = record["duration_ms"].as_i64().map(|ms| rounding.seconds(ms)).into();
-        }
+    pub(super) fn cells(&self, record: &Cdr) -> Result<Vec<Cell>> {
+        let mask = (self.mask > 0).then(|| Mask::new(record, self.mask));
         let zone = match &self.zone {
             None => TimeZone::UTC,
             Some(Zone::Named(zone)) => zone.clone(),
             Some(Zone::Element) => {
-                let offset = record["utc_offset"].as_str().unwrap_or_default();
-                DateTimeParser::new().parse_time_zone(offset).unwrap_or(TimeZone::UTC)
+                DateTimeParser::new().parse_time_zone(&record.utc_offset).unwrap_or(TimeZone::UTC)
             }
         };
         let cell = |column: &Column| {
-            let value = match column.field.split_once('.') {
-                Some((outer, inner)) => &record[outer][inner],
-                None => &record[&column.field],
+            let Some(field) = column.source else {
+                let rounded = self.rounding.zip(record.duration_ms);
+                return Ok(rounded.map(|(rounding, ms)| rounding.seconds(ms)).into());
             };
-            let time =
-                value.as_str().filter(|_| column.is_time()).and_then(|t| t.parse::<Time>().ok());
-            Ok(match time {
+            let mut value = field.value(record);
+            mask.iter().for_each(|mask| mask.apply(field, &mut value));
+            if let Some((_, member)) = column.field.split_once('.') {
+                value = value.get_mut(member).map(Value::take).unwrap_or_default();
+            }
+            let text = value.as_str().filter(|_| column.field_type == FieldType::Time);
+            Ok(match text.and_then(|text| text.parse::<Time>().ok()) {
                 Some(time) if self.kind(column) == Kind::Instant => time.unix_ms().into(),
                 Some(time) if self.is_local() => {
                     let format = self.date_format.as_deref().unwrap_or("%Y-%m-%dT%H:%M:%S%.3f%:z");
                     strtime::format(format, &ZonedDateTime::new(time.timestamp(), zone.clone()))?
                         .into()
                 }
-                _ => value.clone(),
+                _ => value,
             })
         };
         self.columns.iter().map(cell).collect()
@@ -156,18 +132,39 @@ pub(super) fn as_text(cell: &Cell) -> Cow<'_, str> {
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Column {
+    /// As it was written: a field's name, perhaps with a member's after a dot.
     pub field: String,
     pub name: String,
     pub width: Option<NonZeroU16>,
+    /// `None` for the rounded duration.
+    source: Option<&'static Field>,
+    pub(super) field_type: FieldType,
 }
 
 impl Column {
-    pub fn of(field: &str) -> Self {
-        Self { field: field.to_owned(), name: field.to_owned(), width: None }
+    pub fn every_field() -> impl Iterator<Item = Self> {
+        FIELDS.iter().filter_map(|field| Self::of(field.name))
     }
 
-    fn is_time(&self) -> bool {
-        self.field.ends_with("_time") && !self.field.contains('.')
+    /// Gives `None` if a record has no such field.
+    pub fn of(path: &str) -> Option<Self> {
+        let (name, member) = path.split_once('.').map_or((path, None), |(a, b)| (a, Some(b)));
+        let source = Field::named(name);
+        let field_type = match (source, member) {
+            (None, _) => (path == ROUNDED).then_some(FieldType::Integer)?,
+            (Some(field), None) => field.field_type,
+            (Some(_), Some(_)) if name == "extra" => FieldType::Json,
+            (Some(field), Some(member)) => {
+                field.field_type.members().iter().find(|(known, _)| *known == member)?.1
+            }
+        };
+        Some(Self {
+            field: path.to_owned(),
+            name: path.to_owned(),
+            width: None,
+            source,
+            field_type,
+        })
     }
 }
 
@@ -186,10 +183,7 @@ impl TryFrom<toml::Value> for Column {
             toml::Value::String(field) => Table { field, name: None, width: None },
             table => table.try_into().map_err(|error| error.message().to_owned())?,
         };
-        let mut known = record_csv::COLUMNS.iter().chain(&INNER).chain([&ROUNDED]);
-        if !known.any(|known| *known == field) && !field.starts_with("extra.") {
-            return Err(format!("a record has no field {field:?}"));
-        }
-        Ok(Self { name: name.unwrap_or_else(|| field.clone()), field, width })
+        let column = Self::of(&field).ok_or_else(|| format!("a record has no field {field:?}"))?;
+        Ok(Self { name: name.unwrap_or(field), width, ..column })
     }
 }

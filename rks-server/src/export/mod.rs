@@ -17,9 +17,8 @@ use std::io::{BufWriter, Seek};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use correlator::Period;
+use correlator::{Cdr, Period};
 use serde::Serialize;
-use serde_json::Value;
 use tracing::{info, warn};
 use utoipa::ToSchema;
 
@@ -162,21 +161,23 @@ impl Job {
     /// Writes up to `end`, or until the batch is full. Gives the position that it has reached.
     fn write_records(&self, file: &File, reader: &Reader, end: i64) -> Result<(Totals, i64)> {
         let (store, profile) = (&self.shared.store, &*self.profile);
+        let settings = self.shared.settings();
         let mut writer = writer(&profile.layout, BufWriter::new(file.try_clone()?))?;
         let (mut totals, mut reached) = (Totals::default(), reader.position);
         while reached < end && totals.records < profile.max_records {
             ensure!(!self.shared.stop.is_cancelled(), "the server is stopping");
             let through = end.min(reached + CHUNK);
-            let records = wait_for(store.feed(reached, through, &reader.selection))?;
+            let records =
+                wait_for(store.feed(reached, through, &reader.selection, &settings.numbering))?;
             reached = through;
             for (position, json) in records.positioned() {
                 if totals.records == profile.max_records {
                     reached = position - 1;
                     break;
                 }
-                let record: Value = serde_json::from_str(json)?;
-                totals.count(position, record["duration_ms"].as_i64().unwrap_or(0));
-                writer.row(profile.layout.cells(record)?)?;
+                let record = Cdr::parse(json)?;
+                totals.count(position, record.duration_ms.unwrap_or(0));
+                writer.row(profile.layout.cells(&record)?)?;
             }
         }
         writer.finish()?;

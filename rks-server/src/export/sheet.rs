@@ -4,13 +4,14 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 
 use anyhow::Result;
+use correlator::Cdr;
+use correlator::cdr::FieldType;
 use jiff::tz::TimeZone;
 use rust_xlsxwriter::{Format, Workbook};
 use serde_json::Value;
 
 use super::layout::as_text;
 use super::{Cell, Column, Layout, Writer, Zone};
-use crate::record_csv::COLUMNS;
 
 /// What Excel lets a cell hold.
 const MAX_CHARACTERS: usize = 32_767;
@@ -29,7 +30,10 @@ impl Xlsx {
         let sheet = workbook.add_worksheet_with_constant_memory()?.set_name("CDRs")?;
         let bold = Format::new().set_bold();
         for (column, index) in layout.columns.iter().zip(0..) {
-            sheet.set_column_width(index, if column.field.ends_with("_time") { 28 } else { 18 })?;
+            sheet.set_column_width(
+                index,
+                if column.field_type == FieldType::Time { 28 } else { 18 },
+            )?;
             if layout.heading {
                 sheet.write_string_with_format(0, index, &column.name, &bold)?;
             }
@@ -72,7 +76,7 @@ pub fn write_sheet(
 ) -> Result<()> {
     let layout = Layout {
         format: super::Format::Xlsx,
-        columns: COLUMNS.iter().copied().map(Column::of).collect(),
+        columns: Column::every_field().collect(),
         heading: true,
         zone: Some(Zone::Named(zone.clone())),
         date_format: None,
@@ -81,6 +85,6 @@ pub fn write_sheet(
         mask: 0,
     };
     let mut sheet = Box::new(Xlsx::new(&layout, BufWriter::new(file))?);
-    read(&mut |record| sheet.row(layout.cells(serde_json::from_str(record)?)?))?;
+    read(&mut |record| sheet.row(layout.cells(&Cdr::parse(record)?)?))?;
     sheet.finish()
 }

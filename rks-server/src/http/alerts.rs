@@ -18,7 +18,7 @@ pub(super) async fn alerts(
     Both(filter, page): Both<AlertFilter, PageParams>,
 ) -> Result<Json<Page<Alert>>, Problem> {
     let limit = params::page_size(page.limit)?;
-    let items = api.store.alerts(&filter, page.after, limit + 1).await?;
+    let items = api.store.alerts(&filter, &api.settings().numbering, page.after, limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |alert| alert.id.to_string())))
 }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use axum::Json;
 use axum::response::Response;
 use correlator::cdr::{Related, Status};
-use correlator::{Call, Cdr, Context, EventSet};
+use correlator::{Cdr, EventSet};
 use em_codec::Bcid;
 use serde::Deserialize;
 use utoipa::IntoParams;
@@ -39,7 +39,8 @@ pub(super) async fn cdrs(
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Response, Problem> {
     let limit = checked_limit(&filter, &paging)?;
-    let found = api.store.search_cdrs(&[filter], paging.after, limit).await?;
+    let found =
+        api.store.search_cdrs(&[filter], &api.settings().numbering, paging.after, limit).await?;
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
@@ -51,7 +52,8 @@ pub(super) async fn calls(
     Both(filter, paging): Both<Filter, Paging>,
 ) -> Result<Json<Page<Cdr>>, Problem> {
     let limit = checked_limit(&filter, &paging)?;
-    let found = api.store.search_open(&[filter], paging.after, limit).await?;
+    let found =
+        api.store.search_open(&[filter], &api.settings().numbering, paging.after, limit).await?;
     Ok(Json(Page {
         items: api.so_far(&found.items).await?,
         next: found.next.map(|next| next.to_string()),
@@ -188,13 +190,15 @@ impl Api {
         Ok(records)
     }
 
+    /// The same, read back.
+    pub(super) async fn cdrs(&self, calls: Vec<Known>) -> Result<Vec<Cdr>> {
+        self.records(calls).await?.iter().map(|record| Ok(Cdr::parse(record)?)).collect()
+    }
+
     pub(super) async fn so_far(&self, sets: &[EventSet]) -> Result<Vec<Cdr>> {
-        let (steps, settings) = (self.store.clock_steps(sets).await?, self.settings());
-        let context = Context::new(&settings.rules, &settings.elements, &steps);
-        Ok(sets
-            .iter()
-            .filter_map(|set| Some(Call::read(set, context)?.into_cdr(Status::Open)))
-            .collect())
+        let (surroundings, settings) = (self.store.surroundings(sets).await?, self.settings());
+        let calls = sets.iter().filter_map(|set| surroundings.read(set, &settings));
+        Ok(calls.map(|call| call.into_cdr(Status::Open)).collect())
     }
 }
 

@@ -153,13 +153,15 @@ pub(super) async fn pending(
         return Err(Problem::bad_request("parameter `wait` must be from 0 to 60"));
     }
     let deadline = Instant::now() + Duration::from_secs(wait);
-    let reader = api.known_consumer(&name).await?;
+    let (reader, settings) = (api.known_consumer(&name).await?, api.settings());
 
     // Nothing from the consumer's position up to `after` is for it.
     let (mut after, horizon) = (reader.position, reader.position + SCAN);
     let through = loop {
         let end = api.store.progress().await?.position.max(after);
-        if let Some(first) = api.store.first_of(after, end.min(horizon), &reader.selection).await? {
+        let found =
+            api.store.first_of(after, end.min(horizon), &reader.selection, &settings.numbering);
+        if let Some(first) = found.await? {
             after = first - 1;
             break end.min(after + limit);
         }
@@ -170,7 +172,7 @@ pub(super) async fn pending(
         sleep(POLL).await;
     };
     let format = asked.format.unwrap_or_default();
-    Ok(feed::respond(&api.store, after, through, reader.selection, format))
+    Ok(feed::respond(&api, after, through, reader.selection, format))
 }
 
 /// A place in the feed.

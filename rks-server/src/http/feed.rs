@@ -15,6 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::params::{self, Params};
 use super::{Api, Problem, State};
+use crate::config::Settings;
 use crate::filter::Filter;
 use crate::record_csv;
 use crate::store::Store;
@@ -76,7 +77,7 @@ pub(super) async fn feed(
     let end = api.check_position(after, asked.digest.as_deref()).await?;
     let everything = Selection::all_of(Filter::default());
     let format = asked.format.unwrap_or_default();
-    Ok(respond(&api.store, after, end.min(after + limit), everything, format))
+    Ok(respond(&api, after, end.min(after + limit), everything, format))
 }
 
 impl Api {
@@ -114,7 +115,7 @@ impl Api {
 
 /// Streams the chosen revisions after one position, up to and including another.
 pub(super) fn respond(
-    store: &Store,
+    api: &Api,
     after: i64,
     through: i64,
     selection: Selection,
@@ -131,10 +132,10 @@ pub(super) fn respond(
         (CONTENT_TYPE, content_type.to_owned()),
         (HeaderName::from_static("rks-next"), through.to_string()),
     ];
-    let (store, selection) = (store.clone(), Arc::new(selection));
+    let (store, settings, selection) = (api.store.clone(), api.settings(), Arc::new(selection));
     let fetch = move |from: i64| {
         let to = through.min(from + CHUNK);
-        tokio::spawn(chunk(store.clone(), selection.clone(), format, from, to))
+        tokio::spawn(chunk(store.clone(), settings.clone(), selection.clone(), format, from, to))
     };
     let mut has_comma_to_drop = format == Format::Json;
     let chunks = stream::iter((after..through).step_by(CHUNK as usize)).map(fetch).buffered(AHEAD);
@@ -152,12 +153,13 @@ pub(super) fn respond(
 /// In a JSON list, each record has a comma before it.
 async fn chunk(
     store: Store,
+    settings: Arc<Settings>,
     selection: Arc<Selection>,
     format: Format,
     from: i64,
     to: i64,
 ) -> Result<Vec<u8>> {
-    let fetched = store.feed(from, to, &selection).await?;
+    let fetched = store.feed(from, to, &selection, &settings.numbering).await?;
     let records: Vec<_> = fetched.iter().collect();
     let mut out = Vec::with_capacity(records.iter().map(|record| record.len() + 1).sum());
     for record in records {

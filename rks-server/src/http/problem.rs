@@ -65,6 +65,9 @@ impl Problem {
 /// The cause goes to the log alone, since it may describe the database.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
+        if error.is::<store::backfill::Backfilling>() {
+            return Self::new(StatusCode::SERVICE_UNAVAILABLE, error.to_string());
+        }
         if store::is_too_slow(&error) {
             return Self::new(
                 StatusCode::SERVICE_UNAVAILABLE,

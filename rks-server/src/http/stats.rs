@@ -15,7 +15,7 @@ use crate::store::stats::{Dimension, Interval, Question, Statistic};
 #[into_params(parameter_in = Query)]
 pub(super) struct StatsParams {
     by: Option<Dimension>,
-    /// Only this element, trunk group or destination.
+    /// Only this element, trunk group, destination or country.
     key: Option<String>,
     /// The default is `hour`. `minute` does not go with `by`.
     interval: Option<Interval>,
@@ -55,7 +55,7 @@ pub(super) async fn stats(
     let question = Question { by: asked.by, interval, key, from: asked.from, to: asked.to, after };
 
     while !api.store.roll_up_stats().await? {}
-    let items = api.store.stats(&question, limit + 1).await?;
+    let items = api.store.stats(&question, &api.settings().numbering, limit + 1).await?;
     Ok(Json(Page::cut(items, limit, |row| {
         format!("{}_{}", row.start, row.key.as_deref().unwrap_or_default())
     })))

@@ -181,7 +181,9 @@ impl Reader {
         bcids.sort_unstable();
         bcids.dedup();
         for part in bcids.chunks(CHUNK as usize) {
-            let sets = self.api.store.open_among(part, &self.selection.filters.current).await?;
+            let filter = &self.selection.filters.current;
+            let sets =
+                self.api.store.open_among(part, filter, &self.api.settings().numbering).await?;
             let mut text = String::new();
             for call in self.api.so_far(&sets).await? {
                 self.event(&mut text, "call", &serde_json::to_string(&call)?)?;
@@ -195,7 +197,9 @@ impl Reader {
         let (mut text, mut through) = (String::new(), head);
         if self.wants.cdrs && head > self.sent.position {
             through = head.min(self.sent.position + CHUNK);
-            let records = self.api.store.feed(self.sent.position, through, &self.selection).await?;
+            let (after, settings) = (self.sent.position, self.api.settings());
+            let records =
+                self.api.store.feed(after, through, &self.selection, &settings.numbering).await?;
             for (position, record) in records.positioned() {
                 self.sent.position = position;
                 self.event(&mut text, "cdr", record)?;

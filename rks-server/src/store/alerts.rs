@@ -1,8 +1,8 @@
 //! Alerts, and how far each has got towards the webhook and a person.
 
 use anyhow::Result;
+use correlator::Time;
 use correlator::fraud::{Finding, Level};
-use correlator::{Time, number_key};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use utoipa::{IntoParams, ToSchema};
@@ -10,6 +10,8 @@ use utoipa::{IntoParams, ToSchema};
 use super::Store;
 use super::ledger::Ledger;
 use super::types::{At, MaybeAt};
+use crate::config::Numbering;
+use crate::number_query::NumberQuery;
 
 /// A fraud rule's threshold that a number has reached.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
@@ -18,7 +20,8 @@ pub struct Alert {
     pub rule: String,
     #[schema(value_type = Level)]
     pub level: String,
-    /// The charge number, or else the calling number, without marks.
+    /// The charge number, or else the calling number. With `[numbering]` it is in its E.164 form if it
+    /// has one, and otherwise it is without marks.
     pub number: String,
     pub metric: String,
     /// A count, or seconds.
@@ -81,20 +84,26 @@ impl Store {
     pub async fn alerts(
         &self,
         filter: &AlertFilter,
+        numbering: &Numbering,
         before: Option<i64>,
         limit: usize,
     ) -> Result<Vec<Alert>> {
         let query = sqlx::query_as(
             "SELECT * FROM alerts
              WHERE ($1::text IS NULL OR rule = $1) AND ($2::text IS NULL OR level = $2)
-                 AND ($3::text IS NULL OR number = $3)
+                 AND ($3::text[] IS NULL OR number = ANY($3))
                  AND ($4::boolean IS NULL OR (acknowledged_at IS NOT NULL) = $4)
                  AND raised_at >= coalesce($5, '-infinity') AND raised_at < coalesce($6, 'infinity')
                  AND id < $7
              ORDER BY id DESC LIMIT $8",
         );
         let query = query.bind(&filter.rule).bind(filter.level.map(Level::as_str));
-        let query = query.bind(filter.number.as_deref().map(number_key)).bind(filter.acknowledged);
+        let forms = filter.number.as_deref().map(|typed| {
+            let NumberQuery { digits, e164, fallback, .. } =
+                NumberQuery::exact(typed, false, numbering);
+            [digits, Vec::from_iter(e164), fallback].concat()
+        });
+        let query = query.bind(forms).bind(filter.acknowledged);
         let query = query.bind(filter.from.map(At)).bind(filter.to.map(At));
         let query = query.bind(before.unwrap_or(i64::MAX)).bind(limit as i64);
         Ok(query.persistent(false).fetch_all(&self.pool).await?)

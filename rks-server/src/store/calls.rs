@@ -1,28 +1,34 @@
 //! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
 //! back there, or on to `cdrs`, or both.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use anyhow::Result;
-use correlator::{Cdr, EventSet, Revision, Time, number_key};
+use correlator::cdr::{FIELDS, Key, Search};
+use correlator::{Cdr, EventSet, Revision, Time};
 use em_codec::Bcid;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
 
 use super::copy::Rows;
+use super::index_keys::Aliases;
 use super::ledger::Ledger;
 use super::types::{self, Day, keys};
 
-/// The columns that both tables start with, in the order that [`write_shared`] writes them.
-macro_rules! shared_columns {
-    () => {
-        "start_time, end_time, duration_ms, cause, priority, billable, answered, calling, called, charge,
-         kind, status, category, direction, trunk_group, icid, subscriber, reservation_priority, elements, bcid, events"
-    };
-}
-pub(super) use shared_columns;
+/// The searchable fields, each of which has a column in both tables.
+static SEARCHES: LazyLock<Vec<&Search>> =
+    LazyLock::new(|| FIELDS.iter().filter_map(|field| field.search.as_ref()).collect());
 
-const SHARED_COLUMNS: i16 = 21;
+/// The columns that both tables have, in the order that [`start_row`] writes them.
+pub(super) static SHARED_COLUMNS: LazyLock<String> = LazyLock::new(|| {
+    let columns = SEARCHES.iter().map(|search| search.column).chain(["bcid", "events"]);
+    Vec::from_iter(columns).join(", ")
+});
+
+const OPEN_COLUMNS: [&str; 6] =
+    ["talking_since", "heard_ms", "wake_ms", "published", "listed", "other_half_changed"];
+const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "record"];
 
 /// A call as `open_calls` held it.
 pub struct Open {
@@ -30,6 +36,7 @@ pub struct Open {
     pub heard_ms: Option<i64>,
     /// Whether the rules made no record of it.
     pub is_shelved: bool,
+    pub other_half_changed: bool,
 }
 
 /// A call's latest revision, and the events that made it.
@@ -51,6 +58,7 @@ impl Taken {
             events: types::event_set(row.try_get(1)?)?,
             heard_ms: row.try_get(2)?,
             is_shelved: row.try_get(3)?,
+            other_half_changed: row.try_get(6)?,
         }))
     }
 
@@ -67,6 +75,7 @@ pub struct Waiting {
     pub wake_ms: Option<i64>,
     pub is_published: bool,
     pub is_listed: bool,
+    pub other_half_changed: bool,
 }
 
 /// What a lot of calls has to write.
@@ -77,34 +86,43 @@ pub struct Writes {
     revisions: Rows,
     superseded: Vec<Bcid>,
     amended: Vec<(Bcid, Vec<u8>)>,
+    aliases: Aliases,
 }
 
 impl Writes {
     pub fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
         let is_up = summary.disconnect_time.or(summary.end_time).is_none();
-        write_shared(self.open.row(SHARED_COLUMNS + 5), summary, events)
-            .time(summary.answer_time.filter(|_| is_up));
+        start_row(
+            &mut self.open,
+            &OPEN_COLUMNS,
+            |search| search.key(summary),
+            summary.bcid,
+            events,
+        )
+        .time(summary.answer_time.filter(|_| is_up));
         self.finish_open(waiting);
     }
 
     /// Keeps events of which the rules make no record, in case more come or the rules change.
     pub fn shelve(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
-        let row = self.open.row(SHARED_COLUMNS + 5).time(Some(span.0)).time(Some(span.1));
-        for _ in 2..SHARED_COLUMNS - 2 {
-            row.bigint(None);
-        }
-        row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out)).time(None);
+        let key = |search: &Search| match search.column {
+            "start_time" => Key::Time(span.0),
+            "end_time" => Key::Time(span.1),
+            _ => Key::Null,
+        };
+        start_row(&mut self.open, &OPEN_COLUMNS, key, bcid, events).time(None);
         self.finish_open(waiting);
     }
 
     pub fn publish(&mut self, week: Day, revision: &Revision, events: &EventSet) {
         let cdr = &revision.cdr;
-        write_shared(self.revisions.row(SHARED_COLUMNS + 5), cdr, events)
+        start_row(&mut self.revisions, &CDR_COLUMNS, |search| search.key(cdr), cdr.bcid, events)
             .day(week)
             .bigint(cdr.position)
             .integer(cdr.revision)
             .boolean(Some(true))
             .bytes(Some(&revision.json));
+        self.aliases.add(cdr, week);
         self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
     }
 
@@ -119,7 +137,8 @@ impl Writes {
         self.listed += i64::from(waiting.is_listed);
         (self.open.bigint(waiting.heard_ms).bigint(waiting.wake_ms))
             .boolean(Some(waiting.is_published))
-            .boolean(Some(waiting.is_listed));
+            .boolean(Some(waiting.is_listed))
+            .boolean(Some(waiting.other_half_changed));
     }
 }
 
@@ -139,7 +158,7 @@ impl Ledger<'_> {
     pub async fn take_calls(&mut self, bcids: &[Bcid]) -> Result<Taken> {
         const TAKE: &str = "
             DELETE FROM open_calls WHERE bcid = ANY($1)
-            RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published";
+            RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published, other_half_changed";
         const FIND: &str = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
         let open = self.rows_of(TAKE, bcids).await?;
         self.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
@@ -158,29 +177,17 @@ impl Ledger<'_> {
             let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
             query.bind(bcid.as_bytes()).bind(events).execute(self.connection()).await?;
         }
-        const INTO_OPEN: &str = concat!(
-            "COPY open_calls (",
-            shared_columns!(),
-            ", talking_since, heard_ms, wake_ms, published, listed) FROM STDIN (FORMAT binary)"
-        );
-        const INTO_CDRS: &str = concat!(
-            "COPY cdrs (",
-            shared_columns!(),
-            ", week, position, revision, latest, record) FROM STDIN (FORMAT binary)"
-        );
+        let copy = |table: &str, own: &[&str]| {
+            format!(
+                "COPY {table} ({}, {}) FROM STDIN (FORMAT binary)",
+                *SHARED_COLUMNS,
+                own.join(", ")
+            )
+        };
         self.open_calls += writes.listed;
-        writes.open.send(self.connection(), INTO_OPEN).await?;
-        writes.revisions.send(self.connection(), INTO_CDRS).await
-    }
-
-    /// Each pair is a BCID that was named, and the call that named it.
-    pub async fn link(&mut self, links: &BTreeSet<(Bcid, Bcid)>) -> Result<()> {
-        let mut rows = Rows::default();
-        for (related, bcid) in links {
-            rows.row(3).day(self.week).bytes(Some(related.as_bytes())).bytes(Some(bcid.as_bytes()));
-        }
-        let copy = "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)";
-        rows.send(self.connection(), copy).await
+        writes.open.send(self.connection(), &copy("open_calls", &OPEN_COLUMNS)).await?;
+        writes.revisions.send(self.connection(), &copy("cdrs", &CDR_COLUMNS)).await?;
+        writes.aliases.write(self.connection()).await
     }
 
     async fn rows_of(
@@ -196,31 +203,26 @@ impl Ledger<'_> {
     }
 }
 
-/// Trunk group 42 is sent as `0042` by some elements and as `42` by others.
-pub(super) fn trunk_key(number: &str) -> &str {
-    number.trim_start_matches('0')
-}
-
-fn write_shared<'r>(row: &'r mut Rows, cdr: &Cdr, events: &EventSet) -> &'r mut Rows {
-    row.time(Some(cdr.start_time))
-        .time(cdr.end_time)
-        .bigint(cdr.duration_ms)
-        .bigint(cdr.termination_cause.map(|cause| cause.code.into()))
-        .integer(Some(cdr.priority.into()))
-        .boolean(Some(cdr.billable))
-        .boolean(Some(cdr.answered));
-    for number in [&cdr.calling_number, &cdr.called_number, &cdr.charge_number] {
-        row.bytes(number.as_deref().map(number_key).as_deref());
+/// Writes the shared columns of a row. The values of the table's `own` must follow.
+fn start_row<'r, 'k>(
+    rows: &'r mut Rows,
+    own: &[&str],
+    key: impl Fn(&Search) -> Key<'k>,
+    bcid: Bcid,
+    events: &EventSet,
+) -> &'r mut Rows {
+    let row = rows.row((SEARCHES.len() + 2 + own.len()) as i16);
+    for search in SEARCHES.iter() {
+        match key(search) {
+            Key::Null => row.bigint(None),
+            Key::Text(text) => row.bytes(Some(&*text)),
+            Key::Texts(texts) => row.texts(texts.iter()),
+            Key::Bytes(bytes) => row.bytes(Some(bytes)),
+            Key::Boolean(yes) => row.boolean(Some(yes)),
+            Key::SmallInteger(number) => row.integer(Some(number)),
+            Key::Integer(number) => row.bigint(Some(number)),
+            Key::Time(time) => row.time(Some(time)),
+        };
     }
-    row.bytes(Some(&*cdr.kind))
-        .bytes(Some(cdr.status.as_str()))
-        .bytes(cdr.category.as_ref())
-        .bytes(cdr.direction.map(|direction| direction.as_str()))
-        .bytes(cdr.trunk_group.as_ref().map(|group| trunk_key(&group.number)))
-        .bytes(cdr.icid.as_ref())
-        .bytes(cdr.subscriber.as_ref())
-        .bigint(cdr.reservation_priority.map(i64::from))
-        .texts(cdr.elements.iter().map(|element| element.id.as_typed().to_string()))
-        .bytes(Some(cdr.bcid.as_bytes()))
-        .with(|out| events.encode(out))
+    row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out))
 }

@@ -9,6 +9,7 @@ use super::Store;
 use super::conditions::{self, Table};
 use super::ledger::Ledger;
 use super::types::{self, keys};
+use crate::config::Numbering;
 use crate::filter::Filter;
 
 /// So many passes are remembered, which is twelve seconds at the least.
@@ -53,14 +54,19 @@ impl Store {
     }
 
     /// Those of these calls that are still open, and that pass the filter.
-    pub async fn open_among(&self, bcids: &[Vec<u8>], filter: &Filter) -> Result<Vec<EventSet>> {
+    pub async fn open_among(
+        &self,
+        bcids: &[Vec<u8>],
+        filter: &Filter,
+        numbering: &Numbering,
+    ) -> Result<Vec<EventSet>> {
         // The table's statistics often say that it is empty, so the index is not left to choice.
         let mut query = QueryBuilder::new("SELECT events FROM unnest(");
         query.push_bind(bcids).push(
             ") AS changed (key), LATERAL (SELECT * FROM open_calls WHERE bcid = key OFFSET 0) AS call
              WHERE listed",
         );
-        conditions::push(&mut query, filter, Table::OpenCalls);
+        conditions::push(&mut query, filter, Table::OpenCalls, numbering);
         let query = query.build_query_scalar().persistent(false);
         let sets: Vec<Vec<u8>> = query.fetch_all(&self.pool).await?;
         sets.iter().map(|bytes| types::event_set(bytes)).collect()

@@ -1,19 +1,31 @@
 //! The steps of elements' clocks, and the closed calls that a late report of one concerns.
 
 use std::collections::HashMap;
+use std::sync::LazyLock;
 
 use anyhow::Result;
 use correlator::{ClockStep, ClockSteps, EventSet, Received, Time};
-use em_codec::{ElementId, EventTime};
+use em_codec::ElementId;
+use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use super::calls::shared_columns;
+use super::Connection;
+use super::calls::SHARED_COLUMNS;
 use super::ledger::Ledger;
 use super::types::{self, At};
-use super::{Connection, Store};
 
-/// Several steps in one call can take the clock well outside the call's own stamps.
-const MARGIN_MS: i64 = 86_400_000;
+/// A terminating half can give its call's duration, so its originating half comes back with it.
+static REVISIT: LazyLock<String> = LazyLock::new(|| {
+    let columns = &*SHARED_COLUMNS;
+    format!(
+        "INSERT INTO open_calls ({columns}, wake_ms, published, listed)
+         SELECT {columns}, $6, true, false FROM cdrs WHERE latest AND bcid = ANY(ARRAY(
+             SELECT unnest(ARRAY[bcid, call_id]) FROM cdrs
+             WHERE start_time BETWEEN $1 AND $2 AND end_time BETWEEN $3 AND $4
+               AND latest AND $5 = ANY(elements)))
+         ON CONFLICT (bcid) DO NOTHING"
+    )
+});
 
 impl Ledger<'_> {
     pub async fn add_clock_step(&mut self, step: &ClockStep, report: &Received) -> Result<()> {
@@ -35,22 +47,19 @@ impl Ledger<'_> {
         // Such a call began on the old clock and ended on the new, each within a month of the step.
         // `at` may be on the old clock, and may be the earlier reading of a repeated hour.
         const MONTH_MS: i64 = 31 * 86_400_000;
-        let (old, margin_ms) =
-            (at.plus_ms(-step.adjustment_ms), step.adjustment_ms.abs().min(MARGIN_MS) + 5000);
-        let query = concat!(
-            "INSERT INTO open_calls (",
-            shared_columns!(),
-            ", wake_ms, published, listed)
-             SELECT ",
-            shared_columns!(),
-            ", $6, true, false FROM cdrs
-             WHERE start_time BETWEEN $1 AND $2 AND end_time BETWEEN $3 AND $4
-               AND latest AND answered AND $5 = ANY(elements)
-             ON CONFLICT (bcid) DO NOTHING"
+        let old = at.plus_ms(-step.adjustment_ms);
+        // Its other steps at about that time can have moved the call's stamps too.
+        let query = sqlx::query_scalar(
+            "SELECT least(coalesce(sum(extract(epoch FROM latest - earliest)), 0) * 500, $4)::bigint
+             FROM clock_steps WHERE element_id = $1 AND latest >= $2 AND earliest <= $3",
         );
+        let [from, to] = [-1, 1].map(|sign| At(step.local.plus_ms(sign * ClockStep::REACH_MS)));
+        let query = query.bind(step.element_id.to_bytes()).bind(from).bind(to);
+        let stepped_ms: i64 = query.bind(ClockStep::REACH_MS).fetch_one(self.connection()).await?;
+        let margin_ms = stepped_ms + 5000;
         let element = step.element_id.as_typed().to_string();
         let now_ms = self.clock.elapsed_ms();
-        sqlx::query(query)
+        sqlx::query(REVISIT.as_str())
             .bind(At(old.plus_ms(-MONTH_MS)))
             .bind(At(old.plus_ms(margin_ms + 3_600_000)))
             .bind(At(at.plus_ms(-margin_ms)))
@@ -71,15 +80,8 @@ impl Ledger<'_> {
     }
 }
 
-impl Store {
-    pub async fn clock_steps(&self, sets: &[EventSet]) -> Result<ClockSteps> {
-        let mut connection = self.pool.0.acquire().await?;
-        super::within(super::pool::QUERY_DEADLINE, around(&mut connection, &Spans::of(sets))).await
-    }
-}
-
 /// For each element of some calls, its first and last stamp among them.
-pub struct Spans(HashMap<ElementId, (EventTime, EventTime)>);
+pub struct Spans(HashMap<ElementId, (DateTime, DateTime)>);
 
 impl Spans {
     pub fn of<'a>(sets: impl IntoIterator<Item = &'a EventSet>) -> Self {
@@ -87,9 +89,9 @@ impl Spans {
         for header in
             sets.into_iter().flat_map(EventSet::iter).map(|received| &received.event.header)
         {
-            let (first, last) =
-                spans.entry(header.element_id).or_insert((header.time, header.time));
-            (*first, *last) = (header.time.min(*first), header.time.max(*last));
+            let Ok(time) = header.time.civil() else { continue };
+            let (first, last) = spans.entry(header.element_id).or_insert((time, time));
+            (*first, *last) = (time.min(*first), time.max(*last));
         }
         Self(spans)
     }
@@ -101,14 +103,13 @@ pub async fn around(connection: &mut Connection, spans: &Spans) -> Result<ClockS
     if spans.0.is_empty() {
         return Ok(steps);
     }
-    let local = |time: &EventTime, margin_ms| {
-        At(Time::from_local(time.civil().unwrap_or_default(), Offset::UTC).plus_ms(margin_ms))
-    };
+    let local =
+        |time: &DateTime, margin_ms| At(Time::from_local(*time, Offset::UTC).plus_ms(margin_ms));
     let (mut elements, mut from, mut to) = (Vec::new(), Vec::new(), Vec::new());
     for (element, (first, last)) in &spans.0 {
         elements.push(element.normalized().to_bytes());
-        from.push(local(first, -MARGIN_MS));
-        to.push(local(last, MARGIN_MS));
+        from.push(local(first, -ClockStep::REACH_MS));
+        to.push(local(last, ClockStep::REACH_MS));
     }
     let reports: Vec<Vec<u8>> = sqlx::query_scalar(
         "SELECT event FROM unnest($1::bytea[], $2::timestamptz[], $3::timestamptz[]) AS span (id, first, last)

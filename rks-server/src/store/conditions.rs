@@ -2,14 +2,14 @@
 
 use std::net::IpAddr;
 
-use correlator::cdr::{Direction, Status};
-use correlator::number_key;
+use correlator::cdr::{Comparison, FIELDS, Field, FieldType, Key, Role};
 use em_codec::ElementId;
 use sqlx::{Postgres, QueryBuilder};
 
-use super::calls::trunk_key;
 use super::types::At;
-use crate::filter::Filter;
+use crate::config::Numbering;
+use crate::filter::{Filter, Operand, Parameter};
+use crate::number_query::NumberQuery;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Table {
@@ -17,88 +17,126 @@ pub(super) enum Table {
     OpenCalls,
 }
 
+/// Until its keys are filled in, a record of format 1 stands for its call unless it is a
+/// terminating half. A 2001 call, whose BCID has 16 bytes, has no halves.
+macro_rules! is_primary {
+    () => {
+        "coalesce(is_primary, direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16)"
+    };
+}
+pub(super) use is_primary;
+
 /// Adds ` AND ...` for each condition.
-pub(super) fn push(query: &mut QueryBuilder<Postgres>, filter: &Filter, table: Table) {
-    macro_rules! require {
-        ($($sql:expr => $value:expr,)*) => {$(
-            if let Some(value) = $value {
-                query.push(" AND ").push($sql).push_bind(value);
+pub(super) fn push(
+    query: &mut QueryBuilder<Postgres>,
+    filter: &Filter,
+    table: Table,
+    numbering: &Numbering,
+) {
+    for (parameter, operand) in filter.conditions() {
+        match (number_query(parameter, operand, numbering), parameter.field) {
+            (Some(number), _) => {
+                query.push(" AND (false");
+                number_columns(parameter).for_each(|column| push_number(query, column, &number));
+                query.push(")");
             }
-        )*};
-    }
-    for (column, exact, prefix) in numbers(filter) {
-        require! {
-            format!("{column} = ") => exact.as_deref().map(key),
-            format!("{column} >= ") => prefix.as_deref().map(key),
-            format!("{column} < ") => prefix.as_deref().map(above),
+            (None, Some(field)) => push_comparison(query, field, parameter, operand, table),
+            (None, None) => {}
         }
     }
-    let duration = match table {
-        Table::Cdrs => "duration_ms",
-        Table::OpenCalls => {
+}
+
+/// What a condition asks for, if it is about a telephone number.
+pub(super) fn number_query(
+    parameter: &Parameter,
+    operand: &Operand,
+    numbering: &Numbering,
+) -> Option<NumberQuery> {
+    let (FieldType::Telephone, Operand::Text(typed)) = (parameter.field_type(), operand) else {
+        return None;
+    };
+    Some(match parameter.field {
+        None => NumberQuery::any_form(typed, numbering),
+        Some(_) => {
+            NumberQuery::exact(typed, parameter.comparison == Comparison::StartsWith, numbering)
+        }
+    })
+}
+
+/// The columns of reported digits that a condition is about. Each has an `_e164` column beside it.
+pub(super) fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'static str> {
+    let is_meant = |field: &&Field| {
+        field.field_type == FieldType::Telephone
+            && parameter.field.is_none_or(|own| own.name == field.name)
+    };
+    FIELDS.iter().filter(is_meant).filter_map(|field| Some(field.search.as_ref()?.column))
+}
+
+/// Whether the backfill may change the key of this field.
+pub(super) fn is_backfilled(field: &Field) -> bool {
+    field.since > 1 || field.role == Role::Route
+}
+
+/// Adds ` OR ...` for a column's text being one of `texts`, or starting with one.
+pub(super) fn push_any(
+    query: &mut QueryBuilder<Postgres>,
+    column: &str,
+    texts: &[String],
+    is_prefix: bool,
+) {
+    if !is_prefix && !texts.is_empty() {
+        query.push(format!(" OR {column} = ANY(")).push_bind(texts.to_vec()).push(")");
+    }
+    for start in texts.iter().filter(|_| is_prefix) {
+        query.push(format!(" OR {column} >= ")).push_bind(start.clone());
+        query.push(format!(" AND {column} < ")).push_bind(format!("{start}{}", char::MAX));
+    }
+}
+
+fn push_number(query: &mut QueryBuilder<Postgres>, column: &str, number: &NumberQuery) {
+    push_any(query, column, &number.digits, number.is_prefix);
+    push_any(query, &format!("{column}_e164"), number.e164.as_slice(), number.is_prefix);
+    if !number.fallback.is_empty() {
+        push_any(query, column, &number.fallback, false);
+        query.push(format!(" AND {column}_e164 IS NULL"));
+    }
+}
+
+fn push_comparison(
+    query: &mut QueryBuilder<Postgres>,
+    field: &Field,
+    parameter: &Parameter,
+    operand: &Operand,
+    table: Table,
+) {
+    let column = match field.search.as_ref().map_or(field.name, |search| search.column) {
+        "duration_ms" if table == Table::OpenCalls => {
             "coalesce(extract(epoch FROM now() - talking_since) * 1000, duration_ms)"
         }
+        "is_primary" => is_primary!(),
+        column => column,
     };
-    let element =
-        |id: &String| id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string());
-    let subscriber =
-        |text: &String| text.parse().map_or(text.clone(), |address: IpAddr| address.to_string());
-    require! {
-        "start_time >= " => filter.from.map(At),
-        "start_time < " => filter.to.map(At),
-        "status = " => filter.status.map(Status::as_str),
-        "kind = " => filter.kind.as_deref(),
-        "category = " => filter.category.as_deref(),
-        "direction = " => filter.direction.map(Direction::as_str),
-        "billable = " => filter.billable,
-        "answered = " => filter.answered,
-        format!("{duration} >= ") => filter.min_duration_ms,
-        format!("{duration} <= ") => filter.max_duration_ms,
-        "cause = " => filter.cause,
-        "trunk_group = " => filter.trunk_group.as_deref().map(trunk_key),
-        "elements @> " => filter.element_id.as_ref().map(|id| vec![element(id)]),
-        "icid = " => filter.icid.as_deref(),
-        "subscriber = " => filter.subscriber.as_ref().map(subscriber),
-        "reservation_priority = " => filter.reservation_priority.map(i64::from),
-        "reservation_priority >= " => filter.min_reservation_priority.map(i64::from),
-        "priority >= " => filter.min_priority.map(i32::from),
-    }
-}
-
-/// If each filter has a prefix, adds that no record is later than the last that has one of them.
-///
-/// A search walks back in time until its page is full, which takes long if the range was busy once
-/// and is quiet now. The numbers' indexes alone say where to start, unless the range is very busy.
-pub(super) fn push_latest_start(query: &mut QueryBuilder<Postgres>, filters: &[Filter]) {
-    const MOST: u32 = 100_000;
-    let prefix_of = |filter| {
-        numbers(filter).into_iter().find_map(|(column, _, prefix)| Some((column, prefix.as_ref()?)))
+    let operator = match parameter.comparison {
+        Comparison::AtLeast => ">=",
+        Comparison::AtMost => "<=",
+        Comparison::Below => "<",
+        _ if field.field_type == FieldType::Elements => "@>",
+        _ => "=",
     };
-    let Some(prefixes) = filters.iter().map(prefix_of).collect::<Option<Vec<_>>>() else { return };
-    query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MOST} THEN max(start_time) ELSE 'infinity' END"));
-    query.push(" FROM (SELECT NULL::timestamptz AS start_time");
-    for (column, prefix) in prefixes {
-        query
-            .push(format!(" UNION ALL SELECT start_time FROM cdrs WHERE {column} >= "))
-            .push_bind(key(prefix));
-        query.push(format!(" AND {column} < ")).push_bind(above(prefix));
-    }
-    query.push(format!(" LIMIT {MOST}) AS having_prefix)"));
-}
-
-/// Each column of numbers, with the whole number and the prefix that it must have.
-fn numbers(filter: &Filter) -> [(&'static str, &Option<String>, &Option<String>); 3] {
-    [
-        ("calling", &filter.calling_number, &filter.calling_prefix),
-        ("called", &filter.called_number, &filter.called_prefix),
-        ("charge", &filter.charge_number, &filter.charge_prefix),
-    ]
-}
-
-fn key(number: &str) -> String {
-    number_key(number).into_owned()
-}
-
-fn above(prefix: &str) -> String {
-    format!("{}{}", key(prefix), char::MAX)
+    query.push(format!(" AND {column} {operator} "));
+    match (operand, field.field_type) {
+        (Operand::Boolean(yes), _) => query.push_bind(*yes),
+        (Operand::Integer(number), _) => query.push_bind(*number),
+        (Operand::Time(time), _) => query.push_bind(At(*time)),
+        (Operand::Text(hex), FieldType::Bcid) => query.push_bind(hex::decode(hex).ok()),
+        (Operand::Text(number), FieldType::TrunkGroup) => {
+            query.push_bind(Key::of_trunk_group(number))
+        }
+        (Operand::Text(id), FieldType::Elements) => query.push_bind(vec![
+            id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string()),
+        ]),
+        (Operand::Text(text), FieldType::Subscriber) => query
+            .push_bind(text.parse().map_or(text.clone(), |address: IpAddr| address.to_string())),
+        (Operand::Text(text), _) => query.push_bind(text),
+    };
 }

@@ -3,9 +3,13 @@
 use anyhow::Result;
 use correlator::Time;
 use em_codec::Bcid;
+use sqlx::QueryBuilder;
 
 use super::Store;
+use super::conditions::Table;
 use super::types::At;
+use crate::config::Numbering;
+use crate::filter::Filter;
 
 /// One stretch of a chart.
 #[derive(sqlx::FromRow)]
@@ -76,19 +80,24 @@ impl Store {
     pub async fn calls_by_stretch(
         &self,
         number: &str,
+        numbering: &Numbering,
         first: Time,
         length_ms: i64,
         count: i64,
     ) -> Result<Vec<(i64, i64)>> {
-        let query = sqlx::query_as(
-            "SELECT floor(extract(epoch FROM start_time - $2) * 1000 / $3)::bigint, count(DISTINCT bcid) FROM (
-                 SELECT bcid, start_time, calling, charge, direction FROM cdrs WHERE latest
-                 UNION ALL SELECT bcid, start_time, calling, charge, direction FROM open_calls WHERE listed) AS calls
-             WHERE (calling = $1 OR charge = $1) AND start_time >= $2 AND start_time < $2 + $3 * $4 * interval '1 ms'
-                 AND (direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16)
-             GROUP BY 1",
+        let end = first.plus_ms(length_ms * count);
+        let within = Filter::default().with("from", Some(first)).with("to", Some(end));
+        let filters = ["calling_number", "charge_number"]
+            .map(|party| within.clone().with("primary", Some(true)).with(party, Some(number)));
+        let mut query = QueryBuilder::new("SELECT floor(extract(epoch FROM start_time - ");
+        query.push_bind(At(first)).push(") * 1000 / ").push_bind(length_ms);
+        query.push(
+            ")::bigint, count(DISTINCT bcid) FROM (SELECT bcid, start_time FROM cdrs WHERE latest",
         );
-        let query = query.bind(number).bind(At(first)).bind(length_ms).bind(count);
+        self.push_filters(&mut query, Table::Cdrs, &filters, numbering).await?;
+        query.push(" UNION ALL SELECT bcid, start_time FROM open_calls WHERE listed");
+        self.push_filters(&mut query, Table::OpenCalls, &filters, numbering).await?;
+        let query = query.push(") AS calls GROUP BY 1").build_query_as();
         Ok(query.persistent(false).fetch_all(&self.pool).await?)
     }
 

@@ -1,13 +1,15 @@
 //! Revisions by their position, and the part of them that a reader is sent.
 
 use anyhow::{Result, ensure};
-use correlator::Digest;
+use correlator::{Cdr, Digest};
 use serde::{Deserialize, Serialize};
 use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
 
+use super::backfill::Scope;
 use super::conditions::{self, Table};
 use super::{Store, types};
+use crate::config::Numbering;
 use crate::filter::Filter;
 
 /// How many positions to ask for at a time, which bounds what is in memory.
@@ -20,6 +22,10 @@ impl Records {
     pub fn iter(&self) -> impl Iterator<Item = &str> {
         // The column is never null, and PostgreSQL has checked its text.
         self.0.iter().filter_map(|row| types::json_text(row, "record").ok())
+    }
+
+    pub fn parse(&self) -> Result<Vec<Cdr>> {
+        Ok(self.iter().map(Cdr::parse).collect::<Result<_, _>>()?)
     }
 
     /// With their positions, for those that came from [`Store::feed`].
@@ -75,7 +81,7 @@ impl Selection {
     /// A revision is sent if it passes the filter and the reader may lack its call, or if it
     /// matters and the reader may hold its call. Where the first revision has been purged there is
     /// no telling, and a needless correction does less harm than a missing one.
-    fn push(&self, query: &mut QueryBuilder<Postgres>) {
+    fn push(&self, query: &mut QueryBuilder<Postgres>, numbering: &Numbering) {
         let Filters { current, since, former } = &self.filters;
         if self.all_revisions && *current == Filter::default() {
             return;
@@ -83,7 +89,7 @@ impl Selection {
         const EARLIER: &str =
             "FROM cdrs AS earlier WHERE bcid = cdrs.bcid AND revision < cdrs.revision";
         let passes = |query: &mut QueryBuilder<Postgres>, filter| {
-            conditions::push(query, filter, Table::Cdrs);
+            conditions::push(query, filter, Table::Cdrs, numbering);
             query.push(")");
         };
         passes(query.push(" AND ((true"), current);
@@ -105,8 +111,15 @@ impl Selection {
 
 impl Store {
     /// The chosen revisions after one position, up to and including another.
-    pub async fn feed(&self, after: i64, through: i64, chosen: &Selection) -> Result<Records> {
-        let mut query = positions("position, record", after, through, chosen);
+    pub async fn feed(
+        &self,
+        after: i64,
+        through: i64,
+        chosen: &Selection,
+        numbering: &Numbering,
+    ) -> Result<Records> {
+        let mut query =
+            self.positions("position, record", after, through, chosen, numbering).await?;
         let records = Records(query.build().persistent(false).fetch_all(&self.pool).await?);
         // Asked afterwards, so that a purge in the meantime cannot pass for an empty stretch.
         if (records.0.len() as i64) < through - after {
@@ -122,8 +135,9 @@ impl Store {
         after: i64,
         through: i64,
         chosen: &Selection,
+        numbering: &Numbering,
     ) -> Result<Option<i64>> {
-        let mut query = positions("position", after, through, chosen);
+        let mut query = self.positions("position", after, through, chosen, numbering).await?;
         let query = query.push(" LIMIT 1").build_query_scalar().persistent(false);
         Ok(query.fetch_optional(&self.pool).await?)
     }
@@ -136,17 +150,20 @@ impl Store {
         let digest: Option<String> = query.bind(position).fetch_optional(&self.pool).await?;
         Ok(digest.and_then(|digest| digest.parse().ok()))
     }
-}
 
-fn positions(
-    columns: &str,
-    after: i64,
-    through: i64,
-    chosen: &Selection,
-) -> QueryBuilder<Postgres> {
-    let mut query = QueryBuilder::new(format!("SELECT {columns} FROM cdrs WHERE position > "));
-    query.push_bind(after).push(" AND position <= ").push_bind(through);
-    chosen.push(&mut query);
-    query.push(" ORDER BY position");
-    query
+    async fn positions(
+        &self,
+        columns: &str,
+        after: i64,
+        through: i64,
+        chosen: &Selection,
+        numbering: &Numbering,
+    ) -> Result<QueryBuilder<Postgres>> {
+        self.require_keys(&chosen.filters.current, Scope::AfterPosition(after), numbering).await?;
+        let mut query = QueryBuilder::new(format!("SELECT {columns} FROM cdrs WHERE position > "));
+        query.push_bind(after).push(" AND position <= ").push_bind(through);
+        chosen.push(&mut query, numbering);
+        query.push(" ORDER BY position");
+        Ok(query)
+    }
 }

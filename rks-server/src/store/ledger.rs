@@ -41,6 +41,8 @@ pub struct Ledger<'c> {
     pub(super) books_since: Option<Time>,
     pub week: Day,
     pub(super) open_calls: i64,
+    /// The summary of the numbering plans that the last pass worked with.
+    pub(super) numbering: Option<String>,
 }
 
 impl<'c> Ledger<'c> {
@@ -57,10 +59,12 @@ impl<'c> Ledger<'c> {
                  SELECT pg_advisory_xact_lock_shared(4491, 4)",
             )
             .await?;
-        type Row = (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>, Option<At>);
-        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before, books_since): Row =
+        type Row =
+            (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>, Option<At>, Option<String>);
+        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before, books_since, numbering): Row =
             sqlx::query_as(
-                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before, books_since
+                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before, books_since,
+                    (SELECT numbering FROM backfill)
              FROM correlator FOR UPDATE",
             )
             .fetch_one(&mut *transaction)
@@ -83,6 +87,7 @@ impl<'c> Ledger<'c> {
             books_since: books_since.map(Time::from),
             week,
             open_calls,
+            numbering,
         })
     }
 

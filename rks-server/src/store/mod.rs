@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod alerts;
+pub mod backfill;
 pub mod batches;
 pub mod books;
 pub mod calls;
@@ -15,8 +16,10 @@ pub mod feed;
 pub mod files;
 pub mod gaps;
 pub mod histories;
+mod index_keys;
 pub mod journal;
 pub mod ledger;
+pub mod links;
 mod pool;
 pub mod profiles;
 pub mod readers;

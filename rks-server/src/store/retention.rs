@@ -117,6 +117,7 @@ impl Keeper {
     async fn delete_side_rows(&mut self, before: Time) -> Result<()> {
         let statements = [
             "DELETE FROM rejects WHERE received_at < $1",
+            "DELETE FROM number_aliases WHERE week < ($1 AT TIME ZONE 'UTC')::date",
             "DELETE FROM audit WHERE time < $1",
             "DELETE FROM alerts WHERE raised_at < $1 AND id < (SELECT max(id) FROM alerts)",
             "DELETE FROM stats WHERE start < $1 AND grain <> 'day'",

@@ -8,12 +8,15 @@ use correlator::{EventSet, Time};
 use em_codec::Bcid;
 use serde::Deserialize;
 use sqlx::postgres::PgRow;
-use sqlx::{QueryBuilder, Row};
+use sqlx::{Postgres, QueryBuilder, Row};
 
 use super::Store;
+use super::backfill::Scope;
 use super::conditions::{self, Table};
 use super::feed::Records;
+use super::index_keys::{self, IndexKeys};
 use super::types::{self, At, keys};
+use crate::config::Numbering;
 use crate::filter::Filter;
 
 /// A place in the order of calls, newest first. Calls that arrive later do not move it.
@@ -62,20 +65,22 @@ impl Store {
     pub async fn search_cdrs(
         &self,
         filters: &[Filter],
+        numbering: &Numbering,
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Records>> {
-        let found = self.search(Table::Cdrs, filters, after, limit).await?;
+        let found = self.search(Table::Cdrs, filters, numbering, after, limit).await?;
         Ok(Found { items: Records(found.items), next: found.next })
     }
 
     pub async fn search_open(
         &self,
         filters: &[Filter],
+        numbering: &Numbering,
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Vec<EventSet>>> {
-        let found = self.search(Table::OpenCalls, filters, after, limit).await?;
+        let found = self.search(Table::OpenCalls, filters, numbering, after, limit).await?;
         let sets = found.items.iter().map(|row| types::event_set(row.try_get("events")?));
         Ok(Found { items: sets.collect::<Result<_>>()?, next: found.next })
     }
@@ -121,10 +126,41 @@ impl Store {
         found.iter().map(|bytes| types::bcid(bytes)).collect()
     }
 
+    /// Adds that a call passes any of the filters.
+    pub(super) async fn push_filters(
+        &self,
+        query: &mut QueryBuilder<Postgres>,
+        table: Table,
+        filters: &[Filter],
+        numbering: &Numbering,
+    ) -> Result<()> {
+        let mut all_keys = Vec::new();
+        query.push(" AND (false");
+        for filter in filters {
+            conditions::push(query.push(" OR true"), filter, table, numbering);
+            if table == Table::Cdrs {
+                self.require_keys(filter, Scope::StartedSince(filter.earliest()), numbering)
+                    .await?;
+                let keys = self.index_keys(filter, numbering).await?;
+                if let Some(keys) = &keys {
+                    keys.push(query.push(" AND (false"));
+                    query.push(")");
+                }
+                all_keys.extend(keys.filter(IndexKeys::is_range));
+            }
+        }
+        query.push(")");
+        if all_keys.len() == filters.len() {
+            index_keys::push_latest_start(query, &all_keys);
+        }
+        Ok(())
+    }
+
     async fn search(
         &self,
         table: Table,
         filters: &[Filter],
+        numbering: &Numbering,
         after: Option<Place>,
         limit: usize,
     ) -> Result<Found<Vec<PgRow>>> {
@@ -132,14 +168,7 @@ impl Store {
             Table::Cdrs => "SELECT start_time, bcid, record FROM cdrs WHERE latest",
             Table::OpenCalls => "SELECT start_time, bcid, events FROM open_calls WHERE listed",
         });
-        query.push(" AND (false");
-        for filter in filters {
-            conditions::push(query.push(" OR true"), filter, table);
-        }
-        query.push(")");
-        if matches!(table, Table::Cdrs) {
-            conditions::push_latest_start(&mut query, filters);
-        }
+        self.push_filters(&mut query, table, filters, numbering).await?;
         if let Some(Place(time, bcid)) = after {
             query.push(" AND start_time <= ").push_bind(At(time));
             query.push(" AND (start_time < ").push_bind(At(time));

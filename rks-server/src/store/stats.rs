@@ -4,50 +4,97 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use correlator::Time;
+use correlator::cdr::Key;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use utoipa::ToSchema;
 
-use super::Store;
+use super::backfill::Scope;
+use super::conditions::is_primary;
 use super::pool::QUERY_DEADLINE;
 use super::types::At;
+use super::{Connection, Store};
+use crate::config::Numbering;
 
 /// Positions to a transaction.
 const STEP: i64 = 20_000;
 
-/// Each revision adds itself, and takes away the one that it replaces. A terminating half is left
-/// out, but a 2001 call, whose BCID has 16 bytes, has no halves.
-const ROLL_UP: &str = "
-    WITH change AS (
-        SELECT 1 AS sign, bcid, kind, direction, start_time, called, trunk_group, elements, cause, answered, duration_ms
-        FROM cdrs WHERE position > $1 AND position <= $2
-        UNION ALL
-        SELECT -1, old.* FROM cdrs AS new, LATERAL (
-            SELECT bcid, kind, direction, start_time, called, trunk_group, elements, cause, answered, duration_ms
-            FROM cdrs WHERE bcid = new.bcid AND revision = new.revision - 1 OFFSET 0) AS old
-        WHERE position > $1 AND position <= $2 AND revision > 1
-    ), by_minute AS (
-        SELECT dimension, key, date_bin('1 minute', start_time, 'epoch') AS minute, coalesce(cause, -1) AS cause,
-               sum(sign) AS calls, sum(sign * answered::int) AS answered,
-               sum(sign * (answered AND duration_ms IS NOT NULL)::int) AS timed,
-               coalesce(sum(sign * duration_ms), 0) AS duration_ms
-        FROM change, LATERAL (
-            VALUES ('all', ''), ('trunk_group', trunk_group),
-                   ('destination', left(called, CASE WHEN called LIKE '011%' THEN 6 WHEN called LIKE '00%' THEN 5
-                                                     WHEN called LIKE '1%' OR called LIKE '0%' THEN 4 ELSE 3 END))
-            UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
-        WHERE kind = 'call' AND key IS NOT NULL AND (direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16)
-        GROUP BY 1, 2, 3, 4
-    )
-    INSERT INTO stats
-    SELECT dimension, grain, date_bin(length, minute, 'epoch'), key, cause,
-           sum(calls), sum(answered), sum(timed), sum(duration_ms)
-    FROM by_minute, (VALUES ('minute', interval '1 minute'), ('hour', '1 hour'), ('day', '24 hours')) AS grains (grain, length)
-    WHERE grain <> 'minute' OR dimension = 'all'
-    GROUP BY 1, 2, 3, 4, 5
-    ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
-        calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
-        timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms";
+/// The columns that the sums are made of.
+macro_rules! summed {
+    () => {
+        "bcid, kind, direction, is_primary, start_time, called, called_e164, called_country, intl_code,
+         trunk_group, elements, cause, answered, billable, duration_ms"
+    };
+}
+
+/// A statement that adds the rows of a query, each times its `sign`, to the sums. A duration of
+/// over a week that is not billed comes from a wrong clock, and would swamp the others.
+macro_rules! add_to_sums {
+    ($($change:tt)*) => {
+        concat!("WITH change AS (", $($change)*, "), by_minute AS (
+            SELECT dimension, key, date_bin('1 minute', start_time, 'epoch') AS minute, coalesce(cause, -1) AS cause,
+                   sum(sign) AS calls, sum(sign * answered::int) AS answered,
+                   sum(sign * (answered AND true_ms IS NOT NULL)::int) AS timed,
+                   coalesce(sum(sign * true_ms), 0) AS duration_ms
+            FROM change, LATERAL (
+                SELECT CASE WHEN billable OR is_primary IS NULL OR duration_ms <= 604800000 THEN duration_ms END) AS t (true_ms),
+            LATERAL (
+                VALUES ('all', ''), ('trunk_group', trunk_group), ('called_country', called_country),
+                       ('destination', CASE WHEN called LIKE '011%' THEN left(called, 6) WHEN called LIKE '00%' THEN left(called, 5)
+                                            WHEN ltrim(intl_code, '0') <> '' AND called_e164 IS NOT NULL THEN left(called_e164, 4)
+                                            WHEN called LIKE '1%' OR called LIKE '0%' THEN left(called, 4) ELSE left(called, 3) END)
+                UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
+            WHERE kind = 'call' AND key IS NOT NULL AND ", is_primary!(), "
+            GROUP BY 1, 2, 3, 4
+        )
+        INSERT INTO stats
+        SELECT dimension, grain, date_bin(length, minute, 'epoch'), key, cause,
+               sum(calls), sum(answered), sum(timed), sum(duration_ms)
+        FROM by_minute, (VALUES ('minute', interval '1 minute'), ('hour', '1 hour'), ('day', '24 hours')) AS grains (grain, length)
+        WHERE grain <> 'minute' OR dimension = 'all'
+        GROUP BY 1, 2, 3, 4, 5
+        ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
+            calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
+            timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms")
+    };
+}
+
+/// Each revision adds itself, and takes away the one that it replaces.
+#[rustfmt::skip]
+const ROLL_UP: &str = add_to_sums!(
+    "SELECT 1 AS sign, ", summed!(), " FROM cdrs WHERE position > $1 AND position <= $2
+     UNION ALL
+     SELECT -1, old.* FROM cdrs AS new, LATERAL (
+         SELECT ", summed!(), " FROM cdrs WHERE bcid = new.bcid AND revision = new.revision - 1 OFFSET 0) AS old
+     WHERE position > $1 AND position <= $2 AND revision > 1"
+);
+
+/// Adds, or with `sign` -1 takes away, those revisions in a range of positions that the sums
+/// count now. The sums stay locked until the transaction ends.
+pub(super) async fn add_counted(
+    connection: &mut Connection,
+    sign: i32,
+    first: i64,
+    last: i64,
+) -> Result<()> {
+    #[rustfmt::skip]
+    const COUNTED: &str = add_to_sums!(
+        "SELECT $1 AS sign, ", summed!(), " FROM cdrs AS own WHERE position BETWEEN $2 AND least($3, $4)
+         AND (latest OR NOT EXISTS (
+             SELECT FROM cdrs WHERE bcid = own.bcid AND revision = own.revision + 1 AND position <= $4 OFFSET 0))"
+    );
+    let summed_to = lock_sums(connection).await?;
+    let query = sqlx::query(COUNTED).bind(sign).bind(first).bind(last).bind(summed_to);
+    query.persistent(false).execute(connection).await?;
+    Ok(())
+}
+
+/// Gives the position that they have reached.
+async fn lock_sums(connection: &mut Connection) -> Result<i64> {
+    Ok(sqlx::query_scalar("SELECT position FROM stats_cursor FOR UPDATE")
+        .fetch_one(connection)
+        .await?)
+}
 
 /// What to group calls by.
 #[derive(Clone, Copy, Deserialize, ToSchema)]
@@ -56,6 +103,7 @@ pub enum Dimension {
     Element,
     TrunkGroup,
     Destination,
+    CalledCountry,
 }
 
 /// The length of each row's time.
@@ -72,7 +120,7 @@ pub enum Interval {
 pub struct Statistic {
     #[sqlx(try_from = "At")]
     pub start: Time,
-    /// The element, trunk group or destination. Null without `by`.
+    /// The element, trunk group, destination or country. Null without `by`.
     pub key: Option<String>,
     pub calls: i64,
     pub answered: i64,
@@ -103,9 +151,7 @@ impl Store {
 
     async fn step_stats(&self) -> Result<bool> {
         let mut transaction = self.pool.0.begin().await?;
-        let from: i64 = sqlx::query_scalar("SELECT position FROM stats_cursor FOR UPDATE")
-            .fetch_one(&mut *transaction)
-            .await?;
+        let from: i64 = lock_sums(&mut transaction).await?;
         let end: i64 = sqlx::query_scalar("SELECT position FROM correlator")
             .fetch_one(&mut *transaction)
             .await?;
@@ -130,7 +176,15 @@ impl Store {
     }
 
     /// Newest first.
-    pub async fn stats(&self, question: &Question<'_>, limit: usize) -> Result<Vec<Statistic>> {
+    pub async fn stats(
+        &self,
+        question: &Question<'_>,
+        numbering: &Numbering,
+        limit: usize,
+    ) -> Result<Vec<Statistic>> {
+        let is_by_country = matches!(question.by, Some(Dimension::CalledCountry));
+        self.await_backfill(Scope::StartedSince(question.from), is_by_country, numbering).await?;
+        let country = question.key.map(str::to_ascii_uppercase);
         let query = sqlx::query_as(
             "SELECT start, CASE WHEN $1 <> 'all' THEN key END AS key, sum(calls)::bigint AS calls,
                     sum(answered)::bigint AS answered,
@@ -147,10 +201,9 @@ impl Store {
         let (dimension, key) = match question.by {
             None => ("all", None),
             Some(Dimension::Element) => ("element", question.key),
-            Some(Dimension::TrunkGroup) => {
-                ("trunk_group", question.key.map(super::calls::trunk_key))
-            }
+            Some(Dimension::TrunkGroup) => ("trunk_group", question.key.map(Key::of_trunk_group)),
             Some(Dimension::Destination) => ("destination", question.key),
+            Some(Dimension::CalledCountry) => ("called_country", country.as_deref()),
         };
         let grain = match question.interval {
             Interval::Minute => "minute",

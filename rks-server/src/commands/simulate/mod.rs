@@ -56,6 +56,13 @@ pub(super) struct Simulate {
     /// Add this to the elements' IDs, so that several runs can send at once
     #[arg(long, default_value = "0", value_name = "NUMBER")]
     site: u8,
+    /// Report numbers as PacketCable 1.5 does: no dialling prefix, Intl_Code, Dial_Around_Code, and
+    /// a blank Charge_Number unless another party pays
+    #[arg(long)]
+    standard_numbers: bool,
+    /// Have either party hang up, and give each element its own time zone and clock error
+    #[arg(long)]
+    varied_elements: bool,
     /// Make the calls those of a fraud
     #[arg(long, value_name = "KIND")]
     fraud: Option<FraudName>,
@@ -183,6 +190,8 @@ impl Simulate {
         let now = Timestamp::from_second(Timestamp::now().as_second())?;
         let mut profile = Profile::new(calls, now);
         (profile.seed, profile.calls_per_second, profile.site) = (self.seed, self.rate, self.site);
+        profile.standard_numbers = self.standard_numbers;
+        profile.varied_elements = self.varied_elements;
         profile.edition = match self.edition {
             EditionName::Etsi2001 => Edition::Etsi2001,
             EditionName::PacketCable15 => Edition::PacketCable15,

@@ -10,7 +10,6 @@ use super::chart::Chart;
 use super::form::{Form, own_page};
 use super::layout::{Section, View};
 use super::reader::{Reader, Who};
-use super::record::time_of;
 use super::widgets::{ROWS, Tone, badge, count, counted, duration, link, more, row, table, tabs};
 use crate::http::params::IdPath;
 use crate::http::{Problem, State};
@@ -38,7 +37,8 @@ pub(super) async fn list(
     let shows_all = choice.show == "all";
     let filter =
         AlertFilter { acknowledged: (!shows_all).then_some(false), ..AlertFilter::default() };
-    let mut alerts = api.store.alerts(&filter, choice.after, ROWS + 1).await?;
+    let mut alerts =
+        api.store.alerts(&filter, &api.settings().numbering, choice.after, ROWS + 1).await?;
     let next = cut(&mut alerts, ROWS)
         .map(|last| link(PATH, &[("show", &choice.show), ("after", &last.id.to_string())]));
     let row = |alert: &Alert| {
@@ -76,15 +76,18 @@ pub(super) async fn list(
 pub(super) async fn one(api: State, reader: Who, IdPath(id): IdPath) -> Result<View, Problem> {
     let alert = api.store.alert(id).await?.ok_or_else(|| unknown(id))?;
     let bcids: Vec<_> = alert.bcids.iter().filter_map(|bcid| bcid.parse().ok()).collect();
-    let mut calls = super::call::records(&api, api.store.known(&bcids).await?).await?;
-    calls.sort_by_key(|call| std::cmp::Reverse(time_of(&call["start_time"])));
+    let mut calls = api.cdrs(api.store.known(&bcids).await?).await?;
+    calls.sort_by_key(|call| std::cmp::Reverse(call.start_time));
 
     // It goes on for a while after the alert, to show whether the calls have stopped.
     let last =
         crate::now().min(alert.call_time.plus_ms(STRETCH_MS * STRETCHES / 4)).max(alert.call_time);
     let first =
         Time::from_unix_ms((last.unix_ms().div_euclid(STRETCH_MS) - STRETCHES + 1) * STRETCH_MS);
-    let counts = api.store.calls_by_stretch(&alert.number, first, STRETCH_MS, STRETCHES).await?;
+    let counts = api
+        .store
+        .calls_by_stretch(&alert.number, &api.settings().numbering, first, STRETCH_MS, STRETCHES)
+        .await?;
     let history = Chart {
         title: "Its calls in 24 hours, by the half hour",
         total: count(counts.iter().map(|(_, calls)| calls).sum()),

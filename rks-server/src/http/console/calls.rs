@@ -1,16 +1,17 @@
 //! Lists of calls.
 
 use axum::response::{IntoResponse, Redirect, Response};
+use correlator::Cdr;
+use correlator::cdr::{Configuration, Direction};
 use maud::{Markup, html};
-use serde_json::{Value, json};
 
 use super::FRAUD;
 use super::form::Form;
 use super::layout::{Section, View};
 use super::reader::{Reader, Who};
-use super::record::{state, talk_ms, text_of, time_of};
+use super::record::{called, doubt, state, talk_ms};
 use super::search::Search;
-use super::widgets::{ROWS, duration, maybe, more, row, shown, table, tabs, words};
+use super::widgets::{ROWS, duration, maybe, more, row, table, tabs, words};
 use crate::http::{Problem, State};
 use crate::store::search::Place;
 
@@ -28,9 +29,9 @@ pub(super) async fn finished(
     {
         return Ok(Redirect::to(&format!("{FINISHED}/{bcid}")).into_response());
     }
-    let found = api.store.search_cdrs(&search.filters(&reader)?, search.place()?, ROWS).await?;
-    let records: Result<Vec<Value>, _> = found.items.iter().map(serde_json::from_str).collect();
-    let records = records.map_err(anyhow::Error::from)?;
+    let (filters, settings) = (search.filters(&reader)?, api.settings());
+    let found = api.store.search_cdrs(&filters, &settings.numbering, search.place()?, ROWS).await?;
+    let records = found.items.parse()?;
     let empty = match search.is_empty() {
         true => "No call has finished yet. Point an element at this server, or try `rks simulate`.",
         false => {
@@ -48,8 +49,9 @@ pub(super) async fn live(
     if search.bcid().is_some() {
         return Ok(Redirect::to(&search.link(FINISHED, None)).into_response());
     }
-    let found = api.store.search_open(&search.filters(&reader)?, search.place()?, ROWS).await?;
-    let records: Vec<_> = api.so_far(&found.items).await?.iter().map(|call| json!(call)).collect();
+    let (filters, settings) = (search.filters(&reader)?, api.settings());
+    let found = api.store.search_open(&filters, &settings.numbering, search.place()?, ROWS).await?;
+    let records = api.so_far(&found.items).await?;
     let empty = "No such call is in progress. One that starts will appear here by itself.";
     Ok(list(&reader, &search, LIVE, &records, found.next, empty).refreshed(2).into_response())
 }
@@ -58,7 +60,7 @@ fn list(
     reader: &Reader,
     search: &Search,
     path: &str,
-    records: &[Value],
+    records: &[Cdr],
     next: Option<Place>,
     empty: &str,
 ) -> View {
@@ -82,24 +84,18 @@ fn list(
     View::new(Section::Calls, "Calls", body)
 }
 
-pub(super) fn call_table(reader: &Reader, records: &[Value], empty: &str) -> Markup {
-    let row = |record: &Value| {
-        let bcid = text_of(&record["bcid"]);
-        let from = if record["calling_number"].is_null() {
-            &record["subscriber"]
-        } else {
-            &record["calling_number"]
-        };
-        let notes = [&record["category"], &record["direction"], &record["kind"]]
-            .into_iter()
-            .filter_map(Value::as_str);
-        let notes: Vec<_> = notes.filter(|note| *note != "call").map(words).collect();
-        row![bcid =>
-            html! { a.open href={ "/console/calls/" (bcid) } { (reader.time(time_of(&record["start_time"]))) } },
-            html! { bdi { (shown(from)) } },
-            html! { bdi { (shown(&record["called_number"])) } },
+pub(super) fn call_table(reader: &Reader, records: &[Cdr], empty: &str) -> Markup {
+    let row = |record: &Cdr| {
+        let from = record.calling_number.as_ref().or(record.subscriber.as_ref());
+        let notes = [record.category.as_deref(), way(record), Some(&*record.kind)];
+        let notes: Vec<_> =
+            notes.into_iter().flatten().filter(|note| *note != "call").map(words).collect();
+        row![record.bcid =>
+            html! { a.open href={ "/console/calls/" (record.bcid) } { (reader.time(record.start_time)) } },
+            html! { bdi { (maybe(from)) } },
+            html! { bdi { (maybe(called(record))) } },
             maybe(talk_ms(record).map(duration)),
-            state(record),
+            html! { (state(record)) @if let Some(doubt) = doubt(record) { " " (doubt) } },
             html! { span.quiet { (notes.join(", ")) } },
         ]
     };
@@ -108,4 +104,16 @@ pub(super) fn call_table(reader: &Reader, records: &[Value], empty: &str) -> Mar
         records.iter().map(row).collect(),
         empty,
     )
+}
+
+fn way(record: &Cdr) -> Option<&'static str> {
+    match (record.direction, record.configuration) {
+        (Some(Direction::Terminating), _) if record.primary != Some(true) => {
+            Some("terminating half")
+        }
+        (_, Some(Configuration::OnNetToOnNet)) => Some("on-net"),
+        (_, Some(Configuration::OnNetToOffNet)) => Some("outgoing"),
+        (_, Some(Configuration::OffNetToOnNet)) => Some("incoming"),
+        (direction, _) => direction.map(Direction::as_str),
+    }
 }

@@ -13,6 +13,7 @@ use tokio_util::io::ReaderStream;
 use super::form::Form;
 use super::reader::Who;
 use super::search::Search;
+use crate::config::Numbering;
 use crate::filter::Filter;
 use crate::http::{Api, Problem, State};
 use crate::store::Store;
@@ -69,9 +70,10 @@ async fn download(
     let name = format!("calls-{}.{extension}", reader.format(crate::now(), "%Y%m%d-%H%M%S"));
     let (filters, store, folder) =
         (search.filters(&reader)?, api.store.clone(), api.shared.data_dir.clone());
+    let settings = api.settings();
     let made = tokio::task::spawn_blocking(move || {
         let (mut file, _place) = (tempfile::tempfile_in(folder)?, place);
-        let read = |sink: Sink<'_>| read_all(&store, &filters, sink);
+        let read = |sink: Sink<'_>| read_all(&store, &filters, &settings.numbering, sink);
         match format {
             Format::Csv => write_csv(&file, read)?,
             Format::Xlsx => export::write_sheet(file.try_clone()?, &reader.preferences.zone, read)?,
@@ -104,12 +106,18 @@ fn write_csv(file: &File, read: impl FnOnce(Sink<'_>) -> Result<()>) -> Result<(
     Ok(out.flush()?)
 }
 
-fn read_all(store: &Store, filters: &[Filter], sink: Sink<'_>) -> Result<()> {
+fn read_all(
+    store: &Store,
+    filters: &[Filter],
+    numbering: &Numbering,
+    sink: Sink<'_>,
+) -> Result<()> {
     const PAGE: usize = 1000;
 
     let mut after = None;
     for _ in 0..MOST / PAGE {
-        let found = Handle::current().block_on(store.search_cdrs(filters, after, PAGE))?;
+        let found =
+            Handle::current().block_on(store.search_cdrs(filters, numbering, after, PAGE))?;
         found.items.iter().try_for_each(&mut *sink)?;
         after = found.next;
         if after.is_none() {

@@ -1,72 +1,72 @@
-//! What a record says of its call. Pages read records as JSON, since that is how they are stored.
+//! What a record says of its call.
 
-use correlator::Time;
+use correlator::cdr::{Flow, Status};
+use correlator::{Cdr, Time};
 use maud::Markup;
-use serde_json::Value;
 
 use super::widgets::{Tone, badge};
 
-pub(super) fn time_of(value: &Value) -> Option<Time> {
-    value.as_str()?.parse().ok()
+pub(super) fn is_gate(record: &Cdr) -> bool {
+    &*record.kind == "multimedia"
 }
 
-/// Empty if it is no text.
-pub(super) fn text_of(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
-}
-
-/// Empty if it is no list.
-pub(super) fn items_of(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
+/// Beside an Intl_Code, the reported digits can look like a national number.
+pub(super) fn called(record: &Cdr) -> Option<&String> {
+    record.intl_code.as_ref().and(record.called_e164.as_ref()).or(record.called_number.as_ref())
 }
 
 /// So far, if it goes on. For a gate, the time that it was committed.
-pub(super) fn talk_ms(record: &Value) -> Option<i64> {
-    let so_far = |since: &Value| Some(crate::now().ms_since(time_of(since)?).max(0) / 1000 * 1000);
-    if record["kind"] == "multimedia" {
-        let each = |flow: &Value| match flow["committed_seconds"].as_i64() {
-            Some(seconds) => Some(seconds.saturating_mul(1000)),
-            None => so_far(&flow["committed_at"]).filter(|_| is_up(record)),
+pub(super) fn talk_ms(record: &Cdr) -> Option<i64> {
+    let so_far = |since: Option<Time>| Some(crate::now().ms_since(since?).max(0) / 1000 * 1000);
+    if is_gate(record) {
+        let each = |flow: &Flow| match flow.committed_seconds {
+            Some(seconds) => Some(seconds.try_into().unwrap_or(i64::MAX).saturating_mul(1000)),
+            None => so_far(flow.committed_at).filter(|_| is_up(record)),
         };
-        let longest = items_of(&record["flows"]).iter().filter_map(each).max();
-        return longest.filter(|_| record["billable"] == true);
+        return record.flows.iter().filter_map(each).max().filter(|_| record.billable);
     }
-    let ended = record["duration_ms"].as_i64().filter(|_| record["answered"] == true);
-    if is_up(record) { so_far(&record["answer_time"]) } else { ended }
+    let ended = record.duration_ms.filter(|_| record.answered);
+    if is_up(record) { so_far(record.answer_time) } else { ended }
 }
 
 /// Whether it has neither ended nor been given up.
 ///
 /// This is [`correlator::Call::is_in_progress`] as far as a record shows it, since a list of stored
 /// records does not fetch their events. A Policy_Delete does not show, so the release is waited for.
-pub(super) fn is_up(record: &Value) -> bool {
-    let flows = items_of(&record["flows"]);
-    let is_released = record["kind"] == "multimedia"
-        && !flows.is_empty()
-        && flows.iter().all(|flow| !flow["released_at"].is_null());
+pub(super) fn is_up(record: &Cdr) -> bool {
+    let is_released = is_gate(record)
+        && !record.flows.is_empty()
+        && record.flows.iter().all(|flow| flow.released_at.is_some());
     // An open record that lacks nothing is only settling. An interim one never names what it lacks.
-    let awaits_more = record["status"] == "interim"
-        || record["status"] == "open" && !items_of(&record["missing"]).is_empty();
-    awaits_more
-        && record["disconnect_time"].is_null()
-        && record["end_time"].is_null()
-        && !is_released
+    let awaits_more = record.status == Status::Interim
+        || record.status == Status::Open && !record.missing.is_empty();
+    awaits_more && record.disconnect_time.or(record.end_time).is_none() && !is_released
 }
 
-pub(super) fn state(record: &Value) -> Markup {
-    let is_gate = record["kind"] == "multimedia";
-    let is_through = record[if is_gate { "billable" } else { "answered" }] == true;
-    match record["status"].as_str() {
-        Some("incomplete") => badge(Tone::Warn, "Incomplete"),
+pub(super) fn state(record: &Cdr) -> Markup {
+    let is_gate = is_gate(record);
+    let is_through = if is_gate { record.billable } else { record.answered };
+    match record.status {
+        Status::Incomplete => badge(Tone::Warn, "Incomplete"),
         _ if is_up(record) && is_through => {
             badge(Tone::Live, if is_gate { "Committed" } else { "Talking" })
         }
         _ if is_up(record) => badge(Tone::Plain, if is_gate { "Reserved" } else { "Ringing" }),
-        Some("open") => badge(Tone::Plain, "Ending"),
+        Status::Open => badge(Tone::Plain, "Ending"),
         _ if is_through => badge(Tone::Good, if is_gate { "Used" } else { "Answered" }),
-        _ if record["kind"] == "call" => badge(Tone::Plain, "Unanswered"),
+        _ if &*record.kind == "call" => badge(Tone::Plain, "Unanswered"),
         _ => badge(Tone::Plain, if is_gate { "Unused" } else { "Done" }),
     }
+}
+
+/// A badge for the first warning that means that the bill may be wrong.
+pub(super) fn doubt(record: &Cdr) -> Option<Markup> {
+    let label = record.warnings.iter().find_map(|warning| match warning.code {
+        "several_calls" => Some("Several calls"),
+        "impossible_duration" | "negative_duration" | "clock_skew" => Some("Wrong clock"),
+        _ => None,
+    });
+    label.map(|label| badge(Tone::Warn, label))
 }
 
 #[cfg(test)]
@@ -78,14 +78,26 @@ mod tests {
     #[test]
     fn a_call_is_up_until_it_ends_or_lacks_nothing() {
         let end = "2026-07-01T16:00:00.000Z";
-        for (record, expected) in [
+        let least = json!({
+            "bcid": "00".repeat(16), "kind": "call", "warnings": [], "element_type": "cms",
+            "billable": false, "rules_version": "", "start_time": end, "utc_offset": "+00:00",
+            "answered": false, "services": [], "queries": [], "flows": [], "related_bcids": [],
+            "elements": [], "event_count": 1, "priority": 0, "extra": {}, "media_statistics": [],
+        });
+        for (fields, expected) in [
             (json!({"status": "open", "missing": ["signaling_stop"]}), true),
             (json!({"status": "interim", "missing": []}), true),
             (json!({"status": "open", "missing": ["qos_release"], "end_time": end}), false),
             (json!({"status": "open", "missing": [], "kind": "service"}), false),
             (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
         ] {
-            assert_eq!(is_up(&record), expected, "{record}");
+            let mut record = least.as_object().unwrap().clone();
+            record.extend(fields.as_object().unwrap().clone());
+            assert_eq!(
+                is_up(&serde_json::from_value(record.into()).unwrap()),
+                expected,
+                "{fields}"
+            );
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
-use correlator::cdr::{Direction, Status};
-use correlator::{Period, Time, number_key};
+use correlator::cdr::{BillTo, Direction, Status};
+use correlator::numbering::Country;
+use correlator::{Period, Time};
 use em_codec::Bcid;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
@@ -29,6 +30,8 @@ pub(super) struct Search {
     kind: Option<String>,
     direction: Option<Direction>,
     answered: Option<bool>,
+    bill_to: Option<BillTo>,
+    country: Option<String>,
     longer: Option<String>,
     category: Option<String>,
     element: Option<String>,
@@ -63,49 +66,32 @@ impl Search {
         let time =
             |text: &Option<String>| text.as_deref().map(|text| read_time(text, &zone)).transpose();
         let length = |text: &String| text.parse().or_else(|_| format!("{text}s").parse::<Period>());
-        let base = Filter {
-            from: time(&self.from)?,
-            to: time(&self.to)?,
-            status: self.status,
-            kind: self.kind.clone(),
-            direction: self.direction,
-            answered: self.answered,
-            min_duration_ms: (self.longer.as_ref().map(length).transpose())
-                .map_err(|_| Problem::bad_request("a duration is written like `90s` or `10m`"))?
-                .map(Period::ms),
-            category: self.category.clone(),
-            element_id: self.element.clone(),
-            ..Filter::default()
-        };
-        let Some(typed) = &self.q else { return Ok(vec![base]) };
-        let text = Some(typed.clone());
-        let mut filters = vec![
-            Filter { icid: text.clone(), ..base.clone() },
-            Filter { subscriber: text, ..base.clone() },
-        ];
-        let (number, is_prefix) =
-            typed.strip_suffix('*').map_or((typed.as_str(), false), |start| (start, true));
-        let keys = if typed.parse::<IpAddr>().is_ok() { Vec::new() } else { spellings(number) };
-        if is_prefix && !keys.is_empty() {
-            filters.clear();
-        }
-        for key in keys {
-            let (whole, start) = if is_prefix { (None, Some(key)) } else { (Some(key), None) };
-            filters.extend([
-                Filter {
-                    calling_number: whole.clone(),
-                    calling_prefix: start.clone(),
-                    ..base.clone()
-                },
-                Filter {
-                    called_number: whole.clone(),
-                    called_prefix: start.clone(),
-                    ..base.clone()
-                },
-                Filter { charge_number: whole, charge_prefix: start, ..base.clone() },
-            ]);
-        }
-        Ok(filters)
+        let longer = (self.longer.as_ref().map(length).transpose())
+            .map_err(|_| Problem::bad_request("a duration is written like `90s` or `10m`"))?;
+        let country = self.country.as_deref().map(str::parse::<Country>).transpose();
+        let base = Filter::default()
+            .with("from", time(&self.from)?)
+            .with("to", time(&self.to)?)
+            .with("status", self.status.map(Status::as_str))
+            .with("kind", self.kind.clone())
+            .with("direction", self.direction.map(Direction::as_str))
+            .with("answered", self.answered)
+            .with("bill_to", self.bill_to.map(BillTo::as_str))
+            .with("called_country", country.map_err(Problem::bad_request)?.map(|c| c.to_string()))
+            .with("min_duration_ms", longer.map(Period::ms))
+            .with("category", self.category.clone())
+            .with("element_id", self.element.clone());
+        // A call is listed once, unless the search is for something that only one half may have.
+        let is_of_half = self.direction.is_some()
+            || self.element.is_some()
+            || self.status == Some(Status::Incomplete);
+        let once = base.clone().with("primary", (!is_of_half).then_some(true));
+        let Some(typed) = self.q.as_deref() else { return Ok(vec![once]) };
+        let number = once.clone().with("number", Some(typed));
+        let is_number = typed.parse::<IpAddr>().is_err() && number.check().is_ok();
+        let others = [once.with("icid", Some(typed)), base.with("subscriber", Some(typed))];
+        let is_prefix = is_number && typed.ends_with('*');
+        Ok(others.into_iter().filter(|_| !is_prefix).chain(is_number.then_some(number)).collect())
     }
 
     pub fn form(&self, reader: &Reader, path: &str) -> Markup {
@@ -127,8 +113,10 @@ impl Search {
                         input type="hidden" name="zone" value=(zone);
                         (select("Status", "status", &[any, ("complete", "Complete"), ("incomplete", "Incomplete"), ("interim", "Interim")], self.status.map_or("", Status::as_str)))
                         (select("Kind", "kind", &[any, ("call", "Call"), ("multimedia", "Multimedia"), ("service", "Service")], self.kind.as_deref().unwrap_or_default()))
-                        (select("Half", "direction", &[any, ("originating", "Originating"), ("terminating", "Terminating")], self.direction.map_or("", Direction::as_str)))
+                        (select("Half", "direction", &[("", "Each call once"), ("originating", "Originating"), ("terminating", "Terminating")], self.direction.map_or("", Direction::as_str)))
                         (select("Answered", "answered", &[any, ("true", "Yes"), ("false", "No")], &answered))
+                        (select("Billed to", "bill_to", &[any, ("subscriber", "Subscriber"), ("carrier", "Carrier"), ("called_party", "Called party")], self.bill_to.map_or("", BillTo::as_str)))
+                        label { "Called country" input name="country" value=[&self.country] placeholder="GB"; }
                         label { "At least" input name="longer" value=[&self.longer] placeholder="10m"; }
                         label { "Category" input name="category" value=[&self.category] placeholder="emergency"; }
                         label { "Element" input name="element" value=[&self.element] placeholder="11001"; }
@@ -140,11 +128,24 @@ impl Search {
     }
 
     fn narrowings(&self) -> usize {
-        let texts = [&self.from, &self.to, &self.kind, &self.longer, &self.category, &self.element]
-            .map(Option::is_some);
+        let texts = [
+            &self.from,
+            &self.to,
+            &self.kind,
+            &self.longer,
+            &self.category,
+            &self.element,
+            &self.country,
+        ]
+        .map(Option::is_some);
         texts
             .into_iter()
-            .chain([self.status.is_some(), self.direction.is_some(), self.answered.is_some()])
+            .chain([
+                self.status.is_some(),
+                self.direction.is_some(),
+                self.answered.is_some(),
+                self.bill_to.is_some(),
+            ])
             .filter(|is_set| *is_set)
             .count()
     }
@@ -166,64 +167,4 @@ fn read_time(text: &str, zone: &TimeZone) -> Result<Time, Problem> {
     local
         .map(Time::from)
         .ok_or_else(|| Problem::bad_request("a time is written like `2026-07-01T16:00`"))
-}
-
-/// The ways in which elements may have sent a number that someone has typed. Empty if it is none.
-fn spellings(typed: &str) -> Vec<String> {
-    let user = typed
-        .split(['@', ';'])
-        .next()
-        .unwrap_or_default()
-        .trim_start_matches("tel:")
-        .trim_start_matches("sip:");
-    // Word processors and address books have marks of their own, some of them invisible.
-    let is_mark = |c: char| {
-        c.is_whitespace()
-            || "/\u{2010}\u{2011}\u{2012}\u{2013}\u{2014}\u{202a}\u{202c}\u{202d}\u{200e}"
-                .contains(c)
-    };
-    let plain = user.replace("(0)", "").replace(is_mark, "");
-    let key = number_key(&plain).into_owned();
-    if key.is_empty() {
-        return Vec::new();
-    }
-    let mut all = vec![key.clone()];
-    let abroad = ["011", "00"]
-        .iter()
-        .find_map(|code| key.strip_prefix(code))
-        .or(plain.starts_with('+').then_some(&key));
-    let full = abroad.filter(|digits| !digits.is_empty()).unwrap_or(&key);
-    if abroad.is_some() {
-        all.extend([full.to_owned(), format!("00{full}"), format!("011{full}")]);
-    }
-    // The North American plan, where the country code is also what is dialled for a trunk.
-    match full.strip_prefix('1') {
-        Some(national) if national.len() == 10 => all.push(national.to_owned()),
-        None if full.len() == 10 && abroad.is_none() => all.push(format!("1{full}")),
-        _ => {}
-    }
-    all.sort();
-    all.dedup();
-    all
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_number_is_found_however_it_is_typed() {
-        for (typed, sent) in [
-            ("(201) 555-0101", "2015550101"),
-            ("201.555.0101", "12015550101"),
-            ("+1 201\u{a0}555\u{2011}0101", "2015550101"),
-            ("sip:+12015550101@example.net;user=phone", "2015550101"),
-            ("+44 (0)20 7946 0000", "011442079460000"),
-            ("0044 20 7946 0000", "442079460000"),
-            ("*86", "*86"),
-        ] {
-            assert!(spellings(typed).contains(&sent.to_owned()), "{typed}");
-        }
-        assert_eq!(spellings("+ -"), [""; 0]);
-    }
 }

@@ -1,5 +1,6 @@
 //! The small parts that pages are made of. `html!` escapes all that is put into it.
 
+use correlator::Time;
 use maud::{Markup, Render, html};
 use serde_json::Value;
 
@@ -99,6 +100,20 @@ pub(super) fn nothing() -> Markup {
 
 pub(super) fn maybe(value: Option<impl Render>) -> Markup {
     value.map_or_else(nothing, |value| value.render())
+}
+
+pub(super) fn time_of(value: &Value) -> Option<Time> {
+    value.as_str()?.parse().ok()
+}
+
+/// Empty if it is no text.
+pub(super) fn text_of(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+/// Empty if it is no list.
+pub(super) fn items_of(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
 }
 
 /// A value of a record.

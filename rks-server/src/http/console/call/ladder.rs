@@ -1,12 +1,13 @@
 //! A call's events as a ladder diagram: a rail for each element, and a rung from it to the RKS.
 
-use correlator::Time;
+use correlator::cdr::Status;
+use correlator::{Cdr, Time};
+use em_codec::ElementType;
 use maud::{Markup, html};
 use serde_json::Value;
 
 use crate::http::console::reader::Reader;
-use crate::http::console::record::{items_of, text_of, time_of};
-use crate::http::console::widgets::capitalized;
+use crate::http::console::widgets::{capitalized, items_of, text_of, time_of};
 
 const ROLES: [(&str, &str); 4] =
     [("cms", "CMS"), ("policy_server", "Policy server"), ("cmts", "CMTS"), ("mgc", "MGC")];
@@ -47,7 +48,7 @@ pub(super) struct Rung<'a> {
 
 impl<'a> Rung<'a> {
     /// The call's own events, those of its other half, and those that its record lacks.
-    pub fn all(own: &'a [Value], far: &'a [Value], record: &'a Value) -> Vec<Self> {
+    pub fn all(own: &'a [Value], far: &'a [Value], record: Option<&'a Cdr>) -> Vec<Self> {
         let of = |class, (index, event): (usize, &'a Value)| {
             let page = if class == "far" {
                 format!("/console/calls/{}", text_of(&event["bcid"]))
@@ -74,16 +75,21 @@ impl<'a> Rung<'a> {
             .collect();
         rungs.sort_by_key(|rung| rung.time);
 
-        let class = if record["status"] == "incomplete" { "missing" } else { "awaited" };
+        let Some(record) = record else { return rungs };
+        let class = if record.status == Status::Incomplete { "missing" } else { "awaited" };
         let stage =
             |name: &str| ORDER.iter().position(|known| *known == name).unwrap_or(ORDER.len());
-        for name in items_of(&record["missing"]).iter().map(text_of) {
+        for name in record.missing.iter().map(String::as_str) {
             let role = match name.split('_').next() {
                 Some("qos") => "cmts",
                 Some("interconnect") => "mgc",
                 Some("policy") => "policy_server",
-                _ if record["kind"] == "call" && record["element_type"] == "cmts" => "cms",
-                _ => text_of(&record["element_type"]),
+                _ => match record.element_type {
+                    ElementType::MGC => "mgc",
+                    ElementType::POLICY_SERVER => "policy_server",
+                    ElementType::CMTS if &*record.kind != "call" => "cmts",
+                    _ => "cms",
+                },
             };
             let rail =
                 rungs.iter().find(|rung| rung.rail.0 == role).map_or((role, ""), |rung| rung.rail);

@@ -3,7 +3,8 @@
 mod ladder;
 mod story;
 
-use correlator::Previous;
+use correlator::cdr::{Flow, Relation, Status};
+use correlator::{Cdr, Previous};
 use em_codec::Bcid;
 use maud::{Markup, html};
 use serde_json::{Value, json};
@@ -15,12 +16,14 @@ use super::calls::call_table;
 use super::layout::{Section, View};
 use super::manager::gate_table;
 use super::reader::{Reader, Who};
-use super::record::{items_of, state, text_of, time_of};
-use super::widgets::{Tone, badge, count, duration, maybe, row, shown, size, table, words};
+use super::record::{doubt, is_gate, state};
+use super::widgets::{
+    Tone, badge, capitalized, count, duration, items_of, maybe, row, shown, size, table, text_of,
+    time_of, words,
+};
 use crate::http::pam::SessionView;
 use crate::http::params::BcidPath;
 use crate::http::{Api, Problem, State};
-use crate::store::search::Known;
 
 /// The most events, revisions and legs on the page. The API has them all.
 const MOST_EVENTS: usize = 200;
@@ -34,41 +37,46 @@ pub(super) async fn page(
 ) -> Result<View, Problem> {
     let known = api.known(bcid).await?;
     let events = api.event_views(&known.events);
-    let record = records(&api, vec![known]).await?.pop().unwrap_or_default();
+    let record = api.cdrs(vec![known]).await?.pop();
+    let record = record.as_ref();
     let (mut legs, _) = api.legs(bcid, MOST_LEGS).await?;
-    legs.retain(|leg| bcid_of(leg).is_some_and(|other| other != bcid));
+    legs.retain(|leg| leg.events.bcid().is_some_and(|other| other != bcid));
+    let sets: Vec<_> = legs.iter().map(|leg| leg.events.clone()).collect();
+    let (halves, legs): (Vec<_>, Vec<_>) = (api.cdrs(legs).await?.into_iter())
+        .partition(|leg| record.is_some_and(|record| is_other_half(record, leg)));
 
     // In PacketCable 1.5 the far side's elements are under the other half's BCID.
-    let is_other_half = |leg: &&Known| {
-        let link = json!({"bcid": bcid_of(leg), "relation": "other_half"});
-        items_of(&record["related_bcids"]).contains(&link)
-    };
-    let far_events =
-        legs.iter().find(is_other_half).map(|leg| api.event_views(&leg.events)).unwrap_or_default();
+    let other_half = halves.iter().max_by_key(|half| half.answered);
+    let far_set = sets.iter().find(|set| set.bcid() == other_half.map(|half| half.bcid));
+    let far_events = far_set.map(|set| api.event_views(set)).unwrap_or_default();
     let [own, far] = [&events, &far_events]
         .map(|all| all.iter().take(MOST_EVENTS).map(|event| json!(event)).collect::<Vec<_>>());
-    let rungs = Rung::all(&own, &far, &record);
-    let (legs, revisions) =
-        (records(&api, legs).await?, api.store.latest_revisions(bcid, MOST_REVISIONS + 1).await?);
-    let session = session(&api, &reader, &record, bcid).await?;
+    let rungs = Rung::all(&own, &far, record);
+    let revisions = api.store.latest_revisions(bcid, MOST_REVISIONS + 1).await?;
+    let session = session(&api, &reader, record).await?;
 
-    let title = story::title(&record);
+    let title = story::title(record);
     let body = html! {
         .bar {
             h1 { bdi { (title) } }
-            @if !record.is_null() {
-                (state(&record))
-                @if record["billable"] == true { (badge(Tone::Plain, "Billable")) }
+            @if let Some(record) = record {
+                (state(record))
+                @if record.billable { (badge(Tone::Plain, "Billable")) }
+                @if let Some(doubt) = doubt(record) { (doubt) }
             }
         }
-        (story::summary(&reader, &record, bcid))
+        (story::summary(&reader, record, bcid))
+        @if !halves.is_empty() {
+            h2 { "The two halves" }
+            (half_table(&reader, record.into_iter().chain(&halves), bcid))
+        }
         h2 #ladder { "Ladder" }
         (ladder::draw(&reader, &rungs))
-        @if let Some(flows) = record["flows"].as_array().filter(|flows| !flows.is_empty()) {
+        @if let Some(flows) = record.map(|record| &record.flows).filter(|flows| !flows.is_empty()) {
             h2 { "Service flows" }
             (flow_table(&reader, flows))
         }
-        @if record["kind"] == "multimedia" && reader.may(ADMIN) {
+        @if record.is_some_and(is_gate) && reader.may(ADMIN) {
             h2 { "Rx session" }
             @if let Some(session) = &session {
                 p { span.mono { (session.session_id) } " from " (maybe(session.origin_host.as_ref())) " is " (session.status) ", and expires at " (reader.time(session.expires_at)) "." }
@@ -90,45 +98,63 @@ pub(super) async fn page(
         }
     };
     let is_final =
-        record["status"] == "complete" || record["status"] == "incomplete" || record.is_null();
+        record.is_none_or(|record| matches!(record.status, Status::Complete | Status::Incomplete));
     Ok(View::new(Section::Calls, title, body).refreshed((!is_final).then_some(2)))
 }
 
-pub(super) async fn records(api: &Api, calls: Vec<Known>) -> Result<Vec<Value>, Problem> {
-    Ok(api
-        .records(calls)
-        .await?
-        .iter()
-        .filter_map(|record| serde_json::from_str(record).ok())
-        .collect())
+/// A record of format 1 has no `call_id`, and shows it by naming the other.
+fn is_other_half(own: &Cdr, leg: &Cdr) -> bool {
+    let names = |one: &Cdr, other: &Cdr| {
+        let mut related = one.related_bcids.iter();
+        related.any(|link| link.bcid == other.bcid && link.relation == Relation::OtherHalf)
+    };
+    names(own, leg) || names(leg, own)
 }
 
-fn bcid_of(leg: &Known) -> Option<Bcid> {
-    leg.events.iter().next().map(|first| first.event.header.bcid)
+/// The originating half comes first.
+fn half_table<'a>(reader: &Reader, halves: impl Iterator<Item = &'a Cdr>, shown: Bcid) -> Markup {
+    let mut halves: Vec<_> = halves.collect();
+    halves.sort_by_key(|half| (half.call_id != Some(half.bcid), half.start_time));
+    let row = |half: &Cdr| {
+        let side = capitalized(half.direction.map_or("unknown", |direction| direction.as_str()));
+        let name = html! {
+            @if half.bcid == shown { strong { (side) } " " span.quiet { "this page" } }
+            @else { a.open href={ "/console/calls/" (half.bcid) } { (side) } }
+        };
+        let role = half.element_type.to_string();
+        let length = maybe(half.duration_ms.filter(|_| half.answered).map(duration));
+        let payer = half.bill_to.map(|payer| words(payer.as_str()));
+        let billed = payer.unwrap_or_else(|| (if half.billable { "yes" } else { "no" }).to_owned());
+        let state = html! { (state(half)) @if let Some(doubt) = doubt(half) { " " (doubt) } };
+        row![half.bcid => name, role_name(&role), reader.time(half.start_time), length, state, billed]
+    };
+    let headings = ["Half", "Element", "Started", "Duration>", "State", "Billed"];
+    table(&headings, halves.into_iter().map(row).collect(), "")
 }
 
 async fn session(
     api: &Api,
     reader: &Reader,
-    record: &Value,
-    bcid: Bcid,
+    record: Option<&Cdr>,
 ) -> Result<Option<SessionView>, Problem> {
     // The subscriber is indexed, and the BCID is not.
-    let subscriber = record["subscriber"].as_str().and_then(|text| text.parse().ok());
+    let subscriber = record.and_then(|record| record.subscriber.as_ref()?.parse().ok());
+    let bcid = record.map(|record| record.bcid);
     if subscriber.is_none() || !reader.may(ADMIN) {
         return Ok(None);
     }
-    Ok(api.store.sessions((subscriber, Some(bcid)), None, 1).await?.pop().map(SessionView::from))
+    Ok(api.store.sessions((subscriber, bcid), None, 1).await?.pop().map(SessionView::from))
 }
 
-fn flow_table(reader: &Reader, flows: &[Value]) -> Markup {
-    let row = |(index, flow): (usize, &Value)| {
-        let [reserved, committed, released] = ["reserved_at", "committed_at", "released_at"]
-            .map(|field| reader.time(time_of(&flow[field])));
-        let [cmts, id, direction] =
-            ["element_id", "sf_id", "direction"].map(|field| shown(&flow[field]));
-        let open = flow["committed_seconds"].as_i64().map(|s| duration(s.saturating_mul(1000)));
-        let carried = flow["octets"].as_i64().map(size);
+fn flow_table(reader: &Reader, flows: &[Flow]) -> Markup {
+    let row = |(index, flow): (usize, &Flow)| {
+        let [reserved, committed, released] =
+            [flow.reserved_at, flow.committed_at, flow.released_at].map(|time| reader.time(time));
+        let (cmts, id, direction) =
+            (flow.element_id.to_string(), maybe(flow.sf_id), maybe(flow.direction));
+        let [seconds, octets] = [flow.committed_seconds, flow.octets]
+            .map(|count| count.map(|count| i64::try_from(count).unwrap_or(i64::MAX)));
+        let (open, carried) = (seconds.map(|s| duration(s.saturating_mul(1000))), octets.map(size));
         row![index =>
             cmts, id, direction, reserved, committed, released, maybe(open), maybe(carried),
         ]
@@ -142,14 +168,14 @@ fn flow_table(reader: &Reader, flows: &[Value]) -> Markup {
 fn changes(revisions: &[String]) -> serde_json::Result<Markup> {
     let mut rows = Vec::new();
     for pair in revisions.windows(2) {
-        let later: Value = serde_json::from_str(&pair[0])?;
-        let number = &later["revision"];
+        let later = Cdr::parse(&pair[0])?;
+        let number = later.revision.unwrap_or_default();
         let weight =
-            if later["billing_changed"] == true { "changes the bill" } else { "detail only" };
-        let changes = Previous::parse(&pair[1])?.changes_in(later.clone());
+            if later.billing_changed == Some(true) { "changes the bill" } else { "detail only" };
+        let changes = Previous::parse(&pair[1])?.changes_in(serde_json::to_value(&later)?);
         for (index, change) in changes.iter().enumerate() {
             let revision =
-                html! { @if index == 0 { strong { (shown(number)) } " " span.quiet { (weight) } } };
+                html! { @if index == 0 { strong { (number) } " " span.quiet { (weight) } } };
             let (before, after) =
                 (html! { del { (shown(&change.from)) } }, html! { ins { (shown(&change.to)) } });
             let key = format!("{number} {}", change.field);

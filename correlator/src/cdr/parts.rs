@@ -1,125 +1,12 @@
-//! The call detail record. Fields are only ever added, at the end.
+//! The values that a record's fields hold.
 
-use std::borrow::Cow;
 use std::fmt;
-use std::sync::Arc;
 
-use em_codec::{Bcid, ElementId, ElementType, QosDescriptor, TerminationCause, TrunkGroup};
-use serde::{Deserialize, Serialize};
+use em_codec::{Bcid, ElementId, ElementType, QosDescriptor, TerminationCause};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Digest, Time};
-
-/// One revision of the record of a call, a service activation or a Multimedia gate.
-/// An unknown value is null.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
-#[non_exhaustive]
-pub struct Cdr {
-    /// The Billing Correlation ID, in lower-case hex.
-    #[schema(value_type = String)]
-    pub bcid: Bcid,
-    /// Counts from 1. Each revision is the whole record so far. Null while the call is open.
-    pub revision: Option<i32>,
-    /// The place in the feed.
-    pub position: Option<i64>,
-    /// Chains this record to all before it in the feed.
-    #[schema(value_type = Option<String>)]
-    pub digest: Option<Digest>,
-    /// The previous revision's position.
-    pub replaces: Option<i64>,
-    /// The change in duration since the previous revision; in the first, the whole duration.
-    pub duration_delta_ms: Option<i64>,
-    /// False if only detail such as `event_count` changed.
-    pub billing_changed: Option<bool>,
-    /// `call`, `service`, `multimedia`, or a kind from the operator's rules.
-    #[schema(value_type = String)]
-    #[serde(serialize_with = "shared")]
-    pub kind: Arc<str>,
-    /// Whether the record is final and whole.
-    pub status: Status,
-    /// The events that the rules require and that have not come.
-    pub missing: Vec<String>,
-    /// What was odd about the events.
-    pub warnings: Vec<Warning>,
-    /// Null unless this BCID's own events show it.
-    pub configuration: Option<Configuration>,
-    /// The side of the call that this record is for.
-    pub direction: Option<Direction>,
-    /// What controlled the call: `cms`, `mgc`, `cmts` or `policy_server`.
-    #[schema(value_type = String)]
-    pub element_type: ElementType,
-    /// Whether the rules say to bill it.
-    pub billable: bool,
-    /// `emergency`, `freephone`, `operator`, `short_code`, `voicemail`, or the operator's own.
-    pub category: Option<String>,
-    /// The rules that made this revision.
-    #[schema(value_type = String)]
-    #[serde(serialize_with = "shared")]
-    pub rules_version: Arc<str>,
-    /// The caller. On a forwarded leg, the subscriber who forwarded it.
-    pub calling_number: Option<String>,
-    /// The number that was dialled.
-    pub called_number: Option<String>,
-    /// Who pays.
-    pub charge_number: Option<String>,
-    /// The called number after translation.
-    pub routing_number: Option<String>,
-    /// The switch that serves a ported number.
-    pub location_routing_number: Option<String>,
-    /// The carrier that took the call.
-    pub carrier_code: Option<String>,
-    /// The trunks that carried the call.
-    #[schema(value_type = Option<schema::TrunkGroup>)]
-    pub trunk_group: Option<TrunkGroup>,
-    /// Signaling_Start, or else the first event.
-    pub start_time: Time,
-    /// Signaling_Stop, or else the last event. Null while the call goes on.
-    pub end_time: Option<Time>,
-    /// Call_Answer.
-    pub answer_time: Option<Time>,
-    /// Call_Disconnect.
-    pub disconnect_time: Option<Time>,
-    /// The controlling element's offset at the start, such as `-04:00`.
-    pub utc_offset: String,
-    /// Whether the called party answered.
-    pub answered: bool,
-    /// From answer to disconnect, corrected for clock steps. 0 if unanswered.
-    pub duration_ms: Option<i64>,
-    /// Why the call ended.
-    #[schema(value_type = Option<schema::TerminationCause>)]
-    pub termination_cause: Option<TerminationCause>,
-    /// The features that were used, switched on or switched off.
-    pub services: Vec<Service>,
-    /// The databases that were asked.
-    pub queries: Vec<Query>,
-    /// The bandwidth that the access network gave.
-    pub flows: Vec<Flow>,
-    /// The other legs that this one's events name.
-    pub related_bcids: Vec<Related>,
-    /// The senders.
-    pub elements: Vec<Element>,
-    /// How many distinct events there are.
-    pub event_count: usize,
-    /// The highest Priority in their headers.
-    pub priority: u8,
-    /// The IMS charging identifier.
-    pub icid: Option<String>,
-    /// The subscriber's IP address, or else user ID.
-    pub subscriber: Option<String>,
-    /// The priority with which an application manager reserved the gate.
-    pub reservation_priority: Option<u32>,
-    /// The fields that the operator's rules add.
-    #[schema(value_type = Object)]
-    pub extra: serde_json::Map<String, serde_json::Value>,
-    /// The account to which the caller charged the call.
-    pub account_code: Option<String>,
-    /// What the gateways reported of the call's quality.
-    pub media_statistics: Vec<MediaStatistics>,
-}
-
-fn shared<S: serde::Serializer>(text: &Arc<str>, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(text)
-}
+use crate::Time;
 
 /// Declares a set of words, which read the same in JSON, TOML and SQL. The OpenAPI derive would
 /// not see a word that came as a `literal`.
@@ -133,6 +20,9 @@ macro_rules! words {
         }
 
         impl $name {
+            /// Every word.
+            pub const WORDS: &[&str] = &[$($word),*];
+
             /// The word.
             pub fn as_str(self) -> &'static str {
                 match self {
@@ -213,6 +103,64 @@ words! {
     }
 }
 
+words! {
+    /// Who is charged for a billable record.
+    BillTo {
+        /// The subscriber who made the call, or whoever the charge number names.
+        Subscriber "subscriber",
+        /// The network that the call came in from.
+        Carrier "carrier",
+        /// The owner of a freephone number.
+        CalledParty "called_party",
+    }
+}
+
+words! {
+    /// What a number leads to.
+    NumberType {
+        /// A fixed line.
+        Fixed "fixed",
+        /// A mobile.
+        Mobile "mobile",
+        /// Either, where the numbers do not tell them apart, as in North America.
+        FixedOrMobile "fixed_or_mobile",
+        /// A freephone service.
+        TollFree "toll_free",
+        /// A service that costs more than a call.
+        PremiumRate "premium_rate",
+        /// A service whose cost the two parties share.
+        SharedCost "shared_cost",
+        /// A range for voice over IP.
+        Voip "voip",
+        /// A number that follows a person.
+        Personal "personal",
+        /// A pager.
+        Pager "pager",
+        /// A company's one number for all its sites.
+        UniversalAccess "universal_access",
+        /// Access to voicemail.
+        Voicemail "voicemail",
+        /// A satellite network.
+        Satellite "satellite",
+    }
+}
+
+words! {
+    /// Which borders a call crosses.
+    Jurisdiction {
+        /// Either party is abroad.
+        International "international",
+        /// Within one country, other than the United States.
+        National "national",
+        /// Between two of the United States or their territories.
+        Interstate "interstate",
+        /// Within one of them.
+        Intrastate "intrastate",
+        /// Within the United States, from or to a number that shows no state.
+        Indeterminate "indeterminate",
+    }
+}
+
 /// Something odd about a record's events.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
@@ -223,8 +171,37 @@ pub struct Warning {
     pub detail: String,
 }
 
+impl Warning {
+    #[rustfmt::skip]
+    const CODES: [&str; 20] = [
+        "known_error", "possible_error", "missing_attribute", "attribute_count", "padding",
+        "integer_width", "escaped_text", "unreadable_value", "time_zone", "repeated_hour",
+        "clock_step", "clock_skew", "negative_duration", "impossible_duration", "no_disconnect",
+        "direction_unknown", "announcement", "several_calls", "from_other_half", "unknown",
+    ];
+
+    pub(crate) fn new(code: &'static str, detail: impl Into<String>) -> Self {
+        debug_assert!(Self::CODES.contains(&code), "{code} could not be read back");
+        Self { code, detail: detail.into() }
+    }
+}
+
+/// A code from a later release reads as `unknown`.
+impl<'de> Deserialize<'de> for Warning {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Stored {
+            code: String,
+            detail: String,
+        }
+        let Stored { code, detail } = Stored::deserialize(deserializer)?;
+        let known = Self::CODES.into_iter().find(|known| *known == code);
+        Ok(Self { code: known.unwrap_or("unknown"), detail })
+    }
+}
+
 /// The use, activation or deactivation of a feature.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Service {
     /// As the element spells it, such as `Call_Forward`.
@@ -257,7 +234,7 @@ pub struct Service {
 }
 
 /// One look-up in a database.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Query {
     /// The database's name.
@@ -272,7 +249,7 @@ pub struct Query {
 }
 
 /// One service flow on the access network.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Flow {
     /// The CMTS.
@@ -281,7 +258,9 @@ pub struct Flow {
     /// Its number for the flow.
     pub sf_id: Option<u64>,
     /// `upstream` or `downstream`. Null in 2001, where one flow stands for both.
-    pub direction: Option<&'static str>,
+    #[serde(deserialize_with = "flow_direction")]
+    #[schema(value_type = Option<String>)]
+    pub direction: Option<Word>,
     /// The first reservation.
     pub reserved_at: Option<Time>,
     /// The first commitment.
@@ -297,8 +276,16 @@ pub struct Flow {
     pub qos: Option<QosDescriptor>,
 }
 
+/// Under this name, serde does not try to borrow the text from its input.
+type Word = &'static str;
+
+fn flow_direction<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Word>, D::Error> {
+    let text = Option::<String>::deserialize(deserializer)?;
+    Ok(["upstream", "downstream"].into_iter().find(|known| Some(*known) == text.as_deref()))
+}
+
 /// Another leg.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Related {
     /// Its BCID.
@@ -309,7 +296,7 @@ pub struct Related {
 }
 
 /// A sender.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Element {
     /// Its Element_ID.
@@ -322,7 +309,7 @@ pub struct Element {
 }
 
 /// One Media_Statistics event. The reports are the gateway's own text, such as `PS=1245, PL=10`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct MediaStatistics {
     /// The sender.
@@ -338,19 +325,23 @@ pub struct MediaStatistics {
     pub remote_xr: Option<String>,
 }
 
-pub(crate) fn owned(text: Option<Cow<'_, str>>) -> Option<String> {
-    text.map(Cow::into_owned)
-}
-
 /// The codec's types as OpenAPI sees them.
 #[allow(dead_code, reason = "only their schemas are used")]
-mod schema {
+pub(super) mod schema {
     /// A group of trunks to the telephone network.
     #[derive(utoipa::ToSchema)]
     #[schema(as = TrunkGroup)]
     pub struct TrunkGroup {
         r#type: u16,
         number: String,
+    }
+
+    /// The operator with whom a call is settled.
+    #[derive(utoipa::ToSchema)]
+    #[schema(as = Feid)]
+    pub struct Feid {
+        prefix: String,
+        domain: String,
     }
 
     /// Under source 1, codes below 1,000 are the causes of ITU-T Q.850.

@@ -1,0 +1,48 @@
+//! What single events say.
+
+use em_codec::{AttributeId, ElementType, EventType, TerminationCause, TrunkGroup, Value};
+
+use crate::cdr::Direction;
+use crate::timeline::Timed;
+
+/// Whether it is a Service_Instance of this service.
+pub(super) fn is_service(event: &Timed<'_>, name: &str) -> bool {
+    event.is(EventType::SERVICE_INSTANCE)
+        && event.text(AttributeId::SERVICE_NAME).is_some_and(|own| own.eq_ignore_ascii_case(name))
+}
+
+pub(super) fn side(event: &Timed<'_>) -> Option<Direction> {
+    match event.unsigned(AttributeId::DIRECTION_INDICATOR)? {
+        1 => Some(Direction::Originating),
+        2 => Some(Direction::Terminating),
+        _ => None,
+    }
+}
+
+pub(super) fn cause(event: &Timed<'_>) -> Option<TerminationCause> {
+    match event.get(AttributeId::CALL_TERMINATION_CAUSE)? {
+        Value::TerminationCause(cause) => Some(cause),
+        _ => None,
+    }
+}
+
+pub(super) fn trunk_group(event: &Timed<'_>) -> Option<TrunkGroup> {
+    match event.get(AttributeId::TRUNK_GROUP_ID)? {
+        Value::TrunkGroup(group) => Some(group),
+        _ => None,
+    }
+}
+
+pub(super) fn is_from_gateway(event: &Timed<'_>) -> bool {
+    event.header.element_type == ElementType::MGC
+}
+
+/// Whether the call came in over a trunk under this same BCID. In 2001 the CMS alone may report
+/// its start.
+pub(super) fn is_incoming(events: &[Timed<'_>]) -> bool {
+    let starts = || events.iter().filter(|event| event.is(EventType::SIGNALING_START));
+    match starts().find(|start| side(start) == Some(Direction::Originating)) {
+        Some(start) => is_from_gateway(start),
+        None => starts().any(|start| start.header.zone.is_none()),
+    }
+}

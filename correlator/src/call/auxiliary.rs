@@ -1,0 +1,111 @@
+//! Tells a call from the tones and announcements that are reported under its BCID.
+//!
+//! The tone of call waiting, and the announcement that ends a blocked call, may come from a server
+//! in the telephone network (TS 101 909-10 clauses 9.2.5 and 9.2.6). The MGC then reports a second
+//! connection, with a trunk, an answer and a disconnect of its own.
+
+use em_codec::{EventType, TrunkGroup};
+
+use super::attributes::{is_from_gateway, is_incoming, is_service, side, trunk_group};
+use crate::Time;
+use crate::cdr::Direction;
+use crate::timeline::{Stage, TOLERANCE_MS, Timed};
+
+/// Sets `is_auxiliary` on the events of such connections. `events` are in their true order.
+///
+/// It goes by the order of each element's own events as far as it can, since the two clocks may
+/// differ.
+pub(super) fn mark(events: &mut [Timed<'_>]) {
+    let service = events
+        .iter()
+        .find(|event| is_service(event, "Call_Waiting") || is_service(event, "Call_Block"));
+    let Some(service) = service.copied() else { return };
+    let has_own_trunk = is_incoming(events)
+        || is_seized_before(&service, events)
+        // A block before the answer leaves no call at all, and the announcement rules deal with it.
+        || (is_service(&service, "Call_Block") && !events.iter().any(|answer| {
+            answer.is(EventType::CALL_ANSWER) && answer.is_numbered_before(&service)
+        }));
+
+    let mut own = Connection::default();
+    let mut other: Option<Connection> = None;
+    for event in events.iter_mut().filter(|event| is_from_gateway(event)) {
+        if !has_own_trunk || other.as_mut().is_some_and(|other| other.takes(event)) {
+            event.is_auxiliary = true;
+        } else if own.is_followed_by(event) {
+            event.is_auxiliary = other.insert(Connection::default()).takes(event);
+        } else if !own.takes(event) && event.is(EventType::INTERCONNECT_START) {
+            // Another attempt, after one that was not answered.
+            own = Connection::default();
+            own.takes(event);
+        }
+    }
+}
+
+/// Whether the MGC was in the call before the service was used. A trunk that was, is also up for
+/// at least as long as the call had lasted by then.
+fn is_seized_before(service: &Timed<'_>, events: &[Timed<'_>]) -> bool {
+    let mut of_gateway = events.iter().filter(|event| is_from_gateway(event));
+    let Some(first) = of_gateway.next() else { return false };
+    let own_start =
+        events.iter().find(|event| event.sender() == service.sender()).unwrap_or(service);
+    let lasted_ms = service.true_at().ms_since(own_start.true_at());
+    let release = of_gateway.next_back().filter(|last| last.stage() == Some(Stage::End));
+    first.is_surely_before(service)
+        && release
+            .is_none_or(|last| last.true_at().ms_since(first.true_at()) + TOLERANCE_MS >= lasted_ms)
+}
+
+/// What the MGC has reported of one connection.
+#[derive(Default)]
+struct Connection {
+    trunk: Option<TrunkGroup>,
+    has_start: bool,
+    has_answer: bool,
+    has_disconnect: bool,
+    stopped_at: Option<Time>,
+}
+
+impl Connection {
+    /// Notes an event, if it is the next of this connection's.
+    fn takes(&mut self, event: &Timed<'_>) -> bool {
+        let is_first = |seen: &mut bool| !std::mem::replace(seen, true);
+        match (event.header.event_type, self.stopped_at) {
+            (EventType::SIGNALING_START, None) if !self.has_start => {
+                self.trunk =
+                    trunk_group(event).filter(|_| side(event) == Some(Direction::Originating));
+                true
+            }
+            (EventType::INTERCONNECT_START, None) if !self.has_start => {
+                (self.trunk, self.has_start) = (trunk_group(event), true);
+                true
+            }
+            (EventType::CALL_ANSWER, None) => is_first(&mut self.has_answer),
+            (EventType::CALL_DISCONNECT, None) => is_first(&mut self.has_disconnect),
+            // One message from the far end can cause both the stop and the disconnect.
+            (EventType::CALL_DISCONNECT, Some(at)) => {
+                let is_at_once = event.true_at().ms_since(at) <= TOLERANCE_MS;
+                is_at_once && self.has_answer && is_first(&mut self.has_disconnect)
+            }
+            (EventType::INTERCONNECT_STOP, None) if !self.is_on_other_trunk(event) => {
+                self.stopped_at = Some(event.true_at());
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether an event starts another connection, while this one is up or after it was answered.
+    fn is_followed_by(&self, event: &Timed<'_>) -> bool {
+        let is_up = (self.has_start || self.is_on_other_trunk(event)) && self.stopped_at.is_none();
+        match event.header.event_type {
+            EventType::INTERCONNECT_START => is_up || self.has_answer,
+            EventType::CALL_ANSWER => self.has_answer,
+            _ => false,
+        }
+    }
+
+    fn is_on_other_trunk(&self, event: &Timed<'_>) -> bool {
+        self.trunk.as_ref().zip(trunk_group(event)).is_some_and(|(own, other)| *own != other)
+    }
+}

@@ -1,0 +1,158 @@
+//! A call as the rules see it: one BCID's events, and what its other half adds.
+
+use em_codec::{Bcid, EventType};
+
+use super::half::Half;
+use super::join::{self, Join};
+use super::numbers::{Parties, Route};
+use crate::cdr::{Configuration, Direction, Flow, Jurisdiction};
+use crate::numbering::{self, Number, Plans};
+use crate::rules::Facts;
+
+pub(super) struct Joined<'a> {
+    pub own: Half<'a>,
+    pub join: Option<Join<'a>>,
+    pub parties: Parties<'a>,
+    /// With what only the other half has.
+    pub route: Route<'a>,
+    pub calling: Option<Number>,
+    pub called: Option<Number>,
+    pub jurisdiction: Option<Jurisdiction>,
+    plans: &'a dyn Plans,
+}
+
+impl<'a> Joined<'a> {
+    pub fn new(own: Half<'a>, join: Option<Join<'a>>, plans: &'a dyn Plans) -> Self {
+        let (mut parties, mut route) = (Parties::read(&own), Route::read(&own));
+        let mut originating = None;
+        if let Some(join) = &join {
+            let far = Parties::read(&join.other);
+            parties = parties.or(&far);
+            // The route of an announcement is not the route of the call that was refused.
+            if !own.is_announcement {
+                route = route.or(Route::read(&join.other));
+            }
+            match join.direction {
+                Direction::Originating if own.answer.is_none() => {
+                    parties.charge = parties.charge.or(far.charge);
+                }
+                Direction::Originating => {}
+                Direction::Terminating => originating = Some(far),
+            }
+        }
+        let calling = parties.calling.as_ref().map(|calling| calling.number(None, plans));
+        let called = parties.called_number(originating.as_ref(), plans);
+        let jip = parties.jip.as_ref().or(originating.as_ref().and_then(|far| far.jip.as_ref()));
+        let jurisdiction = called.as_ref().and_then(|called| {
+            numbering::jurisdiction(calling.as_ref(), called, jip.map(|jip| &*jip.text))
+        });
+        Self { own, join, parties, route, calling, called, jurisdiction, plans }
+    }
+
+    /// The same call, now that its answer is known to be an announcement's.
+    pub fn without_answer(self) -> Self {
+        let Self { mut own, mut join, plans, .. } = self;
+        own.disown_answer();
+        join.iter_mut().for_each(|join| join.other.disown_answer());
+        Self::new(own, join, plans)
+    }
+
+    pub fn direction(&self) -> Option<Direction> {
+        self.join.as_ref().map(|join| join.direction).or(self.own.direction())
+    }
+
+    pub fn configuration(&self) -> Option<Configuration> {
+        self.join.as_ref().and_then(|join| join.configuration(&self.own)).or(self.own.configuration)
+    }
+
+    pub fn is_terminating_half(&self) -> bool {
+        self.direction() == Some(Direction::Terminating) && !self.own.is_whole_call()
+    }
+
+    /// The originating half's BCID, even if that half is at another RKS.
+    pub fn call_id(&self) -> Bcid {
+        let joined = self.join.as_ref().map(|join| join.other.bcid());
+        let originating = joined.or_else(|| join::named(&self.own).next());
+        originating.filter(|_| self.is_terminating_half()).unwrap_or(self.own.bcid())
+    }
+
+    /// The terminating half, if this is the originating one.
+    pub fn terminating(&self) -> Option<&Half<'a>> {
+        self.join.as_ref()?.terminating()
+    }
+
+    /// The half that has the call's answer. An originating half that has lost its own takes the
+    /// terminating half's, unless the caller had gone by then.
+    pub fn answered_half(&self) -> Option<&Half<'a>> {
+        if self.own.answer.is_some() {
+            return Some(&self.own);
+        }
+        let other = self.terminating()?;
+        let answer = other.answer?;
+        let had_gone = !self.own.has(EventType::CALL_DISCONNECT)
+            && self.own.stop().is_some_and(|stop| stop.true_at() <= answer.true_at());
+        (!had_gone).then_some(other)
+    }
+
+    pub fn routing_number(&self) -> Option<Number> {
+        let (routing, called) = (self.route.routing.as_ref()?, self.parties.called.as_ref());
+        // An untranslated number means what the called number means, Intl_Code and all.
+        let same = self.called.as_ref().filter(|_| called.is_some_and(|c| c.text == routing.text));
+        Some(same.cloned().unwrap_or_else(|| routing.number(None, self.plans)))
+    }
+
+    pub fn charge_number(&self) -> Option<Number> {
+        let charge = self.parties.charge.as_ref()?;
+        let parties =
+            [(&self.parties.calling, &self.calling), (&self.parties.called, &self.called)];
+        let same = parties.into_iter().find_map(|(reported, number)| {
+            number.as_ref().filter(|_| reported.as_ref().is_some_and(|r| r.text == charge.text))
+        });
+        Some(same.cloned().unwrap_or_else(|| charge.number(None, self.plans)))
+    }
+
+    /// What the rules can test, before they have decided anything.
+    pub fn facts<'f>(
+        &'f self,
+        flows: &[Flow],
+        routing: &'f dyn Fn() -> Option<Number>,
+    ) -> Facts<'f> {
+        let header = &self.own.start.header;
+        let is_committed =
+            |flow: &Flow| flow.committed_at.is_some() || flow.committed_seconds > Some(0);
+        Facts {
+            events: self.own.events,
+            other_half: self.join.as_ref().map_or(&[], |join| join.other.events),
+            services_until: [None, None],
+            edition: header.edition(),
+            element_type: header.element_type,
+            configuration: self.configuration(),
+            direction: self.direction(),
+            answered: self.answered_half().is_some(),
+            committed: flows.iter().any(is_committed),
+            cause: self.own.cause().or_else(|| self.terminating()?.cause()),
+            calling: self.calling.as_ref(),
+            called: self.called.as_ref(),
+            routing,
+            jurisdiction: self.jurisdiction,
+            trunk_group: self.route.trunk_group.as_ref().map(|group| group.number.as_str()),
+            kind: None,
+            category: None,
+            has_impossible_duration: false,
+        }
+    }
+
+    /// The same facts as they stood at the answer, which a later service cannot undo.
+    pub fn at_answer<'f>(&self, facts: Facts<'f>) -> Facts<'f> {
+        let own = self.own.answered_by();
+        let other = self.join.as_ref().and_then(|join| join.other.answered_by());
+        Facts { services_until: [own.or(other), other.or(own)], ..facts }
+    }
+
+    /// The same facts without the other half's events, route and configuration. What kind of record
+    /// a half makes, and when it is complete, must not depend on a half that may never come.
+    pub fn own_half<'f>(&self, facts: Facts<'f>, own_trunk: Option<&'f str>) -> Facts<'f> {
+        let (configuration, cause) = (self.own.configuration, self.own.cause());
+        Facts { other_half: &[], configuration, cause, trunk_group: own_trunk, ..facts }
+    }
+}

@@ -1,0 +1,214 @@
+//! Puts a call to the rules, and writes down all of its record but the lists of detail.
+
+use em_codec::{AttributeId, EventType};
+
+use super::joined::Joined;
+use super::numbers::{self, Reported, Route};
+use super::{duration, features, flows, owned, warnings};
+use crate::cdr::{BillTo, Cdr, Element, Flow, Status, Warning};
+use crate::numbering::Number;
+use crate::rules::{Facts, Kind};
+use crate::timeline::Timed;
+use crate::timers::Phase;
+use crate::{EventSet, Period, Rules, Timers};
+
+pub(super) struct Summary {
+    pub cdr: Cdr,
+    pub phase: Phase,
+    pub timers: Timers,
+    /// What `primary` will be if no more events come.
+    pub is_primary: bool,
+    /// Calling, called, and the charge number if one was reported.
+    pub numbers: [Option<Number>; 3],
+}
+
+impl Summary {
+    pub fn of(mut call: Joined<'_>, set: &EventSet, rules: &Rules) -> Option<Self> {
+        let (events, flows) = (call.own.events, flows::read(call.own.events));
+        if rules.is_announcement(&call.at_answer(call.facts(&flows, &|| call.routing_number()))) {
+            call = call.without_answer();
+        }
+        let own = &call.own;
+        let own_route = if call.join.is_some() { Route::read(own) } else { call.route.clone() };
+        let own_trunk = own_route.trunk_group.as_ref().map(|group| group.number.as_str());
+        let routing = || call.routing_number();
+        let mut facts = call.facts(&flows, &routing);
+
+        let kind = rules.kind(&call.own_half(facts, own_trunk))?;
+        facts.kind = Some(&kind.name);
+        facts.category = rules.category(&facts);
+        let missing = rules.missing(&call.own_half(facts, own_trunk), &flows);
+        let timers = rules.timers().with(&kind.timers);
+        let mut warnings = oddities(&call, &facts);
+        let duration_ms = measure(&call, &missing, &mut warnings);
+        facts.has_impossible_duration =
+            is_impossible(duration_ms, timers.max_duration, &mut warnings);
+        let bill_to = rules.bill_to(&facts);
+
+        let text = |reported: &Option<Reported<'_>>| Some(reported.as_ref()?.text.to_string());
+        let e164 = |number: &Option<Number>| Some(number.as_ref()?.e164()?.to_owned());
+        let (parties, charge) = (&call.parties, call.charge_number());
+        // PacketCable 1.5 Event Messages table 26 has a charge number only where another party pays.
+        let (charge_number, charge_e164) = match bill_to.filter(|_| charge.is_none()) {
+            None => (text(&parties.charge), e164(&charge)),
+            Some(BillTo::CalledParty) => (text(&parties.called), e164(&call.called)),
+            Some(_) => (text(&parties.calling), e164(&call.calling)),
+        };
+        let route = if call.is_terminating_half() { &own_route } else { &call.route };
+        let answered = call.answered_half();
+        let disconnect = own.disconnect.or_else(|| call.terminating().and(answered)?.disconnect);
+        let note = set.note().unwrap_or_default();
+        let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
+        let phase = phase(&call, kind, &flows, &missing);
+        let is_primary = !call.is_terminating_half() || call.join.is_none();
+        // The halves name each other only from the answer on, and a list should not show both.
+        let is_ringing_half = call.is_terminating_half() && phase == Phase::Unanswered;
+        let cdr = Cdr {
+            bcid: own.bcid(),
+            revision: None,
+            position: None,
+            digest: None,
+            replaces: None,
+            duration_delta_ms: None,
+            billing_changed: None,
+            kind: kind.name.clone(),
+            status: Status::Open,
+            missing,
+            warnings,
+            configuration: facts.configuration,
+            direction: facts.direction,
+            element_type: facts.element_type,
+            billable: bill_to.is_some(),
+            category: facts.category.map(str::to_owned),
+            rules_version: rules.version_shared(),
+            calling_number: text(&parties.calling),
+            called_number: text(&parties.called),
+            charge_number,
+            routing_number: text(&route.routing),
+            location_routing_number: owned(route.location_routing.clone()),
+            carrier_code: text(&route.carrier),
+            trunk_group: route.trunk_group.clone(),
+            start_time: own.start_time(),
+            end_time: own.end_time(),
+            answer_time: answered.and_then(|half| half.answer).map(|answer| answer.at),
+            disconnect_time: disconnect.map(|disconnect| disconnect.at),
+            utc_offset: format_offset(own.start.offset.seconds()),
+            answered: facts.answered,
+            duration_ms,
+            termination_cause: facts.cause,
+            services: Vec::new(),
+            queries: Vec::new(),
+            related_bcids: Vec::new(),
+            elements: elements(events),
+            event_count: set.events().count(),
+            priority: events.iter().map(|event| event.header.priority).max().unwrap_or(0),
+            icid: note.icid.or_else(|| first_text(AttributeId::RELATED_ICID)),
+            subscriber: features::subscriber(events)
+                .or(note.subscriber.map(|address| address.to_string())),
+            reservation_priority: note.reservation_priority,
+            extra: serde_json::Map::new(),
+            account_code: None,
+            media_statistics: Vec::new(),
+            call_id: Some(call.call_id()),
+            bill_to,
+            calling_e164: e164(&call.calling),
+            called_e164: e164(&call.called),
+            charge_e164,
+            called_country: call.called.as_ref().and_then(Number::country),
+            called_type: call.called.as_ref().and_then(Number::number_type),
+            jurisdiction: call.jurisdiction,
+            intl_code: text(&parties.intl_code),
+            dial_around_code: text(&parties.dial_around),
+            jip: text(&parties.jip),
+            feid: numbers::feid(own),
+            billing_type: own.start.get(AttributeId::BILLING_TYPE).map(|value| value.to_string()),
+            primary: Some(is_primary && !is_ringing_half),
+            flows,
+        };
+        Some(Self { cdr, phase, timers, is_primary, numbers: [call.calling, call.called, charge] })
+    }
+}
+
+fn oddities(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
+    let own = &call.own;
+    let is_guess = call.join.as_ref().is_some_and(|join| join.is_guess);
+    let is_unknown = facts.answered && facts.direction.is_none() && !own.is_whole_call();
+    let found = [
+        (own.is_announcement && own.events.iter().any(|event| event.is(EventType::CALL_ANSWER)))
+            .then(warnings::announcement),
+        is_unknown.then(warnings::direction_unknown),
+        (is_guess && facts.answered).then(warnings::direction_guessed),
+        own.events.iter().find(|event| event.has_unsure_offset).map(warnings::unsure_offset),
+        own.second_call.map(warnings::second_call),
+    ];
+    found.into_iter().flatten().collect()
+}
+
+/// Both ends come from one half, and so as a rule from one clock. That is the record's own half,
+/// unless it has lost one of them and the terminating half has both.
+fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -> Option<i64> {
+    let lacks = |name: &str| missing.iter().any(|missing| missing == name);
+    if call.answered_half().is_none() {
+        // With its answer lost, a call did last, for a time that nobody knows.
+        return (!lacks("call_answer")).then_some(0);
+    }
+    let own_end = duration::end(&call.own, missing.is_empty());
+    let far = call.terminating().filter(|far| {
+        far.answer.is_some() && (call.own.answer.is_none() || far.is_over() && !call.own.is_over())
+    });
+    if let Some(far) = far {
+        let detail = "the duration is that of the terminating half, since this half lacks events";
+        let end = duration::end(far, false)?;
+        warnings.push(Warning::new("from_other_half", detail));
+        return duration::measure(far, end, warnings);
+    }
+    let end = own_end?;
+    if lacks("call_disconnect") {
+        let name = end.header.event_name().unwrap_or_default();
+        warnings
+            .push(Warning::new(duration::NO_DISCONNECT, format!("the duration runs to {name}")));
+    }
+    duration::measure(&call.own, end, warnings)
+}
+
+fn is_impossible(duration_ms: Option<i64>, longest: Period, warnings: &mut Vec<Warning>) -> bool {
+    let is_too_long = duration_ms > Some(longest.ms());
+    if is_too_long {
+        let detail = format!("the call lasts longer than {longest}, so a clock was probably wrong");
+        warnings.push(Warning::new("impossible_duration", detail));
+    }
+    is_too_long
+}
+
+fn phase(call: &Joined<'_>, kind: &Kind, flows: &[Flow], missing: &[String]) -> Phase {
+    let own = &call.own;
+    let is_gate_up = kind.is_gate()
+        && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
+    // A session that drops its video has a Policy_Delete, and goes on.
+    let is_gate_down = kind.is_gate()
+        && (own.all(EventType::POLICY_DELETE).count() >= flows.len().max(1)
+            || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));
+    let has_other_ended =
+        call.join.as_ref().is_some_and(|join| join.other.answer.is_some() && join.other.is_over());
+    let is_answered = call.answered_half().is_some();
+    match () {
+        () if missing.is_empty() => Phase::Complete,
+        () if own.is_over() || has_other_ended || is_gate_down => Phase::Ended,
+        () if is_answered && own.has(EventType::MEDIA_ALIVE) => Phase::Alive,
+        () if is_answered || is_gate_up => Phase::Answered,
+        () if own.has(EventType::CALL_ANSWER) || own.has(EventType::MEDIA_ALIVE) => Phase::Answered,
+        () => Phase::Unanswered,
+    }
+}
+
+fn elements(events: &[Timed<'_>]) -> Vec<Element> {
+    let mut senders: Vec<_> = events.iter().map(Timed::sender).collect();
+    senders.sort_by_key(|(id, element_type)| (*element_type, *id));
+    senders.dedup();
+    senders.into_iter().map(|(id, element_type)| Element { id, element_type }).collect()
+}
+
+fn format_offset(seconds: i32) -> String {
+    let (sign, minutes) = (if seconds < 0 { '-' } else { '+' }, seconds.abs() / 60);
+    format!("{sign}{:02}:{:02}", minutes / 60, minutes % 60)
+}

@@ -1,0 +1,205 @@
+//! What the table of fields says of each, for the code that stores, searches and exports records.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use em_codec::{Bcid, TerminationCause, TrunkGroup};
+
+use super::{BillTo, Cdr, Direction, Element, Jurisdiction, Status};
+use crate::Time;
+use crate::numbering::Country;
+
+/// One field of the [`Cdr`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Field {
+    /// Its name in JSON, CSV and exports.
+    pub name: &'static str,
+    /// What it holds.
+    pub field_type: FieldType,
+    /// What a change in it means.
+    pub role: Role,
+    /// The format version that added it. Older records lack it.
+    pub since: u8,
+    /// How records are searched by it, if they are.
+    pub search: Option<Search>,
+    pub(super) json: fn(&Cdr) -> serde_json::Value,
+}
+
+impl Field {
+    /// The field that has this name.
+    pub fn named(name: &str) -> Option<&'static Self> {
+        super::FIELDS.iter().find(|field| field.name == name)
+    }
+
+    /// Its value in a record.
+    pub fn value(&self, cdr: &Cdr) -> serde_json::Value {
+        (self.json)(cdr)
+    }
+}
+
+/// What a field holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FieldType {
+    /// Any text.
+    Text,
+    /// One of these words.
+    Word(&'static [&'static str]),
+    /// A telephone number as it was reported.
+    Telephone,
+    /// A telephone number in its E.164 form.
+    E164,
+    /// An ISO 3166-1 alpha-2 code.
+    Country,
+    /// An IP address, or else a user's ID.
+    Subscriber,
+    /// A Billing Correlation ID.
+    Bcid,
+    /// True or false.
+    Boolean,
+    /// A whole number.
+    Integer,
+    /// A priority, from 0 to 255.
+    Priority,
+    /// An instant.
+    Time,
+    /// An object, which is searched by its `number`.
+    TrunkGroup,
+    /// An object, which is searched by its `code`.
+    Cause,
+    /// An object with a `prefix` and a `domain`.
+    Feid,
+    /// A list, which is searched by any `id` in it.
+    Elements,
+    /// Another list or object.
+    Json,
+}
+
+impl FieldType {
+    /// The members that an object of this type always has.
+    pub fn members(self) -> &'static [(&'static str, Self)] {
+        match self {
+            Self::TrunkGroup => &[("type", Self::Integer), ("number", Self::Text)],
+            Self::Cause => {
+                &[("source", Self::Integer), ("code", Self::Integer), ("name", Self::Text)]
+            }
+            Self::Feid => &[("prefix", Self::Text), ("domain", Self::Text)],
+            _ => &[],
+        }
+    }
+}
+
+/// What a change in a field means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// It describes the revision and not the call, so a change is no reason for a revision.
+    Bookkeeping,
+    /// No bill depends on it.
+    Detail,
+    /// A bill may depend on it.
+    Billing,
+    /// The same. Format 1 left it null where only the call's other half had it.
+    Route,
+}
+
+/// How records are searched by a field.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Search {
+    /// The name under which the key is stored.
+    pub column: &'static str,
+    /// The filters, each with its name and how it compares the key.
+    pub filters: &'static [(&'static str, Comparison)],
+    pub(super) key: fn(&Cdr) -> Key<'_>,
+}
+
+impl Search {
+    /// What a record is found under.
+    pub fn key<'a>(&self, cdr: &'a Cdr) -> Key<'a> {
+        (self.key)(cdr)
+    }
+}
+
+/// How a filter compares a record's key with its own value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Comparison {
+    /// The key is the value, or is a list that has it.
+    Is,
+    /// The key starts with the value.
+    StartsWith,
+    /// The key is the value or more.
+    AtLeast,
+    /// The key is the value or less.
+    AtMost,
+    /// The key is less than the value.
+    Below,
+}
+
+/// What a record is found under. The variants are the types that a database stores.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each is named for its type")]
+pub enum Key<'a> {
+    Null,
+    Text(Cow<'a, str>),
+    Texts(Vec<String>),
+    Bytes(&'a [u8]),
+    Boolean(bool),
+    SmallInteger(i32),
+    Integer(i64),
+    Time(Time),
+}
+
+impl<'a> Key<'a> {
+    /// Trunk group 42 is sent as `0042` by some elements and as `  42` by others.
+    pub fn of_trunk_group(number: &str) -> &str {
+        number.trim().trim_start_matches('0')
+    }
+
+    /// A telephone number is found under its digits.
+    pub(super) fn new(field_type: FieldType, value: &'a impl ToKey) -> Self {
+        match value.to_key() {
+            Self::Text(Cow::Borrowed(number)) if field_type == FieldType::Telephone => {
+                Self::Text(crate::number_key(number))
+            }
+            key => key,
+        }
+    }
+}
+
+pub(super) trait ToKey {
+    fn to_key(&self) -> Key<'_>;
+}
+
+impl<T: ToKey> ToKey for Option<T> {
+    fn to_key(&self) -> Key<'_> {
+        self.as_ref().map_or(Key::Null, T::to_key)
+    }
+}
+
+macro_rules! keys {
+    ($($($type:ty),+ => |$value:ident| $key:expr;)*) => {$($(
+        impl ToKey for $type {
+            fn to_key(&self) -> Key<'_> {
+                let $value = self;
+                $key
+            }
+        }
+    )+)*};
+}
+
+keys! {
+    String, Arc<str> => |text| Key::Text(Cow::Borrowed(text));
+    Status, Direction, BillTo, Jurisdiction => |word| Key::Text(word.as_str().into());
+    Country => |country| Key::Text(country.to_string().into());
+    Bcid => |bcid| Key::Bytes(bcid.as_bytes());
+    bool => |yes| Key::Boolean(*yes);
+    u8 => |number| Key::SmallInteger((*number).into());
+    u32, i64 => |number| Key::Integer(i64::from(*number));
+    Time => |time| Key::Time(*time);
+    TrunkGroup => |group| Key::Text(Key::of_trunk_group(&group.number).into());
+    TerminationCause => |cause| Key::Integer(cause.code.into());
+    Vec<Element> => |all| Key::Texts(all.iter().map(|one| one.id.as_typed().to_string()).collect());
+}

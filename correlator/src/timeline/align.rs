@@ -1,0 +1,112 @@
+//! Lines each sender's clock up with the controlling element's.
+//!
+//! A step may have put a clock right, or wrong, or both clocks may have been stepped alike. The
+//! events that two senders stamp at about the same moment of the call show which it was.
+
+use em_codec::{ElementType, EventType};
+
+use super::clock::Clock;
+use super::{Stage, TOLERANCE_MS, Timed};
+
+/// Only so many of each clock's latest steps, and of its events of one stage, are compared.
+const MAX_COMPARED: usize = 8;
+
+/// Networks give up on a call that nobody answers within three minutes or so.
+const LONGEST_RING_MS: i64 = 300_000;
+
+/// The first of `clocks` is the controlling element's.
+pub(super) fn align(events: &mut [Timed<'_>], clocks: &[Clock]) {
+    let Some((reference, others)) = clocks.split_first() else { return };
+    for clock in others {
+        let Alignment { correction_ms, skew_ms, is_certain } = compare(events, reference, clock);
+        for index in &clock.members {
+            let event = &mut events[*index];
+            event.correction_ms = event.correction_ms.saturating_add(correction_ms);
+            (event.skew_ms, event.is_unaligned) = (skew_ms, !is_certain);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Alignment {
+    correction_ms: i64,
+    skew_ms: i64,
+    is_certain: bool,
+}
+
+fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment {
+    // The clocks agree before or after any of their steps. After them all comes first, since most
+    // steps put a clock right.
+    let latest = |clock: &'_ Clock| -> Vec<i64> {
+        clock.later_steps_ms.iter().rev().take(MAX_COMPARED).copied().collect()
+    };
+    let mut candidates = Vec::new();
+    for own_ms in latest(clock) {
+        for correction_ms in latest(reference).iter().map(|ms| ms.saturating_sub(own_ms)) {
+            if !candidates.contains(&correction_ms) {
+                candidates.push(correction_ms);
+            }
+        }
+    }
+
+    // For each pair of events, how much later the clock's own is, with a correction added to it.
+    let leads_ms = |own_stage, other_stage, correction_ms| {
+        of_stage(events, clock, own_stage).flat_map(move |own| {
+            let at = own.true_at().plus_ms(correction_ms);
+            of_stage(events, reference, other_stage).map(move |other| at.ms_since(other.true_at()))
+        })
+    };
+    let choose = |fits: &dyn Fn(i64) -> bool| {
+        let mut fitting = candidates.iter().filter(|correction_ms| fits(**correction_ms));
+        let correction_ms = *fitting.next()?;
+        Some(Alignment { correction_ms, skew_ms: 0, is_certain: fitting.next().is_none() })
+    };
+    // A sender may report a stage several times. Its last end and its first start are the call's.
+    let difference = |stage| {
+        let [own, other] = [clock, reference].map(|clock| {
+            let times = of_stage(events, clock, stage).map(Timed::true_at);
+            if stage == Stage::End { times.max() } else { times.min() }
+        });
+        Some(own?.ms_since(other?))
+    };
+    let is_small = |ms: i64| (-TOLERANCE_MS..=TOLERANCE_MS).contains(&ms);
+    let agrees = |stage, correction_ms: i64| match stage {
+        // An element may be slow to report the end of its signalling, so any of its ends will do.
+        Stage::End => leads_ms(stage, stage, correction_ms).any(is_small),
+        _ => difference(stage).is_some_and(|ms| is_small(ms.saturating_add(correction_ms))),
+    };
+    let stages = [Stage::End, Stage::Answer, Stage::Start];
+    if let Some(found) = stages.iter().find_map(|stage| choose(&|ms| agrees(*stage, ms))) {
+        return found;
+    }
+    let differences_ms: Vec<_> = stages.into_iter().filter_map(difference).collect();
+    // Slow signalling adds to a difference, so the smallest is closest to that of the clocks.
+    // If they point both ways, the sender took part in only some of the call.
+    if let Some(smallest_ms) = differences_ms.iter().min_by_key(|ms| ms.unsigned_abs()) {
+        let is_one_way = differences_ms.iter().all(|ms| ms.signum() == smallest_ms.signum());
+        let skew_ms = if is_one_way { Some(*smallest_ms) } else { difference(Stage::Start) };
+        return Alignment { skew_ms: skew_ms.unwrap_or(0), ..Alignment::default() };
+    }
+    // They report no moment in common, but an answer follows the start before long.
+    let rings_ms = |correction_ms| {
+        let own_answer = leads_ms(Stage::Answer, Stage::Start, correction_ms);
+        own_answer
+            .chain(leads_ms(Stage::Start, Stage::Answer, correction_ms).map(i64::saturating_neg))
+    };
+    let is_certain = rings_ms(0).next().is_none() && candidates.len() == 1;
+    choose(&|ms| rings_ms(ms).any(|ms| (-TOLERANCE_MS..=LONGEST_RING_MS).contains(&ms)))
+        .unwrap_or(Alignment { is_certain, ..Alignment::default() })
+}
+
+fn of_stage<'e, 'a>(
+    events: &'e [Timed<'a>],
+    clock: &'e Clock,
+    stage: Stage,
+) -> impl Iterator<Item = &'e Timed<'a>> {
+    let all = clock.members.iter().rev().map(|index| &events[*index]);
+    // Beside a service, an MGC's answer may be that of a tone or an announcement.
+    let may_be_tone = stage == Stage::Answer
+        && events[clock.members[0]].header.element_type == ElementType::MGC
+        && events.iter().any(|event| event.is(EventType::SERVICE_INSTANCE));
+    all.filter(move |event| event.stage() == Some(stage) && !may_be_tone).take(MAX_COMPARED)
+}

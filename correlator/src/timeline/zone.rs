@@ -1,0 +1,90 @@
+//! The offset from UTC of an event's stamp.
+
+use jiff::civil::{DateTime, date};
+use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
+
+use super::offset_ms;
+use crate::{ClockStep, Received, Time};
+
+/// Knows the zones that the operator has given to elements.
+pub trait Zones {
+    /// The zone of this event's sender, if one is configured.
+    fn zone(&self, received: &Received) -> Option<&TimeZone>;
+}
+
+/// One zone, or none, for every element.
+impl Zones for Option<TimeZone> {
+    fn zone(&self, _: &Received) -> Option<&TimeZone> {
+        self.as_ref()
+    }
+}
+
+/// By the header's own zone, or else the configured one, or else as UTC. In an hour that is
+/// repeated, it gives the earlier reading's offset and then the later one's.
+pub(super) fn offsets(
+    received: &Received,
+    local: DateTime,
+    zones: &dyn Zones,
+) -> (Offset, Option<Offset>) {
+    let header = received.event.header.zone;
+    match header.and_then(|zone| Some((zone.standard_offset()?, zone.is_daylight_saving()))) {
+        Some((standard, true)) => (daylight_offset(standard, local, zones.zone(received)), None),
+        Some((standard, false)) => (standard, None),
+        None => zones.zone(received).map_or((Offset::UTC, None), |zone| look_up(zone, local)),
+    }
+}
+
+/// The configured zone, if that is what gives this event its offset.
+pub(super) fn configured<'z>(received: &Received, zones: &'z dyn Zones) -> Option<&'z TimeZone> {
+    let has_own = received.event.header.zone.is_some_and(|zone| zone.standard_offset().is_some());
+    zones.zone(received).filter(|_| !has_own)
+}
+
+/// Whether a step is a change of offset, perhaps made together with a smaller correction.
+pub(super) fn is_shift(step: &ClockStep, before: Offset, after: Offset) -> bool {
+    let shift_ms = offset_ms(after) - offset_ms(before);
+    shift_ms != 0 && (step.adjustment_ms - shift_ms).abs() <= shift_ms.abs() / 2
+}
+
+/// The offsets before and after the change of clocks that a step reports, if it reports one. An
+/// operator may make the change by hand, so it can be up to a day early or late.
+pub(super) fn reported_shift(step: &ClockStep, zone: &TimeZone) -> Option<(Offset, Offset)> {
+    const DAY_MS: i64 = 86_400_000;
+    let [before, after] =
+        [-2 * DAY_MS, 2 * DAY_MS].map(|ms| zone.to_offset(step.local.plus_ms(ms).timestamp()));
+    is_shift(step, before, after).then_some((before, after))
+}
+
+/// Whether the start of summer time skips this reading, so that no clock that is right shows it.
+pub(super) fn is_skipped(received: &Received, local: DateTime, zones: &dyn Zones) -> bool {
+    configured(received, zones).is_some_and(|zone| {
+        matches!(zone.to_ambiguous_timestamp(local).offset(), AmbiguousOffset::Gap { .. })
+    })
+}
+
+/// Whether the zone's offset changes so near to `at` that an error of `error_ms` could hide it.
+pub(super) fn changes_near(zone: &TimeZone, at: Time, error_ms: i64) -> bool {
+    let margin_ms = error_ms.saturating_add(3_600_000);
+    let [before, after] =
+        [-margin_ms, margin_ms].map(|ms| zone.to_offset(at.plus_ms(ms).timestamp()));
+    before != after
+}
+
+fn look_up(zone: &TimeZone, local: DateTime) -> (Offset, Option<Offset>) {
+    match zone.to_ambiguous_timestamp(local).offset() {
+        AmbiguousOffset::Unambiguous { offset } => (offset, None),
+        AmbiguousOffset::Gap { before, .. } => (before, None),
+        AmbiguousOffset::Fold { before, after } => (before, Some(after)),
+    }
+}
+
+/// The header does not say how large the shift is. The configured zone knows, if it is the zone
+/// that the header names. Otherwise the shift is an hour.
+fn daylight_offset(standard: Offset, local: DateTime, zone: Option<&TimeZone>) -> Offset {
+    let of_zone = zone.and_then(|zone| {
+        let [january, july] =
+            [1, 7].map(|month| look_up(zone, date(local.year(), month, 15).at(12, 0, 0, 0)).0);
+        (january.min(july) == standard && january != july).then(|| january.max(july))
+    });
+    of_zone.unwrap_or_else(|| Offset::from_seconds(standard.seconds() + 3600).unwrap_or(standard))
+}
