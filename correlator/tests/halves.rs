@@ -66,7 +66,14 @@ fn with_any_one_event_lost_exactly_the_originating_half_is_billed() {
                 assert_eq!([originating.primary, terminating.primary], [Some(true), Some(false)]);
                 let bill =
                     |cdr: &Cdr| (cdr.bill_to, cdr.trunk_group.clone(), cdr.charge_e164.clone());
-                assert_eq!(bill(&originating), bill(&whole), "{which}");
+                let mut expected = bill(&whole);
+                // Only the originating half's own answer can make the called party pay.
+                let is_collect = whole.charge_e164 == whole.called_e164
+                    && whole.category.as_deref() != Some("freephone");
+                if is_collect && originating.missing == ["call_answer"] {
+                    expected.2 = whole.calling_e164.clone();
+                }
+                assert_eq!(bill(&originating), expected, "{which}");
                 // A record whose duration had to come from other events says so.
                 let error_ms =
                     (originating.duration_ms.unwrap() - whole.duration_ms.unwrap()).abs();

@@ -58,7 +58,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
     let row = |name: &str, figure: f64| println!("{name:<60}{figure:>12.1}");
     let mut rng = fastrand::Rng::with_seed(1);
     let searches = times(2000, || {
-        let field = ["calling_number", "called_number"][rng.usize(..2)];
+        let field = ["calling_number", "called_number", "number"][rng.usize(..3)];
         let reply =
             rks.try_get(&format!("/v1/cdrs?{field}={}", 2_000_000_000 + rng.u64(..numbers)));
         assert!(reply.body.matches("\"revision\"").count() >= RECORDS_PER_NUMBER as usize);
@@ -110,11 +110,14 @@ fn multiply(postgres: &Postgres, weeks: Range<u64>, per_week: u64, numbers: u64)
              CREATE TABLE {name} (LIKE cdrs INCLUDING STORAGE INCLUDING COMPRESSION) WITH (toast_tuple_target = 1024);
              WITH pattern AS MATERIALIZED (SELECT *, record::text || '' AS text FROM cdrs WHERE position <= 1000)
              INSERT INTO {name} (start_time, end_time, duration_ms, cause, priority, billable, answered, calling, called,
-                 charge, kind, status, category, direction, trunk_group, elements, bcid, events, week, position, revision, latest, record)
+                 charge, kind, status, category, direction, trunk_group, elements, bcid, events, week, position, revision, latest, record,
+                 calling_e164, called_e164, charge_e164, called_country, jurisdiction, carrier_code, bill_to, is_primary, call_id)
              SELECT at, at + (end_time - start_time), duration_ms, cause, priority, billable, answered, caller, callee,
                  CASE WHEN answered THEN caller END, kind, status, category, direction, trunk_group, elements,
                  overlay(bcid PLACING int8send(n) FROM 1), events, {first}, {offset} + n, 1, true,
-                 replace(replace(text, calling, caller), called, callee)::json
+                 replace(replace(text, calling, caller), called, callee)::json,
+                 '+1' || caller, '+1' || callee, CASE WHEN answered THEN '+1' || caller END, 'US', jurisdiction, carrier_code, bill_to,
+                 is_primary, overlay(bcid PLACING int8send(n) FROM 1)
              FROM (SELECT n, {first} + n % {per_week} * interval '7 days' / {per_week} AS at,
                           (2000000000 + n * 7919 % {numbers})::text AS caller, (2000000000 + n * 104729 % {numbers})::text AS callee
                    FROM generate_series({index}::bigint * {per_week}, ({index} + 1) * {per_week} - 1) AS n) AS copies

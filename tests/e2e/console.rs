@@ -236,8 +236,11 @@ fn a_search_downloads_whole_as_csv_and_xlsx() {
     run(&mut rks.command(&["simulate", "--calls", "300", "--batch", "16", "--retries", "60"]));
     rks.drain();
     let visitor = Visitor::with(&rks, &rks.token);
-    let expected: Vec<_> =
-        rks.list("/v1/cdrs?answered=true").iter().map(|record| record["bcid"].clone()).collect();
+    let expected: Vec<_> = rks
+        .list("/v1/cdrs?answered=true&primary=true")
+        .iter()
+        .map(|record| record["bcid"].clone())
+        .collect();
     assert!(expected.len() > 200);
     for format in ["csv", "xlsx"] {
         let path = rks.path(&format!("calls.{format}"));
@@ -253,7 +256,7 @@ fn a_search_downloads_whole_as_csv_and_xlsx() {
             "{format}"
         );
     }
-    let records = rks.list("/v1/cdrs");
+    let records = rks.list("/v1/cdrs?primary=true");
     let has_prefix = |record: &&serde_json::Value| {
         ["calling_number", "called_number"]
             .iter()

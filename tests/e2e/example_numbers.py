@@ -25,9 +25,15 @@ for region in sorted(phonenumbers.SUPPORTED_REGIONS):
             }
         )
 
+# Most numbers are described by their city, so this looks for one that is described by its state.
 places = {}
 for area_code in range(200, 1000):
-    number = phonenumbers.parse(f"+1{area_code}2340000")
-    if phonenumbers.region_code_for_number(number) == "US":
-        places[area_code] = geocoder.description_for_number(number, "en")
+    for exchange in range(200, 1000, 9):
+        number = phonenumbers.parse(f"+1{area_code}{exchange}0000")
+        if phonenumbers.region_code_for_number(number) != "US":
+            break
+        place = geocoder.description_for_number(number, "en")
+        if place and "," not in place and place != "United States":
+            places[area_code] = place
+            break
 json.dump({"examples": examples, "places": places}, sys.stdout)

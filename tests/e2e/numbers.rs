@@ -67,11 +67,7 @@ fn every_regions_examples_are_read_as_pythons_phonenumbers_reads_them() {
 
 #[test]
 fn area_codes_are_in_the_states_that_pythons_phonenumbers_says() {
-    // Some are described by a city, which says nothing that can be compared.
-    let is_state =
-        |place: &String| !place.is_empty() && !place.contains(',') && place != "United States";
-    let places: Vec<_> =
-        examples().places.into_iter().filter(|(_, place)| is_state(place)).collect();
+    let places = examples().places;
     let one_of_each = BTreeMap::from_iter(places.iter().map(|(code, place)| (place, code)));
     assert!(places.len() > 330 && one_of_each.len() == 51);
 

@@ -8,6 +8,9 @@ use crate::timeline::{Stage, TOLERANCE_MS, Timed};
 
 pub(super) const NO_DISCONNECT: &str = "no_disconnect";
 
+/// A switch may hold a call for some seconds after the called party has hung up.
+const LONGEST_RELEASE_MS: i64 = 60_000;
+
 /// The codes of the warnings that a late report of a clock step can add or remove.
 pub(crate) const CLOCK_WARNINGS: [&str; 2] = ["clock_step", "clock_skew"];
 
@@ -56,6 +59,16 @@ pub(super) fn measure(
         );
     }
     Some(duration_ms.max(0))
+}
+
+/// Warns if an originating half that lasted `duration_ms` went on long after its terminating half.
+/// The call may have been transferred, or the disconnect may come from a time-out (PacketCable 1.5
+/// Event Messages clause 9.13), and the events do not say which.
+pub(super) fn outlasts(duration_ms: i64, terminating: &Half<'_>) -> Option<Warning> {
+    let far_ms = measure(terminating, terminating.disconnect?, &mut Vec::new())?;
+    (duration_ms.saturating_sub(far_ms) > LONGEST_RELEASE_MS).then(|| {
+        Warning::new("halves_differ", format!("the terminating half lasted only {far_ms} ms"))
+    })
 }
 
 /// Whether the call seems to end after the element that answered it has let it go.

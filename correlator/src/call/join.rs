@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 
 use em_codec::{Bcid, ElementType, EventType};
 
+use super::features;
 use super::half::Half;
 use crate::cdr::{Configuration, Direction, Related};
 
@@ -85,10 +86,14 @@ fn names_another(half: &Half<'_>, other: &Half<'_>) -> bool {
 fn signs_of_origin(half: &Half<'_>, other: &Half<'_>) -> impl Ord + use<> {
     const OF_CALLER: [&str; 4] = ["Call_Forward", "Return_Call", "Repeat_Call", "Acct_Auth_Code"];
     let uses = |name| half.service(name).next().is_some();
+    // The called party's side looks up the caller's name, and the caller's side the route.
+    let routes = features::queries(half.events)
+        .iter()
+        .any(|query| query.query_type.as_deref() != Some("calling_name"));
     let made_at = half.bcid().as_bytes().first_chunk::<4>().copied();
     (
         names_another(half, other),
-        half.has(EventType::DATABASE_QUERY) || OF_CALLER.into_iter().any(uses),
+        routes || OF_CALLER.into_iter().any(uses),
         !uses("Call_Waiting"),
         // The caller's BCID is made first, and the caller hears of the answer last.
         Reverse(made_at),

@@ -4,10 +4,11 @@ use em_codec::{Bcid, EventType};
 
 use super::half::Half;
 use super::join::{self, Join};
-use super::numbers::{Parties, Route};
+use super::numbers::{Parties, Reported, Route};
 use crate::cdr::{Configuration, Direction, Flow, Jurisdiction};
 use crate::numbering::{self, Number, Plans};
 use crate::rules::Facts;
+use crate::timeline::{TOLERANCE_MS, Timed};
 
 pub(super) struct Joined<'a> {
     pub own: Half<'a>,
@@ -34,7 +35,13 @@ impl<'a> Joined<'a> {
             }
             match join.direction {
                 Direction::Originating if own.answer.is_none() => {
-                    parties.charge = parties.charge.or(far.charge);
+                    // A terminating half may give its own subscriber, who does not pay.
+                    let far_called = far.called.map(|called| called.number(None, plans));
+                    let is_other_party = |charge: &Reported<'_>| {
+                        far_called.as_ref().map(Number::identity)
+                            != Some(charge.number(None, plans).identity())
+                    };
+                    parties.charge = parties.charge.or(far.charge.filter(is_other_party));
                 }
                 Direction::Originating => {}
                 Direction::Terminating => originating = Some(far),
@@ -82,16 +89,18 @@ impl<'a> Joined<'a> {
     }
 
     /// The half that has the call's answer. An originating half that has lost its own takes the
-    /// terminating half's, unless the caller had gone by then.
+    /// terminating half's. With no disconnect of its own to show that it was answered, it does not
+    /// take an answer that crossed with the caller hanging up, or that may be a call-waiting tone's.
     pub fn answered_half(&self) -> Option<&Half<'a>> {
         if self.own.answer.is_some() {
             return Some(&self.own);
         }
         let other = self.terminating()?;
         let answer = other.answer?;
-        let had_gone = !self.own.has(EventType::CALL_DISCONNECT)
-            && self.own.stop().is_some_and(|stop| stop.true_at() <= answer.true_at());
-        (!had_gone).then_some(other)
+        let had_gone = |stop: &Timed<'_>| stop.true_at().ms_since(answer.true_at()) <= TOLERANCE_MS;
+        let is_doubtful =
+            self.own.stop().is_some_and(had_gone) || other.service("Call_Waiting").next().is_some();
+        (self.own.has(EventType::CALL_DISCONNECT) || !is_doubtful).then_some(other)
     }
 
     pub fn routing_number(&self) -> Option<Number> {

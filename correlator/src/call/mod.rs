@@ -16,6 +16,7 @@ use std::borrow::Cow;
 
 use em_codec::Edition;
 
+pub(crate) use self::attributes::is_authorized;
 pub(crate) use self::duration::CLOCK_WARNINGS;
 use self::half::Half;
 use self::join::Join;
@@ -106,6 +107,11 @@ impl<'a> Call<'a> {
         let is_whole = |first: &Timed<'_>| first.header.edition() == Edition::Etsi2001;
         self.summary.cdr.direction == Some(Direction::Terminating)
             && !self.events.first().is_some_and(is_whole)
+    }
+
+    /// Whether a clock was stepped between two of its events, which may have changed their order.
+    pub fn spans_clock_step(&self) -> bool {
+        self.events.iter().chain(&self.terminating_events).any(|event| event.correction_ms != 0)
     }
 
     pub(crate) fn last_event_time(&self) -> crate::Time {

@@ -168,7 +168,9 @@ fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -
         warnings
             .push(Warning::new(duration::NO_DISCONNECT, format!("the duration runs to {name}")));
     }
-    duration::measure(&call.own, end, warnings)
+    let duration_ms = duration::measure(&call.own, end, warnings)?;
+    warnings.extend(call.terminating().and_then(|far| duration::outlasts(duration_ms, far)));
+    Some(duration_ms)
 }
 
 fn is_impossible(duration_ms: Option<i64>, longest: Period, warnings: &mut Vec<Warning>) -> bool {

@@ -185,7 +185,7 @@ fields! {
     dial_around_code: Option<String> => Text, Billing, 2;
     /// The Jurisdiction Information Parameter: the area code and exchange of the caller's switch.
     jip: Option<String> => Text, Billing, 2;
-    /// The Financial Entity ID of the far side, with whom the call is settled.
+    /// The Financial Entity ID: of a call's far side, with whom it is settled, or of a gate's payer.
     #[schema(value_type = Option<parts::schema::Feid>)]
     feid: Option<Feid> => Feid, Billing, 2;
     /// `measured`, `flat`, or another type's number.

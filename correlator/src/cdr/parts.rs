@@ -173,11 +173,12 @@ pub struct Warning {
 
 impl Warning {
     #[rustfmt::skip]
-    const CODES: [&str; 20] = [
+    const CODES: [&str; 21] = [
         "known_error", "possible_error", "missing_attribute", "attribute_count", "padding",
         "integer_width", "escaped_text", "unreadable_value", "time_zone", "repeated_hour",
         "clock_step", "clock_skew", "negative_duration", "impossible_duration", "no_disconnect",
-        "direction_unknown", "announcement", "several_calls", "from_other_half", "unknown",
+        "direction_unknown", "announcement", "several_calls", "from_other_half", "halves_differ",
+        "unknown",
     ];
 
     pub(crate) fn new(code: &'static str, detail: impl Into<String>) -> Self {

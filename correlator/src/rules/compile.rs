@@ -234,6 +234,7 @@ impl<'a> Compiler<'a> {
         test!(c.called_type, |list| Test::CalledType(list.0.clone()));
         test!(c.jurisdiction, |list| Test::Jurisdiction(list.0.clone()));
         test!(c.international, |wanted| Test::International(*wanted));
+        test!(c.authorized, |wanted| Test::Authorized(*wanted));
         test!(c.impossible_duration, |wanted| match stage {
             Stage::Billing => Test::ImpossibleDuration(*wanted.get_ref()),
             _ => return Err(self.mistake(wanted, "only [[billable]] can test the duration")),

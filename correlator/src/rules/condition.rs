@@ -4,6 +4,7 @@ use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, Terminat
 
 use super::Dictionary;
 use crate::Time;
+use crate::call::is_authorized;
 use crate::cdr::{Configuration, Direction, Jurisdiction, Key, NumberType};
 use crate::numbering::{Country, Number, Pattern};
 use crate::timeline::Timed;
@@ -82,6 +83,7 @@ pub(super) enum Test {
     CalledType(Vec<NumberType>),
     Jurisdiction(Vec<Jurisdiction>),
     International(bool),
+    Authorized(bool),
     ImpossibleDuration(bool),
     TrunkGroup(Vec<String>),
     /// An attribute, in events of one type or of any, shows as one of these texts.
@@ -130,6 +132,7 @@ impl Test {
             Self::CalledType(listed) => among(listed, facts.called.and_then(Number::number_type)),
             Self::Jurisdiction(listed) => among(listed, facts.jurisdiction),
             Self::International(wanted) => facts.called.is_some_and(Number::is_abroad) == *wanted,
+            Self::Authorized(wanted) => is_authorized(facts.all_events()) == *wanted,
             Self::ImpossibleDuration(wanted) => facts.has_impossible_duration == *wanted,
             Self::TrunkGroup(listed) => among(listed, facts.trunk_group.map(Key::of_trunk_group)),
             Self::Attribute(event_type, id, texts) => (facts.all_events())

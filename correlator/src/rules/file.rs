@@ -164,6 +164,7 @@ pub(super) struct Condition {
     pub called_type: Option<List<NumberType>>,
     pub jurisdiction: Option<List<Jurisdiction>>,
     pub international: Option<bool>,
+    pub authorized: Option<bool>,
     pub impossible_duration: Option<Spanned<bool>>,
     pub routing_number: Option<Names>,
     pub routing_prefix: Option<Names>,

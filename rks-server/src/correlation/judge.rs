@@ -69,6 +69,7 @@ impl Desk<'_> {
         let is_revisit =
             is_closed && work.was_open && !work.other_half_changed && !work.other_half_has_news;
         if is_revisit
+            && !call.spans_clock_step()
             && previous.as_ref().is_some_and(|previous| previous.has_times_of(call.summary()))
         {
             return Ok(Stored::Unchanged);
