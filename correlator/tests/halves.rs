@@ -12,7 +12,8 @@ use simulator::{Profile, Traffic};
 /// The BCIDs of one simulated call's halves, the originating one first, and its events.
 fn simulate(seed: u64) -> ([Bcid; 2], Vec<EventMessage>) {
     let mut profile = Profile::new(1, "2026-07-01T12:00:00Z".parse().unwrap());
-    (profile.seed, profile.standard_numbers, profile.varied_elements) = (seed, true, seed % 2 == 0);
+    (profile.seed, profile.standard_numbers, profile.varied_elements) =
+        (seed, true, seed.is_multiple_of(2));
     let bcids = Vec::from_iter(Traffic::expected(&profile).map(|record| record.bcid));
     let mut events: Vec<_> = Traffic::new(profile).map(|emission| emission.event).collect();
     // Either half may leave out the other's BCID (1.5 tables 21 and 26).

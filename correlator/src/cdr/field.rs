@@ -197,7 +197,8 @@ keys! {
     Bcid => |bcid| Key::Bytes(bcid.as_bytes());
     bool => |yes| Key::Boolean(*yes);
     u8 => |number| Key::SmallInteger((*number).into());
-    u32, i64 => |number| Key::Integer(i64::from(*number));
+    u32 => |number| Key::Integer(i64::from(*number));
+    i64 => |number| Key::Integer(*number);
     Time => |time| Key::Time(*time);
     TrunkGroup => |group| Key::Text(Key::of_trunk_group(&group.number).into());
     TerminationCause => |cause| Key::Integer(cause.code.into());

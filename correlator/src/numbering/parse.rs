@@ -93,8 +93,7 @@ pub(super) fn national_prefix(calling_code: u16) -> &'static str {
     let find = || {
         let region = LIBRARY.get_region_for_country_code(calling_code.into())?;
         let example = LIBRARY.get_example_number(region).ok()?;
-        let written =
-            LIBRARY.normalize_digits_only(&example.format_as(PhoneNumberFormat::National));
+        let written = LIBRARY.normalize_digits_only(example.format_as(PhoneNumberFormat::National));
         Some(written.strip_suffix(&example.get_national_significant_number())?.to_owned())
     };
     let slot = PREFIXES.get(usize::from(calling_code));

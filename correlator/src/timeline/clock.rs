@@ -117,7 +117,8 @@ fn place(known: &[ClockStep], own: &[Timed<'_>], has_restarted: bool) -> Vec<Pla
     let shift_ms = offsets().max().zip(offsets().min());
     let shift_ms = shift_ms.map_or(0, |(most, least)| offset_ms(most) - offset_ms(least));
     let mut placed = Vec::new();
-    let mut take = |find: &dyn Fn(&[ClockStep], &Timed<'_>, &Timed<'_>) -> Vec<ClockStep>| {
+    type Find<'f> = &'f dyn Fn(&[ClockStep], &Timed<'_>, &Timed<'_>) -> Vec<ClockStep>;
+    let mut take = |find: Find<'_>| {
         for (position, pair) in (1..).zip(own.windows(2)) {
             for step in find(&unplaced, &pair[0], &pair[1]) {
                 unplaced.retain(|other| !other.is_same(&step));
