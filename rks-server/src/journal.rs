@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Result, ensure};
 use correlator::{Source, Time};
-use em_codec::{Framing, Reader};
+use em_codec::{Framing, Note, Reader};
 
 const VERSION: u8 = 1;
 
@@ -60,6 +60,15 @@ impl<'a> Entry<'a> {
         body.extend(self.server.iter().flat_map(|server| server.port().to_be_bytes()));
         body.extend((self.bytes.len() as u32).to_be_bytes());
         body.extend_from_slice(self.bytes);
+    }
+
+    /// How many events the reconciliation must account for. Damage counts, since it becomes a
+    /// reject, and the application manager's notes do not.
+    pub fn event_count(&self) -> i64 {
+        let Content::Attributes(framing) = self.content else { return 1 };
+        let headers = (framing.events(self.bytes))
+            .map(|event| event.map_or_else(|damaged| damaged.header, |event| Some(event.header)));
+        headers.filter(|header| !header.as_ref().is_some_and(Note::is)).count() as i64
     }
 
     /// Every entry of a body.

@@ -4,6 +4,7 @@
 mod archive;
 mod attachments;
 mod backfill;
+mod clocks;
 mod commands;
 mod config;
 mod correlation;

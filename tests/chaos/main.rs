@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use fastrand::Rng;
-use simulator::Traffic;
+use simulator::{Profile, Traffic};
 
 use self::clients::Importer;
 use self::site::{Fault, Site};
@@ -37,7 +37,7 @@ struct Plan {
 fn plan(seed: u64, kinds: &[Fault], times: usize) -> Plan {
     let mut faults = kinds.repeat(times);
     Rng::with_seed(seed).shuffle(&mut faults);
-    Plan { seed, calls: 150 * faults.len() as u64, faults, acknowledges_early: false }
+    Plan { seed, calls: 100 * faults.len() as u64, faults, acknowledges_early: false }
 }
 
 #[test]
@@ -136,6 +136,18 @@ fn run(plan: &Plan) -> BTreeMap<String, u64> {
     audit::assert_billed_as_simulated(rks, &profile);
     let feed = rks.feed();
     importer.assert_has_exactly(&feed);
+    if plan.faults.contains(&Fault::Purge) {
+        assert_archives_have_every_call(&site, &profile);
+    }
     counts.insert("records".to_owned(), feed.len() as u64);
     counts
+}
+
+fn assert_archives_have_every_call(site: &Site, profile: &Profile) {
+    let mut archive = site.instances[0].command(&["archive"]);
+    harness::wait_for("the last part", || harness::output(&mut archive).status.success());
+    let empty = harness::Rks::start(&format!("{}{}", audit::BRISK, audit::US));
+    empty.cli(&["import", site.archive.path().to_str().unwrap()]);
+    empty.drain();
+    audit::assert_billed_as_simulated(&empty, profile);
 }

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use nix::sys::signal::Signal;
+use tempfile::TempDir;
 
 use crate::audit::{BRISK, US};
-use crate::harness::{Postgres, Proxy, Rks, free_port, wait_for};
+use crate::harness::{Clock, DAY_S, Postgres, Proxy, Rks, free_port, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -18,17 +19,28 @@ pub enum Fault {
     PromoteStandby,
     CutConnections,
     StallConnections,
+    /// Cancels the statements of half the backends, again and again, and ends a few.
+    CancelBackends,
+    /// One clock, or all, is years off for a moment.
+    MoveClock,
+    CrossMidnight,
+    /// Days pass, until the journal's oldest has been archived and dropped.
+    Purge,
     FillDisk,
 }
 
 impl Fault {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 11] = [
         Self::KillInstance,
         Self::FreezeInstance,
         Self::KillDatabase,
         Self::PromoteStandby,
         Self::CutConnections,
         Self::StallConnections,
+        Self::CancelBackends,
+        Self::MoveClock,
+        Self::CrossMidnight,
+        Self::Purge,
         Self::FillDisk,
     ];
 }
@@ -39,6 +51,11 @@ pub struct Site {
     paths: [[Proxy; 2]; 2],
     databases: [Postgres; 2],
     primary: usize,
+    /// Of each instance, and of the databases.
+    clocks: [Clock; 3],
+    /// How far ahead they all are when none is wrong.
+    ahead_s: i64,
+    pub archive: TempDir,
 }
 
 impl Site {
@@ -46,25 +63,33 @@ impl Site {
         let mut databases = [(); 2]
             .map(|()| Postgres::prepare(&["synchronous_standby_names=*", "wal_keep_size=256MB"]));
         databases.iter_mut().filter(|_| has_own_disks).for_each(Postgres::mount_disk);
+        let (clocks, archive) = ([(); 3].map(|()| Clock::new()), tempfile::tempdir().unwrap());
+        databases.iter_mut().for_each(|database| database.environment = clocks[2].environment());
         let [primary, standby] = &mut databases;
         primary.create();
         standby.follow(primary);
         let paths = [(); 2].map(|()| {
             databases.each_ref().map(|database| Proxy::to(([127, 0, 0, 1], database.port).into()))
         });
-        let instances = paths.each_ref().map(|own| {
-            let urls =
-                own.each_ref().map(|path| format!("postgres://rks@{}/postgres", path.address));
+        let instances = [0, 1].map(|index| {
+            let urls = paths[index]
+                .each_ref()
+                .map(|path| format!("postgres://rks@{}/postgres", path.address));
             // Their ports must outlast a restart.
             let listeners = ["radius", "http", "ftp"]
                 .map(|name| format!("[{name}]\nlisten = '127.0.0.1:{}'\n", free_port()));
             let user = "[[ftp.user]]\nname = 'cms'\npassword = 'secret'";
-            Rks::start(&format!(
-                "{BRISK}{US}[database]\nurl = {urls:?}\n{}{user}",
+            let retention =
+                format!("[retention]\nevents = '7d'\n[archive]\nfolder = {:?}\n", archive.path());
+            let mut rks = Rks::prepare(&format!(
+                "{BRISK}{US}{retention}[database]\nurl = {urls:?}\n{}{user}",
                 listeners.concat()
-            ))
+            ));
+            rks.environment = clocks[index].environment();
+            rks.resume();
+            rks
         });
-        Self { instances, paths, databases, primary: 0 }
+        Self { instances, paths, databases, primary: 0, clocks, ahead_s: 0, archive }
     }
 
     pub fn ftp_addresses(&self) -> [SocketAddr; 2] {
@@ -101,6 +126,30 @@ impl Site {
                 sleep(length * 2);
                 self.paths[victim][self.primary].stall(false);
             }
+            Fault::CancelBackends => {
+                let started = Instant::now();
+                while started.elapsed() < length / 2 {
+                    let cancel = "
+                        SELECT CASE WHEN random() < 0.05 THEN pg_terminate_backend(pid) ELSE pg_cancel_backend(pid) END
+                        FROM pg_stat_activity WHERE application_name = 'rks' AND random() < 0.5";
+                    self.databases[self.primary].sql("postgres", cancel);
+                }
+            }
+            Fault::MoveClock => {
+                let wrong = rng.choice([0..1, 1..2, 2..3, 0..3]).unwrap();
+                let error_s = rng.choice([-3650, -1, 1, 365, 3650]).unwrap() * DAY_S;
+                self.clocks[wrong].iter().for_each(|clock| clock.set(self.ahead_s + error_s));
+                // A reload starts a round of retention.
+                self.instances.iter().for_each(Rks::reload);
+                sleep(length / 2);
+                self.pass_time(0);
+            }
+            Fault::CrossMidnight => {
+                let time_of_day_s = (jiff::Timestamp::now().as_second() + self.ahead_s) % DAY_S;
+                self.pass_time((DAY_S - 1 - time_of_day_s).max(0));
+                sleep(Duration::from_millis(1500));
+            }
+            Fault::Purge => self.purge(),
             Fault::FillDisk => {
                 self.databases[self.primary].fill_disk();
                 sleep(length);
@@ -109,6 +158,31 @@ impl Site {
             }
         }
         None
+    }
+
+    /// Moves every clock forward, and so also puts a wrong one right.
+    fn pass_time(&mut self, seconds: i64) {
+        self.ahead_s += seconds;
+        self.clocks.iter().for_each(|clock| clock.set(self.ahead_s));
+    }
+
+    fn purge(&mut self) {
+        let sql = |site: &Self, query: &str| site.databases[site.primary].sql("postgres", query);
+        let oldest = sql(self, "SELECT min(day) FROM journal");
+        // A jump of the clocks counts only once another has followed it.
+        for _ in 0..3 {
+            self.pass_time(6 * DAY_S);
+            self.wait_until_ready();
+            self.instances[0].catch_up(0);
+        }
+        let is_gone = format!(
+            "SELECT NOT EXISTS (SELECT FROM journal WHERE day = nullif('{oldest}', '')::date)"
+        );
+        wait_for("the purge", || {
+            self.instances[0].reload();
+            sleep(Duration::from_millis(300));
+            sql(self, &is_gone) == "t"
+        });
     }
 
     fn strike(&mut self, fault: Fault, is_at_leader: bool, length: Duration) -> Option<Duration> {

@@ -3,13 +3,14 @@
 use std::process::Command;
 
 use em_codec::Edition;
-use serde_json::json;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::api::with_calls;
 use crate::audit::{BRISK, assert_has, calls, final_records};
 use crate::ftp::files_of;
-use crate::harness::{Rks, output, run, run_failing, wait_for};
+use crate::harness::{Postgres, Rks, output, psql_command, run, run_failing, until, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -85,6 +86,77 @@ fn an_archive_imported_into_an_empty_database_gives_the_same_records() {
         run_failing(empty.command(&["import"]).arg(&part))
             .contains("its checksum is not the manifest's")
     );
+}
+
+/// Makes a part what the first release would have written.
+fn downgrade(part: &Value) {
+    let path = std::path::Path::new(part["path"].as_str().unwrap()).join("manifest.json");
+    let mut manifest: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    manifest["version"] = 1.into();
+    for rows in manifest["journal"].as_array_mut().unwrap() {
+        rows.as_object_mut().unwrap().remove("last_sha256").unwrap();
+    }
+    std::fs::write(path, manifest.to_string()).unwrap();
+}
+
+#[test]
+fn events_that_come_after_a_restore_are_archived_though_their_numbers_repeat() {
+    for is_version_1 in [false, true] {
+        let postgres = Postgres::start(&[]);
+        let mut rks =
+            Rks::start(&format!("{}{BRISK}[archive]\nfolder = 'archive'", postgres.config()));
+        let send = |rks: &Rks, site: u8, count| {
+            let mut profile = calls(count);
+            (profile.site, profile.seed) = (site, site.into());
+            let mut delivery = Delivery::to(vec![rks.radius]);
+            // One row to an event, so that the new rows are fewer than the lost ones.
+            (delivery.batch, delivery.window) = (1, 1);
+            deliver(Traffic::new(profile), &delivery, |_| {}).unwrap();
+            rks.drain();
+        };
+        send(&rks, 0, 5);
+        rks.stop(Signal::SIGTERM);
+        let dump =
+            rks.write("dump.sql", run(Command::new("pg_dump").arg(postgres.url("postgres"))));
+        rks.resume();
+        send(&rks, 1, 20);
+        let archive = |rks: &Rks| {
+            until("the right to archive", || {
+                serde_json::from_slice::<Value>(
+                    &output(&mut rks.command(&["archive", "--json"])).stdout,
+                )
+                .ok()
+            })
+        };
+        let parts = archive(&rks);
+        parts["items"].as_array().unwrap().iter().filter(|_| is_version_1).for_each(downgrade);
+        assert_eq!(archive(&rks)["items"], json!([]));
+
+        rks.stop(Signal::SIGTERM);
+        postgres.sql("postgres", "DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+        run(psql_command(&postgres.url("postgres")).arg("-f").arg(dump));
+        rks.resume();
+        send(&rks, 2, 10);
+        assert!(!archive(&rks)["items"].as_array().unwrap().is_empty());
+        run(&mut rks.command(&["archive", "--verify"]));
+
+        let empty = Rks::start(BRISK);
+        empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
+        empty.drain();
+        assert_eq!(final_records(&empty).len(), 2 * (5 + 20 + 10));
+    }
+}
+
+#[test]
+fn a_part_without_a_checksum_of_its_rows_is_written_again_before_they_are_purged() {
+    let rks = with_calls("", 5);
+    age(&rks);
+    downgrade(&rks.cli(&["archive", "archive"])["items"][0]);
+    rks.configure(&format!("{BRISK}[archive]\nfolder = 'archive'\n[retention]\nevents = '7d'"));
+    rks.reload();
+    wait_for("the purge", || partitions(&rks) == "cdrs_20260629");
+    let part = json!({"events": Traffic::new(calls(5)).count(), "result": "verified"});
+    assert_has(&rks.cli(&["archive", "--verify"])["items"], json!([part, part]));
 }
 
 #[test]

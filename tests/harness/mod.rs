@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each program that includes this uses a part of it")]
 
 mod browser;
+mod clock;
 mod freeradius;
 mod postgres;
 mod proxy;
@@ -17,8 +18,8 @@ use nix::unistd::Pid;
 
 #[allow(unused_imports, reason = "as above")]
 pub use self::{
-    browser::Browser, freeradius::FreeRadius, postgres::Postgres, postgres::hold,
-    postgres::psql_command, proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
+    browser::Browser, clock::Clock, clock::DAY_S, freeradius::FreeRadius, postgres::Postgres,
+    postgres::hold, postgres::psql_command, proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
 };
 
 /// Generous, since tests share two cores. Nothing waits this long unless it has failed.

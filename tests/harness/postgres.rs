@@ -18,6 +18,8 @@ pub struct Postgres {
     home: PathBuf,
     pub port: u16,
     settings: Vec<String>,
+    /// For the server.
+    pub environment: Vec<(&'static str, PathBuf)>,
     server: Option<Child>,
     /// The process in whose namespace a disk of its own is mounted.
     disk: Option<Background>,
@@ -41,6 +43,7 @@ impl Postgres {
             folder,
             port: free_port(),
             settings,
+            environment: Vec::new(),
             server: None,
             disk: None,
         }
@@ -147,7 +150,8 @@ impl Postgres {
             .arg("-D")
             .arg(self.home.join("data"))
             .args(["-h", "127.0.0.1", "-k", "", "-p", &self.port.to_string()])
-            .args(&self.settings);
+            .args(&self.settings)
+            .envs(self.environment.clone());
         self.server = Some(command.stderr(log).spawn().unwrap());
     }
 

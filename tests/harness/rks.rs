@@ -23,6 +23,8 @@ pub struct Rks {
     /// Everything that `server.json` says.
     pub addresses: Value,
     pub token: String,
+    /// For the server.
+    pub environment: Vec<(&'static str, PathBuf)>,
     agent: ureq::Agent,
 }
 
@@ -72,6 +74,7 @@ impl Rks {
             radius: ([0; 4], 0).into(),
             addresses: Value::Null,
             token: String::new(),
+            environment: Vec::new(),
             agent: agent.build().into(),
         };
         rks.configure(config);
@@ -118,6 +121,7 @@ impl Rks {
 
     pub fn launch(&mut self, mut command: Command) {
         let _ = std::fs::remove_file(self.path("data/server.json"));
+        command.envs(self.environment.clone());
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         self.process = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
         let addresses = until("rks to start", || {

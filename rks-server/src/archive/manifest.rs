@@ -14,7 +14,8 @@ use crate::store::retention::Day;
 
 pub const MANIFEST: &str = "manifest.json";
 
-const VERSION: u32 = 1;
+/// Version 2 added `last_sha256`.
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -22,7 +23,7 @@ pub struct Manifest {
     /// The day on which these events arrived, in UTC.
     pub day: String,
     pub database: String,
-    created_at: Time,
+    pub created_at: Time,
     pub journal: Vec<Rows>,
     /// In all the event-message files, duplicates included.
     pub events: u64,
@@ -37,6 +38,9 @@ pub struct Rows {
     pub stream: i64,
     pub first: i64,
     pub last: i64,
+    /// Of the last row. A restored database gives the same numbers to other rows, but one stream
+    /// has one writer, so a row that is still the same vouches for those before it.
+    pub last_sha256: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,7 +71,10 @@ impl Manifest {
         let path = part.join(MANIFEST);
         let read = || -> Result<Self> {
             let manifest: Self = serde_json::from_slice(&std::fs::read(&path)?)?;
-            ensure!(manifest.version == VERSION, "it was written by a later release of rks");
+            ensure!(
+                (1..=VERSION).contains(&manifest.version),
+                "it was written by a later release of rks"
+            );
             let is_local = |listing: &Listing| {
                 Path::new(&listing.name).file_name() == Some(listing.name.as_ref())
             };

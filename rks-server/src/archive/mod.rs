@@ -18,9 +18,19 @@ pub use self::purge::keep_house;
 use crate::config::Settings;
 use crate::correlation::Screen;
 use crate::journal::Entry;
-use crate::store::retention::{Day, Extent, Keeper};
+use crate::store::journal::Extent;
+use crate::store::retention::{Day, Keeper};
 use crate::store::wait_for;
 use crate::store::{files, journal};
+
+/// When a part of version 1, which has no checksum of its rows, is taken to hold them.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proof {
+    /// If it was made after they were stored. That spares an upgrade from archiving everything again.
+    ByTime,
+    /// Never. Rows that are about to be dropped are archived again.
+    ByChecksum,
+}
 
 /// Archives what is new of one day. Gives the new part, unless there was nothing.
 /// It blocks, so it belongs on a thread of its own.
@@ -28,10 +38,12 @@ pub fn archive_day(
     keeper: &mut Keeper,
     folder: &Path,
     day: Day,
+    proof: Proof,
     settings: &Settings,
 ) -> Result<Option<(PathBuf, Manifest)>> {
     let parts = parts_of(folder, day)?;
-    let (done, extent) = (covered(&parts, keeper), wait_for(keeper.extent(day))?);
+    let done = covered(&parts, keeper, day, proof)?;
+    let extent = wait_for(journal::extent(&mut keeper.connection, day))?;
     if covers(&done, &extent) {
         return Ok(None);
     }
@@ -43,13 +55,14 @@ pub fn archive_day(
         while reached < last {
             let (batches, _) =
                 wait_for(journal::read(&mut keeper.connection, day, stream, reached, 4 << 20))?;
-            reached = batches.last().context("the journal has lost rows")?.number();
             for batch in &batches {
                 add_row(&mut part, keeper, batch.body(), settings)?;
             }
-        }
-        if reached > start {
-            part.cover(stream, start + 1, reached);
+            let newest = batches.last().context("the journal has lost rows")?;
+            reached = newest.number();
+            if reached >= last {
+                part.cover(stream, start + 1, newest);
+            }
         }
     }
     part.finish().map(Some)
@@ -101,20 +114,32 @@ fn parts_of(folder: &Path, day: Day) -> Result<Vec<(PathBuf, Manifest)>> {
     parts.into_iter().map(|part| Manifest::read(&part).map(|manifest| (part, manifest))).collect()
 }
 
-/// How far each stream is archived without a break. A part that has been taken away leaves one.
-fn covered(parts: &[(PathBuf, Manifest)], keeper: &Keeper) -> Extent {
-    let own = parts
-        .iter()
-        .map(|(_, manifest)| manifest)
-        .filter(|manifest| manifest.database == keeper.identity);
+/// How far each stream's present rows are archived without a break. A part that has been taken
+/// away leaves a break, and so does one whose rows a restore has replaced.
+fn covered(
+    parts: &[(PathBuf, Manifest)],
+    keeper: &mut Keeper,
+    day: Day,
+    proof: Proof,
+) -> Result<Extent> {
     let mut extent = Extent::new();
-    for rows in own.flat_map(|manifest| &manifest.journal) {
-        let reached = extent.entry(rows.stream).or_default();
-        if rows.first <= *reached + 1 {
-            *reached = rows.last.max(*reached);
+    for (_, manifest) in parts.iter().filter(|(_, manifest)| manifest.database == keeper.identity) {
+        for rows in &manifest.journal {
+            let reached = extent.entry(rows.stream).or_default();
+            if !(rows.first.saturating_sub(1)..rows.last).contains(reached) {
+                continue;
+            }
+            let last = wait_for(journal::row(&mut keeper.connection, day, rows.stream, rows.last))?;
+            let is_same = last.is_some_and(|last| match &rows.last_sha256 {
+                Some(sha256) => last.sha256() == *sha256,
+                None => proof == Proof::ByTime && last.stored_at() <= manifest.created_at,
+            });
+            if is_same {
+                *reached = rows.last;
+            }
         }
     }
-    extent
+    Ok(extent)
 }
 
 fn covers(done: &Extent, wanted: &Extent) -> bool {

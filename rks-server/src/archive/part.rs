@@ -17,6 +17,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::manifest::{Listing, MANIFEST, Manifest, Rows};
+use crate::store::journal::Batch;
 use crate::store::rejects::Reject;
 
 /// A file's header counts its events, so they are gathered before it is written. When all the
@@ -29,6 +30,8 @@ type Origin = (ElementId, Option<IpAddr>, FileFormat);
 pub(super) struct Part {
     day_folder: PathBuf,
     draft: PathBuf,
+    /// How many of `day_folder` and its parents may not be on the disk yet.
+    new_folders: usize,
     manifest: Manifest,
     open: BTreeMap<Origin, (FileHeader, Vec<u8>)>,
     open_bytes: usize,
@@ -41,12 +44,15 @@ impl Part {
         if draft.exists() {
             std::fs::remove_dir_all(&draft)?;
         }
+        let new_folders =
+            day_folder.ancestors().take_while(|folder| !folder.exists()).count().max(1);
         // Subscribers' calls are not for every user of the machine.
         let created = DirBuilder::new().recursive(true).mode(0o750).create(&draft);
         created.with_context(|| format!("cannot create {}", draft.display()))?;
         Ok(Self {
             day_folder: day_folder.to_owned(),
             draft,
+            new_folders,
             manifest,
             open: BTreeMap::new(),
             open_bytes: 0,
@@ -55,8 +61,9 @@ impl Part {
     }
 
     /// Notes which of a stream's rows are in this part.
-    pub fn cover(&mut self, stream: i64, first: i64, last: i64) {
-        self.manifest.journal.push(Rows { stream, first, last });
+    pub fn cover(&mut self, stream: i64, first: i64, last: &Batch) {
+        let last_sha256 = Some(last.sha256());
+        self.manifest.journal.push(Rows { stream, first, last: last.number(), last_sha256 });
     }
 
     pub fn add(&mut self, event: Result<Received, Box<Reject>>) -> Result<()> {
@@ -89,7 +96,7 @@ impl Part {
         let last = names.filter_map(|name| name.to_str()?.parse::<u32>().ok()).max().unwrap_or(0);
         let path = self.day_folder.join(format!("{:04}", last + 1));
         std::fs::rename(&self.draft, &path)?;
-        for folder in self.day_folder.ancestors().take(2) {
+        for folder in self.day_folder.ancestors().take(self.new_folders + 1) {
             File::open(folder)?.sync_all()?;
         }
         Ok((path, self.manifest))

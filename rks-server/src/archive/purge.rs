@@ -1,21 +1,25 @@
-//! Archives on schedule, and drops the partitions whose time is up.
+//! The server's regular maintenance: it makes partitions ahead, counts the journal, archives on
+//! schedule, and drops the partitions whose time is up.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use correlator::Period;
+use anyhow::{Context, Result, bail, ensure};
+use correlator::{Period, Time};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::{archive_day, covered, covers, parts_of};
+use super::{Proof, archive_day, covered, covers, parts_of};
+use crate::clocks::Clocks;
 use crate::config::{Live, Settings};
 use crate::metrics::Metrics;
-use crate::store::Store;
 use crate::store::retention::{Day, Keeper};
-use crate::store::wait_for;
+use crate::store::{Store, journal, partitions, wait_for};
 
 const PAUSE: Duration = Duration::from_secs(600);
+
+/// The journal is counted in turns of this length, so that a replay can take one in between.
+const COUNT_TIME: Duration = Duration::from_secs(5);
 
 /// Does a round at start, after each reload, and every ten minutes. Never returns.
 pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
@@ -25,18 +29,16 @@ pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
         let every = settings.archive.every.as_ref().map(|every| Duration::from(*every.get_ref()));
         let is_archive_due =
             every.is_some_and(|every| archived_at.is_none_or(|at| at.elapsed() >= every));
-        if is_archive_due || settings.retention.events().is_some() {
-            let started = Instant::now();
-            match round(store, settings, is_archive_due).await {
-                Ok(()) if is_archive_due => archived_at = Some(started),
-                Ok(()) => {}
-                Err(error) => {
-                    metrics.housekeeping_failures.inc();
-                    warn!(
-                        "archiving or purging has stopped short, and will be tried again: {}",
-                        crate::describe(&error)
-                    );
-                }
+        let started = Instant::now();
+        match round(store, settings, is_archive_due).await {
+            Ok(()) if is_archive_due => archived_at = Some(started),
+            Ok(()) => {}
+            Err(error) => {
+                metrics.housekeeping_failures.inc();
+                warn!(
+                    "maintenance has stopped short, and will be tried again: {}",
+                    crate::describe(&error)
+                );
             }
         }
         let pause = every.map_or(PAUSE, |every| every.clamp(Duration::from_secs(1), PAUSE));
@@ -51,50 +53,70 @@ async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> 
     let Some(mut keeper) = store.keeper().await? else { return Ok(()) };
     // The statistics read the feed too, and must have seen what is about to go.
     while settings.retention.cdrs().is_some() && !store.roll_up_stats().await? {}
+    let unread = count_journal(store).await;
     let work = move || {
+        // Neither this failure nor the count's keeps anything from being archived.
+        let added = wait_for(partitions::add_ahead(&mut keeper.connection));
         let days = wait_for(keeper.days())?;
         if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
             for day in &days {
-                if let Some((path, manifest)) = archive_day(&mut keeper, folder, *day, &settings)? {
+                let part = archive_day(&mut keeper, folder, *day, Proof::ByTime, &settings)?;
+                if let Some((path, manifest)) = part {
                     info!(events = manifest.events, "archived {}", path.display());
                 }
             }
         }
-        for day in
-            days.into_iter().filter(|day| is_past(Day(day.0 + 1), settings.retention.events()))
-        {
+        let unread = unread.context("cannot count the journal")?;
+        let clocks = wait_for(partitions::clocks(&mut keeper.connection))?;
+        for day in expired(days, 1, settings.retention.events(), clocks) {
             purge_day(&mut keeper, day, &settings)
                 .with_context(|| format!("the events of {day} are kept"))?;
         }
-        wait_for(purge_weeks(&mut keeper, &settings))
+        wait_for(purge_weeks(&mut keeper, &settings, clocks))?;
+        ensure!(
+            unread == 0,
+            "{unread} events in the journal were never read: the reconciliation gives their days, and `rks replay` recovers them"
+        );
+        added.context("cannot make the next days' partitions")
     };
     tokio::task::spawn_blocking(work).await?
 }
 
+/// Gives the number of events that were never read.
+async fn count_journal(store: &Store) -> Result<i64> {
+    loop {
+        if let Some(mut counter) = store.journal_counter(COUNT_TIME).await?
+            && counter.count(COUNT_TIME).await?
+        {
+            return counter.unread(Time::default()..=jiff::Timestamp::MAX.into()).await;
+        }
+    }
+}
+
 fn purge_day(keeper: &mut Keeper, day: Day, settings: &Settings) -> Result<()> {
-    ensure!(wait_for(keeper.is_finished(day))?, "they are not all correlated");
+    if let Some(reason) = wait_for(keeper.reason_to_keep_day(day))? {
+        bail!("{reason}");
+    }
+    let extent = wait_for(journal::extent(&mut keeper.connection, day))?;
     if let Some(folder) = &settings.archive.folder {
-        archive_day(keeper, folder, day, settings)?;
+        archive_day(keeper, folder, day, Proof::ByChecksum, settings)?;
         let parts = parts_of(folder, day)?;
         parts.iter().try_for_each(|(path, manifest)| manifest.verify(path))?;
-        ensure!(
-            covers(&covered(&parts, keeper), &wait_for(keeper.extent(day))?),
-            "their archive is not whole"
-        );
+        let archived = covered(&parts, keeper, day, Proof::ByChecksum)?;
+        ensure!(covers(&archived, &extent), "their archive is not whole");
     }
-    wait_for(keeper.drop_day(day))?;
+    wait_for(keeper.drop_day(day, &extent))?;
     info!("purged the events of {day}");
     Ok(())
 }
 
 /// Oldest first, so that the feed loses only its start. The week's events have gone before it,
 /// and so are archived.
-async fn purge_weeks(keeper: &mut Keeper, settings: &Settings) -> Result<()> {
+async fn purge_weeks(keeper: &mut Keeper, settings: &Settings, clocks: Clocks) -> Result<()> {
     let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
     let weeks = keeper.weeks().await?;
-    for week in weeks.into_iter().filter(|week| is_past(Day(week.0 + 7), settings.retention.cdrs()))
-    {
+    for week in expired(weeks, 7, settings.retention.cdrs(), clocks) {
         if let Some(reason) = keeper.reason_to_keep(week, &exports).await? {
             warn!("the records of the week from {week} are kept past their time: {reason}");
             break;
@@ -105,6 +127,15 @@ async fn purge_weeks(keeper: &mut Keeper, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-fn is_past(end: Day, retention: Option<Period>) -> bool {
-    retention.is_some_and(|retention| end.start().plus_ms(retention.ms()) <= crate::now())
+/// Of partitions that are `days` long, those that are past their time by every clock.
+fn expired(mut firsts: Vec<Day>, days: i32, retention: Option<Period>, clocks: Clocks) -> Vec<Day> {
+    let Some(retention) = retention else { return Vec::new() };
+    let expiry = |first: &Day| Day(first.0 + days).start().plus_ms(retention.ms());
+    let kept = firsts.split_off(firsts.partition_point(|first| expiry(first) <= clocks.earliest()));
+    // Clocks always differ a little, and by a whole outage for a week after one.
+    let latest = clocks.host.max(clocks.database).plus_ms(-2 * 86_400_000);
+    if let Some(first) = kept.first().filter(|first| expiry(first) <= latest) {
+        warn!("the data from {first} on is kept, since the clocks disagree on its age: {clocks}");
+    }
+    firsts
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::Local;
 use super::output;
-use crate::archive::{self, MANIFEST, Manifest};
+use crate::archive::{self, MANIFEST, Manifest, Proof};
 use crate::config::Config;
 use crate::embedded;
 use crate::store::retention::Day;
@@ -85,7 +85,8 @@ impl Archive {
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
         for day in wait_for(keeper.days())?.into_iter().filter(|day| wanted.contains(day)) {
-            let made = archive::archive_day(&mut keeper, folder, day, &config.settings)?;
+            let made =
+                archive::archive_day(&mut keeper, folder, day, Proof::ByTime, &config.settings)?;
             parts.extend(made.map(|(path, _)| path));
         }
         Ok(parts)

@@ -40,10 +40,11 @@ impl Replay {
         let mut request =
             json!({"from": self.from, "to": to, "dry_run": self.dry_run, "too_old": self.too_old});
         let (mut examined, mut revised, mut released, mut kept) = (0, 0, 0, Vec::new());
-        let mut same_bill = 0;
+        let (mut same_bill, mut recovered) = (0, 0);
         loop {
             let mut page = client.post("/v1/replay", &request)?;
             examined += page["examined"].as_u64().unwrap_or(0);
+            recovered += page["recovered"].as_u64().unwrap_or(0);
             for difference in page["items"].as_array_mut().map(std::mem::take).unwrap_or_default() {
                 revised += u64::from(!difference["revision"].is_null());
                 released += difference["released"].as_u64().unwrap_or(0);
@@ -63,7 +64,7 @@ impl Replay {
         if self.json {
             let dry_run = self.dry_run;
             return output::print_json(
-                &json!({"dry_run": dry_run, "examined": examined, "revised": revised, "billing_changed": revised - same_bill, "released": released, "items": kept}),
+                &json!({"dry_run": dry_run, "examined": examined, "revised": revised, "billing_changed": revised - same_bill, "released": released, "recovered": recovered, "items": kept}),
             );
         }
         let (would, end) =
@@ -72,6 +73,13 @@ impl Replay {
             stdout(),
             "{examined} calls examined, {revised} {would}revised, {released} rejects {would}released.{end}"
         )?;
+        if recovered > 0 {
+            let when = if self.dry_run { "would be" } else { "are now being" };
+            writeln!(
+                stdout(),
+                "{recovered} events in the journal were never read, and {when} correlated."
+            )?;
+        }
         if same_bill > 0 && !self.all {
             writeln!(
                 stdout(),

@@ -31,8 +31,9 @@ pub async fn run(
 ) -> Result<Outcome> {
     let mut ledger = Ledger::lock(connection).await?;
     ledger.use_numbering(&settings.numbering).await?;
-    let now = ledger.now;
-    let unread = journal::take_unread(ledger.connection(), now, budget).await?;
+    ledger.leave_future_week().await?;
+    let (now, clocks) = (ledger.now, ledger.clocks);
+    let unread = journal::take_unread(ledger.connection(), clocks, budget).await?;
     unread.live.iter().for_each(|batch| ledger.clock.advance(batch.stored_at()));
     ledger.clock.advance(unread.horizon);
     let batches =

@@ -2,8 +2,9 @@
 //! that live traffic gets its turn in between.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use correlator::{Change, Time};
 use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,9 @@ use crate::store::replay::Cursor;
 use crate::store::{Store, files};
 
 const CALLS_PER_PAGE: usize = 1000;
+
+/// How long to wait for a count of the journal, and to spend on one.
+const COUNT_TIME: Duration = Duration::from_secs(15);
 
 /// What to replay.
 #[derive(Deserialize, ToSchema)]
@@ -46,6 +50,9 @@ pub struct Page {
     next: Option<String>,
     /// How many calls this page looked at.
     examined: usize,
+    /// On the first page: the events that arrived on the range's days and were never read from the
+    /// journal. They are now being correlated, behind live traffic.
+    recovered: i64,
 }
 
 /// What a replay does to one call.
@@ -64,6 +71,7 @@ pub struct Difference {
 }
 
 pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Result<Page> {
+    let recovered = if request.after.is_none() { recover(store, request).await? } else { 0 };
     let cursor = request.after.unwrap_or(Cursor::Rejects(None));
     let (bcids, next) =
         store.calls_to_replay((request.from, request.to), cursor, CALLS_PER_PAGE).await?;
@@ -104,5 +112,18 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
         items: differences.into_iter().map(named).collect(),
         next: next.map(|cursor| cursor.to_string()),
         examined: bcids.len(),
+        recovered,
     })
+}
+
+/// Has the journal's unread events read, and gives their number.
+async fn recover(store: &Store, request: &Request) -> Result<i64> {
+    let counter = store.journal_counter(COUNT_TIME).await?;
+    let mut counter = counter.context("the journal is being counted; try again")?;
+    counter.count(COUNT_TIME).await?;
+    let unread = counter.unread(request.from..=request.to).await?;
+    if unread > 0 && !request.dry_run {
+        counter.reopen(request.from..=request.to).await?;
+    }
+    Ok(unread)
 }

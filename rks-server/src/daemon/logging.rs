@@ -1,8 +1,10 @@
 use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::prelude::*;
 
 use crate::config::{Log, LogFormat, LogLevel};
+use crate::store::commit::warning_layer;
 
 /// Logs to standard error. `RUST_LOG` overrides the level.
 pub(super) fn init(log: Log) {
@@ -20,13 +22,14 @@ pub(super) fn init(log: Log) {
         .into_iter()
         .flat_map(str::parse)
         .fold(filter, EnvFilter::add_directive);
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     // A closed standard error must not take the server down with it.
-    let logger = logger.log_internal_errors(false);
-    match log.format {
+    let logger =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let logger = match log.format {
         LogFormat::Text => {
-            logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init()
+            logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed()
         }
-        LogFormat::Json => logger.json().flatten_event(true).init(),
-    }
+        LogFormat::Json => logger.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(logger.with_filter(filter)).with(warning_layer()).init();
 }

@@ -74,7 +74,7 @@ impl Uploads {
         input: impl AsyncRead + Send + Unpin + 'static,
     ) -> Result<File> {
         let _place = self.places.acquire().await?;
-        let (writer, id) = Writer::open_for_file(&self.store, &transfer, crate::now()).await?;
+        let (writer, id) = Writer::open_for_file(&self.store, &transfer).await?;
         let (this, input) = (self.clone(), SyncIoBridge::new(input));
         let work = move || Journalling::new(&this, writer, id, &transfer).run(input);
         let file = tokio::task::spawn_blocking(work).await??;

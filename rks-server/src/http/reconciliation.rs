@@ -1,5 +1,7 @@
 //! The daily reconciliation of events.
 
+use std::time::Duration;
+
 use axum::Json;
 use correlator::Time;
 use serde::Deserialize;
@@ -9,6 +11,8 @@ use super::page::Page;
 use super::params::{self, Params};
 use super::{Problem, State};
 use crate::store::books::Reconciliation;
+
+const COUNT_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -30,6 +34,10 @@ pub(super) async fn reconciliation(
     Params(asked): Params<DayParams>,
 ) -> Result<Json<Page<Reconciliation>>, Problem> {
     let limit = params::page_size(asked.limit)?;
+    // The journal is counted every ten minutes anyway. As a rule this brings that up to date.
+    if let Some(mut counter) = api.store.journal_counter(COUNT_TIME).await? {
+        counter.count(COUNT_TIME).await?;
+    }
     let days = api.store.reconciliation(asked.after, limit + 1).await?;
     Ok(Json(Page::cut(days, limit, |last| last.day.clone())))
 }

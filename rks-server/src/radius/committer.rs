@@ -31,6 +31,8 @@ pub(super) struct Committer<'a> {
     not_stored: Counter,
     /// When the present outage was last logged.
     complained_at: Option<Instant>,
+    /// The last events that could not be stored, during an outage.
+    refused_body: Vec<u8>,
 }
 
 impl<'a> Committer<'a> {
@@ -51,6 +53,7 @@ impl<'a> Committer<'a> {
             answered,
             not_stored,
             complained_at: None,
+            refused_body: Vec::new(),
         }
     }
 
@@ -84,10 +87,14 @@ impl<'a> Committer<'a> {
                     crate::describe(&failure)
                 );
             }
+            if !batch.body.is_empty() {
+                self.refused_body = std::mem::take(&mut batch.body);
+            }
             batch.clear();
             return tokio::time::sleep(PAUSE).await;
         }
         if self.complained_at.take().is_some() {
+            self.refused_body = Vec::new();
             info!("events are being stored again");
         }
         if !batch.body.is_empty() {
@@ -106,18 +113,26 @@ impl<'a> Committer<'a> {
 
     /// The writer is put back only after a success, so a failure or a deadline drops it.
     async fn store(&mut self, body: &[u8]) -> Result<()> {
-        let now = crate::now();
-        if let Some(mut writer) = self.writer.take().filter(|writer| writer.is_current(now))
-            && writer.append(body).await.is_ok()
+        if let Some(mut writer) = self.writer.take().filter(Writer::is_current)
+            && self.append(&mut writer, body).await.is_ok()
         {
             self.writer = Some(writer);
             return Ok(());
         }
         // The old connection may have died while idle. If it stored the row after all, the
         // second copy is only a duplicate.
-        let mut writer = Writer::open(&self.store, now).await?;
-        writer.append(body).await?;
+        let mut writer = Writer::open(&self.store).await?;
+        self.append(&mut writer, body).await?;
         self.writer = Some(writer);
         Ok(())
+    }
+
+    /// A batch of probes has no body. It would get through while a full disk refuses every event,
+    /// so it tries the last body that was refused.
+    async fn append(&self, writer: &mut Writer, body: &[u8]) -> Result<()> {
+        if body.is_empty() && !self.refused_body.is_empty() {
+            writer.try_append(&self.refused_body).await?;
+        }
+        writer.append(body).await
     }
 }

@@ -136,12 +136,12 @@ impl Store {
     }
 
     /// Claims the next alert that is due for the webhook. If the claimer dies, it is due again in
-    /// half a minute.
+    /// half a minute. A time that is far off was set by a wrong clock.
     pub async fn claim_alert(&self) -> Result<Option<Alert>> {
         let query = sqlx::query_as(
             "UPDATE alerts SET deliver_at = now() + interval '30 seconds' WHERE id = (
-                 SELECT id FROM alerts WHERE deliver_at <= now() ORDER BY deliver_at, id LIMIT 1
-                 FOR UPDATE SKIP LOCKED)
+                 SELECT id FROM alerts WHERE deliver_at <= now() OR deliver_at > now() + interval '1 hour'
+                 ORDER BY deliver_at, id LIMIT 1 FOR UPDATE SKIP LOCKED)
              RETURNING *",
         );
         Ok(query.fetch_optional(&self.pool).await?)

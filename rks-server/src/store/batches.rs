@@ -80,10 +80,11 @@ impl Store {
         Ok(query.bind(limit as i64).fetch_all(&self.pool).await?)
     }
 
-    /// The profiles that have a batch to deliver, and whether it is time to try.
+    /// The profiles that have a batch to deliver, and whether it is time to try. A time that is
+    /// far off was set by a wrong clock.
     pub async fn undelivered(&self) -> Result<Vec<(String, bool)>> {
         let query = "
-            SELECT profile, bool_and(coalesce(retry_at <= now(), true)) FROM batches
+            SELECT profile, bool_and(coalesce(retry_at NOT BETWEEN now() AND now() + interval '1 hour', true)) FROM batches
             WHERE delivered_at IS NULL GROUP BY profile";
         Ok(sqlx::query_as(query).fetch_all(&self.pool).await?)
     }

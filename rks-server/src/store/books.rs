@@ -55,8 +55,8 @@ impl Postings {
     }
 }
 
-/// Where the events that arrived on one day are now. What was received is counted as the journal
-/// is read, and the rest as calls are written, so a difference would show an event that went astray.
+/// Where the events that arrived on one day are now. What was received is counted in the journal,
+/// and the rest as calls are written, so a difference would show an event that went astray.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Reconciliation {
     /// In UTC.
@@ -70,6 +70,8 @@ pub struct Reconciliation {
     pub no_cdr: i64,
     /// `received` less all the others. It should be 0.
     pub difference: i64,
+    /// The part of the difference that is in the journal and was never read. A replay recovers it.
+    pub unread: i64,
 }
 
 impl Ledger<'_> {
@@ -116,9 +118,13 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<Reconciliation>> {
         let query = sqlx::query_as(
-            "SELECT to_char(day, 'YYYY-MM-DD') AS day, received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr,
-                    received - in_cdrs - in_open_calls - duplicates - rejects - no_cdr AS difference
-             FROM books WHERE books.day < coalesce($1, 'infinity') ORDER BY books.day DESC LIMIT $2",
+            "SELECT to_char(day, 'YYYY-MM-DD') AS day, received + unread AS received, in_cdrs, in_open_calls, duplicates, rejects, no_cdr,
+                    received + unread - in_cdrs - in_open_calls - duplicates - rejects - no_cdr AS difference, unread
+             FROM (SELECT day, coalesce(received, 0) AS received, coalesce(in_cdrs, 0) AS in_cdrs,
+                          coalesce(in_open_calls, 0) AS in_open_calls, coalesce(duplicates, 0) AS duplicates,
+                          coalesce(rejects, 0) AS rejects, coalesce(no_cdr, 0) AS no_cdr, coalesce(unread, 0) AS unread
+                   FROM books FULL JOIN (SELECT day, unread FROM journal_days WHERE unread > 0) AS journal USING (day)) AS days
+             WHERE days.day < coalesce($1, 'infinity') ORDER BY days.day DESC LIMIT $2",
         );
         Ok(query.bind(before.map(Day::of)).bind(limit as i64).fetch_all(&self.pool).await?)
     }

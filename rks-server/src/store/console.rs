@@ -71,7 +71,9 @@ impl Store {
                     (SELECT count(*) FROM (SELECT outcome, started_at FROM files ORDER BY id DESC LIMIT $1) AS t
                      WHERE outcome NOT IN ('stored', 'receiving') AND started_at > now() - interval '1 day') AS refused_files,
                     (SELECT count(*) FROM batches WHERE delivered_at IS NULL AND last_error IS NOT NULL) AS undelivered_batches,
-                    (SELECT count(*) FROM books WHERE received <> in_cdrs + in_open_calls + duplicates + rejects + no_cdr) AS unbalanced_days",
+                    (SELECT count(*) FROM (
+                         SELECT day FROM books WHERE received <> in_cdrs + in_open_calls + duplicates + rejects + no_cdr
+                         UNION SELECT day FROM journal_days WHERE unread > 0) AS days) AS unbalanced_days",
         );
         Ok(query.bind(Troubles::MOST).fetch_one(&self.pool).await?)
     }

@@ -1,13 +1,19 @@
 //! The journal: written a batch to a commit, and read in the order of commit.
 
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use correlator::Time;
+use sha2::{Digest, Sha256};
 use sqlx::postgres::PgRow;
 use sqlx::{Connection as _, FromRow, Row};
 
+use super::commit::confirmed;
 use super::files::{self, Ending, File};
 use super::types::{At, Day};
-use super::{Connection, Store};
+use super::{Connection, Store, partitions};
+use crate::clocks::Clocks;
 use crate::config::Size;
 use crate::files::Transfer;
 
@@ -18,72 +24,126 @@ pub struct Writer {
     pub(super) day: Day,
     pub(super) stream: i64,
     pub(super) written: i64,
+    /// By this host's clock, which need not agree with `day`.
+    opened_on: Day,
+    day_ends_at: Instant,
 }
+
+/// Stores `$4` as row `$3` of stream `$2`. If the correlator has closed the stream, the subquery
+/// gives null, which the table refuses.
+const APPEND: &str = "
+    INSERT INTO journal (day, stream, number, size, body)
+    VALUES ($1, (SELECT stream FROM journal_writers WHERE stream = $2 FOR KEY SHARE), $3, length($4), $4)";
 
 impl Writer {
     /// A stream of live traffic.
-    pub async fn open(store: &Store, now: Time) -> Result<Self> {
-        let (mut connection, day) = (store.connect().await?, Day::of(now));
-        let stream = add_stream(&mut connection, day, None).await?;
-        Ok(Self { connection, day, stream, written: 0 })
+    pub async fn open(store: &Store) -> Result<Self> {
+        let mut writer = Self::connect(store).await?;
+        writer.stream = add_stream(&mut writer.connection, writer.day, None).await?;
+        Ok(writer)
     }
 
     /// A stream for one file, and the file's number in the transfer log.
-    pub async fn open_for_file(
-        store: &Store,
-        transfer: &Transfer,
-        now: Time,
-    ) -> Result<(Self, i64)> {
-        let (mut connection, day) = (store.connect().await?, Day::of(now));
-        let mut transaction = connection.begin().await?;
+    pub async fn open_for_file(store: &Store, transfer: &Transfer) -> Result<(Self, i64)> {
+        let mut writer = Self::connect(store).await?;
+        let mut transaction = writer.connection.begin().await?;
         let file = files::begin(&mut transaction, transfer).await?;
-        let stream = add_stream(&mut transaction, day, Some(file)).await?;
+        writer.stream = add_stream(&mut transaction, writer.day, Some(file)).await?;
         transaction.commit().await?;
-        Ok((Self { connection, day, stream, written: 0 }, file))
+        Ok((writer, file))
+    }
+
+    async fn connect(store: &Store) -> Result<Self> {
+        let mut connection = store.connect().await?;
+        // A backend must give up before its caller does, or each retry would leave one behind.
+        sqlx::raw_sql("SET lock_timeout = '3s'").execute(&mut connection).await?;
+        let clocks = partitions::clocks(&mut connection).await?;
+        let (now, opened_on) = (clocks.for_new_data(), Day::of(clocks.host));
+        let day = Day::of(now);
+        let left = Duration::from_millis(Day(day.0 + 1).start().ms_since(now).unsigned_abs());
+        partitions::add_day(&mut connection, day).await?;
+        let day_ends_at = Instant::now() + left;
+        Ok(Self { connection, day, stream: 0, written: 0, opened_on, day_ends_at })
     }
 
     /// A stream belongs to one day, and so to one partition.
-    pub fn is_current(&self, now: Time) -> bool {
-        self.day == Day::of(now)
+    pub fn is_current(&self) -> bool {
+        self.opened_on == Day::of(crate::now()) && Instant::now() < self.day_ends_at
     }
 
-    /// Commits one row. An empty body stores nothing, and still fails if a row could not be stored.
+    /// Commits one row. An empty body stores nothing, and still fails if nothing can be committed.
     pub async fn append(&mut self, body: &[u8]) -> Result<()> {
-        let stored = sqlx::query(
-            "INSERT INTO journal (day, stream, number, size, body)
-             SELECT $1, $2, $3, length($4), $4 WHERE length($4) > 0",
-        )
-        .bind(self.day)
-        .bind(self.stream)
-        .bind(self.written + 1)
-        .bind(body)
-        .execute(&mut self.connection)
-        .await?;
-        if body.is_empty() {
+        let query = match body {
             // Only a commit that has logged something waits for the disk, and for the standby.
-            let mark = sqlx::query("SELECT pg_logical_emit_message(true, 'rks', '')");
-            mark.execute(&mut self.connection).await?;
-        }
-        self.written += stored.rows_affected() as i64;
+            [] => sqlx::query("SELECT pg_logical_emit_message(true, 'rks', '')"),
+            _ => sqlx::query(APPEND)
+                .bind(self.day)
+                .bind(self.stream)
+                .bind(self.written + 1)
+                .bind(body),
+        };
+        confirmed(async { Ok(query.execute(&mut self.connection).await?) }).await?;
+        self.written += i64::from(!body.is_empty());
         Ok(())
+    }
+
+    /// Writes a row and rolls it back, to learn whether there is room for it.
+    pub async fn try_append(&mut self, body: &[u8]) -> Result<()> {
+        let query = sqlx::query(APPEND).bind(self.day).bind(self.stream).bind(self.written + 1);
+        let mut transaction = self.connection.begin().await?;
+        query.bind(body).execute(&mut *transaction).await?;
+        Ok(transaction.rollback().await?)
     }
 
     /// Enters how a file ended, and closes its stream.
     pub async fn finish_file(mut self, file: i64, ending: &Ending, quota: Size) -> Result<File> {
-        let file = files::finish(&mut self.connection, file, ending, quota).await?;
+        let file = confirmed(files::finish(&mut self.connection, file, ending, quota)).await?;
         self.connection.close().await?;
         Ok(file)
     }
 }
 
 async fn add_stream(connection: &mut Connection, day: Day, file: Option<i64>) -> Result<i64> {
-    sqlx::query("SELECT add_partition('journal', $1, 1)")
-        .bind(day)
-        .execute(&mut *connection)
-        .await?;
     // The lock lasts as long as the connection, and tells the reader that more may come.
-    let query = "INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id, pg_advisory_lock(-id)";
+    let query = "
+        WITH stream AS (INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id)
+        INSERT INTO journal_writers SELECT id FROM stream RETURNING stream, pg_advisory_lock(-stream)";
     Ok(sqlx::query_scalar(query).bind(day).bind(file).fetch_one(connection).await?)
+}
+
+/// The days that have a partition, oldest first.
+pub async fn days(connection: &mut Connection) -> Result<Vec<Day>> {
+    let query = sqlx::query_scalar("SELECT first FROM partitions('journal') ORDER BY 1");
+    Ok(query.fetch_all(connection).await?)
+}
+
+/// The last row of each stream of one day.
+pub type Extent = BTreeMap<i64, i64>;
+
+/// Hops from each stream's last row to the next stream's, and so reads none of the rest.
+pub async fn extent(connection: &mut Connection, day: Day) -> Result<Extent> {
+    let query = "
+        WITH RECURSIVE last AS (
+            (SELECT stream, number FROM journal WHERE day = $1 ORDER BY stream DESC, number DESC LIMIT 1)
+            UNION ALL
+            SELECT earlier.* FROM last, LATERAL (
+                SELECT stream, number FROM journal WHERE day = $1 AND stream < last.stream
+                ORDER BY stream DESC, number DESC LIMIT 1) AS earlier)
+        SELECT * FROM last";
+    Ok(sqlx::query_as(query).bind(day).fetch_all(connection).await?.into_iter().collect())
+}
+
+/// One row, if it exists.
+pub async fn row(
+    connection: &mut Connection,
+    day: Day,
+    stream: i64,
+    number: i64,
+) -> Result<Option<Batch>> {
+    let query = sqlx::query(
+        "SELECT number, stored_at, body FROM journal WHERE (day, stream, number) = ($1, $2, $3)",
+    );
+    Ok(query.bind(day).bind(stream).bind(number).fetch_optional(connection).await?.map(Batch))
 }
 
 /// One row of the journal.
@@ -101,13 +161,19 @@ impl Batch {
     pub fn body(&self) -> &[u8] {
         self.0.get("body")
     }
+
+    /// Tells it from a row that was given the same stream and number after a restore.
+    pub fn sha256(&self) -> String {
+        let stored_at = self.stored_at().unix_ms().to_be_bytes();
+        hex::encode(Sha256::new().chain_update(stored_at).chain_update(self.body()).finalize())
+    }
 }
 
 /// What the correlator has not seen.
 pub struct Unread {
     /// Live traffic, oldest first.
     pub live: Vec<Batch>,
-    /// Parts of files, the most urgent first.
+    /// Parts of files, the most urgent first, and of streams that are being read again.
     pub filed: Vec<Batch>,
     /// All live traffic that was stored before this time is here or has been read.
     pub horizon: Time,
@@ -122,20 +188,27 @@ struct Stream {
     id: i64,
     day: Day,
     read_to: i64,
-    /// Its writer has gone, and a later statement sees all that it wrote.
+    /// It takes no more rows, and a later statement sees all that it has.
     is_closed: bool,
 }
 
 /// Reads about `budget` bytes of each live stream, then files if the live traffic leaves room,
 /// and moves the cursors.
-pub async fn take_unread(connection: &mut Connection, now: Time, budget: i64) -> Result<Unread> {
+pub async fn take_unread(
+    connection: &mut Connection,
+    clocks: Clocks,
+    budget: i64,
+) -> Result<Unread> {
     const LIVE: &str = "
-        SELECT id, day, read_to, pg_try_advisory_xact_lock(-id) AS is_closed FROM journal_streams WHERE file IS NULL";
+        SELECT id, day, read_to, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed
+        FROM journal_streams WHERE file IS NULL AND reopened_at IS NULL";
     const FILED: &str = "
-        SELECT *, pg_try_advisory_xact_lock(-id) AS is_closed FROM (
-            SELECT stream.id, day, read_to FROM journal_streams AS stream JOIN files ON files.id = file
-            ORDER BY priority DESC, stream.id LIMIT 256) AS first";
+        SELECT *, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed FROM (
+            SELECT stream.id, day, read_to FROM journal_streams AS stream LEFT JOIN files ON files.id = file
+            WHERE file IS NOT NULL OR reopened_at IS NOT NULL
+            ORDER BY priority DESC NULLS LAST, stream.id LIMIT 256) AS first";
 
+    close_streams(connection, clocks).await?;
     let mut fetched = Vec::new();
     for stream in sqlx::query_as::<_, Stream>(LIVE).fetch_all(&mut *connection).await? {
         fetched
@@ -147,7 +220,7 @@ pub async fn take_unread(connection: &mut Connection, now: Time, budget: i64) ->
     let mut unread = Unread {
         live: Vec::new(),
         filed: Vec::new(),
-        horizon: horizon.unwrap_or(now),
+        horizon: horizon.unwrap_or(clocks.database),
         is_cut: horizon.is_some(),
         backlog_since: None,
     };
@@ -179,13 +252,26 @@ pub async fn take_unread(connection: &mut Connection, now: Time, budget: i64) ->
         unread.filed.append(&mut batches);
     }
     if !streams.is_empty() {
-        let oldest = "SELECT min(started_at) FROM journal_streams JOIN files ON files.id = file";
+        let oldest = "SELECT min(coalesce(started_at, reopened_at)) FROM journal_streams LEFT JOIN files ON files.id = file";
         unread.backlog_since = sqlx::query_scalar::<_, Option<At>>(oldest)
             .fetch_one(connection)
             .await?
             .map(Time::from);
     }
     Ok(unread)
+}
+
+/// Closes the streams whose writers have gone, and those that an idle or frozen writer has kept long
+/// past their day. One that is being written to just now is left for the next pass.
+async fn close_streams(connection: &mut Connection, clocks: Clocks) -> Result<()> {
+    let query = sqlx::query(
+        "DELETE FROM journal_writers WHERE stream = ANY(ARRAY(
+             SELECT stream FROM journal_writers
+             WHERE (SELECT day FROM journal_streams WHERE id = stream) < $1 OR pg_try_advisory_xact_lock(-stream)
+             FOR UPDATE SKIP LOCKED))",
+    );
+    let oldest_kept = Day(Day::of(clocks.earliest()).0 - 2);
+    Ok(query.bind(oldest_kept).execute(connection).await.map(drop)?)
 }
 
 /// About `budget` bytes of a stream from after a row, and whether there may be more.

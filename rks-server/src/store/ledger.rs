@@ -5,7 +5,8 @@ use correlator::{Digest, FeedHead, ServiceClock, Time};
 use sqlx::{Connection as _, Postgres, Transaction};
 
 use super::types::{At, Day};
-use super::{Connection, Store};
+use super::{Connection, Store, partitions};
+use crate::clocks::{Clocks, Confirmed};
 
 /// Tries to become the one instance that correlates, for as long as this connection lasts.
 ///
@@ -34,7 +35,10 @@ pub struct Ledger<'c> {
     transaction: Transaction<'c, Postgres>,
     /// The database's clock, which all instances share.
     pub now: Time,
+    pub clocks: Clocks,
     pub clock: ServiceClock,
+    /// As they were when it began.
+    stored_clocks: (ServiceClock, Confirmed),
     pub head: FeedHead,
     /// An older event may belong to a call that has been purged.
     pub purged_before: Option<Time>,
@@ -43,6 +47,22 @@ pub struct Ledger<'c> {
     pub(super) open_calls: i64,
     /// The summary of the numbering plans that the last pass worked with.
     pub(super) numbering: Option<String>,
+}
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    now: At,
+    reached: At,
+    clock_ms: i64,
+    confirmed_time: Option<At>,
+    clock_jumped_ms: i64,
+    week: Option<Day>,
+    position: i64,
+    digest: [u8; 32],
+    open_calls: i64,
+    purged_before: Option<At>,
+    books_since: Option<At>,
+    numbering: Option<String>,
 }
 
 impl<'c> Ledger<'c> {
@@ -59,35 +79,36 @@ impl<'c> Ledger<'c> {
                  SELECT pg_advisory_xact_lock_shared(4491, 4)",
             )
             .await?;
-        type Row =
-            (At, At, i64, Option<Day>, i64, [u8; 32], i64, Option<At>, Option<At>, Option<String>);
-        let (now, reached, clock_ms, stored_week, position, digest, open_calls, purged_before, books_since, numbering): Row =
-            sqlx::query_as(
-                "SELECT clock_timestamp(), reached, clock_ms, week, position, digest, open_calls, purged_before, books_since,
-                    (SELECT numbering FROM backfill)
+        let row: Row = sqlx::query_as(
+            "SELECT clock_timestamp() AS now, reached, clock_ms, confirmed_time, clock_jumped_ms, week, position, digest,
+                    open_calls, purged_before, books_since, (SELECT numbering FROM backfill)
              FROM correlator FOR UPDATE",
-            )
-            .fetch_one(&mut *transaction)
-            .await?;
+        )
+        .fetch_one(&mut *transaction)
+        .await?;
+        let clocks = Clocks::read(row.now.0, row.confirmed_time.map(Time::from));
+        // Without a confirmed time there is none to defend, so the count starts at this reading.
+        let reached = if row.confirmed_time.is_some() { row.reached.0 } else { clocks.confirmed };
+        let counted_from = ServiceClock::new(reached, row.clock_ms);
+        let jumped_ms = row.confirmed_time.map_or(row.clock_ms, |_| row.clock_jumped_ms);
 
         // The week never goes back, so that dropping old weeks removes a prefix of the feed.
-        let week = Day::of(now.0).week().max(stored_week.unwrap_or(Day(0)));
-        if Some(week) != stored_week {
-            sqlx::query("SELECT add_partition('cdrs', $1, 7), add_partition('call_links', $1, 7)")
-                .bind(week)
-                .execute(&mut *transaction)
-                .await?;
+        let week = Day::of(clocks.for_new_data()).week().max(row.week.unwrap_or(Day(0)));
+        if Some(week) != row.week {
+            partitions::add_week(&mut transaction, week).await?;
         }
         Ok(Self {
             transaction,
-            now: now.0,
-            clock: ServiceClock::new(reached.0, clock_ms),
-            head: FeedHead { position, digest: Digest(digest) },
-            purged_before: purged_before.map(Time::from),
-            books_since: books_since.map(Time::from),
+            now: row.now.0,
+            clocks,
+            clock: ServiceClock::new(row.reached.0, row.clock_ms),
+            stored_clocks: (counted_from, Confirmed { time: clocks.confirmed, jumped_ms }),
+            head: FeedHead { position: row.position, digest: Digest(row.digest) },
+            purged_before: row.purged_before.map(Time::from),
+            books_since: row.books_since.map(Time::from),
             week,
-            open_calls,
-            numbering,
+            open_calls: row.open_calls,
+            numbering: row.numbering,
         })
     }
 
@@ -96,9 +117,12 @@ impl<'c> Ledger<'c> {
     }
 
     pub async fn commit(mut self) -> Result<()> {
+        let (before, mut confirmed) = self.stored_clocks;
+        confirmed.follow(before, self.clock);
         sqlx::query(
             "UPDATE correlator
-             SET reached = $1, clock_ms = $2, week = $3, position = $4, digest = $5, open_calls = $6",
+             SET reached = $1, clock_ms = $2, week = $3, position = $4, digest = $5, open_calls = $6,
+                 confirmed_time = $7, clock_jumped_ms = $8",
         )
         .bind(At(self.clock.reached()))
         .bind(self.clock.elapsed_ms())
@@ -106,6 +130,8 @@ impl<'c> Ledger<'c> {
         .bind(self.head.position)
         .bind(self.head.digest.0)
         .bind(self.open_calls)
+        .bind(At(confirmed.time))
+        .bind(confirmed.jumped_ms)
         .execute(&mut *self.transaction)
         .await?;
         self.transaction.commit().await.context("cannot commit")
@@ -132,7 +158,7 @@ impl Store {
     pub async fn progress(&self) -> Result<Progress> {
         let query = "
             SELECT position, purged_to, open_calls,
-                   (SELECT count(file) FROM journal_streams) AS files_waiting,
+                   (SELECT count(file) + count(reopened_at) FROM journal_streams) AS files_waiting,
                    greatest(0, extract(epoch FROM clock_timestamp() - reached) * 1000)::bigint AS lag_ms
             FROM correlator";
         Ok(sqlx::query_as(query).fetch_one(&self.pool).await?)

@@ -166,8 +166,8 @@ impl Store {
     ) -> Result<Vec<Pending>> {
         let query = sqlx::query(
             "UPDATE profile_pushes SET due_at = now() + $2 * interval '1 ms' WHERE ctid = ANY(ARRAY(
-                 SELECT ctid FROM profile_pushes WHERE peer = $1 AND due_at <= now() ORDER BY due_at LIMIT $3
-                 FOR UPDATE SKIP LOCKED))
+                 SELECT ctid FROM profile_pushes WHERE peer = $1 AND (due_at <= now() OR due_at > now() + interval '1 day')
+                 ORDER BY due_at LIMIT $3 FOR UPDATE SKIP LOCKED))
              RETURNING realm, address::text AS network, change, CASE WHEN released IS NOT NULL THEN freed_at END AS freed_at",
         );
         let rows =

@@ -1,14 +1,12 @@
 //! What archiving and purging need: the partitions, what is in them, and their removal.
 
-use std::collections::BTreeMap;
-
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use correlator::Time;
 
 use super::ledger::Ledger;
 use super::types::At;
 pub use super::types::Day;
-use super::{Connection, Store};
+use super::{Connection, Store, journal};
 
 /// A connection with the sole right to archive and purge, for as long as it lasts.
 pub struct Keeper {
@@ -17,18 +15,19 @@ pub struct Keeper {
     pub identity: String,
 }
 
-/// The last row of each stream of one day.
-pub type Extent = BTreeMap<i64, i64>;
-
 impl Store {
     /// Gives `None` if another instance, or `rks archive`, is at work.
     pub async fn keeper(&self) -> Result<Option<Keeper>> {
         let mut connection = self.connect().await?;
-        let query = sqlx::query_scalar(
-            "SELECT identity FROM correlator WHERE pg_try_advisory_lock(4491, 3)",
-        );
-        let identity =
-            super::in_time(async { Ok(query.fetch_optional(&mut connection).await?) }).await?;
+        let lock = async {
+            // An instance that has frozen must give the right up, but reading a day's archive back
+            // leaves the session idle for long.
+            let settings = "SET idle_session_timeout = '6h'; SET lock_timeout = '2s'";
+            sqlx::raw_sql(settings).execute(&mut connection).await?;
+            let query = "SELECT identity FROM correlator WHERE pg_try_advisory_lock(4491, 3)";
+            Ok(sqlx::query_scalar(query).fetch_optional(&mut connection).await?)
+        };
+        let identity = super::in_time(lock).await?;
         Ok(identity.map(|identity| Keeper { connection, identity }))
     }
 }
@@ -36,9 +35,7 @@ impl Store {
 impl Keeper {
     /// The days of the journal, oldest first.
     pub async fn days(&mut self) -> Result<Vec<Day>> {
-        Ok(sqlx::query_scalar("SELECT first FROM partitions('journal') ORDER BY 1")
-            .fetch_all(&mut self.connection)
-            .await?)
+        journal::days(&mut self.connection).await
     }
 
     /// The weeks of the feed, oldest first.
@@ -48,37 +45,25 @@ impl Keeper {
             .await?)
     }
 
-    /// Hops from each stream's last row to the next stream's, and so reads none of the rest.
-    pub async fn extent(&mut self, day: Day) -> Result<Extent> {
+    /// Why a day of the journal must stay for now, if it must.
+    pub async fn reason_to_keep_day(&mut self, day: Day) -> Result<Option<String>> {
         let query = "
-            WITH RECURSIVE last AS (
-                (SELECT stream, number FROM journal WHERE day = $1 ORDER BY stream DESC, number DESC LIMIT 1)
-                UNION ALL
-                SELECT earlier.* FROM last, LATERAL (
-                    SELECT stream, number FROM journal WHERE day = $1 AND stream < last.stream
-                    ORDER BY stream DESC, number DESC LIMIT 1) AS earlier)
-            SELECT * FROM last";
-        Ok(sqlx::query_as(query)
-            .bind(day)
-            .fetch_all(&mut self.connection)
-            .await?
-            .into_iter()
-            .collect())
+            SELECT 'they are not all correlated' WHERE EXISTS (SELECT FROM journal_streams WHERE day = $1)
+            UNION ALL
+            SELECT 'some were never read, and `rks replay` recovers those' FROM journal_counts AS stream, journal_days
+            WHERE stream.day = $1 AND unread > 0 AND journal_days.day BETWEEN first_day AND last_day";
+        Ok(sqlx::query_scalar(query).bind(day).fetch_optional(&mut self.connection).await?)
     }
 
-    /// Whether nothing more can be written to a day, and the correlator has read it all.
-    pub async fn is_finished(&mut self, day: Day) -> Result<bool> {
-        let query =
-            sqlx::query_scalar("SELECT NOT EXISTS (SELECT FROM journal_streams WHERE day = $1)");
-        Ok(query.bind(day).fetch_one(&mut self.connection).await?)
-    }
-
-    pub async fn drop_day(&mut self, day: Day) -> Result<()> {
+    /// `extent` is what the caller has found fit to go.
+    pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
         let mut ledger = lock_briefly(&mut self.connection).await?;
-        sqlx::query("SELECT drop_partition('journal', $1)")
-            .bind(day)
-            .execute(ledger.connection())
-            .await?;
+        let is_unchanged = journal::extent(ledger.connection(), day).await? == *extent;
+        ensure!(is_unchanged, "more have been stored meanwhile");
+        let query = sqlx::query("DELETE FROM journal_counts WHERE day = $1");
+        query.bind(day).execute(ledger.connection()).await?;
+        let query = sqlx::query("SELECT drop_partition('journal', $1)");
+        query.bind(day).execute(ledger.connection()).await?;
         ledger.commit().await
     }
 
@@ -144,6 +129,8 @@ async fn reason_to_keep(
     exports: &[&str],
 ) -> Result<Option<String>> {
     let query = "
+        SELECT 'new records still go there' FROM correlator WHERE week <= $1
+        UNION ALL
         SELECT 'a call that is still open has its last revision there' WHERE EXISTS (
             SELECT FROM open_calls JOIN cdrs USING (bcid) WHERE published AND week = $1 AND latest AND wake_ms IS NOT NULL)
         UNION ALL

@@ -11,6 +11,7 @@ use pam::Session;
 use sqlx::postgres::PgRow;
 use sqlx::{QueryBuilder, Row};
 
+use super::commit::confirmed;
 use super::journal::Writer;
 use super::types::At;
 use super::{Connection, Store};
@@ -78,8 +79,8 @@ impl SessionReader {
 pub struct SessionWriter(Writer);
 
 impl SessionWriter {
-    pub async fn open(store: &Store, run: i32, now: Time) -> Result<Self> {
-        let mut writer = Writer::open(store, now).await?;
+    pub async fn open(store: &Store, run: i32) -> Result<Self> {
+        let mut writer = Writer::open(store).await?;
         sqlx::raw_sql(BY_INDEX).execute(&mut writer.connection).await?;
         // It tells other instances that this one may have gates that are not stored yet.
         let lock = sqlx::query("SELECT pg_advisory_lock_shared(4492, $1)");
@@ -87,8 +88,8 @@ impl SessionWriter {
         Ok(Self(writer))
     }
 
-    pub fn is_current(&self, now: Time) -> bool {
-        self.0.is_current(now)
+    pub fn is_current(&self) -> bool {
+        self.0.is_current()
     }
 
     /// Gives the IDs of the changes that took effect. Repeating a write does no harm.
@@ -117,7 +118,8 @@ impl SessionWriter {
                 RETURNING held.id
             ), noted AS (
                 INSERT INTO journal (day, stream, number, size, body)
-                SELECT $10, $11, $12, length($13), $13 WHERE length($13) > 0
+                SELECT $10, (SELECT stream FROM journal_writers WHERE stream = $11 FOR KEY SHARE), $12, length($13), $13
+                WHERE length($13) > 0
             )
             TABLE added UNION ALL TABLE changed UNION ALL TABLE removed";
         macro_rules! column {
@@ -128,8 +130,8 @@ impl SessionWriter {
                     .collect::<Vec<_>>()
             };
         }
-        let Writer { connection, day, stream, written } = &mut self.0;
-        let done = sqlx::query_scalar(WRITE)
+        let Writer { connection, day, stream, written, .. } = &mut self.0;
+        let query = sqlx::query_scalar(WRITE)
             .bind(changes.iter().map(|change| change.id.as_str()).collect::<Vec<_>>())
             .bind(changes.iter().map(|change| change.expected).collect::<Vec<_>>())
             .bind(changes.iter().map(|change| change.stamp).collect::<Vec<_>>())
@@ -142,9 +144,8 @@ impl SessionWriter {
             .bind(*day)
             .bind(*stream)
             .bind(*written + 1)
-            .bind(notes)
-            .fetch_all(connection)
-            .await?;
+            .bind(notes);
+        let done = confirmed(async { Ok(query.fetch_all(connection).await?) }).await?;
         *written += i64::from(!notes.is_empty());
         Ok(done)
     }

@@ -37,6 +37,9 @@ pub(super) async fn page(
     let day_rows = days.into_iter().map(|day| {
         let verdict = match day.difference {
             0 => badge(Tone::Good, "Balances"),
+            _ if day.unread > 0 => {
+                badge(Tone::Bad, &format!("{} never read: replay this day", count(day.unread)))
+            }
             difference => badge(Tone::Bad, &format!("Out by {}", count(difference))),
         };
         let [in_cdrs, in_open_calls, duplicates, rejects, no_cdr] =

@@ -185,9 +185,9 @@ impl Vault {
             // Two instances that lock rows in one order cannot deadlock.
             errands.sort_unstable_by(|(a, _), (b, _)| a.id.cmp(&b.id));
             let changes: Vec<_> = errands.iter().map(|(change, _)| change).collect();
-            let (notes, now) = (self.memory().take_notes(), crate::now());
-            writer.take_if(|writer: &mut SessionWriter| !writer.is_current(now));
-            let open = SessionWriter::open(&self.shared.store, self.run, now);
+            let notes = self.memory().take_notes();
+            writer.take_if(|writer: &mut SessionWriter| !writer.is_current());
+            let open = SessionWriter::open(&self.shared.store, self.run);
             let write = async |writer: &mut SessionWriter| writer.write(&changes, &notes).await;
             match shuttle::trip(self.deadline, &mut writer, open, write).await {
                 Ok(done) => {
