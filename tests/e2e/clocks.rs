@@ -90,17 +90,18 @@ fn a_wrong_clock_purges_nothing_and_leaves_no_trace_in_the_weeks() {
 #[test]
 fn an_analyze_that_is_held_open_across_midnight_stops_nothing() {
     let clock = Clock::new();
+    clock.set(-10 * DAY_S);
     let postgres = postgres_on(&clock);
     let rks = rks_on(&clock, &postgres, "");
     let is_ahead = "SELECT max(first) >= current_date + 2 FROM partitions('journal')";
     wait_for("the next days' partitions", || postgres.sql("postgres", is_ahead) == "t");
     let _analyze = hold(&postgres.url("postgres"), "ANALYZE journal, cdrs, call_links; SELECT 1");
-    clock.set(DAY_S);
-    send_calls(&rks, 0, 0);
+    clock.set(-9 * DAY_S);
+    send_calls(&rks, 0, -9);
     wait_for_position(&rks, 20);
 
     // With no partition for the day nothing can be stored, but no backend is left waiting.
-    clock.set(10 * DAY_S);
+    clock.set(0);
     let (wire, events) = (Wire::to(&rks), Network::modern().call("A"));
     wait_for("a lock wait to be given up", || {
         wire.post(&wire.request(&events));

@@ -1,4 +1,7 @@
 //! A wall clock that a test can move, through libfaketime.
+//!
+//! A signal handler that interrupts a wait sees the true time. PostgreSQL's own time-outs therefore
+//! come early while the clock is behind, and not at all while it is ahead.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
