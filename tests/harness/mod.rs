@@ -4,6 +4,7 @@
 
 mod browser;
 mod freeradius;
+pub mod pgbouncer;
 mod postgres;
 mod proxy;
 mod rks;

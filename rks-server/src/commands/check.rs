@@ -1,14 +1,17 @@
 use std::io::{Write, stdout};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use correlator::Rules;
 use serde_json::json;
 
 use super::output;
 use crate::config::{self, Config};
-use crate::store;
+use crate::daemon::DataDir;
+use crate::embedded;
+use crate::store::checks::{Finding, Level};
+use crate::store::{self, Store};
 
 #[derive(Args)]
 pub(super) struct Check {
@@ -23,6 +26,12 @@ pub(super) struct Check {
     /// Print the built-in rules, as a start for your own
     #[arg(long)]
     print_rules: bool,
+    /// Connect to the database as the server would, and report what is unsafe or slow
+    #[arg(long, conflicts_with_all = ["rules", "print_rules"])]
+    database: bool,
+    /// With --database: the data directory of the embedded database
+    #[arg(long, env = "RKS_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -35,6 +44,9 @@ impl Check {
         }
         let path = self.file.or(self.config);
         let mut config = Config::load(path.as_deref())?;
+        if self.database {
+            return check_database(config, self.data_dir, self.json);
+        }
         if let Some(path) = &self.rules {
             config.settings.rules =
                 Rules::parse(&config::read_text(path)?).map_err(config::in_file(path))?;
@@ -85,4 +97,39 @@ impl Check {
         warnings.iter().try_for_each(|warning| writeln!(out, "Warning: {warning}."))?;
         Ok(out.flush()?)
     }
+}
+
+fn check_database(config: Config, data_dir: Option<PathBuf>, json: bool) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let findings = runtime.block_on(async {
+        if !config.databases.is_empty() {
+            return anyhow::Ok(Store::attach(&config.databases)?.check(None).await);
+        }
+        let data_dir = DataDir::new(data_dir.or(config.data_dir.clone()))?;
+        let (options, _socket_folder) = embedded::attach(data_dir.path())?;
+        Ok(Store::attach(&[options])?.check(Some(data_dir.path())).await)
+    })?;
+    let failed = findings.iter().filter(|finding| finding.level == Level::Unsafe);
+    let failed: Vec<_> = failed.map(|finding| finding.check).collect();
+    let warnings = config.settings.url_warnings;
+    let printed = if json {
+        let report = json!({"safe": failed.is_empty(), "checks": findings, "warnings": warnings});
+        output::print_json(&report)
+    } else {
+        print_findings(&findings, &warnings)
+    };
+    // The verdict comes first, since a closed pipe alone would exit with 0.
+    ensure!(failed.is_empty(), "the database failed these checks: {}", failed.join(", "));
+    printed
+}
+
+fn print_findings(findings: &[Finding], warnings: &[String]) -> Result<()> {
+    let mut out = output::table();
+    for finding in findings {
+        let [level, detail] = [json!(finding.level), json!(finding.detail)];
+        writeln!(out, "{}\t{}\t{}", output::text(&level), finding.check, output::text(&detail))?;
+        finding.remedy.iter().try_for_each(|remedy| writeln!(out, "\t\tRemedy: {remedy}"))?;
+    }
+    warnings.iter().try_for_each(|warning| writeln!(out, "Warning: {warning}."))?;
+    Ok(out.flush()?)
 }

@@ -76,14 +76,16 @@ impl Target {
         let config = config
             .timeout_connect(Some(Duration::from_secs(5)))
             .timeout_recv_response(Some(Duration::from_secs(660)));
-        let config = match self.url {
-            Some(_) => config.tls_config(Trust::load(self.ca_file.as_deref())?.for_http()),
+        let agent = match self.url {
+            Some(_) => Trust::load(self.ca_file.as_deref())?.http_agent(config.build())?,
             // The address is this machine's own, and a certificate seldom names it.
             None => config
                 .proxy(None)
-                .tls_config(TlsConfig::builder().disable_verification(true).build()),
+                .tls_config(TlsConfig::builder().disable_verification(true).build())
+                .build()
+                .into(),
         };
-        Ok(Client { agent: config.build().into(), url, token })
+        Ok(Client { agent, url, token })
     }
 }
 

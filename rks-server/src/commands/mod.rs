@@ -39,7 +39,7 @@ pub struct Cli {
 enum Command {
     /// Run the server
     Serve(Serve),
-    /// Check a configuration and its rules
+    /// Check a configuration and its rules, or its database
     Check(check::Check),
     /// Show how a running server is doing
     Status(status::Status),

@@ -1,5 +1,6 @@
 //! The configuration file. Every key is optional, and an unknown one is an error.
 
+mod database;
 mod elements;
 mod export;
 mod fraud;
@@ -11,12 +12,13 @@ mod secret;
 mod size;
 mod text;
 mod tls;
+mod trust;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use correlator::toml_file::{self, List, Mistake};
 use correlator::{ClockSteps, Period, Rules, TimerSettings};
 use em_codec::radius::RetransmitIds;
@@ -34,7 +36,7 @@ use self::retention::{Archive, Retention};
 pub use self::secret::Secret;
 pub use self::size::Size;
 pub use self::text::{decode_text, read_text};
-pub use self::tls::Trust;
+pub use self::trust::{Trust, certificate_advice};
 
 /// The settings that SIGHUP replaces, as each part of the server sees them.
 pub type Live = tokio::sync::watch::Receiver<Arc<Settings>>;
@@ -67,6 +69,8 @@ pub struct Settings {
     pub exports: Vec<Arc<crate::export::Profile>>,
     pub fraud: Fraud,
     pub pam: Option<Arc<Pam>>,
+    /// About the database's URLs.
+    pub url_warnings: Vec<String>,
 }
 
 impl Settings {
@@ -76,7 +80,7 @@ impl Settings {
 
     /// What is valid, and probably not what the operator wants.
     pub fn warnings(&self) -> Vec<String> {
-        let mut all = Vec::new();
+        let mut all = self.url_warnings.clone();
         if self.rules.is_empty_file() {
             all.push("the rules file is empty, so only the built-in rules apply".to_owned());
         }
@@ -102,7 +106,7 @@ impl Settings {
 #[serde(default, deny_unknown_fields)]
 struct File {
     data_dir: Option<PathBuf>,
-    database: Database,
+    database: database::Section,
     radius: Radius,
     http: Http,
     log: Log,
@@ -116,13 +120,6 @@ struct File {
     export: Vec<Spanned<export::Section>>,
     fraud: fraud::Section,
     pam: Option<pam::Section>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Database {
-    url: Option<Spanned<List<Secret>>>,
-    bin_dir: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -258,9 +255,10 @@ impl Config {
         let ftp = file.ftp.clone().unwrap_or_default();
         let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
         let mut numbering = file.numbering.load(&text).map_err(in_file(path))?;
+        let (databases, url_warnings) = file.database.load(path, &text)?;
         Ok(Self {
             data_dir: file.data_dir.as_ref().map(beside),
-            databases: file.database.servers(path, &text)?,
+            databases,
             postgres_bin: file.database.bin_dir.as_ref().map(beside),
             radius_listen: file.radius.listen.0,
             http: file.http,
@@ -284,6 +282,7 @@ impl Config {
                     folder: file.archive.folder.as_ref().map(beside),
                     ..file.archive
                 },
+                url_warnings,
             },
             fixed,
         })
@@ -303,20 +302,6 @@ impl Config {
 
     pub fn fixed(&self) -> toml::Table {
         self.fixed.clone()
-    }
-}
-
-impl Database {
-    fn servers(&self, path: &Path, text: &str) -> Result<Vec<PgConnectOptions>> {
-        let Some(urls) = &self.url else {
-            let url = std::env::var("DATABASE_URL").ok().filter(|url| !url.is_empty());
-            return url
-                .map(|url| parse_url(&url.into()).context("DATABASE_URL"))
-                .into_iter()
-                .collect();
-        };
-        let servers: Result<Vec<_>> = urls.get_ref().0.iter().map(parse_url).collect();
-        servers.map_err(|error| in_file(path)(Mistake::at(text, urls.span(), error.to_string())))
     }
 }
 
@@ -350,12 +335,4 @@ fn beside(file: &Path, relative: &Path) -> PathBuf {
 /// Puts the file's name before a mistake's line.
 pub fn in_file(path: &Path) -> impl Fn(Mistake) -> anyhow::Error {
     move |mistake| anyhow!("{}, {mistake}", path.display())
-}
-
-/// The library's own error could quote the password.
-fn parse_url(url: &Secret) -> Result<PgConnectOptions> {
-    let is_postgres =
-        ["postgres://", "postgresql://"].iter().any(|scheme| url.expose().starts_with(scheme));
-    let options = url.expose().parse().ok().filter(|_| is_postgres);
-    options.context("the database URL must look like postgres://user:password@host:5432/name")
 }

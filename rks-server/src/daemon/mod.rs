@@ -61,7 +61,11 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
             if let Some(cluster) = &mut embedded {
                 cluster.start().await?;
             }
-            open_store(&databases).await
+            let store = open_store(&databases).await?;
+            if embedded.is_some() {
+                store.check_disk(data_dir.path()).await?.log();
+            }
+            anyhow::Ok(store)
         };
         let Some(store) = stop.run_until_cancelled(opening).await.transpose()? else {
             return Ok(());

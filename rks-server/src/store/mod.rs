@@ -7,6 +7,7 @@ pub mod batches;
 pub mod books;
 pub mod calls;
 pub mod changes;
+pub mod checks;
 pub mod clock_steps;
 mod conditions;
 pub mod console;
@@ -27,36 +28,35 @@ pub mod rejects;
 pub mod replay;
 pub mod retention;
 pub mod search;
+mod session;
 pub mod sessions;
 pub mod stats;
+mod transport;
 mod types;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use sqlx::migrate::MigrateError;
 use sqlx::postgres::PgConnectOptions;
-use sqlx::{ConnectOptions, Connection as _};
+use sqlx::{ConnectOptions, Connection as _, Executor};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
+use self::checks::Finding;
 use self::pool::Pool;
+use self::session::{NotPrimary, Session};
+use self::transport::Transport;
 
 pub type Connection = sqlx::PgConnection;
-
-/// Column compression and `idle_session_timeout` came with this version.
-const OLDEST_POSTGRESQL: i32 = 14;
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 
 /// Enough to store the largest batch file.
 const CHORE_DEADLINE: Duration = Duration::from_secs(300);
-
-#[derive(Debug, thiserror::Error)]
-#[error("it is a standby, and not the primary")]
-struct Standby;
 
 /// The database. Clones share one pool.
 #[derive(Clone)]
@@ -66,24 +66,47 @@ pub struct Store {
     primary: watch::Sender<usize>,
     /// For queries. Writers hold connections of their own, so no reader can starve them.
     pool: Pool,
+    /// Whether the last connection had to do without TLS, so that the log says so once.
+    has_fallen_back: Arc<AtomicBool>,
+}
+
+/// A new connection to the primary, and what was learnt in making it.
+struct Primary {
+    connection: Connection,
+    transport: Transport,
+    session: Session,
 }
 
 impl Store {
     /// The primary among `servers`, as it is. Nothing is connected yet.
     pub fn attach(servers: &[PgConnectOptions]) -> Result<Self> {
         let named = |server: &PgConnectOptions| {
-            server.clone().application_name("rks").disable_statement_logging()
+            // PgBouncer refuses this setting in the start-up message.
+            let server = server.clone().extra_float_digits(None);
+            server.application_name("rks").disable_statement_logging()
         };
         let servers: Arc<[_]> = servers.iter().map(named).collect();
-        let pool = Pool::new(servers.first().context("no database is configured")?.clone());
-        Ok(Self { servers, primary: watch::Sender::new(0), pool })
+        let first = servers.first().context("no database is configured")?;
+        let pool = Pool::new(first.clone(), pool::CONNECTIONS);
+        Ok(Self { servers, primary: watch::Sender::new(0), pool, has_fallen_back: Arc::default() })
     }
 
-    /// Connects to the primary among `servers`, and brings the schema up to date.
+    /// Connects to the primary among `servers`, checks it, and brings the schema up to date.
     pub async fn open(servers: &[PgConnectOptions]) -> Result<Self> {
-        let store = Self::attach(servers)?;
-        let mut connection = store.connect().await?;
-        in_time(check_server(&mut connection)).await?;
+        let mut store = Self::attach(servers)?;
+        let mut primary = store.find_primary().await?;
+        if primary.session.is_pooled {
+            store.pool =
+                Pool::new(primary.transport.options.clone(), pool::CONNECTIONS_BEHIND_POOLER);
+        }
+        store.has_fallen_back.store(primary.transport.fallback.is_some(), Ordering::Relaxed);
+        for finding in checks::run(&mut primary).await? {
+            ensure!(!finding.prevents_start(), finding);
+            finding.log();
+        }
+        let mut connection = primary.connection;
+        // Another instance's migration may take any time.
+        in_time(async { Ok(connection.execute("SET lock_timeout = 0").await?) }).await?;
         sqlx::migrate!("../migrations").run(&mut connection).await.map_err(
             |error| match error {
                 MigrateError::VersionMissing(_) => {
@@ -92,12 +115,22 @@ impl Store {
                 other => anyhow!(other).context("cannot bring the database's schema up to date"),
             },
         )?;
+        within(CHORE_DEADLINE, stats::repair_cut_keys(&mut connection)).await?;
         in_time(async { Ok(connection.close().await?) }).await?;
         Ok(store)
     }
 
     /// A connection of the caller's own to the primary. Queries follow it to the same server.
     pub async fn connect(&self) -> Result<Connection> {
+        let Primary { connection, transport, .. } = self.find_primary().await?;
+        let was_known = self.has_fallen_back.swap(transport.fallback.is_some(), Ordering::Relaxed);
+        if let Some(fallback) = transport.fallback.filter(|_| !was_known) {
+            warn!("{fallback}");
+        }
+        Ok(connection)
+    }
+
+    async fn find_primary(&self) -> Result<Primary> {
         let mut failures = Vec::new();
         // Starting at the last primary spares each call the wait for a server that has vanished.
         let (last, all) = (*self.primary.borrow(), self.servers.iter().enumerate());
@@ -106,15 +139,15 @@ impl Store {
             match attempt
                 .unwrap_or_else(|_| Err(sqlx::Error::PoolTimedOut).context("no answer in 3 s"))
             {
-                Ok(connection) => {
-                    if self
-                        .primary
-                        .send_if_modified(|primary| std::mem::replace(primary, index) != index)
-                    {
-                        self.pool.0.set_connect_options(server.clone());
+                Ok(found) => {
+                    let has_moved = self.primary.send_if_modified(|primary| {
+                        self.pool.follow(&found.transport.options);
+                        std::mem::replace(primary, index) != index
+                    });
+                    if has_moved {
                         info!("the primary database is {}", address(server));
                     }
-                    return Ok(connection);
+                    return Ok(found);
                 }
                 Err(error) => {
                     failures.push(
@@ -124,10 +157,13 @@ impl Store {
             }
         }
         // A server's own complaint says most about what is wrong, and that it is a standby least.
-        let is_complaint =
-            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(sqlx::Error::Database(_)));
+        let is_complaint = |error: &anyhow::Error| {
+            matches!(error.downcast_ref(), Some(sqlx::Error::Database(_))) || error.is::<Finding>()
+        };
+        let is_standby =
+            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(NotPrimary::Standby));
         let best =
-            failures.into_iter().min_by_key(|error| (!is_complaint(error), error.is::<Standby>()));
+            failures.into_iter().min_by_key(|error| (!is_complaint(error), is_standby(error)));
         Err(best.context("no database is configured")?)
     }
 
@@ -156,11 +192,12 @@ pub fn address(server: &PgConnectOptions) -> String {
 pub fn is_transient(error: &anyhow::Error) -> bool {
     match error.downcast_ref() {
         Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
-        // A server that is out of room, is starting or stopping, or has become a standby.
-        Some(sqlx::Error::Database(error)) => error
-            .code()
-            .is_some_and(|code| ["53", "57", "25006"].iter().any(|start| code.starts_with(start))),
-        _ => error.is::<Standby>(),
+        // A server that is out of room, is starting or stopping, has become a standby, or has
+        // held a lock for too long.
+        Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {
+            ["53", "57", "25006", "55P03"].iter().any(|start| code.starts_with(start))
+        }),
+        _ => error.is::<NotPrimary>(),
     }
 }
 
@@ -184,64 +221,9 @@ pub fn is_too_slow(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(sqlx::Error::Database(error)) if error.code().as_deref() == Some("57014"))
 }
 
-async fn connect_to_primary(server: &PgConnectOptions) -> Result<Connection> {
-    let mut connection = server.connect().await?;
-    ensure!(!is_standby(&mut connection).await?, Standby);
-    prepare_session(&mut connection).await?;
-    Ok(connection)
-}
-
-async fn is_standby(connection: &mut Connection) -> sqlx::Result<bool> {
-    sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(connection).await
-}
-
-/// An acknowledgement must mean that the data is on the disk, whatever the server's default.
-/// And the locks of an instance that has frozen, or whose host has gone, must come free.
-///
-/// A commit that waits for an absent standby keeps its backend after we have given up on it, so
-/// more connections would in time take all that the server has.
-async fn prepare_session(connection: &mut Connection) -> sqlx::Result<()> {
-    let settings = "
-        SET jit = off;
-        SET idle_in_transaction_session_timeout = '30s';
-        SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
-        SELECT set_config('synchronous_commit', 'on', false)
-        WHERE current_setting('synchronous_commit') = 'off';
-        DO $$ BEGIN
-            IF (SELECT count(*) FROM pg_stat_activity
-                WHERE wait_event = 'SyncRep' AND state_change < now() - interval '3s') >= 8 THEN
-                RAISE 'commits are waiting for a synchronous standby' USING errcode = 'cannot_connect_now';
-            END IF;
-        END $$";
-    sqlx::raw_sql(settings).execute(connection).await.map(drop)
-}
-
-async fn check_server(connection: &mut Connection) -> Result<()> {
-    let (version, encoding, fsync, synchronous_commit): (i32, String, String, String) = sqlx::query_as(
-        "SELECT current_setting('server_version_num')::int / 10000, current_setting('server_encoding'),
-                current_setting('fsync'), reset_val
-         FROM pg_settings WHERE name = 'synchronous_commit'",
-    )
-    .fetch_one(connection)
-    .await?;
-    ensure!(
-        version >= OLDEST_POSTGRESQL,
-        "PostgreSQL {version} is too old: rks needs {OLDEST_POSTGRESQL} or later"
-    );
-    // In any other encoding, one odd character in a number would fail its whole batch.
-    ensure!(
-        ["UTF8", "SQL_ASCII"].contains(&encoding.as_str()),
-        "the database's encoding is {encoding}: create it with ENCODING 'UTF8'"
-    );
-    if fsync == "off" {
-        warn!(
-            "POSTGRESQL HAS fsync OFF: a power cut can lose acknowledged events and corrupt the database. Turn it on"
-        );
-    }
-    if synchronous_commit == "off" {
-        warn!(
-            "POSTGRESQL HAS synchronous_commit OFF: rks turns it on for its own sessions, or a crash would lose acknowledged events"
-        );
-    }
-    Ok(())
+async fn connect_to_primary(server: &PgConnectOptions) -> Result<Primary> {
+    let (mut connection, transport) = transport::connect(server).await?;
+    let session = session::prepare(&mut connection, &transport.options).await?;
+    ensure!(!session.is_read_only, NotPrimary::ReadOnly);
+    Ok(Primary { connection, transport, session })
 }

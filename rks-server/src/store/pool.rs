@@ -11,31 +11,37 @@ use sqlx::postgres::{
     PgConnectOptions, PgPoolOptions, PgQueryResult, PgRow, PgStatement, PgTypeInfo,
 };
 use sqlx::{Connection as _, Describe, Either, Error, Execute, Executor, PgPool, Postgres, SqlStr};
+use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::{CONNECT_DEADLINE, Connection, Standby, is_standby, prepare_session};
+use super::{CONNECT_DEADLINE, Connection, session};
 
 /// A little over `statement_timeout`, whose error says more.
 pub(super) const QUERY_DEADLINE: Duration = Duration::from_secs(15);
+
+pub(super) const CONNECTIONS: u32 = 16;
+
+/// PgBouncer has 20 places by default, and queries must leave some for the writers.
+pub(super) const CONNECTIONS_BEHIND_POOLER: u32 = 8;
 
 const PING_DEADLINE: Duration = Duration::from_millis(500);
 
 /// What is done through the inner pool needs a deadline of the caller's.
 #[derive(Clone, Debug)]
-pub(super) struct Pool(pub PgPool);
+pub(super) struct Pool(pub PgPool, watch::Sender<PgConnectOptions>);
 
 impl Pool {
-    pub fn new(server: PgConnectOptions) -> Self {
+    pub fn new(server: PgConnectOptions, connections: u32) -> Self {
+        let (follower, current) = watch::channel(server.clone());
         let options = PgPoolOptions::new()
-            .max_connections(16)
+            .max_connections(connections)
             .acquire_timeout(CONNECT_DEADLINE)
-            .after_connect(|connection, _| {
+            .after_connect(move |connection, _| {
+                let server = current.borrow().clone();
                 Box::pin(async move {
                     // The old primary may come back as a standby before the pool is told of the new one.
-                    if is_standby(connection).await? {
-                        return Err(Error::Io(std::io::Error::other(Standby)));
-                    }
-                    prepare_session(connection).await?;
+                    let prepared = super::in_time(session::prepare(connection, &server)).await;
+                    prepared.map_err(std::io::Error::other)?;
                     sqlx::raw_sql("SET statement_timeout = '10s'")
                         .execute(connection)
                         .await
@@ -46,7 +52,13 @@ impl Pool {
             .test_before_acquire(false)
             .before_acquire(|connection, _| Box::pin(answers(connection)))
             .after_release(|connection, _| Box::pin(answers(connection)));
-        Self(options.connect_lazy_with(server))
+        Self(options.connect_lazy_with(server), follower)
+    }
+
+    /// Makes new connections with these options.
+    pub fn follow(&self, server: &PgConnectOptions) {
+        self.0.set_connect_options(server.clone());
+        self.1.send_replace(server.clone());
     }
 }
 

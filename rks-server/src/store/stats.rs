@@ -6,6 +6,7 @@ use anyhow::Result;
 use correlator::Time;
 use correlator::cdr::Key;
 use serde::{Deserialize, Serialize};
+use sqlx::Connection as _;
 use sqlx::types::Json;
 use utoipa::ToSchema;
 
@@ -29,6 +30,7 @@ macro_rules! summed {
 
 /// A statement that adds the rows of a query, each times its `sign`, to the sums. A duration of
 /// over a week that is not billed comes from a wrong clock, and would swamp the others.
+/// In SQL_ASCII `left` counts bytes, so there a pattern counts the characters of UTF-8.
 macro_rules! add_to_sums {
     ($($change:tt)*) => {
         concat!("WITH change AS (", $($change)*, "), by_minute AS (
@@ -39,10 +41,13 @@ macro_rules! add_to_sums {
             FROM change, LATERAL (
                 SELECT CASE WHEN billable OR is_primary IS NULL OR duration_ms <= 604800000 THEN duration_ms END) AS t (true_ms),
             LATERAL (
+                SELECT CASE WHEN called LIKE '011%' THEN 6 WHEN called LIKE '00%' THEN 5
+                            WHEN called LIKE '1%' OR called LIKE '0%' THEN 4 ELSE 3 END) AS p (digits),
+            LATERAL (
                 VALUES ('all', ''), ('trunk_group', trunk_group), ('called_country', called_country),
-                       ('destination', CASE WHEN called LIKE '011%' THEN left(called, 6) WHEN called LIKE '00%' THEN left(called, 5)
-                                            WHEN ltrim(intl_code, '0') <> '' AND called_e164 IS NOT NULL THEN left(called_e164, 4)
-                                            WHEN called LIKE '1%' OR called LIKE '0%' THEN left(called, 4) ELSE left(called, 3) END)
+                       ('destination', CASE WHEN digits < 5 AND ltrim(intl_code, '0') <> '' AND called_e164 IS NOT NULL THEN left(called_e164, 4)
+                                            WHEN (SELECT getdatabaseencoding() <> 'SQL_ASCII') THEN left(called, digits)
+                                            ELSE substring(called FROM '^(?:[^\\x80-\\xBF][\\x80-\\xBF]*){0,' || digits || '}') END)
                 UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
             WHERE kind = 'call' AND key IS NOT NULL AND ", is_primary!(), "
             GROUP BY 1, 2, 3, 4
@@ -86,6 +91,32 @@ pub(super) async fn add_counted(
     let summed_to = lock_sums(connection).await?;
     let query = sqlx::query(COUNTED).bind(sign).bind(first).bind(last).bind(summed_to);
     query.persistent(false).execute(connection).await?;
+    Ok(())
+}
+
+/// In SQL_ASCII, earlier releases could cut a destination inside a character, and PostgreSQL
+/// refuses to send such text. This moves those sums to the whole characters before the cut.
+pub(super) async fn repair_cut_keys(connection: &mut Connection) -> Result<()> {
+    const CUT: &str = r"([\xC0-\xFF]|[\xE0-\xFF][\x80-\xBF]|[\xF0-\xFF][\x80-\xBF]{2})$";
+    const REPAIR: &str = "
+        WITH cut AS (DELETE FROM stats WHERE dimension = 'destination' AND key ~ $1 RETURNING *)
+        INSERT INTO stats
+        SELECT dimension, grain, start, regexp_replace(key, $1, ''), cause,
+               sum(calls), sum(answered), sum(timed), sum(duration_ms)
+        FROM cut GROUP BY 1, 2, 3, 4, 5
+        ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
+            calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
+            timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms";
+    let is_needed = sqlx::query_scalar(
+        "SELECT getdatabaseencoding() = 'SQL_ASCII'
+            AND EXISTS (SELECT FROM stats WHERE dimension = 'destination' AND key ~ $1)",
+    );
+    if is_needed.bind(CUT).fetch_one(&mut *connection).await? {
+        let mut transaction = connection.begin().await?;
+        lock_sums(&mut transaction).await?;
+        sqlx::query(REPAIR).bind(CUT).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+    }
     Ok(())
 }
 
