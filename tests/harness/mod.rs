@@ -5,6 +5,7 @@
 mod browser;
 mod clock;
 mod freeradius;
+pub mod pgbouncer;
 mod postgres;
 mod proxy;
 mod rks;
