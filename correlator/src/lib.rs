@@ -19,6 +19,7 @@ mod time;
 mod timeline;
 mod timers;
 pub mod toml_file;
+mod words;
 
 pub use call::{Call, Context};
 pub use cdr::Cdr;

@@ -5,25 +5,10 @@ use em_codec::{AttributeId, ElementType, EventType, TerminationCause, TrunkGroup
 use crate::cdr::Direction;
 use crate::timeline::Timed;
 
-/// The source and code of success in the Call Completion Codes of Telcordia GR-1100.
-const CALL_COMPLETED: (u16, u32) = (2, 1);
-
 /// Whether it is a Service_Instance of this service.
 pub(super) fn is_service(event: &Timed<'_>, name: &str) -> bool {
     event.is(EventType::SERVICE_INSTANCE)
         && event.text(AttributeId::SERVICE_NAME).is_some_and(|own| own.eq_ignore_ascii_case(name))
-}
-
-/// Whether an authorization code was accepted, and no block followed it (PacketCable 1.5 Event
-/// Messages clause 8.2.14).
-pub(crate) fn is_authorized<'e, 'a: 'e>(events: impl Iterator<Item = &'e Timed<'a>>) -> bool {
-    let is_accepted = |event: &Timed<'_>| {
-        event.text(AttributeId::AUTHORIZATION_CODE).is_some()
-            && cause(event).is_some_and(|cause| (cause.source, cause.code) == CALL_COMPLETED)
-    };
-    let decisions = events
-        .filter(|event| is_service(event, "Call_Block") || is_service(event, "Acct_Auth_Code"));
-    decisions.last().is_some_and(is_accepted)
 }
 
 pub(super) fn side(event: &Timed<'_>) -> Option<Direction> {

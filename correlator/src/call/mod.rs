@@ -16,7 +16,6 @@ use std::borrow::Cow;
 
 use em_codec::Edition;
 
-pub(crate) use self::attributes::is_authorized;
 pub(crate) use self::duration::CLOCK_WARNINGS;
 use self::half::Half;
 use self::join::Join;

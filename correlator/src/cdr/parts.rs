@@ -1,43 +1,12 @@
 //! The values that a record's fields hold.
 
-use std::fmt;
-
 use em_codec::{Bcid, ElementId, ElementType, QosDescriptor, TerminationCause};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::Time;
-
-/// Declares a set of words, which read the same in JSON, TOML and SQL. The OpenAPI derive would
-/// not see a word that came as a `literal`.
-macro_rules! words {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident $word:tt,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-        #[non_exhaustive]
-        pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $word)] $variant,)*
-        }
-
-        impl $name {
-            /// Every word.
-            pub const WORDS: &[&str] = &[$($word),*];
-
-            /// The word.
-            pub fn as_str(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $word,)*
-                }
-            }
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(self.as_str())
-            }
-        }
-    };
-}
+pub use crate::numbering::kinds::{Jurisdiction, NumberType};
+use crate::words::words;
 
 words! {
     /// Whether a record is final and whole.
@@ -112,52 +81,6 @@ words! {
         Carrier "carrier",
         /// The owner of a freephone number.
         CalledParty "called_party",
-    }
-}
-
-words! {
-    /// What a number leads to.
-    NumberType {
-        /// A fixed line.
-        Fixed "fixed",
-        /// A mobile.
-        Mobile "mobile",
-        /// Either, where the numbers do not tell them apart, as in North America.
-        FixedOrMobile "fixed_or_mobile",
-        /// A freephone service.
-        TollFree "toll_free",
-        /// A service that costs more than a call.
-        PremiumRate "premium_rate",
-        /// A service whose cost the two parties share.
-        SharedCost "shared_cost",
-        /// A range for voice over IP.
-        Voip "voip",
-        /// A number that follows a person.
-        Personal "personal",
-        /// A pager.
-        Pager "pager",
-        /// A company's one number for all its sites.
-        UniversalAccess "universal_access",
-        /// Access to voicemail.
-        Voicemail "voicemail",
-        /// A satellite network.
-        Satellite "satellite",
-    }
-}
-
-words! {
-    /// Which borders a call crosses.
-    Jurisdiction {
-        /// Either party is abroad.
-        International "international",
-        /// Within one country, other than the United States.
-        National "national",
-        /// Between two of the United States or their territories.
-        Interstate "interstate",
-        /// Within one of them.
-        Intrastate "intrastate",
-        /// Within the United States, from or to a number that shows no state.
-        Indeterminate "indeterminate",
     }
 }
 

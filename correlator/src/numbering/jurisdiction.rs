@@ -1,8 +1,8 @@
 //! Which borders a call crosses.
 
+use super::kinds::{Jurisdiction, NumberType};
 use super::us_states::state_of;
 use super::{Country, Number};
-use crate::cdr::{Jurisdiction, NumberType};
 
 /// `jip` is the Jurisdiction Information Parameter: the area code and exchange of the caller's
 /// switch, which stands in for a calling number that shows no state.

@@ -4,6 +4,7 @@
 
 mod cache;
 mod jurisdiction;
+pub(crate) mod kinds;
 mod number;
 mod parse;
 mod pattern;

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::kinds::NumberType;
 use super::{Country, Plan, cache, parse};
-use crate::cdr::NumberType;
 
 /// What is dialled before a country code in most of the world, and in North America.
 pub(super) const INTERNATIONAL_PREFIXES: [&str; 2] = ["00", "011"];

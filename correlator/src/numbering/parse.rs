@@ -7,9 +7,9 @@ use rlibphonenumber::{
     PhoneNumberType, Region,
 };
 
+use super::kinds::NumberType;
 use super::number::INTERNATIONAL_PREFIXES;
 use super::{Country, Number, Plan, number_key};
-use crate::cdr::NumberType;
 
 /// The country code of the North American Numbering Plan.
 const NANP: u16 = 1;

@@ -4,7 +4,6 @@ use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, Terminat
 
 use super::Dictionary;
 use crate::Time;
-use crate::call::is_authorized;
 use crate::cdr::{Configuration, Direction, Jurisdiction, Key, NumberType};
 use crate::numbering::{Country, Number, Pattern};
 use crate::timeline::Timed;
@@ -36,7 +35,29 @@ pub(crate) struct Facts<'a> {
     pub has_impossible_duration: bool,
 }
 
+/// The source and code of success in the Call Completion Codes of Telcordia GR-1100.
+const CALL_COMPLETED: (u16, u32) = (2, 1);
+
 impl Facts<'_> {
+    /// Whether an authorization code was accepted, and no block followed it (PacketCable 1.5 Event
+    /// Messages clause 8.2.14).
+    fn is_authorized(&self) -> bool {
+        let decides = |event: &&Timed<'_>| {
+            let name = event.text(AttributeId::SERVICE_NAME).unwrap_or_default();
+            event.is(EventType::SERVICE_INSTANCE)
+                && ["Call_Block", "Acct_Auth_Code"]
+                    .iter()
+                    .any(|own| own.eq_ignore_ascii_case(&name))
+        };
+        self.all_events().filter(decides).last().is_some_and(|event| {
+            event.text(AttributeId::AUTHORIZATION_CODE).is_some()
+                && matches!(
+                    event.get(AttributeId::CALL_TERMINATION_CAUSE),
+                    Some(Value::TerminationCause(cause)) if (cause.source, cause.code) == CALL_COMPLETED
+                )
+        })
+    }
+
     fn all_events(&self) -> impl Iterator<Item = &Timed<'_>> {
         let halves = [self.events, self.other_half].into_iter().zip(self.services_until);
         halves.flat_map(|(events, until)| {
@@ -132,7 +153,7 @@ impl Test {
             Self::CalledType(listed) => among(listed, facts.called.and_then(Number::number_type)),
             Self::Jurisdiction(listed) => among(listed, facts.jurisdiction),
             Self::International(wanted) => facts.called.is_some_and(Number::is_abroad) == *wanted,
-            Self::Authorized(wanted) => is_authorized(facts.all_events()) == *wanted,
+            Self::Authorized(wanted) => facts.is_authorized() == *wanted,
             Self::ImpossibleDuration(wanted) => facts.has_impossible_duration == *wanted,
             Self::TrunkGroup(listed) => among(listed, facts.trunk_group.map(Key::of_trunk_group)),
             Self::Attribute(event_type, id, texts) => (facts.all_events())
