@@ -55,6 +55,7 @@ pub struct Metrics {
     pub alerts: Labelled<Counter>,
     pub webhooks: Labelled<Counter>,
     pub slow_streams: Counter,
+    pub wrong_tokens: Counter,
     pub pam_answers: Labelled<Counter>,
     pub pam_seconds: Histogram,
     pub pam_backlog: Gauge,
@@ -69,6 +70,7 @@ impl Metrics {
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("rks");
         let r = &mut registry;
+        r.register("task_failures", "Errors of background tasks", crate::failures::COUNTS.clone());
         let times = || Histogram::new(exponential_buckets(0.000_25, 2.0, 14));
         Self {
             datagrams: labelled(
@@ -122,6 +124,7 @@ impl Metrics {
             alerts: labelled(r, "alerts", "level", "Fraud alerts that this instance raised"),
             webhooks: labelled(r, "webhooks", "outcome", "Attempts to deliver an alert"),
             slow_streams: plain(r, "slow_streams", "Readers of the stream that were dropped"),
+            wrong_tokens: plain(r, "wrong_tokens", "Requests and sign-ins with a wrong token"),
             pam_answers: labelled(r, "pam_answers", "result", "Answers to Rx and Ru requests"),
             pam_seconds: add(r, "pam_answer_seconds", "Time to serve a request", times()),
             pam_backlog: plain(r, "pam_backlog", "Sessions whose requests wait for their turn"),

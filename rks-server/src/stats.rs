@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use tokio::time::sleep;
-use tracing::debug;
 
+use crate::failures;
 use crate::store::Store;
 
 /// Many calls share a row, so rare large steps cost far less than frequent small ones. A query
@@ -15,8 +15,7 @@ const PAUSE: Duration = Duration::from_secs(15);
 pub async fn keep_up(store: &Store) {
     loop {
         sleep(PAUSE).await;
-        while let Ok(false) = store.roll_up_stats().await.inspect_err(|error| {
-            debug!("the statistics are behind: {}", crate::describe(error));
-        }) {}
+        let report = |error: &anyhow::Error| failures::report("statistics", error);
+        while let Ok(false) = store.roll_up_stats().await.inspect_err(report) {}
     }
 }

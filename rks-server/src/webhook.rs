@@ -10,6 +10,7 @@ use tracing::warn;
 
 use crate::config::Webhook;
 use crate::daemon::Shared;
+use crate::failures;
 use crate::store::alerts::Alert;
 
 const POLL: Duration = Duration::from_millis(250);
@@ -18,8 +19,8 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// Never returns.
 pub async fn deliver_alerts(shared: &Shared) {
     loop {
-        // If the database is away, other parts say so.
-        if !matches!(deliver_one(shared).await, Ok(true)) {
+        let sent = deliver_one(shared).await;
+        if !sent.inspect_err(|error| failures::report("webhook", error)).unwrap_or(false) {
             sleep(POLL).await;
         }
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::api::with_calls;
 use crate::audit::assert_has;
-use crate::harness::{Rks, run, run_failing, tool};
+use crate::harness::{Rks, run, run_failing, tool, wait_for};
 use crate::manager;
 
 /// Who besides an admin may use a route.
@@ -88,6 +88,47 @@ fn tokens_are_stored_hashed_and_their_use_is_logged() {
     );
     let stored = rks.sql("SELECT tokens::text FROM tokens UNION ALL SELECT audit::text FROM audit");
     assert!(token.len() > 64 && !format!("{stored}{}", rks.log()).contains(&token[4..]));
+}
+
+#[test]
+fn wrong_tokens_are_logged_and_limited_and_valid_ones_still_pass() {
+    let rks = Rks::start("");
+    let billing = new_token(&rks, "mediation", "billing");
+    let ask = |token: &str| rks.request("GET", "/v1/cdrs", Some(token), "").status;
+    let sign_in = |token: &str| {
+        rks.request("POST", "/console/sign-in", None, &format!("token={token}")).status
+    };
+    assert_eq!([(); 15].map(|()| ask("mistyped")), [401; 15], "a repeat is no new guess");
+    let mut guesses = (0..).map(|number| format!("mistyped-{number}"));
+    let mut guess = || guesses.next().unwrap();
+    assert_eq!([(); 9].map(|()| sign_in(&guess())), [403; 9]);
+    assert_eq!(rks.metric("rks_wrong_tokens_total"), 24.0);
+    wait_for("the limit", || [ask(&guess()), sign_in(&guess())] == [429; 2]);
+    assert_eq!([ask(&billing), ask(&rks.token), sign_in(&billing)], [200, 200, 303]);
+
+    let log = rks.log();
+    assert!(log.contains("a wrong token came from 127.0.0.1"));
+    assert!(log.contains("10 wrong tokens came from 127.0.0.1"));
+    assert!(log.matches("wrong token").count() <= 4);
+    assert!(!log.contains("mistyped") && !log.contains("SHORT"));
+}
+
+#[test]
+fn a_short_admin_token_works_with_a_warning_and_cannot_be_guessed_past_the_limit() {
+    let mut rks = Rks::prepare("");
+    let mut serve = rks.command(&["serve"]);
+    serve.env("RKS_ADMIN_TOKEN", "hunter2");
+    rks.launch(serve);
+    let log = rks.log();
+    assert!(log.contains("ADMIN TOKEN IS SHORT") && !log.contains("hunter2"));
+    let ask = |token: &str| rks.request("GET", "/v1/status", Some(token), "").status;
+    assert_eq!(ask("hunter2"), 200);
+    let mut guesses = (0..).map(|number| format!("guess-{number}"));
+    wait_for("the limit", || ask(&guesses.next().unwrap()) == 429 && ask("hunter2") == 429);
+
+    let mut elsewhere = Command::new("curl");
+    elsewhere.args(["-sSf", "--noproxy", "*", "--interface", "127.0.0.2"]);
+    run(elsewhere.args(["--oauth2-bearer", "hunter2", &format!("{}/v1/status", rks.url)]));
 }
 
 #[test]

@@ -1,11 +1,12 @@
 //! Batch files.
 
 use std::path::Path;
+use std::process::Command;
 
 use serde_json::{Value, json};
 
 use crate::audit::{BRISK, assert_has};
-use crate::harness::{Background, Rks, free_port, run, run_failing, tool, wait_for};
+use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, tool, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -159,6 +160,95 @@ fn a_file_of_the_same_name_is_never_overwritten() {
     let earlier = rks.write("b-00000001.csv", "from before the database was restored");
     assert!(run_failing(&mut rks.command(&["export", "b"])).contains("another file has its name"));
     assert_eq!(text(earlier), "from before the database was restored");
+}
+
+#[test]
+fn files_and_their_new_folders_are_synced_before_they_count_as_written() {
+    let postgres = Postgres::start(&[]);
+    let mut rks = Rks::prepare(&format!("{}{BRISK}", postgres.config()));
+    // With -D, rks itself is the child process.
+    let mut strace = Command::new("strace");
+    strace.args("-D -f -y -s 300 -o trace -e trace=fsync,/^rename,sendto".split(' '));
+    strace.args([env!("CARGO_BIN_EXE_rks"), "serve", "--config", "rks.toml"]);
+    strace.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).current_dir(&rks.folder);
+    rks.launch(strace);
+    Wire::to(&rks).send(&Network::modern().call("A"));
+    rks.drain();
+    let path = export(&rks, "default");
+
+    let root = rks.folder.path().canonicalize().unwrap();
+    let synced = |name: &str| ("fsync(", format!("<{}{name}>", root.display()));
+    let file = |folder: &str, name: &str| {
+        let draft = format!("{folder}/{name}.part");
+        [synced(&draft), ("rename", format!("{draft}\"")), synced(folder)]
+    };
+    let steps = [
+        &[synced("")][..],
+        &file("/data", "admin-token"),
+        &file("/data", "server.json"),
+        &[synced("/data"), synced("/data/exports")],
+        &file("/data/exports/default", "default-00000001.csv"),
+        &file("/data/exports/default", "default-00000001.csv.control.json"),
+        // Only now is the database told where the file is.
+        &[("sendto(", path)],
+    ];
+    let trace = text(rks.path("trace"));
+    let mut lines = trace.lines();
+    for (call, words) in steps.concat() {
+        assert!(lines.any(|line| line.contains(call) && line.contains(&words)), "{call} {words}");
+    }
+}
+
+#[test]
+fn errors_of_background_tasks_are_logged_and_counted_and_hold_up_no_other_profile() {
+    let rks = Rks::start(&format!(
+        "{BRISK}[[export]]\nname = 'a'\nevery = '1s'\n[[export]]\nname = 'b'\nevery = '1s'\n\
+         [fraud.webhook]\nurl = 'http://127.0.0.1:{}/'\nsecret = 's'",
+        free_port()
+    ));
+    wait_for("both profiles to run", || rks.sql("SELECT count(moved_at) FROM readers") == "2");
+    rks.sql("UPDATE readers SET filters = jsonb_set(filters, '{version}', '99') WHERE name = 'a'");
+    rks.sql("ALTER TABLE alerts RENAME deliver_at TO damaged");
+    Wire::to(&rks).send(&Network::modern().call("A"));
+    wait_for("the other profile", || rks.path("data/exports/b/b-00000001.csv").exists());
+    rks.sql("ALTER TABLE stats_cursor RENAME TO damaged");
+
+    for (task, cause, times) in [
+        ("export_schedule", "the export a: a reader's filter is from a later release", 3.0),
+        ("webhook", "deliver_at", 3.0),
+        ("statistics", "stats_cursor", 1.0),
+    ] {
+        let series = format!("rks_task_failures_total{{task=\"{task}\"}}");
+        wait_for(&series, || {
+            rks.request("GET", "/metrics", None, "").body.contains(&series)
+                && rks.metric(&series) >= times
+        });
+        let (log, words) = (rks.log(), format!("the task {task} has failed"));
+        let lines: Vec<_> = log.lines().filter(|line| line.contains(&words)).collect();
+        assert!(lines[0].contains(cause) && lines.len() <= 2, "{lines:?}");
+    }
+}
+
+#[test]
+fn a_length_of_time_with_a_capital_m_gets_a_warning() {
+    let mut rks = Rks::prepare(
+        "[[export]]\nname = 'a'\nevery = '1M'\n\
+         [[export]]\nname = 'b'\nevery = '1m'\nrounding = { increment = 'PT1M', minimum = '2 M' }\n\
+         [[fraud.rule]]\nname = '3M'\nmetric = 'call_duration'\nwarning = '4M'\nquiet = '5MIN'\n\
+         [fraud.webhook]\nurl = 'http://127.0.0.1:1/'\nsecret = '6M'\n\
+         [correlation]\nrules = 'rules.toml'",
+    );
+    rks.write("rules.toml", "[timers]\nanswered_after = '7M'");
+    rks.resume();
+    wait_for("the warnings", || rks.log().contains("'7M'"));
+    for printed in [run(&mut rks.command(&["check"])), rks.log()] {
+        assert_eq!(printed.matches("M means minutes").count(), 4, "{printed}");
+        for words in
+            ["rks.toml, line 4: in '1M'", "\"1m\"", "'2 M'", "'4M'", "rules.toml, line 2: in '7M'"]
+        {
+            assert!(printed.contains(words), "{words}: {printed}");
+        }
+    }
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod elements;
 mod export;
 mod fraud;
 mod ftp;
+mod minutes;
 mod numbering;
 mod pam;
 mod retention;
@@ -67,6 +68,7 @@ pub struct Settings {
     pub exports: Vec<Arc<crate::export::Profile>>,
     pub fraud: Fraud,
     pub pam: Option<Arc<Pam>>,
+    minute_warnings: Vec<String>,
 }
 
 impl Settings {
@@ -76,7 +78,7 @@ impl Settings {
 
     /// What is valid, and probably not what the operator wants.
     pub fn warnings(&self) -> Vec<String> {
-        let mut all = Vec::new();
+        let mut all = self.minute_warnings.clone();
         if self.rules.is_empty_file() {
             all.push("the rules file is empty, so only the built-in rules apply".to_owned());
         }
@@ -270,6 +272,11 @@ impl Config {
                     .map_err(in_file(path))?,
                 numbering,
                 rules: rules.with_timers(&file.correlation.timers()),
+                minute_warnings: minutes::warnings(
+                    path,
+                    &text,
+                    file.correlation.rules.as_ref().map(beside).as_deref(),
+                )?,
                 retransmit: file.retransmit,
                 ftp_users: ftp.users(&text).map_err(in_file(path))?,
                 ftp_tls: tls("ftp", &ftp.tls_certificate, &ftp.tls_key)?,

@@ -1,15 +1,16 @@
 //! The data directory: the lock on it, the admin token, and how local commands find the server.
 
-use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
+use tracing::warn;
 
 use crate::config::Secret;
+use crate::durable;
 
 const TOKEN_FILE: &str = "admin-token";
 const ADDRESS_FILE: &str = "server.json";
@@ -48,6 +49,9 @@ impl Addresses {
 }
 
 impl DataDir {
+    /// A shorter admin token counts as guessable. Twenty random hex digits are 80 bits.
+    pub const MIN_TOKEN_LENGTH: usize = 20;
+
     /// The chosen folder, or else the default for this user.
     pub fn new(chosen: Option<PathBuf>) -> Result<Self> {
         let path = chosen.or_else(default_path).context("HOME is not set, so give a --data-dir")?;
@@ -81,7 +85,7 @@ impl DataDir {
     /// Creates the folder, and keeps other servers out of it until the file is dropped.
     pub(super) fn lock(&self) -> Result<File> {
         let cannot_use = || format!("cannot use the data directory {}", self.0.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.0).with_context(cannot_use)?;
+        durable::create_folder(&self.0, 0o700).with_context(cannot_use)?;
         let lock = File::create(self.0.join("lock")).with_context(cannot_use)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
@@ -103,7 +107,16 @@ impl DataDir {
                 token
             }
         };
-        Ok((token, token_from_environment().is_none().then(|| self.0.join(TOKEN_FILE))))
+        let file = token_from_environment().is_none().then(|| self.0.join(TOKEN_FILE));
+        if token.expose().len() < Self::MIN_TOKEN_LENGTH {
+            warn!(
+                "THE ADMIN TOKEN IS SHORT ENOUGH TO GUESS, and it gives access to every record. \
+                 Put at least {} random characters in {}, as `openssl rand -hex 32` prints",
+                Self::MIN_TOKEN_LENGTH,
+                file.as_ref().map_or("RKS_ADMIN_TOKEN".into(), |file| file.to_string_lossy())
+            );
+        }
+        Ok((token, file))
     }
 
     pub(super) fn publish(&self, addresses: &Addresses) -> Result<()> {
@@ -125,19 +138,8 @@ impl DataDir {
 
     /// Writes a file that only this user can read, and that is never seen in part.
     fn write(&self, name: &str, text: &str) -> Result<()> {
-        let draft = self.0.join(format!("{name}.new"));
-        let write = || {
-            let mut file = OpenOptions::new()
-                .write(true)
-                .create(true)
-                .truncate(true)
-                .mode(0o600)
-                .open(&draft)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            std::fs::rename(&draft, self.0.join(name))
-        };
-        write().with_context(|| format!("cannot write {}", self.0.join(name).display()))
+        durable::write_file(&self.0, name, 0o600, |file| file.write_all(text.as_bytes()))
+            .with_context(|| format!("cannot write {}", self.0.join(name).display()))
     }
 }
 

@@ -5,6 +5,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+const UPGRADE: &str = "To move to another major version, install both and see \"A new major \
+                       version of PostgreSQL\" in docs/operations.md";
+
 /// The folder of the newest version, or of the major version `wanted` for an existing cluster.
 pub(super) fn find(configured: Option<&Path>, wanted: Option<&str>) -> Result<PathBuf> {
     let folders = configured.map_or_else(usual_folders, |folder| vec![folder.to_owned()]);
@@ -14,9 +17,16 @@ pub(super) fn find(configured: Option<&Path>, wanted: Option<&str>) -> Result<Pa
         .filter(|(version, _)| wanted.is_none_or(|wanted| wanted == version.to_string()))
         .max();
     found.map(|(_, folder)| folder).with_context(|| match (wanted, configured) {
-        (Some(version), _) => {
-            format!("the data directory needs PostgreSQL {version}, which is not installed")
-        }
+        (Some(version), Some(folder)) => format!(
+            "the embedded database needs PostgreSQL {version}, which [database] bin_dir, {}, does \
+             not hold. {UPGRADE}",
+            folder.display()
+        ),
+        (Some(version), None) => format!(
+            "the embedded database needs PostgreSQL {version}, which is not installed; the data is \
+             intact. Install the package postgresql-{version} again, or name a folder with that \
+             version's programs as [database] bin_dir. {UPGRADE}"
+        ),
         (None, Some(folder)) => {
             format!("[database] bin_dir: {} has no postgres and initdb", folder.display())
         }

@@ -1,9 +1,9 @@
 //! The folder of the embedded cluster, and the user who runs it.
 
-use std::fs::{DirBuilder, File, OpenOptions};
+use std::fs::{File, OpenOptions};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
@@ -26,7 +26,7 @@ pub(super) struct Home {
 impl Home {
     pub fn open(path: &Path) -> Result<Self> {
         let cannot_use = || format!("cannot use {}", path.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(cannot_use)?;
+        crate::durable::create_folder(path, 0o700).with_context(cannot_use)?;
         let handle = File::open(path).with_context(cannot_use)?;
         fcntl(&handle, FcntlArg::F_SETFD(FdFlag::empty()))?;
         let owner = Uid::effective()

@@ -3,6 +3,7 @@
 mod binaries;
 mod home;
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -44,7 +45,17 @@ impl Embedded {
     /// Finds the binaries, and creates the cluster if there is none.
     pub async fn prepare(data_dir: &Path, bin_dir: Option<&Path>) -> Result<Self> {
         let home = Home::open(&data_dir.join("postgres"))?;
-        let version = std::fs::read_to_string(home.path("data/PG_VERSION")).ok();
+        let version_file = home.path("data/PG_VERSION");
+        let version = match std::fs::read_to_string(&version_file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            read => Some(read.with_context(|| format!("cannot read {}", version_file.display()))?),
+        };
+        // An empty cluster must not take the place of one that is between its two renames.
+        ensure!(
+            version.is_some() || !home.path("data.upgraded").exists(),
+            "an upgrade of PostgreSQL was interrupted at its last step: rename {} to data",
+            home.path("data.upgraded").display()
+        );
         let bin_dir = binaries::find(bin_dir, version.as_deref().map(str::trim))?;
         let embedded = Self { home, bin_dir, child: None };
         if version.is_none() {

@@ -14,8 +14,8 @@ use suppaftp::{FtpError, Mode, RustlsConnector, RustlsFtpStream};
 use tokio_rustls::rustls::ClientConfig;
 
 use crate::config::Secret;
-use crate::files;
 use crate::store::batches::Totals;
+use crate::{durable, files};
 
 const NAME_TAKEN: &str = "another file has its name; was the database restored?";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -51,9 +51,9 @@ impl Destination {
             Self::Folder(folder) => {
                 let path = folder.join(&totals.file);
                 let put = || -> Result<()> {
-                    std::fs::create_dir_all(folder)?;
+                    durable::create_folder(folder, 0o777)?;
                     ensure!(
-                        !path.exists() || files::sha256(File::open(&path)?)? == totals.sha256,
+                        !path.try_exists()? || files::sha256(File::open(&path)?)? == totals.sha256,
                         NAME_TAKEN
                     );
                     write_file(folder, &totals.file, content)?;
@@ -66,6 +66,7 @@ impl Destination {
                 let url = format!("{}/{}", server.url, totals.file);
                 let put = || -> Result<()> {
                     let mut session = server.log_in()?;
+                    // Servers refuse SIZE in many ways, both for a missing file and altogether.
                     let size = session.size(&totals.file).ok();
                     ensure!(size.is_none_or(|size| size as i64 == totals.bytes), NAME_TAKEN);
                     upload(&mut session, &totals.file, content)?;
@@ -85,12 +86,9 @@ fn write_file(
     name: &str,
     mut content: impl Iterator<Item = Result<Vec<u8>>>,
 ) -> Result<()> {
-    let draft = folder.join(format!("{name}.part"));
-    let mut file = File::create(&draft)?;
-    content.try_for_each(|chunk| anyhow::Ok(file.write_all(&chunk?)?))?;
-    file.sync_all()?;
-    std::fs::rename(draft, folder.join(name))?;
-    Ok(File::open(folder)?.sync_all()?)
+    durable::write_file(folder, name, 0o666, |file| {
+        content.try_for_each(|chunk| Ok(file.write_all(&chunk?)?))
+    })
 }
 
 fn upload(

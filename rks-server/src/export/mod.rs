@@ -92,6 +92,7 @@ pub async fn run(shared: &Shared, profile: Arc<Profile>, task: Task) -> Result<R
     let mut job = Job { shared: shared.clone(), profile, exporter };
     let work = move || {
         let done = job.run(task);
+        // If this fails, the connection is dropped, and that frees the lock too.
         let _ = wait_for(job.exporter.release());
         done
     };

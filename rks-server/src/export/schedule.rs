@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use correlator::{Period, Time};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -12,6 +12,7 @@ use tracing::warn;
 
 use super::{Profile, Refusal, Task, run};
 use crate::daemon::Shared;
+use crate::failures;
 use crate::name::Name;
 use crate::store::readers::Kind;
 
@@ -24,33 +25,39 @@ pub async fn keep_schedule(shared: &Shared) {
     loop {
         sleep(TICK).await;
         running.retain(|_, task| !task.is_finished());
-        // If the database is away, other parts say so.
-        for (profile, task) in due(shared).await.unwrap_or_default() {
-            let name = profile.name.clone();
-            running
-                .entry(name)
-                .or_insert_with(|| tokio::spawn(attend(shared.clone(), profile, task)));
+        let report = |error: &anyhow::Error| failures::report("export_schedule", error);
+        let Ok(undelivered) = shared.store.undelivered().await.inspect_err(report) else {
+            continue;
+        };
+        for profile in &shared.settings().exports {
+            // One profile's error must not hold up the others.
+            let due = due(shared, profile, &undelivered).await;
+            let due = due.with_context(|| format!("the export {}", profile.name));
+            if let Ok(Some(task)) = due.inspect_err(report) {
+                running
+                    .entry(profile.name.clone())
+                    .or_insert_with(|| tokio::spawn(attend(shared.clone(), profile.clone(), task)));
+            }
         }
     }
 }
 
-async fn due(shared: &Shared) -> Result<Vec<(Arc<Profile>, Task)>> {
-    let (undelivered, mut due) = (shared.store.undelivered().await?, Vec::new());
-    for profile in &shared.settings().exports {
-        let waiting = undelivered.iter().find(|(name, _)| name == profile.name.as_str());
-        let task = match (waiting, profile.every) {
-            (Some((_, is_time)), _) => is_time.then_some(Task::Deliver),
-            (None, Some(every)) => {
-                let reader = shared.store.reader(Kind::Export, &profile.name).await?;
-                let ran_at = reader.and_then(|reader| reader.moved_at);
-                let is_due = ran_at.is_none_or(|at| slot(at, every) != slot(crate::now(), every));
-                is_due.then_some(Task::Make { after: None })
-            }
-            (None, None) => None,
-        };
-        due.extend(task.map(|task| (profile.clone(), task)));
-    }
-    Ok(due)
+async fn due(
+    shared: &Shared,
+    profile: &Profile,
+    undelivered: &[(String, bool)],
+) -> Result<Option<Task>> {
+    let waiting = undelivered.iter().find(|(name, _)| name == profile.name.as_str());
+    Ok(match (waiting, profile.every) {
+        (Some((_, is_time)), _) => is_time.then_some(Task::Deliver),
+        (None, Some(every)) => {
+            let reader = shared.store.reader(Kind::Export, &profile.name).await?;
+            let ran_at = reader.and_then(|reader| reader.moved_at);
+            let is_due = ran_at.is_none_or(|at| slot(at, every) != slot(crate::now(), every));
+            is_due.then_some(Task::Make { after: None })
+        }
+        (None, None) => None,
+    })
 }
 
 /// Periods count from midnight UTC, so that `1h` means on the hour.

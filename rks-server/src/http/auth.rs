@@ -1,12 +1,13 @@
 //! Bearer tokens (RFC 6750), what each role may reach, and the audit log.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::time::Instant;
 
 use anyhow::{Result, anyhow};
 use axum::extract::{Request, State};
 use axum::http::header::AUTHORIZATION;
-use axum::http::{Method, StatusCode};
+use axum::http::{Extensions, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
@@ -14,8 +15,10 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
+use super::wrong_tokens::WrongTokens;
 use super::{Api, Problem, params};
 use crate::config::Secret;
+use crate::daemon::DataDir;
 use crate::store::access::Asked;
 
 /// The name of the token that the server is started with.
@@ -23,6 +26,9 @@ pub(super) const FIRST_ADMIN: &str = "admin";
 
 /// The audit log keeps this many bytes of a path, and of a body.
 const AUDITED_BYTES: usize = 4096;
+
+/// The API and the console's sign-in share one limit.
+static WRONG_TOKENS: LazyLock<Mutex<WrongTokens>> = LazyLock::new(Mutex::default);
 
 /// What a token is for. An admin reaches every route.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -89,12 +95,48 @@ pub fn new_token() -> Result<Secret> {
 
 impl Api {
     pub(super) async fn identify(&self, hash: TokenHash) -> Result<Option<Caller>> {
-        if hash.0.ct_eq(&self.admin_token.0).into() {
-            let role = Role::Admin.as_str().to_owned();
-            return Ok(Some(Caller { name: FIRST_ADMIN.to_owned(), role, hash }));
+        if let Some(admin) = self.first_admin(hash) {
+            return Ok(Some(admin));
         }
         let token = self.store.valid_token(&hash.0).await?;
         Ok(token.map(|token| Caller { name: token.name, role: token.role, hash }))
+    }
+
+    /// Identifies a token that a client has sent, under the limit on wrong ones.
+    ///
+    /// A long token that is valid passes whatever else its address has sent. A short one cannot:
+    /// if the right guess always got through, the limit would not slow anyone down.
+    pub(super) async fn authenticate(
+        &self,
+        token: &str,
+        request: &Extensions,
+    ) -> Result<Option<Caller>, Problem> {
+        let hash = TokenHash::of(token);
+        // Every stored token is long.
+        if token.len() >= DataDir::MIN_TOKEN_LENGTH
+            && let Some(caller) = self.identify(hash).await?
+        {
+            return Ok(Some(caller));
+        }
+        let peer = request.get::<SocketAddr>();
+        let address = peer.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip().to_canonical());
+        let mut wrong = WRONG_TOKENS.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = Instant::now();
+        if let Some(admin) = self.first_admin(hash).filter(|_| !wrong.is_limited(address, now)) {
+            return Ok(Some(admin));
+        }
+        self.metrics.wrong_tokens.inc();
+        let detail = "too many wrong tokens have come from this address; try again in a minute";
+        (wrong.add(address, hash, now).then_some(None))
+            .ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, detail))
+    }
+
+    fn first_admin(&self, hash: TokenHash) -> Option<Caller> {
+        bool::from(hash.0.ct_eq(&self.admin_token.0)).then(|| Caller {
+            name: FIRST_ADMIN.to_owned(),
+            role: Role::Admin.as_str().to_owned(),
+            hash,
+        })
     }
 }
 
@@ -110,7 +152,7 @@ pub(super) async fn guard(
     else {
         return Err(Problem::unauthorized("send the header Authorization: Bearer TOKEN"));
     };
-    let caller = api.identify(TokenHash::of(token.trim())).await?;
+    let caller = api.authenticate(token.trim(), request.extensions()).await?;
     let caller = caller.ok_or_else(|| Problem::unauthorized("the token is not valid"))?;
     let is_allowed = caller.has_one_of(roles);
     let mut request = audit(&api, &caller, request, is_allowed).await?;

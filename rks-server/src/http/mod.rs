@@ -22,6 +22,7 @@ mod server;
 mod stats;
 mod stream;
 mod tokens;
+mod wrong_tokens;
 
 use std::sync::Arc;
 use std::time::Instant;

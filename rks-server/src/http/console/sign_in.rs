@@ -42,7 +42,7 @@ pub(super) async fn sign_in(api: State, headers: HeaderMap, request: Request) ->
         let fields: Fields = Form::of_body(body).await?;
         // People paste the whole header.
         let token = fields.token.trim().trim_start_matches("Bearer ").trim();
-        let Some(caller) = api.identify(TokenHash::of(token)).await? else {
+        let Some(caller) = api.authenticate(token, &parts.extensions).await? else {
             let complaint = "That token is not valid. It may have been revoked.";
             return Ok(show(&headers, &fields.next, Some(complaint)));
         };

@@ -1,0 +1,35 @@
+//! Folders and files that survive a power cut once they are reported as written.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+/// Creates a folder and its missing parents. A new folder's name is part of its parent, so the
+/// parent is synced.
+pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
+    create_folder(parent, mode)?;
+    match DirBuilder::new().mode(mode).create(&path) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => {}
+        result => result?,
+    }
+    File::open(parent)?.sync_all()
+}
+
+/// Writes `NAME.part`, syncs it, renames it to `NAME` and syncs the folder.
+pub fn write_file<E: From<io::Error>>(
+    folder: &Path,
+    name: &str,
+    mode: u32,
+    write: impl FnOnce(&mut File) -> Result<(), E>,
+) -> Result<(), E> {
+    let draft = folder.join(format!("{name}.part"));
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+    write(&mut file)?;
+    file.sync_all()?;
+    std::fs::rename(draft, folder.join(name))?;
+    Ok(File::open(folder)?.sync_all()?)
+}
