@@ -1,10 +1,14 @@
 //! What `deploy/` ships: the Debian package, the alert rules and the demo.
 
+use std::path::Path;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Background, Rks, rks_command, run, until};
+use crate::api::with_calls;
+use crate::harness::{
+    Background, Rks, psql_command, rks_command, run, run_failing, until, wait_for,
+};
 use crate::manager::{config, start_cmts};
 
 fn deploy(path: &str) -> String {
@@ -39,6 +43,69 @@ fn the_package_has_a_working_binary_configuration_and_manuals() {
             .arg(installed("usr/share/bash-completion/completions/rks"))),
         "simulate\n"
     );
+    run_failing(&mut Command::new(installed("usr/lib/rks/upgrade-postgresql")));
+    assert_apt_keeps_postgresql(folder.path());
+}
+
+/// Simulates `apt autoremove` on a system at `root`, where nothing needs two packages any more.
+fn assert_apt_keeps_postgresql(root: &Path) {
+    let write = |name: &str, text: String| std::fs::write(root.join(name), text).unwrap();
+    let both = |fields: &str| {
+        ["postgresql-15", "unused"].map(|name| format!("Package: {name}\n{fields}\n\n")).concat()
+    };
+    write("status", both("Status: install ok installed\nVersion: 1\nArchitecture: all"));
+    write("extended_states", both("Auto-Installed: 1"));
+    let settings =
+        "Dir \"@\"; Dir::State \"@\"; Dir::State::status \"@/status\"; Dir::Cache \"@\";";
+    write("apt.conf", settings.replace('@', root.to_str().unwrap()) + "\n");
+    let mut apt = Command::new("apt-get");
+    let plan = run(apt.args(["--simulate", "autoremove"]).env("APT_CONFIG", root.join("apt.conf")));
+    assert!(plan.contains("Remv unused") && !plan.contains("postgresql"), "{plan}");
+}
+
+#[test]
+fn the_unit_reloads_with_no_program_but_rks_and_the_shell() {
+    let rks = Rks::start("");
+    let unit = include_str!("../../deploy/debian/rks.service")
+        .replace("/usr/bin/rks", env!("CARGO_BIN_EXE_rks"))
+        .replace("/etc/rks", rks.folder.path().to_str().unwrap())
+        .replace("${MAINPID}", &rks.process.as_ref().unwrap().id().to_string());
+    for line in unit.lines().filter_map(|line| line.strip_prefix("ExecReload=")) {
+        assert!(line.starts_with("/bin/sh ") || line.starts_with(env!("CARGO_BIN_EXE_rks")));
+        run(Command::new("/bin/sh").args(["-c", line]).env("PATH", "/nonexistent"));
+    }
+    wait_for("the reload", || rks.log().contains("reloaded"));
+}
+
+#[test]
+fn a_missing_major_version_is_explained_and_the_upgrade_script_keeps_every_record() {
+    let mut rks = with_calls("", 10);
+    rks.sql("ALTER SYSTEM SET work_mem = '7MB'");
+    let (feed, cluster) = (rks.feed(), rks.path("data/postgres"));
+    let psql = psql_command("");
+    let programs = Path::new(psql.get_program()).parent().unwrap();
+    let mut upgrade = Command::new(deploy("debian/upgrade-postgresql"));
+    // Debian packages one major version at a time, so this goes from that version to itself.
+    upgrade.arg(rks.path("data")).args([programs, programs]);
+    assert!(run_failing(&mut upgrade).contains("stop rks first"));
+    rks.stop(Signal::SIGTERM);
+
+    let version = std::fs::read_to_string(cluster.join("data/PG_VERSION")).unwrap();
+    std::fs::write(cluster.join("data/PG_VERSION"), "9\n").unwrap();
+    let complaint = run_failing(&mut rks.command(&["serve"]));
+    assert!(complaint.contains("Install the package postgresql-9 again"), "{complaint}");
+    std::fs::write(cluster.join("data/PG_VERSION"), &version).unwrap();
+
+    run(&mut upgrade);
+    assert!(cluster.join(format!("data-{}/PG_VERSION", version.trim())).exists());
+    std::fs::rename(cluster.join("data"), cluster.join("data.upgraded")).unwrap();
+    assert!(run_failing(&mut rks.command(&["serve"])).contains("interrupted"));
+    std::fs::rename(cluster.join("data.upgraded"), cluster.join("data")).unwrap();
+    rks.resume();
+    assert_eq!(rks.feed(), feed);
+    assert_eq!([rks.sql("SHOW work_mem"), rks.sql("SHOW max_wal_size")], ["7MB", "4GB"]);
+    run(&mut rks.command(&["simulate", "--calls", "1", "--retries", "60"]));
+    wait_for("a new record", || rks.feed().len() > feed.len());
 }
 
 #[test]
