@@ -1,7 +1,7 @@
 # ARGS goes to the server, the benchmark or the fuzzer: make run ARGS="--config rks.toml"
 RKS := $(or $(CARGO_TARGET_DIR),target)/release/rks
 
-.PHONY: run demo test chaos fuzz bench lint deb build
+.PHONY: run demo test chaos recovery fuzz bench lint deb build
 
 run: build
 	exec $(RKS) serve $(ARGS)
@@ -21,6 +21,10 @@ chaos:
 	@deploy/setup test
 	SEEDS="$(SEEDS)" cargo test --locked --workspace --test chaos -- --nocapture --test-threads 1
 
+recovery:
+	@deploy/setup recovery
+	cargo test --locked --workspace --test recovery -- --nocapture --test-threads 1
+
 fuzz:
 	fuzz/run $(ARGS)
 
@@ -31,8 +35,8 @@ bench:
 lint:
 	@deploy/setup lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test shared -- -D warnings
-	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* fuzz/run
+	cargo clippy --locked --workspace --all-targets --test shared --test recovery -- -D warnings
+	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* deploy/debian/upgrade-postgresql fuzz/run
 	/usr/bin/flake8 --max-line-length 100 tests
 	NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs /usr/bin/eslint --format unix rks-server/src/http/console/assets
 	promtool check rules deploy/prometheus.yml

@@ -1,6 +1,6 @@
 //! Named readers of the feed.
 
-use std::collections::HashMap;
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use simulator::{Delivery, Traffic, deliver};
 
 use crate::api::with_calls;
 use crate::audit::{BRISK, assert_has, calls};
-use crate::harness::{Background, Rks, run, wait_for};
+use crate::billing::{Importer, assert_right, bill_through_a_restore};
+use crate::harness::{Postgres, Rks, psql_command, run, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -141,6 +142,23 @@ fn every_format_is_streamed_with_gzip_on_request() {
 }
 
 #[test]
+fn billing_is_right_after_a_dump_is_restored_and_calls_are_revised_again() {
+    let (postgres, dump) = (Postgres::start(&[]), tempfile::NamedTempFile::new().unwrap());
+    let program = |name: &str, database: &str| {
+        let mut command =
+            Command::new(Path::new(psql_command("").get_program()).with_file_name(name));
+        command.args(["-d", &postgres.url(database)]);
+        command
+    };
+    let back_up = || drop(run(program("pg_dump", "postgres").args(["-Fc", "-f"]).arg(dump.path())));
+    bill_through_a_restore(&postgres.config(), back_up, || {
+        postgres.sql("postgres", "CREATE DATABASE restored");
+        run(program("pg_restore", "restored").arg("--no-owner").arg(dump.path()));
+        format!("[database]\nurl = '{}'\n", postgres.url("restored"))
+    });
+}
+
+#[test]
 fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_batch_files() {
     let export =
         "[[export]]\nname = \"bills\"\nevery = \"1s\"\nmax_records = 700\nfolder = \"out\"";
@@ -152,15 +170,6 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
         let header = emission.event.header;
         header.event_type == EventType::CALL_DISCONNECT && header.sequence % 5 == 0
     });
-    let start_importer = || {
-        let mut python = Command::new("python3");
-        python.args([
-            "-c",
-            include_str!("importer.py"),
-            &format!("{}/v1/consumers/bills", rks.url),
-        ]);
-        Background::start(python.arg(&rks.token).arg(rks.path("bills.db")))
-    };
     let is_caught_up = || rks.get("/v1/consumers/bills")["lag"] == 0;
     let (mut rng, mut kills_under_way) = (fastrand::Rng::with_seed(5), 0);
     std::thread::scope(|scope| {
@@ -174,7 +183,7 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
         });
         while !load.is_finished() || !is_caught_up() {
             let position = || rks.get("/v1/consumers/bills")["position"].clone();
-            let (before, _importer) = (position(), start_importer());
+            let (before, _importer) = (position(), Importer::start(&rks, "bills"));
             wait_for("the importer to get going", || {
                 position() != before || load.is_finished() && is_caught_up()
             });
@@ -184,14 +193,8 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
     });
     assert!(kills_under_way >= 3, "it was killed only {kills_under_way} times");
 
-    let dump = "import sqlite3, sys\nfor row in sqlite3.connect(sys.argv[1]).execute('SELECT record FROM calls'): print(*row)";
-    let imported = run(Command::new("python3").args(["-c", dump]).arg(rks.path("bills.db")));
-    let imported = imported.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-    let imported: HashMap<_, _> =
-        imported.map(|cdr| (cdr["bcid"].as_str().unwrap().to_owned(), cdr)).collect();
-    assert_eq!(imported.len(), Traffic::expected(&profile).count());
-    Traffic::expected(&profile)
-        .for_each(|call| assert_has(&imported[&call.bcid.to_string()], json!(call)));
+    let imported = Importer::start(&rks, "bills").read("calls");
+    assert_right(&imported, &profile);
 
     // The files hold every revision, so the replaced ones come off their control totals.
     let feed = rks.feed();

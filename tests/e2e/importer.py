@@ -1,29 +1,94 @@
-"""Imports a consumer's records into SQLite for ever. Usage: importer.py URL TOKEN DATABASE"""
+"""Imports a consumer's records into SQLite for ever. Usage: importer.py URL TOKEN DATABASE
 
+URL is the consumer's, such as http://127.0.0.1:8813/v1/consumers/bills. Bill from the view `calls`.
+After a restore of the server's database, look at the view `unconfirmed`.
+"""
+
+import http.client
 import json
 import sqlite3
 import sys
+import time
+import urllib.error
 import urllib.request
+from typing import Any
 
-url, token, path = sys.argv[1:]
+SCHEMA = """
+CREATE TABLE IF NOT EXISTS revisions (position INTEGER PRIMARY KEY, digest, bcid, revision, record);
+CREATE INDEX IF NOT EXISTS by_call ON revisions (bcid, revision);
+CREATE VIEW IF NOT EXISTS calls AS
+    SELECT bcid, max(revision) AS revision, record FROM revisions GROUP BY bcid;
+
+-- The revisions that a restore took back, and those of them whose call has not been sent since.
+CREATE TABLE IF NOT EXISTS withdrawn (restored_to, bcid, revision, record);
+CREATE VIEW IF NOT EXISTS unconfirmed AS
+    SELECT * FROM withdrawn WHERE NOT EXISTS (
+        SELECT 1 FROM revisions WHERE bcid = withdrawn.bcid AND position > restored_to);
+"""
+
+consumer, token, path = sys.argv[1:]
+feed = consumer.rpartition("/consumers/")[0] + "/feed"
 database = sqlite3.connect(path)
-database.execute("CREATE TABLE IF NOT EXISTS calls (bcid PRIMARY KEY, revision, record)")
+database.executescript(SCHEMA)
 opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def ask(route, body=None):
+def ask(url: str, body: Any = None) -> Any:
     data = body and json.dumps(body).encode()
-    request = urllib.request.Request(url + route, data, {"Authorization": f"Bearer {token}"})
-    return json.load(opener.open(request))
+    request = urllib.request.Request(url, data, {"Authorization": f"Bearer {token}"})
+    return json.load(opener.open(request, timeout=90))
+
+
+def is_restored() -> bool:
+    """Whether the feed has lost the last stored record, whose digest covers all earlier ones."""
+    last = database.execute("SELECT position, digest FROM revisions ORDER BY 1 DESC").fetchone()
+    try:
+        if last:
+            ask(f"{feed}?after={last[0]}&digest={last[1]}&limit=1")
+    except urllib.error.HTTPError as error:
+        # 410: the record has been purged, which happens only after it was acknowledged.
+        if error.code not in (409, 410):
+            raise
+        return error.code == 409
+    return False
+
+
+def roll_back() -> None:
+    """The consumer's position was restored too, so all that follows it will be sent anew."""
+    position = ask(consumer)["position"]
+    with database:
+        database.execute(
+            """INSERT INTO withdrawn
+               SELECT ?1, bcid, revision, record FROM revisions WHERE position > ?1""",
+            [position],
+        )
+        count = database.execute("DELETE FROM revisions WHERE position > ?", [position]).rowcount
+    if count == 0:
+        sys.exit("The feed differs before the consumer's position. Rewind the consumer.")
+    print(f"Restored to position {position}: {count} revisions are withdrawn.", file=sys.stderr)
+
+
+def import_page() -> None:
+    page = ask(f"{consumer}/cdrs?limit=50&wait=1")
+    # Asked after the page is read, so that a restored feed is never stored on top of the old one.
+    if is_restored():
+        return roll_back()
+    with database:
+        database.executemany(
+            """INSERT OR IGNORE INTO revisions
+               VALUES (:position, :digest, :bcid, :revision, :record)""",
+            [{**cdr, "record": json.dumps(cdr)} for cdr in page["items"]],
+        )
+    last = page["items"][-1] if page["items"] else {"position": page["next"], "digest": None}
+    ask(f"{consumer}/ack", {"position": last["position"], "digest": last["digest"]})
 
 
 while True:
-    page = ask("/cdrs?limit=50&wait=1")
-    with database:
-        database.executemany(
-            """INSERT INTO calls VALUES (?, ?, ?) ON CONFLICT (bcid) DO UPDATE
-               SET revision = excluded.revision, record = excluded.record
-               WHERE excluded.revision > revision""",
-            [(cdr["bcid"], cdr["revision"], json.dumps(cdr)) for cdr in page["items"]],
-        )
-    ask("/ack", {"position": page["next"]})
+    try:
+        import_page()
+    except (OSError, http.client.HTTPException) as error:
+        # An outage passes, and the next round deals with a 409. Any other refusal needs a person.
+        if isinstance(error, urllib.error.HTTPError) and error.code < 500 and error.code != 409:
+            raise
+        print(f"Trying again: {error}", file=sys.stderr)
+        time.sleep(1)

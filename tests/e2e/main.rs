@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 
 mod audit;
+mod billing;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod notation;

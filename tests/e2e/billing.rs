@@ -1,0 +1,172 @@
+//! The reference importer as the billing system, and the manual's steps for a restore.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+use std::process::Command;
+
+use em_codec::EventType;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use simulator::{Delivery, Emission, Profile, Traffic, deliver};
+
+use crate::audit::{BRISK, US, assert_billed_as_simulated, assert_has, standard_calls};
+use crate::harness::{Background, Rks, free_port, run, wait_for};
+
+type Calls = BTreeMap<String, Value>;
+
+/// `importer.py`, reading the consumer of this name.
+pub struct Importer {
+    name: &'static str,
+    file: PathBuf,
+    _process: Background,
+}
+
+impl Importer {
+    pub fn start(rks: &Rks, name: &'static str) -> Self {
+        let (url, file) =
+            (format!("{}/v1/consumers/{name}", rks.url), rks.path(&format!("{name}.db")));
+        let mut python = Command::new("python3");
+        python.args(["-c", include_str!("importer.py"), &url, &rks.token]).arg(&file);
+        Self { name, file, _process: Background::start(&mut python) }
+    }
+
+    pub fn catch_up(&self, rks: &Rks) {
+        wait_for("the importer", || rks.get(&format!("/v1/consumers/{}", self.name))["lag"] == 0);
+    }
+
+    /// The records of a table or a view, by BCID.
+    pub fn read(&self, view: &str) -> Calls {
+        let script = "import sqlite3, sys\n\
+                      for row in sqlite3.connect(sys.argv[1], 60).execute(sys.argv[2]): print(*row)";
+        let query = format!("SELECT record FROM {view}");
+        let rows = run(Command::new("python3").args(["-c", script]).arg(&self.file).arg(query));
+        highest_revisions(rows.lines().map(|row| serde_json::from_str(row).unwrap()))
+    }
+}
+
+/// Asserts that these are the profile's calls, each with its right record.
+pub fn assert_right(calls: &Calls, profile: &Profile) {
+    assert_eq!(calls.len(), Traffic::expected(profile).count());
+    Traffic::expected(profile)
+        .for_each(|call| assert_has(&calls[&call.bcid.to_string()], json!(call)));
+}
+
+/// Of equal revisions, the first stays.
+fn highest_revisions(records: impl IntoIterator<Item = Value>) -> Calls {
+    let mut calls = Calls::new();
+    for record in records {
+        let held = calls.entry(record["bcid"].as_str().unwrap().to_owned()).or_default();
+        if record["revision"].as_u64() > held["revision"].as_u64() {
+            *held = record;
+        }
+    }
+    calls
+}
+
+/// What subscribers are charged.
+fn bills(calls: &Calls) -> Vec<[&Value; 3]> {
+    let charged = calls.values().filter(|call| call["bill_to"] == "subscriber");
+    charged.map(|call| ["bcid", "charge_number", "duration_ms"].map(|name| &call[name])).collect()
+}
+
+/// Bills on past the moment that `back_up` marks, has `restore` return to that moment, and follows
+/// the manual from there. `database` and the result of `restore` are `[database]` sections.
+pub fn bill_through_a_restore(
+    database: &str,
+    back_up: impl FnOnce(),
+    restore: impl FnOnce() -> String,
+) {
+    let port = free_port();
+    let config = |database: &str| {
+        let timers = ["incomplete", "unanswered", "answered"]
+            .map(|name| format!("{name}_after = '100ms'\n"));
+        format!(
+            "{database}{US}{BRISK}{}[http]\nlisten = '127.0.0.1:{port}'\n\
+             [[export]]\nname = 'files'\nformat = 'ndjson'\nall_revisions = true\nfolder = 'out'\n\
+             [[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1",
+            timers.concat()
+        )
+    };
+    let mut rks = Rks::start(&config(database));
+    rks.send("PUT", "/v1/consumers/all", json!({"all_revisions": true}));
+    rks.send("PUT", "/v1/consumers/bills", json!({"filter": {"bill_to": "subscriber"}}));
+    let [all, subscribers] = ["all", "bills"].map(|name| Importer::start(&rks, name));
+    let profile = standard_calls(120);
+    let [before, archived, in_files, after] = stages(&profile);
+    let bill = |rks: &Rks, events: &[Emission], importers: &[&Importer]| {
+        let mut delivery = Delivery::to(vec![rks.radius]);
+        (delivery.batch, delivery.retries) = (8, 60);
+        deliver(events.iter().cloned(), &delivery, |_| {}).unwrap();
+        rks.drain();
+        importers.iter().for_each(|importer| importer.catch_up(rks));
+        rks.cli(&["export", "files"]);
+    };
+
+    bill(&rks, &before, &[&all, &subscribers]);
+    back_up();
+    bill(&rks, &archived, &[&all, &subscribers]);
+    run(&mut rks.command(&["archive", "archive"]));
+    bill(&rks, &in_files, &[&all, &subscribers]);
+    let (old_feed, old_alerts) = (rks.feed(), rks.list("/v1/alerts"));
+    rks.stop(Signal::SIGTERM);
+    drop(all);
+    rks.configure(&config(&restore()));
+    rks.resume();
+
+    // One importer was left running, and finds the feed shorter than it was.
+    wait_for("the importer to notice", || !subscribers.read("unconfirmed").is_empty());
+    assert_has(&rks.get("/v1/exports")["items"], json!([{"number": 1}]));
+    let batch = |number| format!("out/files-{number:08}.ndjson");
+    for name in [2, 3].into_iter().flat_map(|n| [batch(n), batch(n) + ".control.json"]) {
+        std::fs::remove_file(rks.path(&name)).unwrap();
+    }
+    std::fs::create_dir(rks.path("files")).unwrap();
+    simulator::write_files(in_files.into_iter().map(|sent| sent.event), &rks.path("files"))
+        .unwrap();
+    run(&mut rks.command(&["import", "archive", "files"]));
+    rks.drain();
+    bill(&rks, &after, &[&subscribers]);
+
+    // The other comes back when the feed has grown past its position, so only a digest can tell.
+    let feed = rks.feed();
+    assert!(feed.len() > old_feed.len(), "{} after {}", feed.len(), old_feed.len());
+    let all = Importer::start(&rks, "all");
+    all.catch_up(&rks);
+    assert_billed_as_simulated(&rks, &profile);
+    let calls = all.read("calls");
+    assert_right(&calls, &profile);
+    assert_eq!(bills(&subscribers.read("calls")), bills(&calls));
+    assert_eq!(all.read("unconfirmed"), Calls::new());
+    let files = [1, 2].map(|n| std::fs::read_to_string(rks.path(&batch(n))).unwrap()).concat();
+    let rows = files.lines().map(|row| serde_json::from_str(row).unwrap());
+    assert_right(&highest_revisions(rows), &profile);
+
+    let unaware = highest_revisions(old_feed.into_iter().chain(feed));
+    assert_ne!(bills(&unaware), bills(&calls), "this restore needed no roll-back");
+    // An alert's id comes again, and the time tells the two alerts apart.
+    let alerts = rks.list("/v1/alerts");
+    let reused = alerts.iter().find(|alert| alert["id"] == old_alerts[0]["id"]).unwrap();
+    assert_ne!(reused["raised_at"], old_alerts[0]["raised_at"]);
+}
+
+/// The events that come before the backup; after it, and are archived; after that, and are only in
+/// the elements' files; and after the restore. Some early calls gain an event at each stage.
+fn stages(profile: &Profile) -> [Vec<Emission>; 4] {
+    let traffic: Vec<_> = Traffic::new(profile.clone()).collect();
+    let mut seen = HashSet::new();
+    let bcids = traffic.iter().map(|sent| sent.event.header.bcid);
+    let bcids: Vec<_> = bcids.filter(|bcid| seen.insert(*bcid)).collect();
+    let mut stages = [const { Vec::new() }; 4];
+    for sent in traffic {
+        let header = sent.event.header;
+        let index = bcids.iter().position(|bcid| *bcid == header.bcid).unwrap();
+        let stage = match (index * 8 / bcids.len(), header.event_type) {
+            (0, EventType::CALL_ANSWER) | (2, _) => 1,
+            (0, EventType::SIGNALING_STOP) | (3, _) => 2,
+            (0, EventType::CALL_DISCONNECT) | (4.., _) => 3,
+            _ => 0,
+        };
+        stages[stage].push(sent);
+    }
+    stages
+}
