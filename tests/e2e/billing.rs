@@ -92,7 +92,7 @@ pub fn bill_through_a_restore(
     rks.send("PUT", "/v1/consumers/bills", json!({"filter": {"bill_to": "subscriber"}}));
     let [all, subscribers] = ["all", "bills"].map(|name| Importer::start(&rks, name));
     let profile = standard_calls(120);
-    let [before, archived, in_files, after] = stages(&profile);
+    let [before, answers, stops, in_files, after] = stages(&profile);
     let bill = |rks: &Rks, events: &[Emission], importers: &[&Importer]| {
         let mut delivery = Delivery::to(vec![rks.radius]);
         (delivery.batch, delivery.retries) = (8, 60);
@@ -104,7 +104,9 @@ pub fn bill_through_a_restore(
 
     bill(&rks, &before, &[&all, &subscribers]);
     back_up();
-    bill(&rks, &archived, &[&all, &subscribers]);
+    // These make two revisions now, and only one when they come back in one file of the archive.
+    bill(&rks, &answers, &[&all, &subscribers]);
+    bill(&rks, &stops, &[&all, &subscribers]);
     run(&mut rks.command(&["archive", "archive"]));
     bill(&rks, &in_files, &[&all, &subscribers]);
     let (old_feed, old_alerts) = (rks.feed(), rks.list("/v1/alerts"));
@@ -117,7 +119,7 @@ pub fn bill_through_a_restore(
     wait_for("the importer to notice", || !subscribers.read("unconfirmed").is_empty());
     assert_has(&rks.get("/v1/exports")["items"], json!([{"number": 1}]));
     let batch = |number| format!("out/files-{number:08}.ndjson");
-    for name in [2, 3].into_iter().flat_map(|n| [batch(n), batch(n) + ".control.json"]) {
+    for name in (2..=4).flat_map(|n| [batch(n), batch(n) + ".control.json"]) {
         std::fs::remove_file(rks.path(&name)).unwrap();
     }
     std::fs::create_dir(rks.path("files")).unwrap();
@@ -149,21 +151,22 @@ pub fn bill_through_a_restore(
     assert_ne!(reused["raised_at"], old_alerts[0]["raised_at"]);
 }
 
-/// The events that come before the backup; after it, and are archived; after that, and are only in
-/// the elements' files; and after the restore. Some early calls gain an event at each stage.
-fn stages(profile: &Profile) -> [Vec<Emission>; 4] {
+/// The events that come before the backup; in two steps after it, and are archived; after that, and
+/// are only in the elements' files; and after the restore. The first calls are spread over these.
+fn stages(profile: &Profile) -> [Vec<Emission>; 5] {
     let traffic: Vec<_> = Traffic::new(profile.clone()).collect();
     let mut seen = HashSet::new();
     let bcids = traffic.iter().map(|sent| sent.event.header.bcid);
     let bcids: Vec<_> = bcids.filter(|bcid| seen.insert(*bcid)).collect();
-    let mut stages = [const { Vec::new() }; 4];
+    let mut stages = [const { Vec::new() }; 5];
     for sent in traffic {
         let header = sent.event.header;
         let index = bcids.iter().position(|bcid| *bcid == header.bcid).unwrap();
         let stage = match (index * 8 / bcids.len(), header.event_type) {
             (0, EventType::CALL_ANSWER) | (2, _) => 1,
-            (0, EventType::SIGNALING_STOP) | (3, _) => 2,
-            (0, EventType::CALL_DISCONNECT) | (4.., _) => 3,
+            (0, EventType::SIGNALING_STOP) => 2,
+            (3, _) => 3,
+            (0, EventType::CALL_DISCONNECT) | (4.., _) => 4,
             _ => 0,
         };
         stages[stage].push(sent);
