@@ -5,6 +5,7 @@ mod elements;
 mod export;
 mod fraud;
 mod ftp;
+mod minutes;
 mod numbering;
 mod pam;
 mod retention;
@@ -71,6 +72,7 @@ pub struct Settings {
     pub pam: Option<Arc<Pam>>,
     /// About the database's URLs.
     pub url_warnings: Vec<String>,
+    minute_warnings: Vec<String>,
 }
 
 impl Settings {
@@ -80,7 +82,7 @@ impl Settings {
 
     /// What is valid, and probably not what the operator wants.
     pub fn warnings(&self) -> Vec<String> {
-        let mut all = self.url_warnings.clone();
+        let mut all = [self.url_warnings.as_slice(), &self.minute_warnings].concat();
         if self.rules.is_empty_file() {
             all.push("the rules file is empty, so only the built-in rules apply".to_owned());
         }
@@ -268,6 +270,11 @@ impl Config {
                     .map_err(in_file(path))?,
                 numbering,
                 rules: rules.with_timers(&file.correlation.timers()),
+                minute_warnings: minutes::warnings(
+                    path,
+                    &text,
+                    file.correlation.rules.as_ref().map(beside).as_deref(),
+                )?,
                 retransmit: file.retransmit,
                 ftp_users: ftp.users(&text).map_err(in_file(path))?,
                 ftp_tls: tls("ftp", &ftp.tls_certificate, &ftp.tls_key)?,
