@@ -1,17 +1,23 @@
-//! The server is a binary, so its reader of `detail` files is compiled in here, over as much of
-//! its surroundings as it uses.
+//! The server is a binary, so its readers of captures and `detail` files are compiled in here,
+//! over as much of their surroundings as they use.
 
 #![allow(dead_code, reason = "only the events are looked at")]
 
-#[path = "../../rks-server/src/files/detail.rs"]
+#[path = "../../rks-server/src/files/capture/mod.rs"]
+mod capture;
+#[path = "../../rks-server/src/files/class.rs"]
+mod class;
+#[path = "../../rks-server/src/files/detail/mod.rs"]
 mod detail;
 
 use em_codec::Framing;
 
+use self::class::{Class, Span};
+
 enum Item<'a> {
     Start(&'static str, Option<()>),
     Events(Framing, &'a [u8], Option<std::net::IpAddr>),
-    Skipped(&'a str),
+    Counted(Class, Span),
 }
 
 type Sink<'s> = &'s mut dyn FnMut(Item<'_>) -> anyhow::Result<()>;
@@ -26,12 +32,22 @@ enum Failure {
     Sink(#[from] anyhow::Error),
 }
 
-pub fn read_detail(bytes: &[u8], mut on_events: impl FnMut(Framing, &[u8])) {
+pub fn read_detail(bytes: &[u8], on_events: impl FnMut(Framing, &[u8])) {
     detail::is_start(bytes);
-    let _ = detail::read(bytes, &mut |item| {
+    let _ = detail::read(bytes, bytes, &mut events_to(on_events));
+}
+
+pub fn read_capture(bytes: &[u8], on_events: impl FnMut(Framing, &[u8])) {
+    let _ = capture::read(bytes, &|_, _| true, &mut events_to(on_events));
+}
+
+fn events_to(
+    mut on_events: impl FnMut(Framing, &[u8]),
+) -> impl FnMut(Item<'_>) -> anyhow::Result<()> {
+    move |item| {
         if let Item::Events(framing, attributes, _) = item {
             on_events(framing, attributes);
         }
         Ok(())
-    });
+    }
 }

@@ -19,11 +19,12 @@ pub use self::seeds::seeds;
 
 pub type Check = fn(&[u8]);
 
-pub const TARGETS: [(&str, Check); 8] = [
+pub const TARGETS: [(&str, Check); 9] = [
     ("radius", radius),
     ("event", event),
     ("event_file", event_file),
     ("detail_file", detail_file),
+    ("capture", capture),
     ("diameter", diameter),
     ("cops", cops),
     ("filter", filter),
@@ -89,6 +90,10 @@ pub fn event_file(bytes: &[u8]) {
 
 pub fn detail_file(bytes: &[u8]) {
     files::read_detail(bytes, |framing, attributes| drop(read_events(framing, attributes)));
+}
+
+pub fn capture(bytes: &[u8]) {
+    files::read_capture(bytes, |framing, attributes| drop(read_events(framing, attributes)));
 }
 
 pub fn diameter(bytes: &[u8]) {

@@ -90,10 +90,36 @@ fn of_events(call: &[EventMessage], format: FileFormat) -> Vec<(&'static str, Ve
             }));
         }
     }
+    let request = packet.sign(STANDARD_SECRET);
+    let nested =
+        "\tVendor-Specific = { CableLabs = { raw.37 = 0x0002, Charge-Number = 'a\nb' } }\n";
     vec![
-        ("radius", packet.sign(STANDARD_SECRET)),
+        ("capture", capture(&request)),
+        ("radius", request),
         ("event", event),
         ("event_file", file),
-        ("detail_file", (detail + "\n").into()),
+        ("detail_file", (detail + nested + "\n").into()),
     ]
+}
+
+/// A pcap with a request in two fragments, inside ERSPAN II.
+fn capture(request: &[u8]) -> Vec<u8> {
+    let ip = |protocol: u8, flags: u16, payload: &[u8]| {
+        let ([high, low], [flags, offset]) =
+            ((payload.len() as u16 + 20).to_be_bytes(), flags.to_be_bytes());
+        [&[0x45, 0, high, low, 0, 9, flags, offset, 64, protocol][..], &[1; 10], payload].concat()
+    };
+    let length = (request.len() as u16 + 8).to_be_bytes();
+    let udp = [&[7, 21, 7, 21][..], &length, &[0, 0], request].concat();
+    let (first, last) = udp.split_at(64);
+    let mut file = [0xa1b2_c3d4_u32, 0x0002_0004, 0, 0, 65_535, 101].map(u32::to_be_bytes).concat();
+    for fragment in [ip(17, 0x2000, first), ip(17, 8, last)] {
+        let mirrored = [&[0x10, 0, 0x88, 0xbe][..], &[0; 24], &[8, 0], &fragment].concat();
+        let packet = ip(47, 0, &mirrored);
+        file.extend(
+            [0, 0, packet.len() as u32, packet.len() as u32].map(u32::to_be_bytes).concat(),
+        );
+        file.extend(packet);
+    }
+    file
 }

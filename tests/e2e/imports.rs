@@ -15,10 +15,35 @@ use crate::harness::{FreeRadius, Rks, output, run, run_failing, signal, wait_for
 use crate::notation::Network;
 use crate::wire::Wire;
 
-fn import(rks: &Rks, path: &Path) -> Value {
+pub fn import(rks: &Rks, path: &Path) -> Value {
     let summary = rks.cli(&["import", path.to_str().unwrap()]);
     rks.drain();
     summary
+}
+
+/// Imports a file of which something is not understood, and checks that the command fails for it.
+#[track_caller]
+pub fn import_partly(rks: &Rks, path: &Path) -> Value {
+    let done = output(rks.command(&["import", "--json"]).arg(path));
+    let complaint = String::from_utf8_lossy(&done.stderr);
+    assert_eq!(done.status.code(), Some(1), "{}", path.display());
+    assert!(complaint.contains("1 of 1 files were not understood in full"), "{complaint}");
+    // A call that has lost an event may stay open, so this is less than a drain.
+    wait_for("the file to be read", || rks.get("/v1/status")["files_waiting"] == 0);
+    rks.catch_up(0);
+    serde_json::from_slice(&done.stdout).unwrap()
+}
+
+/// How many packets or lines of the first file were read, not ours, and not understood.
+pub fn counts(summary: &Value) -> [usize; 3] {
+    let counts = &summary["items"][0]["counts"];
+    ["read", "not_ours", "not_understood"].map(|class| counts[class].as_u64().unwrap() as usize)
+}
+
+#[track_caller]
+pub fn assert_says(summary: &Value, words: &str) {
+    let detail = summary["items"][0]["detail"].as_str().unwrap_or_default();
+    assert!(detail.contains(words), "{words:?} is not in {detail:?}");
 }
 
 #[test]
@@ -96,101 +121,6 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
     }
 }
 
-/// A pcap of raw IP packets.
-fn pcap(packets: &[Vec<u8>]) -> Vec<u8> {
-    let words =
-        |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
-    let record = |packet: &Vec<u8>| {
-        [words(&[0, 0, packet.len() as u32, packet.len() as u32]), packet.clone()].concat()
-    };
-    [
-        words(&[0xa1b2_c3d4, 0x0002_0004, 0, 0, 65_535, 101]),
-        packets.iter().flat_map(record).collect(),
-    ]
-    .concat()
-}
-
-/// A UDP datagram to port 1813, in fragments of 1,200 bytes, the last one first.
-fn fragments(payload: &[u8], is_v6: bool) -> Vec<Vec<u8>> {
-    let datagram =
-        [&[7, 21, 7, 21][..], &(payload.len() as u16 + 8).to_be_bytes(), &[0, 0], payload].concat();
-    let fragment = |(index, piece): (usize, &[u8])| {
-        let (offset, has_more) =
-            (index as u16 * 150, u16::from((index + 1) * 1200 < datagram.len()));
-        let length = |header: u16| (piece.len() as u16 + header).to_be_bytes();
-        let header = if is_v6 {
-            [
-                &[0x60, 0, 0, 0][..],
-                &length(8),
-                &[44, 64],
-                &[0x20; 32],
-                &[17, 0],
-                &(offset << 3 | has_more).to_be_bytes(),
-                &[0, 0, 0, 9],
-            ]
-            .concat()
-        } else {
-            [
-                &[0x45, 0][..],
-                &length(20),
-                &[0, 9],
-                &(has_more << 13 | offset).to_be_bytes(),
-                &[64, 17, 0, 0, 192, 0, 2, 1, 192, 0, 2, 9],
-            ]
-            .concat()
-        };
-        [header, piece.to_vec()].concat()
-    };
-    datagram.chunks(1200).enumerate().rev().map(fragment).collect()
-}
-
-#[test]
-fn fragments_are_joined_and_a_request_with_a_wrong_secret_is_skipped() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
-    let mut wire = Wire::to(&rks);
-    let mut batch = |names: std::ops::Range<u8>| {
-        names.flat_map(|name| network.call(&name.to_string())).collect::<Vec<_>>()
-    };
-    let mut packets = [
-        fragments(&wire.request(&batch(0..6)), false),
-        fragments(&wire.request(&batch(6..12)), true),
-    ]
-    .concat();
-    wire.secret = b"another".to_vec();
-    packets.extend(fragments(&wire.request(&batch(12..13)), false));
-    let path = rks.write("fragments.pcap", pcap(&packets));
-    // tshark agrees that these are fragments, and that they join.
-    let read = run(Command::new("tshark")
-        .args(["-Y", "radius", "-T", "fields", "-e", "radius.code", "-r"])
-        .arg(&path));
-    assert_eq!((packets.len(), read.as_str()), (7, "4\n4\n4\n"));
-
-    assert_has(&import(&rks, &path), json!({"events": 48, "skipped": 1}));
-    assert_eq!(rks.feed().len(), 12);
-    assert_has(
-        &rks.cli(&["import", "--no-verify", "fragments.pcap"]),
-        json!({"events": 52, "skipped": 0}),
-    );
-    rks.write("cut.pcap", &pcap(&packets)[..4000]);
-    assert!(
-        run_failing(&mut rks.command(&["import", "cut.pcap"]))
-            .contains("cut short or damaged; the 24 events before that do count")
-    );
-}
-
-#[test]
-fn a_capture_obeys_its_senders_ids_and_counts_a_datagram_that_lacks_a_fragment() {
-    let rks = Rks::start(&format!("{BRISK}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
-    let mut network = Network::modern();
-    let events: Vec<_> = (0..3).flat_map(|name| network.call(&name.to_string())).collect();
-    let packets = fragments(&Wire::to(&rks).request(&events), false);
-    let lacking = rks.write("lacking.pcap", pcap(&packets[1..]));
-    assert_has(&import(&rks, &lacking), json!({"events": 0, "skipped": 1}));
-
-    import(&rks, &rks.write("whole.pcap", pcap(&packets)));
-    assert_eq!((rks.list("/v1/rejects?reason=element_id").len(), rks.feed().len()), (12, 0));
-}
-
 #[test]
 fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ftp() {
     let rks = crate::ftp::start("");
@@ -247,4 +177,26 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
         "{text}"
     );
     assert_eq!(rks.cli(&["decode", "in/deeper"]).as_array().unwrap().len(), events);
+}
+
+#[test]
+fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_import() {
+    let rks = Rks::start(BRISK);
+    let mut network = Network::modern();
+    let tapped = network.events("T 12:00:00.000 cms call_answer event_object=1");
+    let summary = import(&rks, &rks.write("tapped", crate::ftp::file(1, &tapped).0));
+    assert_says(&summary, "it holds no event: none of its messages is for accounting");
+
+    let (mut bytes, starts) = crate::ftp::file(2, &network.call("A"));
+    bytes[starts[1]..starts[1] + 4].fill(0xee);
+    let summary = import_partly(&rks, &rks.write("damaged", bytes));
+    assert_has(&summary, json!({"events": 3, "damaged": 1, "failed": 0, "partial": 1}));
+}
+
+#[test]
+fn decode_says_that_there_is_no_such_file() {
+    for name in ["nosuchfile.pcap", "radacct/detail", "detail-20260701"] {
+        let complaint = run_failing(crate::harness::rks_command(None).args(["decode", name]));
+        assert!(complaint.to_lowercase().contains("no such file"), "{complaint}");
+    }
 }

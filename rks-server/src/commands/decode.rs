@@ -11,7 +11,7 @@ use tabwriter::TabWriter;
 
 use crate::config::{self, Config, Settings};
 use crate::event_view::EventView;
-use crate::files::{self, Accept, Failure, Item};
+use crate::files::{self, Accept, Class, Counts, Failure, Item};
 
 #[derive(Args)]
 pub(super) struct Decode {
@@ -34,16 +34,22 @@ impl Decode {
             json: self.json,
             events: 0,
             faults: 0,
+            counts: None,
         };
         let decoded = match self.input.as_slice() {
             [] => printer.stream(std::io::stdin()),
             [dash] if dash == Path::new("-") => printer.stream(std::io::stdin()),
-            paths if paths.iter().any(|path| path.exists()) => {
+            paths if paths.iter().any(|path| path.exists() || looks_like_a_path(path)) => {
                 paths.iter().try_for_each(|path| printer.path(path))
             }
-            words => printer.hex(
-                &words.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" "),
-            ),
+            words => {
+                let words: Vec<_> = words.iter().map(|word| word.to_string_lossy()).collect();
+                let text = words.join(" ");
+                match from_hex(&text) {
+                    Ok(bytes) => printer.bytes(&bytes),
+                    Err(error) => Err(error.context("there is no such file")),
+                }
+            }
         };
         if self.json {
             writeln!(printer.out, "{}]", if printer.events == 0 { "[" } else { "\n" })?;
@@ -67,6 +73,8 @@ struct Printer {
     json: bool,
     events: u64,
     faults: u64,
+    /// Of the file that is being read.
+    counts: Option<Counts>,
 }
 
 impl Printer {
@@ -87,27 +95,32 @@ impl Printer {
                 .ok()
                 .context("this is neither hex nor a file of event messages")?;
             ensure!(input.read(&mut [0])? == 0, "this is more than 1 MiB of hex");
-            return self.hex(&text);
+            return self.bytes(&from_hex(&text)?);
         }
         let input = files::unpacked(Cursor::new(start).chain(input))?;
+        let before = (self.events, self.faults);
         match files::read(input, Accept::Anything(None), &mut |item| self.item(item)) {
-            Err(Failure::Sink(error)) => Err(error),
-            read => Ok(read?),
+            Err(Failure::Sink(error)) => return Err(error),
+            read => read?,
         }
+        if let Some(counts) = self.counts.take().filter(|_| before == (self.events, self.faults)) {
+            self.out.flush()?;
+            writeln!(std::io::stderr(), "a file holds no event: {}", counts.other_content())?;
+        }
+        Ok(())
     }
 
     /// The first bytes show the framing. A bare header starts with its version: 0, and then not 0.
-    fn hex(&mut self, text: &str) -> Result<()> {
-        let bytes = from_hex(text)?;
-        let framing = match bytes.as_slice() {
+    fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        let framing = match bytes {
             [] => bail!("no bytes were given"),
             [0, 0, 0, 1, ..] => Framing::Wide,
-            [0, ..] => return self.event(EventMessage::new(Header::decode(&bytes)?), None),
+            [0, ..] => return self.event(EventMessage::new(Header::decode(bytes)?), None),
             [1, ..] => Framing::Narrow,
             // NAS-IP-Address starts with the same byte as a request, and goes on as no Length can.
-            [4, 6, ..] if Packet::parse(&bytes).is_err() => Framing::Radius,
+            [4, 6, ..] if Packet::parse(bytes).is_err() => Framing::Radius,
             [code, ..] if Code(*code) == Code::ACCOUNTING_REQUEST => {
-                let packet = Packet::parse(&bytes)?;
+                let packet = Packet::parse(bytes)?;
                 return self.item(Item::Events(
                     Framing::Radius,
                     &packet.unsigned_attributes(),
@@ -116,7 +129,7 @@ impl Printer {
             }
             _ => Framing::Radius,
         };
-        self.item(Item::Events(framing, &bytes, None))
+        self.item(Item::Events(framing, bytes, None))
     }
 
     fn item(&mut self, item: Item<'_>) -> Result<()> {
@@ -130,7 +143,7 @@ impl Printer {
                 header.created,
                 header.completed,
             )?,
-            Item::Start(..) => {}
+            Item::Start(format, _) => self.counts = Counts::for_format(format),
             Item::Events(framing, attributes, address) => {
                 for event in framing.events(attributes) {
                     match event {
@@ -140,7 +153,14 @@ impl Printer {
                 }
             }
             Item::Damage(bytes) => self.fault(&format!("{} bytes are damaged", bytes.len()))?,
-            Item::Skipped(reason) => self.fault(reason)?,
+            Item::Counted(class, span) => {
+                let Some(counts) = &mut self.counts else { return Ok(()) };
+                counts.add(&class, span);
+                if let Class::NotUnderstood(reason) = class {
+                    let place = counts.place(span);
+                    self.fault(&format!("{place}: {reason}"))?;
+                }
+            }
         }
         Ok(())
     }
@@ -166,6 +186,11 @@ impl Printer {
         self.out.flush()?;
         Ok(writeln!(std::io::stderr(), "after event {}: {what}", self.events)?)
     }
+}
+
+/// No way of writing hex has a full stop or a slash.
+fn looks_like_a_path(word: &Path) -> bool {
+    word.to_string_lossy().contains(['.', '/'])
 }
 
 /// Takes hex as tools print it: with `0x`, spaces, colons or line breaks.

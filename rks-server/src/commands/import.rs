@@ -74,8 +74,12 @@ impl Import {
         let (events, damaged, skipped) = (sum("events"), sum("damaged"), sum("skipped"));
         let failed = results.iter().filter(|result| result["outcome"] != "stored").count();
         let stored = results.len() - failed;
+        let has_loss = |result: &&Value| {
+            ["damaged", "skipped"].iter().any(|field| result[field].as_u64().unwrap_or(0) > 0)
+        };
+        let partial = results.iter().filter(has_loss).count();
         if self.json {
-            let summary = json!({"files": stored, "failed": failed, "events": events, "damaged": damaged, "skipped": skipped, "items": results});
+            let summary = json!({"files": stored, "failed": failed, "events": events, "damaged": damaged, "skipped": skipped, "items": results, "partial": partial});
             output::print_json(&summary)?;
         } else {
             let (size, seconds) = (HumanBytes(sum("size")), took.as_secs_f64());
@@ -83,8 +87,26 @@ impl Import {
                 stdout(),
                 "Imported {events} events from {stored} files ({size}) in {seconds:.1} s; {damaged} damaged, {skipped} skipped."
             )?;
+            for (unit, title) in [("packet", "Packets"), ("line", "Lines")] {
+                let counts = results.iter().map(|result| &result["counts"]);
+                let counts: Vec<_> = counts.filter(|counts| counts["unit"] == unit).collect();
+                let [read, not_ours, not_understood] = ["read", "not_ours", "not_understood"]
+                    .map(|class| counts.iter().filter_map(|of| of[class].as_u64()).sum::<u64>());
+                if !counts.is_empty() {
+                    writeln!(
+                        stdout(),
+                        "{title}: {read} read, {not_ours} not ours, {not_understood} not understood."
+                    )?;
+                }
+            }
         }
-        ensure!(failed == 0, "{failed} of {} files failed", results.len());
+        let total = results.len();
+        let complaints: Vec<_> = [(failed, "failed"), (partial, "were not understood in full")]
+            .into_iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("{count} of {total} files {what}"))
+            .collect();
+        ensure!(complaints.is_empty(), "{}", complaints.join(", and "));
         Ok(())
     }
 

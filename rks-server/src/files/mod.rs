@@ -2,6 +2,8 @@
 //! `detail` files. Each is told by its content, may be gzipped, and is read as a stream.
 
 mod capture;
+mod class;
+mod counts;
 mod detail;
 mod em_file;
 mod upload;
@@ -11,9 +13,12 @@ use std::net::IpAddr;
 
 use em_codec::Framing;
 use em_codec::file::{FileError, FileHeader, RecordReader};
+use em_codec::radius::{Packet, STANDARD_SECRET};
 use flate2::read::MultiGzDecoder;
 use sha2::{Digest, Sha256};
 
+pub use self::class::{Class, Span};
+pub use self::counts::Counts;
 pub use self::upload::{Transfer, Uploads};
 use crate::config::{Elements, Size};
 
@@ -26,8 +31,8 @@ pub enum Item<'a> {
     /// Attributes, and the address of the request that carried them.
     Events(Framing, &'a [u8], Option<IpAddr>),
     Damage(&'a [u8]),
-    /// Something that was meant as events and cannot be used, with the reason.
-    Skipped(&'a str),
+    /// Each packet of a capture and each line of a `detail` file is in exactly one of these.
+    Counted(Class, Span),
 }
 
 pub type Sink<'s> = &'s mut dyn FnMut(Item<'_>) -> anyhow::Result<()>;
@@ -76,9 +81,17 @@ pub fn read(input: impl Read + Send, accept: Accept<'_>, sink: Sink<'_>) -> Resu
         (Some(header), _) => em_file::read(&header, input, sink),
         (None, _) if has_converted_line_ends(&start) => Err(Failure::LineEnds),
         (None, Accept::Anything(senders)) if capture::is_start(&start) => {
-            capture::read(input, senders, sink)
+            let is_authentic = |source: IpAddr, request: &Packet<'_>| {
+                senders.is_none_or(|senders| {
+                    let secret = senders.sender(source).map(|sender| sender.secret());
+                    request.verify_request(secret.unwrap_or(STANDARD_SECRET)).is_ok()
+                })
+            };
+            capture::read(input, &is_authentic, sink)
         }
-        (None, Accept::Anything(_)) if detail::is_start(&start) => detail::read(input, sink),
+        (None, Accept::Anything(_)) if detail::is_start(&start) => {
+            detail::read(&start, input, sink)
+        }
         _ if start.is_empty() => Err(Failure::Truncated("the file is empty".to_owned())),
         _ if start.len() < 72 && start.starts_with(&[0, 0, 0]) => {
             Err(Failure::Truncated("the file is truncated: it ends in its header".to_owned()))

@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tokio_util::io::SyncIoBridge;
 use tracing::{info, warn};
 
-use super::{Accept, Failure, Item};
+use super::{Accept, Counts, Failure, Item};
 use crate::config::{Live, Size};
 use crate::correlation::Signals;
 use crate::journal::{Content, Entry};
@@ -73,11 +73,20 @@ impl Uploads {
         transfer: Transfer,
         input: impl AsyncRead + Send + Unpin + 'static,
     ) -> Result<File> {
+        Ok(self.receive_and_count(transfer, input).await?.0)
+    }
+
+    /// The same, with the counts of a capture or a `detail` file.
+    pub async fn receive_and_count(
+        self: &Arc<Self>,
+        transfer: Transfer,
+        input: impl AsyncRead + Send + Unpin + 'static,
+    ) -> Result<(File, Option<Counts>)> {
         let _place = self.places.acquire().await?;
         let (writer, id) = Writer::open_for_file(&self.store, &transfer, crate::now()).await?;
         let (this, input) = (self.clone(), SyncIoBridge::new(input));
         let work = move || Journalling::new(&this, writer, id, &transfer).run(input);
-        let file = tokio::task::spawn_blocking(work).await??;
+        let (file, counts) = tokio::task::spawn_blocking(work).await??;
 
         let (name, user, outcome) = (&file.name, file.user.as_deref(), file.outcome.as_str());
         self.metrics.files.with(outcome).inc();
@@ -88,7 +97,7 @@ impl Uploads {
         if let Some((first, last)) = self.store.files_missing_before(id).await? {
             warn!(element = file.element_id, "the files numbered {first} to {last} have not come");
         }
-        Ok(file)
+        Ok((file, counts))
     }
 }
 
@@ -99,14 +108,17 @@ struct Journalling<'a> {
     transfer: &'a Transfer,
     row: Vec<u8>,
     ending: Ending,
+    counts: Option<Counts>,
+    has_intercepted: bool,
 }
 
 impl<'a> Journalling<'a> {
     fn new(uploads: &'a Uploads, writer: Writer, id: i64, transfer: &'a Transfer) -> Self {
-        Self { uploads, writer, id, transfer, row: Vec::new(), ending: Ending::default() }
+        let (row, ending) = Default::default();
+        Self { uploads, writer, id, transfer, row, ending, counts: None, has_intercepted: false }
     }
 
-    fn run(mut self, input: impl Read + Send) -> Result<File> {
+    fn run(mut self, input: impl Read + Send) -> Result<(File, Option<Counts>)> {
         let (transfer, settings) = (self.transfer, self.uploads.settings.borrow().clone());
         let accept = match transfer.ftp_user {
             Some(_) => Accept::EventFiles,
@@ -141,22 +153,44 @@ impl<'a> Journalling<'a> {
         let _ = io::copy(&mut raw, &mut io::sink());
         self.commit_row()?;
 
+        let detail = self.detail(read.as_ref().err());
         let ending = &mut self.ending;
         (ending.size, ending.sha256) = (size, hex::encode(digest.finalize()));
-        if let Err(failure) = read {
-            ending.detail = Some(failure.to_string());
+        ending.detail = detail;
+        ending.skipped = self.counts.as_ref().map_or(0, |counts| counts.not_understood as i64);
+        if read.is_err() {
             ending.kept = fit_to_keep(kept);
-        } else if ending.damaged > 0 {
-            ending.detail = Some("it has damage, which is held in /v1/rejects".to_owned());
         }
         let quota = settings.ftp.as_ref().map_or(Size(0), |ftp| ftp.review_quota);
-        wait(self.writer.finish_file(self.id, ending, quota))
+        Ok((wait(self.writer.finish_file(self.id, ending, quota))?, self.counts))
+    }
+
+    /// All that went wrong, or else why an import gave no event.
+    fn detail(&self, failure: Option<&Failure>) -> Option<String> {
+        let damage = (failure.is_none() && self.ending.damaged > 0)
+            .then(|| "it has damage, which is held in /v1/rejects".to_owned());
+        let problems = self.counts.as_ref().and_then(Counts::problems);
+        let parts = [problems, damage, failure.map(Failure::to_string)];
+        let parts: Vec<_> = parts.into_iter().flatten().collect();
+        if !parts.is_empty() {
+            return Some(parts.join("; "));
+        }
+        if self.ending.events > 0 || self.transfer.ftp_user.is_some() {
+            return None;
+        }
+        let reason = match &self.counts {
+            _ if self.has_intercepted => "none of its messages is for accounting".to_owned(),
+            Some(counts) => counts.other_content(),
+            None => "it has only a header".to_owned(),
+        };
+        Some(format!("it holds no event: {reason}"))
     }
 
     fn take(&mut self, item: Item<'_>) -> Result<()> {
         match item {
             Item::Start(format, header) => {
                 self.ending.format = Some(format);
+                self.counts = Counts::for_format(format);
                 self.ending.header = header.copied().filter(|_| !self.transfer.is_archive);
                 self.ending.element_id = header.map(|header| header.element_id.to_string());
             }
@@ -169,9 +203,8 @@ impl<'a> Journalling<'a> {
                 self.ending.damaged += 1;
                 self.add(Content::Damage, &bytes, None);
             }
-            Item::Skipped(reason) => {
-                self.ending.skipped += 1;
-                self.ending.detail.get_or_insert_with(|| reason.to_owned());
+            Item::Counted(class, span) => {
+                self.counts.iter_mut().for_each(|counts| counts.add(&class, span));
             }
         }
         if self.row.len() >= ROW_BYTES { self.commit_row() } else { Ok(()) }
@@ -182,15 +215,19 @@ impl<'a> Journalling<'a> {
         if let Some(stripped) = &stripped {
             let count = stripped.events + stripped.attributes;
             self.uploads.metrics.intercepted.fetch_add(count, Ordering::Relaxed);
+            self.has_intercepted = true;
         }
         let attributes = stripped.as_ref().map_or(attributes, |stripped| &stripped.bytes);
         if !attributes.is_empty() {
-            // A record of an event-message file holds exactly one.
-            self.ending.events += if framing == Framing::Radius {
-                framing.events(attributes).count() as i64
+            if framing == Framing::Radius {
+                for event in framing.events(attributes) {
+                    self.ending.events += i64::from(event.is_ok());
+                    self.ending.damaged += i64::from(event.is_err());
+                }
             } else {
-                1
-            };
+                // A record of an event-message file holds exactly one.
+                self.ending.events += 1;
+            }
             self.add(Content::Attributes(framing), attributes, address);
         }
     }

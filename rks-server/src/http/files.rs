@@ -10,16 +10,16 @@ use axum::http::StatusCode;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 
 use super::page::Page;
 use super::params::{self, IdPath, Nothing, PageParams, Params};
 use super::{Problem, State};
 use crate::config::Size;
-use crate::files::Transfer;
+use crate::files::{Counts, Transfer};
 use crate::store::files::{File, FileGap, Filter, Outcome};
 
 const MAX_IMPORT: Size = Size(1_000_000_000_000);
@@ -101,6 +101,15 @@ pub(super) struct ImportParams {
     archive: Option<bool>,
 }
 
+/// The file's entry in the transfer log, with its counts.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Imported {
+    #[serde(flatten)]
+    file: File,
+    /// Null for an event-message file.
+    counts: Option<Counts>,
+}
+
 /// Import a file
 ///
 /// The body is an event-message file, a pcap or pcapng capture, or a FreeRADIUS detail file,
@@ -108,14 +117,14 @@ pub(super) struct ImportParams {
 #[utoipa::path(post, path = "/v1/files", tag = "files", params(ImportParams),
     request_body(content = String, content_type = "application/octet-stream"),
     responses(
-        (status = 200, description = "It is stored", body = File),
+        (status = 200, description = "It is stored, except for what `skipped` and `damaged` count", body = Imported),
         (status = 422, description = "It is foreign or cut short. The whole events that came do count"),
 ))]
 pub(super) async fn import(
     api: State,
     Params(asked): Params<ImportParams>,
     body: Body,
-) -> Result<Json<File>, Problem> {
+) -> Result<Json<Imported>, Problem> {
     let transfer = Transfer {
         name: asked.name.chars().take(1024).collect(),
         ftp_user: None,
@@ -130,9 +139,10 @@ pub(super) async fn import(
             timeout(IDLE_DEADLINE, chunks.next()).await?.transpose().map_err(io::Error::other)?;
         io::Result::Ok(chunk.map(|chunk| (chunk, chunks)))
     });
-    let file = api.uploads.receive(transfer, StreamReader::new(Box::pin(chunks.fuse()))).await?;
+    let input = StreamReader::new(Box::pin(chunks.fuse()));
+    let (file, counts) = api.uploads.receive_and_count(transfer, input).await?;
     if file.outcome == Outcome::Stored {
-        return Ok(Json(file));
+        return Ok(Json(Imported { file, counts }));
     }
     let counted = if file.events > 0 {
         format!("; the {} events before that do count", file.events)
