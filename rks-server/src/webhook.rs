@@ -49,9 +49,8 @@ fn post(webhook: &Webhook, alert: &Alert) -> Result<()> {
     let signature = format!("t={time},v1={}", hex::encode(mac.finalize().into_bytes()));
 
     let config = ureq::Agent::config_builder().timeout_global(Some(DEADLINE)).max_redirects(0);
-    let config =
-        config.http_status_as_error(false).proxy(None).tls_config(webhook.trust.for_http());
-    let request = config.build().new_agent().post(webhook.url.expose());
+    let config = config.http_status_as_error(false).proxy(None).build();
+    let request = webhook.trust.http_agent(config)?.post(webhook.url.expose());
     let response =
         request.content_type("application/json").header("Rks-Signature", signature).send(body);
     let response = response

@@ -18,7 +18,6 @@ use tokio_rustls::rustls::{
     RootCertStore, SignatureScheme, StreamOwned,
 };
 use ureq::Agent;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{
     Buffers, ConnectProxyConnector, ConnectionDetails, Connector, Either, LazyBuffers, NextTimeout,
@@ -34,13 +33,6 @@ pub struct Trust(Option<Vec<CertificateDer<'static>>>);
 impl Trust {
     pub fn load(ca_file: Option<&Path>) -> Result<Self> {
         ca_file.map(certificates).transpose().map(Self)
-    }
-
-    /// For ureq's own verifier, which refuses a self-signed certificate that is marked as an authority's.
-    pub fn for_http(&self) -> TlsConfig {
-        let own = |certificate: &CertificateDer<'_>| Certificate::from_der(certificate).to_owned();
-        let roots = self.0.as_ref().map_or(RootCerts::WebPki, |all| all.iter().map(own).into());
-        TlsConfig::builder().root_certs(roots).build()
     }
 
     pub fn http_agent(&self, config: ureq::config::Config) -> Result<Agent> {

@@ -23,10 +23,11 @@ use crate::store::stats::{Dimension, Interval};
 struct Base;
 
 /// The errors that any route behind a token can give.
-const COMMON_ERRORS: [(&str, &str); 4] = [
+const COMMON_ERRORS: [(&str, &str); 5] = [
     ("400", "The request is wrong, or has an unknown parameter"),
     ("401", "The token is missing or not valid"),
     ("403", "The token's role may not use this route"),
+    ("429", "This address has sent too many wrong tokens"),
     ("503", "The database is away, or the query ran out of time"),
 ];
 

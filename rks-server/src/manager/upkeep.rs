@@ -16,6 +16,7 @@ use super::mark::Mark;
 use super::peers::post_request;
 use super::vault::Held;
 use super::{Job, Manager, now_ms, ru};
+use crate::failures;
 use crate::store;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -73,7 +74,10 @@ impl Manager {
                 (crate::now(), if waiting < WAKE_BATCH { WAKE_BATCH } else { WAKE_BATCH / 8 });
             if !is_away {
                 let claim = self.shared.store.claim_due_sessions(now, now.plus_ms(LEASE_MS), room);
-                for id in store::in_time(claim).await.unwrap_or_default() {
+                let due = store::in_time(claim).await;
+                for id in
+                    due.inspect_err(|e| failures::report("session_timers", e)).unwrap_or_default()
+                {
                     self.schedule(&id, Task::Wake);
                 }
             }

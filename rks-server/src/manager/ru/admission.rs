@@ -11,6 +11,7 @@ use pam::{Session, Setting};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::config::{Pam, Verdict};
+use crate::failures;
 use crate::manager::authorize::database_away;
 use crate::manager::{Manager, lock};
 
@@ -62,6 +63,10 @@ impl Manager {
         if self.vault.is_away() {
             return unchecked();
         }
+        let failed = |error: anyhow::Error| {
+            failures::report("admission", &error);
+            unchecked()
+        };
         let asked = Key::new(subscriber, self.address_realm());
         let (key, profile) = match self.find_profile(asked, settings).await {
             Ok(Some(found)) => found,
@@ -70,11 +75,14 @@ impl Manager {
                 let why = format!("{} has no profile", subscriber.addr());
                 return Err(Fault::new(Outcome::IP_CAN_SESSION_NOT_AVAILABLE, why));
             }
-            Err(_) => return unchecked(),
+            Err(error) => return failed(error),
         };
         let turn = self.admissions.take(&key).await;
         let range = if subscriber.contains(&key.address) { subscriber } else { key.address };
-        let Ok(others) = self.gates_beside(session, range).await else { return unchecked() };
+        let others = match self.gates_beside(session, range).await {
+            Ok(others) => others,
+            Err(error) => return failed(error),
+        };
         profile.admit(wanted, &held, &others)?;
         Ok(Some(turn))
     }

@@ -14,6 +14,7 @@ use tokio::time::interval;
 use tracing::warn;
 
 use crate::config::PeerRole;
+use crate::failures;
 use crate::manager::Manager;
 use crate::manager::peers::Peer;
 use crate::store::in_time;
@@ -65,7 +66,9 @@ impl Manager {
     /// Says whether there may be more.
     async fn push_batch(&self, host: &str, peer: Option<&Peer>) -> bool {
         let store = &self.shared.store;
-        let due = in_time(store.claim_pushes(host, LEASE, AT_ONCE)).await.unwrap_or_default();
+        let report = |error: &anyhow::Error| failures::report("profile_pushes", error);
+        let due = in_time(store.claim_pushes(host, LEASE, AT_ONCE)).await;
+        let due = due.inspect_err(report).unwrap_or_default();
         let retry = self.settings().ru.as_ref().map_or(LEASE, |ru| ru.retry);
         let push = async |pending: &Pending| {
             let delivered = match peer {
@@ -73,10 +76,11 @@ impl Manager {
                 None => self.push_to_own(pending).await,
             };
             // If neither can be written, the lease runs out and the push is repeated.
-            match delivered {
+            let written = match delivered {
                 Ok(()) => in_time(store.finish_push(host, pending)).await,
                 Err(_) => in_time(store.postpone_push(host, pending, retry)).await,
-            }
+            };
+            written.inspect_err(report)
         };
         join_all(due.iter().map(push)).await.len() == AT_ONCE
     }
