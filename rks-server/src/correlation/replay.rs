@@ -18,7 +18,8 @@ use crate::store::ledger::Ledger;
 use crate::store::replay::Cursor;
 use crate::store::{Store, files};
 
-const CALLS_PER_PAGE: usize = 1000;
+/// The database ends a transaction that is silent for 4 s, and comparing records is slow on a busy host.
+const CALLS_PER_PAGE: usize = 250;
 
 /// How long to wait for a count of the journal, and to spend on one.
 const COUNT_TIME: Duration = Duration::from_secs(15);
