@@ -1,5 +1,5 @@
 //! The benchmark. `make bench` runs every part; `make bench ARGS=radius` runs one.
-//! docs/performance.md explains the method.
+//! docs/reference/performance.md explains the method.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the benchmark")]
 

@@ -1,5 +1,5 @@
 //! Real processes under faults that a seed chooses, and then an audit against the simulator's own
-//! record. `make chaos` runs the long form; docs/availability.md explains it.
+//! record. `make chaos` runs the long form; docs/operators/availability.md explains it.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 

@@ -153,7 +153,7 @@ fn the_webhook_trusts_a_certificate_from_the_recipe_in_the_manual() {
          [[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\ncritical = 1\n\
          [fraud.webhook]\nurl = 'https://127.0.0.1:{port}/hook'\nsecret = 's'\nca_file = 'server.crt'"
     ));
-    let mut blocks = include_str!("../../docs/database.md").split("```");
+    let mut blocks = include_str!("../../docs/operators/database.md").split("```");
     let script = blocks.find_map(|block| block.strip_prefix("sh\nopenssl")).unwrap();
     let script = format!("openssl{}", script.replace("DNS:db.example.net", "IP:127.0.0.1"));
     shell(rks.folder.path(), &script);

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 const UPGRADE: &str = "To move to another major version, install both and see \"A new major \
-                       version of PostgreSQL\" in docs/operations.md";
+                       version of PostgreSQL\" in docs/operators/upgrading.md";
 
 /// The folder of the newest version, or of the major version `wanted` for an existing cluster.
 pub(super) fn find(configured: Option<&Path>, wanted: Option<&str>) -> Result<PathBuf> {
