@@ -6,7 +6,7 @@
 mod file;
 #[path = "../harness/mod.rs"]
 mod harness;
-mod manager;
+mod pam_server;
 mod radius;
 mod readers;
 mod runaway;
@@ -17,7 +17,7 @@ use std::time::Duration;
 use harness::Postgres;
 use workload::{Workload, sample_rules, traffic};
 
-/// Of a figure that is given as a median.
+/// The number of runs behind a figure that is reported as a median.
 const ROUNDS: u8 = 3;
 
 /// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
@@ -37,7 +37,7 @@ const PARTS: &[Part] = &[
     ("file", file::run),
     ("readers", readers::run),
     ("runaway", runaway::run),
-    ("pam", manager::run),
+    ("pam", pam_server::run),
 ];
 
 fn main() {
@@ -70,7 +70,7 @@ fn main() {
     }
 }
 
-/// All, and those that went to other virtual machines, which would spoil the figures.
+/// Returns the total CPU ticks and the steal ticks. Steal time would distort the figures.
 fn processor_ticks() -> (f64, f64) {
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
     let ticks: Vec<f64> =
@@ -84,7 +84,7 @@ fn median(figures: impl Iterator<Item = f64>) -> f64 {
     figures[figures.len() / 2]
 }
 
-/// In milliseconds.
+/// Returns a percentile in milliseconds.
 fn percentile(times: impl Iterator<Item = Duration>, percent: usize) -> f64 {
     let mut times: Vec<_> = times.collect();
     let index = (times.len() - 1) * percent / 100;

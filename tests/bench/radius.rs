@@ -13,7 +13,8 @@ use crate::{ROUNDS, Workload, median, percentile, sample_rules, traffic};
 /// Enough to keep either server busy, and well within what both can queue.
 const WINDOW: usize = 512;
 
-/// The packets of each measure. The peer gets the first of the same, as many as it takes in 15 s or so.
+/// The packets for each measurement. In each pair, the first set is for FreeRADIUS: a prefix of the
+/// second set that takes FreeRADIUS about 15 s.
 struct Packets {
     lone: Requests,
     single: [Requests; 2],
@@ -93,7 +94,7 @@ fn measure_peer(postgres: &Postgres, packets: &Packets) -> Figures {
         "the peer stored only {rows} rows"
     );
     drop(peer);
-    // Or its vacuum would run during the other's turn.
+    // Otherwise autovacuum would work on this database while `rks` is measured.
     postgres.sql("postgres", "DROP DATABASE peer WITH (FORCE)");
     let rate = events_per_s(&packets.single[0], &single);
     compared([rate, rate, events_per_s(&packets.batched[0], &batched), time_ms(&lone, 50)])
@@ -101,14 +102,15 @@ fn measure_peer(postgres: &Postgres, packets: &Packets) -> Figures {
 
 fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figures {
     let top = |requests, window| {
-        on_fresh(postgres, |rks| {
+        on_new_database(postgres, |rks| {
             events_per_s(requests, &push(requests, rks.radius, Pace::window(window)))
         })
     };
     let (single, batched) = (top(&packets.single[1], WINDOW), top(&packets.batched[1], WINDOW / 4));
-    let lone =
-        on_fresh(postgres, |rks| time_ms(&push(&packets.lone, rks.radius, Pace::window(1)), 50));
-    let (sustained, bytes) = on_fresh(postgres, |rks| {
+    let lone = on_new_database(postgres, |rks| {
+        time_ms(&push(&packets.lone, rks.radius, Pace::window(1)), 50)
+    });
+    let (sustained, bytes) = on_new_database(postgres, |rks| {
         let rate = packets.sustained.rate_into_cdrs(rks, postgres, "rks");
         let size = |parent: &str| {
             let sum = format!(
@@ -120,8 +122,9 @@ fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figur
     });
     let mut pace = Pace::window(2048);
     pace.per_second = 5.0 * peer_per_s;
-    let paced = on_fresh(postgres, |rks| time_ms(&push(&packets.single[1], rks.radius, pace), 99));
-    let (open, memory) = on_fresh(postgres, |rks| {
+    let paced =
+        on_new_database(postgres, |rks| time_ms(&push(&packets.single[1], rks.radius, pace), 99));
+    let (open, memory) = on_new_database(postgres, |rks| {
         push(&packets.opening, rks.radius, Pace::window(WINDOW / 4));
         rks.catch_up(0);
         (
@@ -130,7 +133,7 @@ fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figur
         )
     });
     let (flooded, memories) =
-        on_fresh(postgres, |rks| flood(rks, &packets.sustained.requests, 2.0 * single));
+        on_new_database(postgres, |rks| flood(rks, &packets.sustained.requests, 2.0 * single));
 
     let mut figures = compared([single, sustained, batched, lone]);
     figures.extend([
@@ -160,8 +163,8 @@ fn compared(figures: [f64; 4]) -> Figures {
     names.into_iter().zip(figures).collect()
 }
 
-/// So that no measure pays for another's backlog.
-fn on_fresh<T>(postgres: &Postgres, measure: impl FnOnce(&Rks) -> T) -> T {
+/// Runs a measurement on a new database, so that no earlier backlog slows it.
+fn on_new_database<T>(postgres: &Postgres, measure: impl FnOnce(&Rks) -> T) -> T {
     postgres.sql("postgres", "CREATE DATABASE rks");
     let config = format!(
         "[database]\nurl = '{}'\n[correlation]\nsettle = '1s'\n{}",
@@ -173,7 +176,7 @@ fn on_fresh<T>(postgres: &Postgres, measure: impl FnOnce(&Rks) -> T) -> T {
     result
 }
 
-/// Gives the answers a second, and the memory early and late.
+/// Returns the responses per second, and the memory after a third of the flood and at its end.
 fn flood(rks: &Rks, requests: &Requests, per_second: f64) -> (f64, [f64; 2]) {
     let length = Duration::from_secs_f64((requests.len() as f64 / per_second).min(18.0));
     let (process, server) = (rks.process.as_ref().unwrap(), rks.radius);

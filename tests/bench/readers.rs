@@ -14,9 +14,9 @@ use crate::harness::{Postgres, Rks, peak_memory_mb, run as run_program};
 use crate::{ROUNDS, Workload, median, percentile, sample_rules};
 
 const RECORDS_PER_WEEK: f64 = 1e6;
-/// The readers are measured with so many weeks stored.
+/// The number of weeks stored when the readers are measured.
 const WEEKS: u64 = 5;
-/// So each has made 25 calls.
+/// Each telephone number has made this many calls.
 const RECORDS_PER_NUMBER: u64 = 25;
 const EVENTS_PER_S: f64 = 10_000.0;
 
@@ -34,7 +34,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
     let numbers = per_week * WEEKS / RECORDS_PER_NUMBER;
     let grow = |rks: &mut Rks, weeks| {
         rks.stop(Signal::SIGTERM);
-        multiply(postgres, weeks, per_week, numbers);
+        copy_records(postgres, weeks, per_week, numbers);
         rks.resume();
     };
     let rate = |rks: &Rks, first_site: u8| {
@@ -47,7 +47,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
     grow(&mut rks, 0..1);
     let with_few = rate(&rks, 10);
     grow(&mut rks, 1..WEEKS);
-    // The sums have not seen the copies yet.
+    // Wait until the statistics include the copied records.
     while rks.try_get("/v1/stats").status != 200 {}
     let size = postgres.sql("postgres", "SELECT pg_size_pretty(pg_database_size('postgres'))");
     println!(
@@ -89,7 +89,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
     row("Peak memory, MB", peak_memory_mb(rks.process.as_ref().unwrap()));
 
     grow(&mut rks, WEEKS..2 * WEEKS);
-    // Nobody reads these copies, so they need not be summed.
+    // No query reads these copies, so the statistics can skip them.
     postgres
         .sql("postgres", "UPDATE stats_cursor SET position = (SELECT position FROM correlator)");
     let with_many = rate(&rks, 20);
@@ -99,7 +99,7 @@ pub fn run(postgres: &Postgres, scale: f64) {
 }
 
 /// Copies the real records, with new BCIDs, times and numbers, into weeks of their own.
-fn multiply(postgres: &Postgres, weeks: Range<u64>, per_week: u64, numbers: u64) {
+fn copy_records(postgres: &Postgres, weeks: Range<u64>, per_week: u64, numbers: u64) {
     let last: u64 = postgres.sql("postgres", "SELECT position FROM correlator").parse().unwrap();
     let offset = last + 1 - weeks.start * per_week;
     let week = |index: u64| {
@@ -149,7 +149,7 @@ fn times(count: usize, mut ask: impl FnMut()) -> Vec<Duration> {
     (0..count).map(timed).collect()
 }
 
-/// Each page of the console, with an alert to show.
+/// Times each page of the console, after raising an alert for the pages to show.
 fn console_times(rks: &Rks) -> Vec<(String, f64)> {
     run_program(&mut rks.command(&[
         "simulate",
@@ -208,7 +208,8 @@ fn feed_rate(rks: &Rks, format: &str, after: u64, count: u64) -> f64 {
     count as f64 / started.elapsed().as_secs_f64()
 }
 
-/// From the answer to each Signaling_Start until its call shows in a stream that has no filter.
+/// Measures the latency from the acknowledgement of each Signaling_Start until its call appears in
+/// an unfiltered stream.
 fn stream_delays(rks: &Rks, calls: u64) -> Vec<Duration> {
     let mut profile = Profile::new(calls, "2026-07-01T12:00:00Z".parse().unwrap());
     (profile.seed, profile.calls_per_second, profile.first_sequence) = (2, 100.0, 1 << 30);

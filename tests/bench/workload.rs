@@ -13,7 +13,8 @@ use crate::radius::push;
 /// call's set-up, answer and tear-down fall in different passes.
 const CALLS_PER_S: f64 = 1000.0;
 
-/// Calls of different sites have nothing in common.
+/// `site` is the simulator's offset for Element_IDs. Calls of different sites share no element or
+/// BCID.
 fn profile(calls: u64, site: u8) -> Profile {
     let start = "2026-07-01T12:00:00Z".parse::<jiff::Timestamp>().unwrap()
         + Duration::from_hours(site.into());
@@ -46,7 +47,7 @@ impl Workload {
         Self { calls, requests: Requests::new(traffic(calls, site), 1), records }
     }
 
-    /// Events a second, from the first packet to the last CDR.
+    /// Returns the throughput in events per second, from the first packet to the last CDR.
     pub fn rate_into_cdrs(&self, rks: &Rks, postgres: &Postgres, database: &str) -> f64 {
         let first = rks.get("/v1/status")["position"].as_u64().unwrap();
         let started = push(&self.requests, rks.radius, Pace::window(512)).started;
@@ -62,7 +63,7 @@ impl Workload {
         }
         let rate = self.requests.events() as f64 / started.elapsed().as_secs_f64();
 
-        // A fast wrong answer is worth nothing.
+        // The rate counts only if every record is complete.
         rks.drain();
         let whole = format!(
             "SELECT count(*), sum(substring(record::text FROM '\"event_count\":(\\d+)')::int) FROM cdrs

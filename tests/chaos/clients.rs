@@ -1,4 +1,4 @@
-//! The elements and the billing system. Like real ones, they repeat what goes unanswered.
+//! The elements and the billing system. Like real clients, they retry unanswered requests.
 
 use std::net::SocketAddr;
 use std::process::Command;
@@ -11,19 +11,20 @@ use simulator::{Delivery, Emission, Report, Traffic, deliver};
 
 use crate::harness::{Rks, output, wait_for};
 
-/// Of every eight stretches of traffic, one goes as files alone and one by both routes.
-pub fn share_out(traffic: Traffic) -> (Vec<Emission>, Vec<Vec<Emission>>) {
+/// Of every eight chunks of traffic, one is sent only as files, and one both as files and over
+/// RADIUS.
+pub fn split_by_route(traffic: Traffic) -> (Vec<Emission>, Vec<Vec<Emission>>) {
     let (all, mut by_radius, mut by_ftp) = (traffic.collect::<Vec<_>>(), Vec::new(), Vec::new());
-    for (index, stretch) in all.chunks(150).enumerate() {
-        by_ftp.extend((index % 4 == 1).then(|| stretch.to_vec()));
-        by_radius.extend_from_slice(if index % 8 == 1 { &[] } else { stretch });
+    for (index, chunk) in all.chunks(150).enumerate() {
+        by_ftp.extend((index % 4 == 1).then(|| chunk.to_vec()));
+        by_radius.extend_from_slice(if index % 8 == 1 { &[] } else { chunk });
     }
     (by_radius, by_ftp)
 }
 
-/// Spreads the traffic over the time of the faults.
-fn dawdle(is_healed: &AtomicBool, pause_ms: u64) {
-    if !is_healed.load(Ordering::Relaxed) {
+/// Slows a client down, so that its traffic lasts as long as the faults.
+fn throttle(faults_ended: &AtomicBool, pause_ms: u64) {
+    if !faults_ended.load(Ordering::Relaxed) {
         sleep(Duration::from_millis(pause_ms));
     }
 }
@@ -32,30 +33,28 @@ pub fn send(
     traffic: Vec<Emission>,
     servers: Vec<SocketAddr>,
     seed: u64,
-    is_healed: &AtomicBool,
+    faults_ended: &AtomicBool,
 ) -> Report {
     let mut delivery = Delivery::to(servers);
     (delivery.batch, delivery.window, delivery.timeout) = (3, 8, Duration::from_millis(300));
-    // Enough to outlast any fault, and still an end if the site never heals.
+    // Enough retries to outlast any fault, but finite in case the cluster never recovers.
     (delivery.retries, delivery.rounds, delivery.duplicate, delivery.seed) = (1, 100, 0.01, seed);
-    deliver(traffic.into_iter().inspect(|_| dawdle(is_healed, 1)), &delivery, |_| {}).unwrap()
+    deliver(traffic.into_iter().inspect(|_| throttle(faults_ended, 1)), &delivery, |_| {}).unwrap()
 }
 
-/// Gives the number of files.
+/// Uploads each chunk as files over FTP, and returns the number of files.
 pub fn upload(
-    stretches: Vec<Vec<Emission>>,
+    chunks: Vec<Vec<Emission>>,
     servers: &[SocketAddr],
-    is_healed: &AtomicBool,
+    faults_ended: &AtomicBool,
 ) -> u64 {
     let (mut servers, mut files) = (servers.iter().cycle(), 0);
-    for stretch in stretches {
-        dawdle(is_healed, 700);
+    for chunk in chunks {
+        throttle(faults_ended, 700);
         let folder = tempfile::tempdir().unwrap();
-        for path in simulator::write_files(
-            stretch.into_iter().map(|emission| emission.event),
-            folder.path(),
-        )
-        .unwrap()
+        for path in
+            simulator::write_files(chunk.into_iter().map(|emission| emission.event), folder.path())
+                .unwrap()
         {
             wait_for("a file to be taken", || {
                 let url = format!("ftp://cms:secret@{}/", servers.next().unwrap());
@@ -75,7 +74,7 @@ pub fn upload(
 /// A consumer that takes every revision, from either instance.
 pub struct Importer {
     agent: ureq::Agent,
-    /// Each instance's address for it, and its Authorization header.
+    /// The consumer's URL and the Authorization header for each instance.
     servers: [(String, String); 2],
     records: Vec<Value>,
 }
@@ -98,7 +97,7 @@ impl Importer {
         }
     }
 
-    /// What it was given during the faults must still be so after them.
+    /// Asserts that the records imported during the faults equal the final feed.
     pub fn assert_has_exactly(&mut self, feed: &[Value]) {
         wait_for("the importer", || self.take_page(0).is_ok() && self.records.len() >= feed.len());
         assert!(self.records == feed, "the importer's records are not the feed's");
@@ -117,7 +116,7 @@ impl Importer {
             let index = record["position"].as_u64().unwrap() as usize - 1;
             assert!(index <= self.records.len(), "the feed has a hole before {record}");
             match self.records.get(index) {
-                // Its acknowledgement was lost.
+                // The importer's acknowledgement was lost, so the record was sent again.
                 Some(earlier) => assert_eq!(earlier, record, "a position was given out twice"),
                 None => self.records.push(record.clone()),
             }

@@ -1,17 +1,18 @@
-//! Real processes under faults that a seed chooses, and then an audit against the simulator's own
-//! record. `make chaos` runs the long form; docs/operators/availability.md explains it.
+//! Injects faults that a seed chooses into real processes, and then audits the CDRs against the
+//! records that the simulator expects. `make chaos` runs the long form;
+//! docs/operators/availability.md explains the test.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 
-#[allow(dead_code, reason = "this uses a part of it")]
+#[allow(dead_code, reason = "this program uses only part of the module")]
 #[path = "../e2e/audit.rs"]
 mod audit;
 #[path = "../harness/mod.rs"]
 mod harness;
 
 mod clients;
-mod site;
-mod weather;
+mod cluster;
+mod lossy_proxy;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,18 +23,18 @@ use fastrand::Rng;
 use simulator::{Profile, Traffic};
 
 use self::clients::Importer;
-use self::site::{Fault, Site};
-use self::weather::Weather;
+use self::cluster::{Cluster, Fault};
+use self::lossy_proxy::LossyProxy;
 
 struct Plan {
     seed: u64,
     faults: Vec<Fault>,
     calls: u64,
-    /// Whether requests are acknowledged before they reach a server, which no audit should pass.
+    /// Whether requests are acknowledged before they reach a server. The audit must then fail.
     acknowledges_early: bool,
 }
 
-/// Each of these faults so many times, in an order that the seed chooses.
+/// Plans each kind of fault `times` times, in an order that the seed chooses.
 fn plan(seed: u64, kinds: &[Fault], times: usize) -> Plan {
     let mut faults = kinds.repeat(times);
     Rng::with_seed(seed).shuffle(&mut faults);
@@ -42,7 +43,7 @@ fn plan(seed: u64, kinds: &[Fault], times: usize) -> Plan {
 
 #[test]
 fn nothing_is_lost_or_billed_twice() {
-    // A disk of its own needs user namespaces, which `make test` does not ask for.
+    // `FillDisk`, the last fault, needs user namespaces, which `make test` does not require.
     let short = || vec![plan(0, &Fault::ALL[..Fault::ALL.len() - 1], 1)];
     let long = |seeds: String| {
         seeds.split_whitespace().map(|seed| plan(seed.parse().unwrap(), &Fault::ALL, 2)).collect()
@@ -64,11 +65,11 @@ fn the_audit_fails_if_an_acknowledgement_comes_before_the_commit() {
     let mut plan = plan(0, &[Fault::KillInstance, Fault::KillDatabase], 1);
     plan.acknowledges_early = true;
     let panic = catch_unwind(AssertUnwindSafe(|| run(&plan))).expect_err("the audit passed");
-    let complaint = panic.downcast_ref::<String>().unwrap();
-    assert!(complaint.contains("acknowledged events are lost"), "{complaint}");
+    let error = panic.downcast_ref::<String>().unwrap();
+    assert!(error.contains("acknowledged events are lost"), "{error}");
 }
 
-/// Sets its flag however its scope is left, so that no client outlives a failure.
+/// Sets the flag when dropped, even in a panic, so that no client outlives a failure.
 struct SetOnDrop<'a>(&'a AtomicBool);
 
 impl Drop for SetOnDrop<'_> {
@@ -77,40 +78,40 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-/// Gives the counts of what happened.
+/// Runs the plan and the audit, and returns counters of what happened.
 fn run(plan: &Plan) -> BTreeMap<String, u64> {
     let mut rng = Rng::with_seed(plan.seed);
-    let mut site = Site::start(plan.faults.contains(&Fault::FillDisk));
-    let weather = site
+    let mut cluster = Cluster::start(plan.faults.contains(&Fault::FillDisk));
+    let proxies = cluster
         .instances
         .each_ref()
-        .map(|rks| Weather::before(rks.radius, rng.u64(..), plan.acknowledges_early));
+        .map(|rks| LossyProxy::to(rks.radius, rng.u64(..), plan.acknowledges_early));
     let mut profile = audit::standard_calls(plan.calls);
     profile.seed = plan.seed;
     let events = Traffic::new(profile.clone()).count() as u64;
-    let (by_radius, by_ftp) = clients::share_out(Traffic::new(profile.clone()));
+    let (by_radius, by_ftp) = clients::split_by_route(Traffic::new(profile.clone()));
     let (servers, ftp) =
-        (weather.iter().map(|relay| relay.address).collect(), site.ftp_addresses());
-    let mut importer = Importer::register(&site.instances);
+        (proxies.iter().map(|proxy| proxy.address).collect(), cluster.ftp_addresses());
+    let mut importer = Importer::register(&cluster.instances);
 
-    let (is_healed, is_over) = (&AtomicBool::new(false), &AtomicBool::new(false));
+    let (faults_ended, is_over) = (&AtomicBool::new(false), &AtomicBool::new(false));
     let mut counts = BTreeMap::from([("events".to_owned(), events)]);
     std::thread::scope(|scope| {
         let _end = SetOnDrop(is_over);
-        let radius = scope.spawn(|| clients::send(by_radius, servers, plan.seed, is_healed));
-        let uploads = scope.spawn(|| clients::upload(by_ftp, &ftp, is_healed));
+        let radius = scope.spawn(|| clients::send(by_radius, servers, plan.seed, faults_ended));
+        let uploads = scope.spawn(|| clients::upload(by_ftp, &ftp, faults_ended));
         scope.spawn(|| importer.follow(is_over));
-        let healing = SetOnDrop(is_healed);
+        let end_faults = SetOnDrop(faults_ended);
         for fault in &plan.faults {
             std::thread::sleep(Duration::from_millis(rng.u64(300..1200)));
             *counts.entry(format!("{fault:?}")).or_default() += 1;
-            if let Some(takeover) = site.suffer(*fault, &mut rng) {
+            if let Some(takeover) = cluster.inject_fault(*fault, &mut rng) {
                 let longest =
                     counts.entry(format!("longest takeover after {fault:?}, ms")).or_default();
                 *longest = takeover.as_millis().max((*longest).into()) as u64;
             }
         }
-        drop(healing);
+        drop(end_faults);
         let report = radius.join().unwrap();
         let others = [
             ("repeated requests", report.retries),
@@ -119,12 +120,12 @@ fn run(plan: &Plan) -> BTreeMap<String, u64> {
         ];
         counts.extend(others.map(|(name, count)| (name.to_owned(), count)));
     });
-    for (name, count) in weather.iter().flat_map(Weather::counts) {
+    for (name, count) in proxies.iter().flat_map(LossyProxy::counts) {
         *counts.entry(name.to_owned()).or_default() += count;
     }
 
-    site.wait_until_ready();
-    let rks = &site.instances[0];
+    cluster.wait_until_ready();
+    let rks = &cluster.instances[0];
     harness::wait_for("the files to be read", || {
         rks.try_get("/v1/status").json()["files_waiting"] == 0
     });
@@ -137,17 +138,17 @@ fn run(plan: &Plan) -> BTreeMap<String, u64> {
     let feed = rks.feed();
     importer.assert_has_exactly(&feed);
     if plan.faults.contains(&Fault::Purge) {
-        assert_archives_have_every_call(&site, &profile);
+        assert_archives_have_every_call(&cluster, &profile);
     }
     counts.insert("records".to_owned(), feed.len() as u64);
     counts
 }
 
-fn assert_archives_have_every_call(site: &Site, profile: &Profile) {
-    let mut archive = site.instances[0].command(&["archive"]);
+fn assert_archives_have_every_call(cluster: &Cluster, profile: &Profile) {
+    let mut archive = cluster.instances[0].command(&["archive"]);
     harness::wait_for("the last part", || harness::output(&mut archive).status.success());
     let empty = harness::Rks::start(&format!("{}{}", audit::BRISK, audit::US));
-    empty.cli(&["import", site.archive.path().to_str().unwrap()]);
+    empty.cli(&["import", cluster.archive.path().to_str().unwrap()]);
     empty.drain();
     audit::assert_billed_as_simulated(&empty, profile);
 }

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use crate::api::with_calls;
 use crate::audit::assert_has;
 use crate::harness::{Rks, run, run_failing, tool, wait_for};
-use crate::manager;
+use crate::pam_server;
 
-/// Who besides an admin may use a route.
+/// The roles besides `admin` that may use a route.
 fn roles_of(path: &str) -> &'static [&'static str] {
     match path.split('/').nth(2) {
         Some("feed" | "consumers" | "exports" | "reconciliation") => &["billing"],
@@ -159,18 +159,19 @@ fn with_a_certificate_the_api_speaks_tls_alone() {
 
 #[test]
 fn schemathesis_finds_no_server_error_and_no_departure_from_the_document() {
-    let cmts = manager::start_cmts(Default::default());
-    let pam = manager::config(cmts.address(), "[pam.ru]");
+    let cmts = pam_server::start_cmts(Default::default());
+    let pam = pam_server::config(cmts.address(), "[pam.ru]");
     let rks = with_calls(
         &format!("{pam}\n[[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1"),
         30,
     );
-    let mut pcscf = manager::connect(&rks);
-    pcscf.authorize("call", &manager::answered_call(1)).unwrap();
+    let mut pcscf = pam_server::connect(&rks);
+    pcscf.authorize("call", &pam_server::answered_call(1)).unwrap();
     rks.send("PUT", "/v1/pam/attachments/192.0.2.10", json!({"logical_access_id": "line"}));
     rks.send("PUT", "/v1/consumers/known", json!({}));
     let bcid: Value = rks.feed()[0]["bcid"].clone();
-    // Real values, so that real answers are checked too. A stream and a long poll would not end.
+    // Existing IDs make Schemathesis check successful responses too. The stream and long polls are
+    // left out, because they would not end.
     let real =
         format!("[parameters]\n\"path.bcid\" = {bcid}\n\"query.wait\" = 0\n\"path.id\" = 1\n");
     let checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,\

@@ -11,15 +11,16 @@ use crate::harness::Rks;
 /// Short timers, so that a finished call has its record at once.
 pub const BRISK: &str = "[correlation]\nsettle = \"50ms\"\ngap_after = \"100ms\"\n";
 
-/// So many calls that lie safely in the past.
+/// A profile of `count` calls, all in the past.
 pub fn calls(count: u64) -> Profile {
     Profile::new(count, "2026-07-01T12:00:00Z".parse().unwrap())
 }
 
-/// The plan that the simulator's numbers are in.
+/// The numbering plan of the simulator's telephone numbers.
 pub const US: &str = "[numbering]\ncountry = \"US\"\n";
 
-/// The same, reported as the standard says by elements whose clocks differ. The server needs [`US`].
+/// Like [`calls`], but numbers are reported as the standard specifies, and the elements' clocks
+/// differ. The server needs [`US`].
 pub fn standard_calls(count: u64) -> Profile {
     let mut profile = calls(count);
     (profile.standard_numbers, profile.varied_elements) = (true, true);
@@ -50,8 +51,8 @@ pub fn narrowed(actual: &Value, expected: &Value) -> Value {
     }
 }
 
-/// Reads the feed as an importer would, checks that it has no hole or repeat and that its digests
-/// chain, and gives each call's latest revision.
+/// Reads the feed as an importer would, checks that no position is missing or repeated and that the
+/// digests chain, and returns each call's latest revision.
 pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
     let mut latest: HashMap<String, Value> = HashMap::new();
     let mut chain = vec![0; 32];
@@ -79,7 +80,7 @@ pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
     latest
 }
 
-/// Each call's final record, without what depends on when and how its events came.
+/// Each call's final record, without the fields that depend on the order and timing of its events.
 pub fn final_records(rks: &Rks) -> HashMap<String, Value> {
     let mut records = import_feed(rks);
     let bookkeeping =

@@ -1,4 +1,4 @@
-//! The reference importer as the billing system, and the manual's steps for a restore.
+//! Runs the reference importer as the billing system, and follows the manual's steps for a restore.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
@@ -14,7 +14,7 @@ use crate::harness::{Background, Rks, free_port, run, wait_for};
 
 type Calls = BTreeMap<String, Value>;
 
-/// `importer.py`, reading the consumer of this name.
+/// A running `importer.py` that reads one named consumer.
 pub struct Importer {
     name: &'static str,
     file: PathBuf,
@@ -44,14 +44,14 @@ impl Importer {
     }
 }
 
-/// Asserts that these are the profile's calls, each with its right record.
+/// Asserts that `calls` holds exactly the records that the simulator expects for the profile.
 pub fn assert_right(calls: &Calls, profile: &Profile) {
     assert_eq!(calls.len(), Traffic::expected(profile).count());
     Traffic::expected(profile)
         .for_each(|call| assert_has(&calls[&call.bcid.to_string()], json!(call)));
 }
 
-/// Of equal revisions, the first stays.
+/// Keeps each call's highest revision. Among equal revisions, the first is kept.
 fn highest_revisions(records: impl IntoIterator<Item = Value>) -> Calls {
     let mut calls = Calls::new();
     for record in records {
@@ -63,14 +63,15 @@ fn highest_revisions(records: impl IntoIterator<Item = Value>) -> Calls {
     calls
 }
 
-/// What subscribers are charged.
+/// The BCID, charge number and duration of each call that is billed to a subscriber.
 fn bills(calls: &Calls) -> Vec<[&Value; 3]> {
     let charged = calls.values().filter(|call| call["bill_to"] == "subscriber");
     charged.map(|call| ["bcid", "charge_number", "duration_ms"].map(|name| &call[name])).collect()
 }
 
-/// Bills on past the moment that `back_up` marks, has `restore` return to that moment, and follows
-/// the manual from there. `database` and the result of `restore` are `[database]` sections.
+/// Bills some calls, calls `back_up`, bills more calls, calls `restore` to return to the backup,
+/// and then follows the manual's recovery steps. `database` and the result of `restore` are
+/// `[database]` sections.
 pub fn bill_through_a_restore(
     database: &str,
     back_up: impl FnOnce(),
@@ -104,7 +105,8 @@ pub fn bill_through_a_restore(
 
     bill(&rks, &before, &[&all, &subscribers]);
     back_up();
-    // These make two revisions now, and only one when they come back in one file of the archive.
+    // These events make two revisions now, but only one when they are imported from one archive
+    // file.
     bill(&rks, &answers, &[&all, &subscribers]);
     bill(&rks, &stops, &[&all, &subscribers]);
     run(&mut rks.command(&["archive", "archive"]));
@@ -115,7 +117,7 @@ pub fn bill_through_a_restore(
     rks.configure(&config(&restore()));
     rks.resume();
 
-    // One importer was left running, and finds the feed shorter than it was.
+    // The importer that was left running finds that the feed has become shorter.
     wait_for("the importer to notice", || !subscribers.read("unconfirmed").is_empty());
     assert_has(&rks.get("/v1/exports")["items"], json!([{"number": 1}]));
     let batch = |number| format!("out/files-{number:08}.ndjson");
@@ -129,7 +131,8 @@ pub fn bill_through_a_restore(
     rks.drain();
     bill(&rks, &after, &[&subscribers]);
 
-    // The other comes back when the feed has grown past its position, so only a digest can tell.
+    // The other importer restarts after the feed has grown past its position, so only the digest
+    // reveals the restore.
     let feed = rks.feed();
     assert!(feed.len() > old_feed.len(), "{} after {}", feed.len(), old_feed.len());
     let all = Importer::start(&rks, "all");
@@ -143,16 +146,17 @@ pub fn bill_through_a_restore(
     let rows = files.lines().map(|row| serde_json::from_str(row).unwrap());
     assert_right(&highest_revisions(rows), &profile);
 
-    let unaware = highest_revisions(old_feed.into_iter().chain(feed));
-    assert_ne!(bills(&unaware), bills(&calls), "this restore needed no roll-back");
-    // An alert's id comes again, and the time tells the two alerts apart.
+    let without_rollback = highest_revisions(old_feed.into_iter().chain(feed));
+    assert_ne!(bills(&without_rollback), bills(&calls), "this restore needed no roll-back");
+    // Alert IDs are reused after a restore, and `raised_at` distinguishes the two alerts.
     let alerts = rks.list("/v1/alerts");
     let reused = alerts.iter().find(|alert| alert["id"] == old_alerts[0]["id"]).unwrap();
     assert_ne!(reused["raised_at"], old_alerts[0]["raised_at"]);
 }
 
-/// The events that come before the backup; in two steps after it, and are archived; after that, and
-/// are only in the elements' files; and after the restore. The first calls are spread over these.
+/// Splits the traffic into five stages: one before the backup; two after the backup, which are
+/// archived; one that survives only in the elements' files; and one after the restore. The events
+/// of the first calls are spread over several stages.
 fn stages(profile: &Profile) -> [Vec<Emission>; 5] {
     let traffic: Vec<_> = Traffic::new(profile.clone()).collect();
     let mut seen = HashSet::new();

@@ -1,4 +1,5 @@
-//! Captures as mirror ports deliver them. tshark confirms that each is what it is meant to be.
+//! Packet captures as mirror ports deliver them. tshark confirms that each capture is built
+//! correctly.
 
 use std::path::Path;
 use std::process::Command;
@@ -14,7 +15,7 @@ use crate::wire::Wire;
 const ETHERNET: u32 = 1;
 const RAW_IP: u32 = 101;
 
-/// The sender of the requests, and the switch that mirrors them.
+/// The last address bytes of the element that sends requests and of the switch that mirrors them.
 const ELEMENT: u8 = 1;
 const SWITCH: u8 = 77;
 
@@ -37,7 +38,7 @@ fn ethernet(ether_type: &str, payload: &[u8]) -> Vec<u8> {
     with(&format!("00005e005301 00005e005302 {ether_type}"), payload)
 }
 
-/// From 192.0.2.`host`.
+/// An IPv4 packet from 192.0.2.`host`.
 fn ipv4(host: u8, protocol: u8, payload: &[u8]) -> Vec<u8> {
     let length = payload.len() + 20;
     with(
@@ -59,7 +60,7 @@ fn tcp(payload: &[u8]) -> Vec<u8> {
     with("c0010016 00000001 00000001 5018ffff 00000000", payload)
 }
 
-/// In pieces of 1,200 bytes, the last one first.
+/// Splits a datagram into IP fragments of 1,200 bytes, in reverse order.
 fn fragments(protocol: u8, datagram: &[u8], is_v6: bool) -> Vec<Vec<u8>> {
     let fragment = |(index, piece): (usize, &[u8])| {
         let (offset, more) = (index as u16 * 150, u16::from((index + 1) * 1200 < datagram.len()));
@@ -74,7 +75,7 @@ fn fragments(protocol: u8, datagram: &[u8], is_v6: bool) -> Vec<Vec<u8>> {
     datagram.chunks(1200).enumerate().rev().map(fragment).collect()
 }
 
-/// Some fields of each packet that matches a display filter.
+/// One field of each packet that matches a display filter.
 fn tshark(path: &Path, filter: &str, field: &str) -> Vec<String> {
     let mut command = Command::new("tshark");
     let text = run(command.args(["-Y", filter, "-T", "fields", "-e", field, "-r"]).arg(path));
@@ -100,13 +101,13 @@ fn vxlan(frame: &[u8]) -> Vec<u8> {
     tunnel(17, &udp(4789, &with("08000000 00002a00", frame)))
 }
 
-/// Each with the protocols that tshark must find on the way to the request.
+/// Each encapsulation, with the protocols that tshark must find outside the request.
 const TUNNELS: &[(&str, Encapsulation)] = &[
     ("gre:erspan:eth", |ip| tunnel(47, &with("000088be", &frame(ip)))),
     ("gre:erspan:eth", |ip| tunnel(47, &erspan_2(ip))),
     ("ipv6:gre:erspan:eth", |ip| ethernet("86dd", &ipv6(47, &erspan_2(ip)))),
-    // ERSPAN III: plain, with a platform's subheader, and with no Ethernet header. tshark 4.0
-    // does not look inside the last.
+    // ERSPAN III: plain, with a platform-specific subheader, and with no Ethernet header. tshark
+    // 4.0 does not decode the payload of the last form.
     ("gre:erspan:eth", |ip| {
         tunnel(47, &with("100022eb 00000001 20010001 00000000 00000000", &frame(ip)))
     }),
@@ -165,7 +166,7 @@ fn requests_are_read_inside_every_tunnel_and_checked_against_their_own_sender() 
     assert_eq!(rks.feed().len(), TUNNELS.len());
     assert_eq!(rks.cli(&["decode", "mirror.pcap"]).as_array().unwrap().len(), 4 * TUNNELS.len());
 
-    // Wherever a snap length cuts a request, it does not pass for other traffic.
+    // Wherever the snap length truncates a request, the request is not counted as other traffic.
     let cut = frames.iter().flat_map(|frame| (0..frame.len() - 4).map(|end| frame[..end].to_vec()));
     let cut: Vec<_> = cut.collect();
     let summary = import_partly(&rks, &rks.write("cut.pcap", pcap(ETHERNET, &cut)));
@@ -212,7 +213,7 @@ fn a_capture_of_other_traffic_says_what_it_holds_and_does_not_fail() {
     let frames = [
         ethernet("0806 00010800 06040001", &[0; 20]),
         tunnel(6, &tcp(b"SSH-2.0-x")),
-        // Neither a snap length nor a lost fragment matters to traffic that is not ours.
+        // Truncation and lost fragments are no error in traffic that is not RADIUS accounting.
         tunnel(6, &tcp(&[7; 900]))[..96].to_vec(),
         frame(&fragments(17, &udp(5060, &[b'v'; 2000]), false)[1]),
         tunnel(17, &udp(4789, &[0x80; 172])),
@@ -227,8 +228,8 @@ fn a_capture_of_other_traffic_says_what_it_holds_and_does_not_fail() {
     let done = output(&mut rks.command(&["import", "other.pcap"]));
     assert!(done.status.success());
     assert_eq!(String::from_utf8_lossy(&done.stderr), format!("other.pcap: it {why}"));
-    let said = String::from_utf8_lossy(&done.stdout);
-    assert!(said.ends_with("Packets: 0 read, 8 not ours, 0 not understood.\n"), "{said}");
+    let printed = String::from_utf8_lossy(&done.stdout);
+    assert!(printed.ends_with("Packets: 0 read, 8 not ours, 0 not understood.\n"), "{printed}");
     assert!(run_failing(&mut rks.command(&["decode", "other.pcap"])).contains(why));
 
     let summary = import(&rks, &rks.write("empty.pcap", pcap(ETHERNET, &[])));
@@ -266,7 +267,7 @@ fn what_may_hide_a_request_is_named_and_fails_the_import_and_the_rest_is_read() 
     let summary = import_partly(&rks, &rks.write("radio.pcap", pcap(127, &frames)));
     assert_says(&summary, "link type 127 is unknown (packet 1 and 7 more)");
 
-    // A request whose only event is damaged becomes a reject, as it does when it is sent.
+    // A request whose only event is damaged becomes a reject, as it does over RADIUS.
     let mut request = wire.builder(&[]);
     request.attribute(26, &with("0000118b 0106", b"oops")).unwrap();
     let damaged = ipv4(ELEMENT, 17, &udp(1813, &request.sign(&wire.secret)));
@@ -290,7 +291,7 @@ fn fragments_are_joined_and_a_request_with_a_wrong_secret_is_skipped() {
     wire.secret = b"another".to_vec();
     packets.extend(fragments(17, &udp(1813, &wire.request(&batch(12..13))), false));
     let path = rks.write("fragments.pcap", pcap(RAW_IP, &packets));
-    // tshark agrees that these are fragments, and that they join.
+    // tshark confirms that these are fragments, and reassembles them.
     let read = run(Command::new("tshark")
         .args(["-Y", "radius", "-T", "fields", "-e", "radius.code", "-r"])
         .arg(&path));

@@ -1,4 +1,4 @@
-//! TLS as a client: of PostgreSQL, of another `rks`, of an FTP server and of a webhook's receiver.
+//! `rks` as a TLS client of PostgreSQL, another `rks`, an FTP server and a webhook receiver.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,12 +10,13 @@ use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, too
 use crate::notation::Network;
 use crate::wire::Wire;
 
-/// What most guides give, PostgreSQL's among them. OpenSSL marks the result as an authority's.
+/// The command in most guides, including PostgreSQL's. OpenSSL marks the result as a CA
+/// certificate.
 const SELF_SIGNED: &str =
     "openssl req -new -x509 -days 2 -nodes -keyout server.key -out server.crt -subj /CN=127.0.0.1";
 
-/// An authority, and a certificate that it signs with no extensions, as in PostgreSQL's manual.
-/// Before OpenSSL 3.2, such a certificate is of version 1.
+/// A CA, and a certificate that the CA signs with no extensions, as in PostgreSQL's manual. Before
+/// OpenSSL 3.2, such a certificate is X.509 version 1.
 const SIGNED: &str = "
     openssl req -new -x509 -days 2 -nodes -keyout root.key -out root.crt -subj /CN=root
     openssl req -new -nodes -keyout server.key -out server.csr -subj /CN=127.0.0.1
@@ -27,11 +28,12 @@ fn shell(folder: &Path, script: &str) -> String {
 
 /// The command that an error recommends.
 #[track_caller]
-fn recipe(error: &str) -> &str {
-    error.split('`').nth(1).unwrap_or_else(|| panic!("no recipe in: {error}"))
+fn suggested_command(error: &str) -> &str {
+    error.split('`').nth(1).unwrap_or_else(|| panic!("no command in: {error}"))
 }
 
-/// Gives the server the certificate that `script` makes, and gives the folder that holds it.
+/// Installs the certificate that `script` makes in the server, and returns the certificate's
+/// folder.
 fn serve_tls(postgres: &Postgres, script: &str) -> PathBuf {
     let folder = PathBuf::from(postgres.sql("postgres", "SHOW data_directory"));
     shell(&folder, &format!("{script}\nchmod 600 server.key"));
@@ -44,7 +46,7 @@ fn serve_tls(postgres: &Postgres, script: &str) -> PathBuf {
 }
 
 #[test]
-fn a_database_certificate_that_cannot_be_verified_is_refused_with_a_recipe_that_works() {
+fn a_database_certificate_that_cannot_be_verified_is_refused_with_a_command_that_fixes_it() {
     let postgres = Postgres::start(&[]);
     let url = |query: &str| format!("{}?{query}", postgres.url("postgres"));
     for query in ["sslmode=require", "ssl=true"] {
@@ -61,7 +63,7 @@ fn a_database_certificate_that_cannot_be_verified_is_refused_with_a_recipe_that_
     let error = refusal(&with_root("verify-full", "server.crt"));
     assert!(error.contains("CaUsedAsEndEntity") && !error.contains("waiting up to"), "{error}");
 
-    serve_tls(&postgres, &format!("mv server.crt wrong.crt\n{}", recipe(&error)));
+    serve_tls(&postgres, &format!("mv server.crt wrong.crt\n{}", suggested_command(&error)));
     let verified = with_root("verify-full", "server.crt");
     assert_finding(&check(&verified)["tls"], "ok", "the server is verified");
     assert_eq!(Rks::start(&config(&verified)).get("/v1/feed")["next"], 0);
@@ -83,7 +85,7 @@ fn prefer_and_allow_try_the_other_way_as_libpq_does() {
     assert_eq!(warnings, usize::from(is_version_1), "{}", rks.log());
     if is_version_1 {
         assert_finding(&check(&url("prefer"))["tls"], "warning", "UnsupportedCertVersion");
-        assert_eq!(recipe(&refusal(&url("require"))), recipe(&rks.log()));
+        assert_eq!(suggested_command(&refusal(&url("require"))), suggested_command(&rks.log()));
     }
 
     for (admitted, mode, words) in
@@ -117,7 +119,7 @@ fn a_command_trusts_the_self_signed_certificate_that_it_is_given_and_no_other() 
         let error = run_failing(&mut ask("server.crt"));
         assert!(error.contains(words), "{error}");
     }
-    shell(&folder, recipe(&error));
+    shell(&folder, suggested_command(&error));
     rks.reload();
     run(&mut ask("server.crt"));
 }
@@ -145,7 +147,7 @@ fn an_export_trusts_the_self_signed_certificate_that_it_is_given() {
 }
 
 #[test]
-fn the_webhook_trusts_a_certificate_from_the_recipe_in_the_manual() {
+fn the_webhook_trusts_a_certificate_from_the_command_in_the_manual() {
     // The server's own HTTPS port stands in for the receiver, so any status proves the handshake.
     let port = free_port();
     let mut rks = Rks::prepare(&format!(

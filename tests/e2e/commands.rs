@@ -50,13 +50,10 @@ fn check_gives_the_line_of_each_mistake_and_quotes_no_secret() {
     let folder = tempfile::tempdir().unwrap();
     for (text, words) in cases {
         std::fs::write(folder.path().join("rks.toml"), text).unwrap();
-        let complaint = run_failing(
+        let error = run_failing(
             rks_command(None).args(["check", "--config", "rks.toml"]).current_dir(&folder),
         );
-        assert!(
-            complaint.contains(words) && !complaint.contains("4242424242"),
-            "{text}\n{complaint}"
-        );
+        assert!(error.contains(words) && !error.contains("4242424242"), "{text}\n{error}");
     }
 }
 

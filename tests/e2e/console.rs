@@ -26,7 +26,7 @@ const PAGES: [(&str, &[&str]); 10] = [
     ("/network/pam", &[]),
 ];
 
-/// Someone who has signed in, without a browser.
+/// A signed-in console user, without a browser.
 struct Visitor<'a> {
     rks: &'a Rks,
     cookie: String,
@@ -114,7 +114,7 @@ fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
         json!([{"acknowledged_by": "ada", "note": "line blocked"}]),
     );
     assert_eq!(
-        (browser.complaints(), browser.evaluate("document.cookie")),
+        (browser.console_errors(), browser.evaluate("document.cookie")),
         (vec![], json!("rks_zone=UTC"))
     );
 }
@@ -176,7 +176,7 @@ fn markup_from_the_network_shows_as_text_and_every_page_fits_a_phone() {
         browser.visit(&format!("{}/console{page}", rks.url));
         assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= 390"), true, "{page}");
     }
-    assert_eq!(browser.complaints(), [json!(null); 0]);
+    assert_eq!(browser.console_errors(), [json!(null); 0]);
 }
 
 #[test]
@@ -265,11 +265,11 @@ fn a_search_downloads_whole_as_csv_and_xlsx() {
     let with_prefix = records.iter().filter(has_prefix).count();
     assert!(with_prefix > 0);
     assert_eq!(visitor.get("/calls.csv?q=202*").body.lines().count(), 1 + with_prefix);
-    for (query, complaint) in
+    for (query, error) in
         [("longer=soon", "like"), ("from=yesterday", "yesterday"), ("colour=red", "colour")]
     {
         let reply = visitor.get(&format!("/calls?{query}"));
-        assert!(reply.status == 400 && reply.body.contains(complaint), "{query}: {}", reply.body);
+        assert!(reply.status == 400 && reply.body.contains(error), "{query}: {}", reply.body);
     }
 }
 

@@ -19,7 +19,7 @@ fn status(rks: &Rks, path: &str, body: Value) -> u16 {
     rks.request("POST", path, Some(&rks.token), &body.to_string()).status
 }
 
-/// Reads and acknowledges all that is there. Gives each record's position.
+/// Reads and acknowledges one page of records, and returns their positions.
 fn consume(rks: &Rks, name: &str) -> Vec<i64> {
     let page = rks.get(&format!("/v1/consumers/{name}/cdrs"));
     rks.send("POST", &format!("/v1/consumers/{name}/ack"), json!({"position": page["next"]}));
@@ -99,7 +99,7 @@ fn whoever_was_sent_a_call_is_sent_its_corrections_and_spared_mere_detail() {
     for (name, settings) in &consumers {
         rks.send("PUT", &format!("/v1/consumers/{name}"), settings.clone());
     }
-    // A former filter has no say over the calls that come after it.
+    // A filter that has been replaced does not apply to later calls.
     for (name, settings) in &consumers[4..] {
         rks.send("PUT", &format!("/v1/consumers/{name}"), json!({}));
         rks.send("PUT", &format!("/v1/consumers/{name}"), settings.clone());
@@ -196,7 +196,7 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
     let imported = Importer::start(&rks, "bills").read("calls");
     assert_right(&imported, &profile);
 
-    // The files hold every revision, so the replaced ones come off their control totals.
+    // The files hold every revision, so replaced revisions are subtracted from the control totals.
     let feed = rks.feed();
     wait_for("the last batch", || {
         let newest = &rks.get("/v1/exports")["items"][0];

@@ -19,7 +19,7 @@ pub fn config(url: &str) -> String {
     format!("{BRISK}[numbering]\ncountry = 'US'\n[database]\nurl = '{url}'\n")
 }
 
-/// Runs `rks check --database`, and gives its findings by name.
+/// Runs `rks check --database`, and returns its findings by name.
 #[track_caller]
 fn findings(command: &mut Command) -> Value {
     let output = output(command.args(["check", "--database", "--json"]));
@@ -46,7 +46,7 @@ pub fn assert_finding(finding: &Value, level: &str, words: &str) {
     assert!(finding["level"] == level && has_words, "{finding}");
 }
 
-/// What a server that must not start says.
+/// Starts a server that must exit with an error, and returns its log.
 #[track_caller]
 pub fn refusal(url: &str) -> String {
     let mut rks = Rks::prepare(&config(url));
@@ -111,7 +111,7 @@ fn a_stock_session_pooler_works_until_it_is_switched_to_transactions() {
     let rks = Rks::start(&config(&pooler.url()));
     send_calls(&rks, 200);
 
-    // However many queries there are, they leave places in the pooler for writers.
+    // However many API queries run, they leave pooler connections free for writers.
     let lock = hold(&postgres.url("postgres"), "LOCK batches; SELECT 1");
     std::thread::scope(|scope| {
         let queries: Vec<_> = (0..20).map(|_| scope.spawn(|| rks.try_get("/v1/exports"))).collect();
@@ -258,11 +258,11 @@ fn sql_ascii_works_with_a_warning_and_other_encodings_are_refused() {
             )));
             rks.revision(network.bcid(call), 1);
         }
-        wait_for("the sums", || destinations(&rks).as_object().unwrap().len() == 3);
+        wait_for("the statistics", || destinations(&rks).as_object().unwrap().len() == 3);
         assert_eq!(destinations(&rks), json!({"20é": 1, "011€€€": 1, "20": 1}));
         assert_eq!(rks.log().contains("encoding is SQL_ASCII"), database == "ascii");
         if database == "ascii" {
-            // As an earlier release left them.
+            // An earlier release stored keys that were truncated by bytes.
             rks.stop(Signal::SIGTERM);
             let cut = "UPDATE stats SET key = left(key, 3) WHERE key LIKE '20_%'";
             postgres.sql(database, &format!("{cut} AND dimension = 'destination'"));
@@ -339,7 +339,7 @@ fn an_ordinary_database_passes_every_check_and_starts_without_a_warning() {
 
     let rks = Rks::start(&config(&postgres.url("postgres")));
     send_calls(&rks, 20);
-    // A busy machine can miss a deadline.
+    // A busy machine can cause warnings about timeouts.
     let is_late = |line: &str| ["answer", "time", "paused"].iter().any(|word| line.contains(word));
     let log = rks.log();
     assert!(!log.contains("Remedy"), "{log}");
@@ -352,7 +352,7 @@ fn the_check_and_the_log_name_what_is_unsafe_or_slow() {
     let settings =
         ["fsync=off", "full_page_writes=off", "max_locks_per_transaction=10", "max_connections=40"];
     let postgres = Postgres::start(&settings);
-    // A name that is not loopback's, reached over loopback.
+    // The host name is not a loopback name, but `hostaddr` keeps the connection on loopback.
     let url = postgres.url("postgres").replace("127.0.0.1", "db.invalid") + "?hostaddr=127.0.0.1";
     let mut rks = Rks::start(&config(&url));
     let weeks = "SELECT add_partition('cdrs', date '2001-01-01' + 7 * n, 7) FROM generate_series(1, 4) AS n";

@@ -106,7 +106,7 @@ fn record(version: Version, header: &str, events: &[EventMessage]) -> String {
     format!("{header}\n\t{source} = 192.0.2.1\n\t{body}\n\tTimestamp = 1782907200\n\n")
 }
 
-/// Two events to a record.
+/// A detail file with two events in each record.
 fn detail(version: Version, header: &str, events: &[EventMessage]) -> String {
     events.chunks(2).map(|events| record(version, header, events)).collect()
 }
@@ -122,7 +122,7 @@ fn every_version_gives_the_record_that_radius_gives() {
     let versions = [V2, V3_0_0, V3_0_8, V3, V4, V4Nested, V4NestedOverLines];
     for (index, version) in versions.into_iter().enumerate() {
         let mut events = call(&index.to_string());
-        // Version 3.0.8 writes the line ends of this interception attribute as they are.
+        // Version 3.0.8 does not escape the line ends in this interception attribute.
         events[1] = (events[1].clone().with(AttributeId(39), "v=0\r\n\r\ns=TAPPED\r\n"))
             .with(AttributeId::FLOW_DIRECTION, Typed::Bytes(&[0, 0, 0, 1]));
         Wire::to(&direct).send(&events);
@@ -187,7 +187,7 @@ fn a_file_that_starts_inside_a_record_gives_its_whole_events() {
     let rks = Rks::start(BRISK);
     let text = detail(V3, DATE, &[call("A"), call("B")].concat());
     let from = |words: &str| rks.write("detail", &text[text.find(words).unwrap()..]);
-    // Nothing of ours is in what is left of the first record.
+    // The remainder of the first record holds no event attribute.
     for start in ["\tTimestamp", "stamp", "907200"] {
         from(start);
         assert_has(&rks.cli(&["import", "detail"]), json!({"events": 6, "skipped": 0}));
@@ -206,7 +206,7 @@ fn an_unreadable_line_gives_a_warning_until_an_intact_copy_comes() {
     let rks = Rks::start(BRISK);
     let long = format!("\tCableLabs-Charge-Number = \"{}\"\n", "9".repeat(70_000));
     let direction = "\tAttr-26.4491.37 = 0x0002\n";
-    let spoilt = [
+    let unreadable = [
         "\tAttr-26.4491.37 = 0x00zz\n",
         "\tCableLabs-Direction-indicator = Sideways\n",
         "\tCableLabs-Direction = 0x0002\n",
@@ -217,9 +217,10 @@ fn an_unreadable_line_gives_a_warning_until_an_intact_copy_comes() {
         "\t????\n",
         &long,
     ];
-    for (index, line) in spoilt.into_iter().enumerate() {
+    for (index, line) in unreadable.into_iter().enumerate() {
         let (name, mut events) = (index.to_string(), call(&index.to_string()));
-        // Removing this corrects the header's count, which then no longer shows the loss.
+        // Removing this interception attribute corrects the header's attribute count, so the count
+        // no longer reveals the unreadable line.
         events[0] = events[0].clone().with(AttributeId(39), "TAPPED");
         let intact = detail(V3, DATE, &events);
         let broken = rks.write("broken", intact.replace(direction, line));
@@ -265,6 +266,6 @@ fn a_file_without_events_says_why_and_one_that_is_cut_keeps_its_whole_events() {
 
     let text = detail(V3, DATE, &call("A"));
     rks.write("detail", &text[..text.rfind("\n\tTimestamp").unwrap() - 2]);
-    let complaint = run_failing(&mut rks.command(&["import", "detail"]));
-    assert!(complaint.contains("last record; the 3 events before that do count"), "{complaint}");
+    let error = run_failing(&mut rks.command(&["import", "detail"]));
+    assert!(error.contains("last record; the 3 events before that do count"), "{error}");
 }

@@ -13,7 +13,7 @@ use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, import_feed};
 use crate::harness::{
-    Background, PATIENCE, Postgres, Rks, psql_command, rks_command, run, run_failing, signal,
+    Background, Postgres, Rks, TIMEOUT, psql_command, rks_command, run, run_failing, signal,
     wait_for,
 };
 use crate::notation::Network;
@@ -23,7 +23,7 @@ fn readiness(rks: &Rks) -> u16 {
     rks.request("GET", "/readyz", None, "").status
 }
 
-fn patient(rks: &Rks) -> Delivery {
+fn with_retries(rks: &Rks) -> Delivery {
     let mut delivery = Delivery::to(vec![rks.radius]);
     delivery.retries = 60;
     delivery
@@ -33,7 +33,8 @@ fn patient(rks: &Rks) -> Delivery {
 fn after_kill_9_under_load_every_acknowledged_event_is_in_exactly_one_call() {
     let (mut rks, profile) = (Rks::start(BRISK), calls(1500));
     let mut acknowledged: HashMap<String, HashSet<_>> = HashMap::new();
-    // Each round starts from the first call again, and gets further. The second kills the database too.
+    // Each round restarts from the first call and gets further. The second round kills the database
+    // too.
     for (kill_at, kills_database) in [(6000, false), (14_000, true)] {
         let mut delivery = Delivery::to(vec![rks.radius]);
         (delivery.timeout, delivery.retries) = (Duration::from_secs(1), 2);
@@ -73,7 +74,7 @@ fn after_kill_9_under_load_every_acknowledged_event_is_in_exactly_one_call() {
     }
     assert_eq!(rks.log().matches("adopting the PostgreSQL server").count(), 1);
 
-    deliver(Traffic::new(profile.clone()), &patient(&rks), |_| {}).unwrap();
+    deliver(Traffic::new(profile.clone()), &with_retries(&rks), |_| {}).unwrap();
     rks.drain();
     assert_billed_as_simulated(&rks, &profile);
 }
@@ -92,12 +93,12 @@ fn sigterm_under_load_exits_0_and_stops_the_database() {
     assert_eq!(rks.postmaster(), None);
     rks.resume();
     rks.catch_up(0);
-    // Draining answers all that it stores, so the two counts agree exactly.
+    // A graceful shutdown acknowledges every event that it stores, so the counts are equal.
     assert_eq!(rks.get("/v1/status")["events"], acknowledged);
 }
 
 #[test]
-fn while_the_database_is_away_nothing_is_acknowledged_and_then_all_recovers() {
+fn while_the_database_is_unavailable_nothing_is_acknowledged_and_then_all_recovers() {
     let mut postgres = Postgres::start(&[]);
     let (rks, mut network) =
         (Rks::start(&format!("{BRISK}{}", postgres.config())), Network::modern());
@@ -128,7 +129,7 @@ fn while_the_database_is_away_nothing_is_acknowledged_and_then_all_recovers() {
 fn the_reply_waits_for_the_commit() {
     let postgres = Postgres::start(&[]);
     let rks = Rks::start(&postgres.config());
-    // A deferred trigger runs at the commit, after the row is in.
+    // A deferred trigger runs at the commit, after the row is inserted.
     postgres.sql(
         "postgres",
         "CREATE TABLE gate (is_open boolean); INSERT INTO gate VALUES (false);
@@ -141,7 +142,7 @@ fn the_reply_waits_for_the_commit() {
     wire.post(&request);
     assert_eq!(wire.listen(Duration::from_millis(500)), None);
     postgres.sql("postgres", "UPDATE gate SET is_open = true");
-    assert!(wire.answers(&wire.listen(PATIENCE).unwrap().0, &request));
+    assert!(wire.answers(&wire.listen(TIMEOUT).unwrap().0, &request));
 }
 
 #[test]
@@ -191,7 +192,7 @@ fn two_instances_make_one_record_and_either_can_lead() {
     );
     assert_eq!([&first, &second].map(|rks| rks.metric("rks_correlator_leader")), [1.0, 0.0]);
 
-    // The elements fail over in mid-stream, as the leader dies.
+    // The elements fail over in mid-stream when the leader is killed.
     let (mut profile, mut count) = (calls(200), 0);
     profile.seed = 7;
     let mut delivery = Delivery::to(vec![first.radius, second.radius]);
@@ -308,7 +309,7 @@ fn a_leader_that_freezes_is_replaced_and_wakes_unable_to_write() {
             first.signal(Signal::SIGSTOP);
         }
     };
-    deliver(Traffic::new(profile.clone()), &patient(&second), freeze).unwrap();
+    deliver(Traffic::new(profile.clone()), &with_retries(&second), freeze).unwrap();
     second.drain();
     first.signal(Signal::SIGCONT);
     wait_for("the old leader to notice", || first.log().contains("stands by"));
@@ -317,7 +318,7 @@ fn a_leader_that_freezes_is_replaced_and_wakes_unable_to_write() {
 }
 
 #[test]
-fn a_leader_that_falls_silent_within_a_statement_is_deposed() {
+fn a_leader_that_falls_silent_within_a_statement_is_fenced() {
     let postgres = Postgres::start(&[]);
     let mut psql = psql_command(&postgres.url("postgres"));
     psql.args([
@@ -325,7 +326,7 @@ fn a_leader_that_falls_silent_within_a_statement_is_deposed() {
         "CREATE TABLE t (n int); SELECT pg_advisory_lock(4491, 1); COPY t FROM STDIN",
     ]);
     let _leader = Background::start(psql.stdin(Stdio::piped()).stdout(Stdio::null()));
-    wait_for("its lock", || {
+    wait_for("the leader's lock", || {
         postgres.sql("postgres", "SELECT count(*) FROM pg_stat_progress_copy") == "1"
     });
     let rks = Rks::start(&postgres.config());
@@ -363,7 +364,7 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
     let log = rks.path("log");
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            wait_for("it to wait", || {
+            wait_for("rks to wait for a primary", || {
                 std::fs::read_to_string(&log).is_ok_and(|log| log.contains("waiting up to"))
             });
             standby.sql("postgres", "SELECT pg_promote()");
@@ -373,7 +374,7 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
 
     standby.sql("postgres", "ALTER SYSTEM SET synchronous_standby_names = 'absent'");
     standby.sql("postgres", "SELECT pg_reload_conf()");
-    wait_for("it to be unready, though no event has come", || readiness(&rks) == 503);
+    wait_for("rks to be unready, though no event has come", || readiness(&rks) == 503);
     let stuck = (0..8).map(|number| {
         let statement = format!("SELECT pg_sleep(1); CREATE TABLE t{number} ()");
         Background::start(
@@ -382,8 +383,8 @@ fn a_start_waits_for_a_promotion_and_an_absent_standby_takes_few_connections() {
     });
     let _stuck: Vec<_> = stuck.collect();
     let waiting = "SELECT count(*) >= 8 FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND state_change < now() - interval '3s'";
-    wait_for("their commits to wait", || standby.sql("postgres", waiting) == "t");
-    // This spares the test its deadlines.
+    wait_for("the commits to wait", || standby.sql("postgres", waiting) == "t");
+    // Ending these connections saves waiting for their timeouts.
     standby.sql(
         "postgres",
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'rks'",

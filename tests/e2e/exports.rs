@@ -10,7 +10,7 @@ use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, too
 use crate::notation::Network;
 use crate::wire::Wire;
 
-/// Two calls whose numbers a spreadsheet would spoil.
+/// Starts a server with two calls whose numbers a spreadsheet would corrupt.
 fn with_awkward_calls(config: &str) -> Rks {
     let mut rks = Rks::prepare(&format!("{BRISK}{config}"));
     rks.make_certificate();
@@ -28,7 +28,7 @@ fn with_awkward_calls(config: &str) -> Rks {
     rks
 }
 
-/// Exports a profile, and gives the path of its one new file.
+/// Exports a profile, and returns the path of its one new file.
 fn export(rks: &Rks, profile: &str) -> String {
     let made = rks.cli(&["export", profile]);
     assert_eq!(made["items"].as_array().unwrap().len(), 1, "{made}");
@@ -189,7 +189,7 @@ fn files_and_their_new_folders_are_synced_before_they_count_as_written() {
         &[synced("/data"), synced("/data/exports")],
         &file("/data/exports/default", "default-00000001.csv"),
         &file("/data/exports/default", "default-00000001.csv.control.json"),
-        // Only now is the database told where the file is.
+        // The database records the file's location only after all of the above.
         &[("sendto(", path)],
     ];
     let trace = text(rks.path("trace"));
@@ -278,12 +278,10 @@ fn mistakes_in_profiles_and_fraud_rules_are_named_with_their_line() {
     ];
     for (start, rest, words) in cases {
         rks.configure(&format!("{start}{rest}"));
-        let complaint = run_failing(&mut rks.command(&["check"]));
+        let error = run_failing(&mut rks.command(&["check"]));
         assert!(
-            complaint.contains(words)
-                && complaint.contains(", line ")
-                && !complaint.contains("hunter2"),
-            "{complaint}"
+            error.contains(words) && error.contains(", line ") && !error.contains("hunter2"),
+            "{error}"
         );
     }
 }

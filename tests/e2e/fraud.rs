@@ -84,7 +84,7 @@ fn an_alert_comes_while_the_calls_are_up_and_a_restart_forgets_nothing() {
         json!([{"rule": "revenue-share", "level": "warning", "value": 3, "threshold": 3, "bcids": bcids}]),
     );
 
-    // No event tells of this one: only time passes.
+    // No event triggers this alert: the call only has to last long enough.
     Wire::to(&rks).send(&answered(&mut network, "D", "12:21:00.000", "9005550100"));
     let alert = until("the long call", || rks.list("/v1/alerts?rule=long").pop());
     assert_eq!((rks.list("/v1/calls").len(), rks.feed().len()), (4, 0));

@@ -1,4 +1,4 @@
-//! The FTP server, with other people's clients and with a bare one.
+//! The FTP server, with third-party clients and with a raw client.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use simulator::{Delivery, Profile, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
-use crate::harness::{PATIENCE, Rks, free_port, rks_command, run, wait_for};
+use crate::harness::{Rks, TIMEOUT, free_port, rks_command, run, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -36,7 +36,7 @@ pub fn files_of(profile: &Profile, folder: &Path) -> Vec<PathBuf> {
         .unwrap()
 }
 
-/// A 1.5 file with this number, and where each record starts.
+/// Returns a PacketCable 1.5 file with this sequence number, and the offset of each record.
 pub fn file(sequence: u64, events: &[EventMessage]) -> (Vec<u8>, Vec<usize>) {
     let created = format!("2026070112{sequence:02}00.000").parse().unwrap();
     let mut header =
@@ -51,13 +51,13 @@ pub fn file(sequence: u64, events: &[EventMessage]) -> (Vec<u8>, Vec<usize>) {
     (bytes, starts)
 }
 
-/// A client that says exactly what it is told to.
+/// A raw FTP client, which sends only the commands that the test gives it.
 pub struct Client(BufReader<TcpStream>);
 
 impl Client {
     fn connect(rks: &Rks) -> Self {
         let stream = TcpStream::connect(address(rks)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         let mut client = Self(BufReader::new(stream));
         assert!(client.reply().starts_with("220"));
         client
@@ -160,7 +160,7 @@ fn lftp_curl_and_ftplib_upload_both_formats_both_ways_and_each_call_is_billed_on
     assert_eq!(final_records(&by_ftp).len(), 360);
     assert_eq!(final_records(&by_ftp), final_records(&by_radius));
 
-    // Again as files, and over RADIUS too.
+    // Send every call again, both as files and over RADIUS.
     let feed = by_ftp.feed();
     for (profile, files) in &profiles {
         files.iter().for_each(|file| _ = run(&mut curl(&by_ftp, file, &["--disable-epsv"])));
@@ -229,7 +229,8 @@ fn foreign_oversized_and_converted_files_are_refused_by_name_and_kept_within_the
     let reply = client.store("large.bin", &std::fs::read(&large[1]).unwrap());
     assert_eq!(reply, "552 Refused: the file is larger than the limit of 1MB");
 
-    // The tenth event's number is a line feed. So is the count of a file of ten.
+    // The byte 10 is a line feed. It occurs as the tenth event's sequence number, and as the event
+    // count of a file of ten events.
     let events: Vec<_> = ["A", "B", "C"].into_iter().flat_map(|name| network.call(name)).collect();
     for count in [12, 10] {
         let path = rks.write("text.bin", file(1, &events[..count]).0);
@@ -245,7 +246,7 @@ fn foreign_oversized_and_converted_files_are_refused_by_name_and_kept_within_the
             "{logged}"
         );
     }
-    // The server itself never converts.
+    // The server never converts line ends, even in ASCII mode.
     client.say("TYPE A");
     assert_eq!(client.store("text.bin", &file(1, &events).0), "226 Stored");
     rks.revision(network.bcid("C"), 1);
@@ -360,8 +361,8 @@ fn pasv_follows_its_settings_and_port_leads_back_to_the_peer_alone() {
     );
     assert_eq!(client.store("a.bin", &file(1, &Network::modern().call("A")).0), "226 Stored");
 
-    let bystander = TcpListener::bind("127.0.0.2:0").unwrap();
-    let other = bystander.local_addr().unwrap().port();
+    let third_party = TcpListener::bind("127.0.0.2:0").unwrap();
+    let other = third_party.local_addr().unwrap().port();
     for command in [
         format!("PORT 127,0,0,2,{},{}", other / 256, other % 256),
         format!("EPRT |1|127.0.0.2|{other}|"),
@@ -370,8 +371,8 @@ fn pasv_follows_its_settings_and_port_leads_back_to_the_peer_alone() {
         assert!(client.say(&command).starts_with("504"), "{command}");
         assert!(client.say("STOR a.bin").starts_with("425"));
     }
-    bystander.set_nonblocking(true).unwrap();
-    assert!(bystander.accept().is_err());
+    third_party.set_nonblocking(true).unwrap();
+    assert!(third_party.accept().is_err());
 }
 
 #[test]
@@ -464,7 +465,8 @@ fn files_wait_behind_live_traffic_and_go_by_priority_and_no_call_closes_meanwhil
     assert_eq!(client.reply(), "226 Stored");
     assert_has(&rks.revision(network.bcid("S"), 1), json!({"revision": 1, "status": "complete"}));
 
-    // With the correlator held, all of these are waiting when it goes on. Each file fills a pass.
+    // The correlator is blocked, so it finds both files and the live call waiting when it resumes.
+    // Each file fills a whole pass.
     let holder = rks.hold_correlator();
     for (priority, seed) in [(1, 1), (4, 2)] {
         let mut profile = calls(4000);

@@ -22,11 +22,11 @@ fn ten_thousand_calls_with_losses(edition: Edition, method: &str) {
         "[correlation]\nsettle = \"200ms\"\n[[element]]\naddress = \"127.0.0.1\"\nretransmit = {method:?}"
     );
     let (rks, mut profile) = (Rks::start(&config), calls(10_000));
-    // The counters wrap on the way.
+    // The sequence numbers wrap around during the test.
     (profile.edition, profile.first_sequence) = (edition, u32::MAX - 5000);
     let mut delivery = Delivery::to(vec![rks.radius]);
     (delivery.withhold, delivery.duplicate, delivery.reorder) = (0.05, 0.03, 0.05);
-    (delivery.batch, delivery.retries, delivery.linger) = (4, 60, crate::harness::PATIENCE);
+    (delivery.batch, delivery.retries, delivery.linger) = (4, 60, crate::harness::TIMEOUT);
     let report = deliver(Traffic::new(profile.clone()), &delivery, |_| {}).unwrap();
     assert!(report.withheld > report.events / 25 && report.never_asked_for == 0, "{report:?}");
     let (asked, other) = (report.asked_by_sequence, report.asked_by_time);
@@ -66,12 +66,12 @@ fn a_gap_survives_a_restart_is_asked_for_narrows_and_is_filled_through_another_i
     assert_has(&json!(gaps(&rks, "open")), open);
     assert_eq!(rks.metric("rks_gaps{status=\"open\"}"), 1.0);
 
-    let (other, mut stranger) = (Rks::start(&config), Network::new(Edition::Etsi2001, 2));
+    let (other, mut other_network) = (Rks::start(&config), Network::new(Edition::Etsi2001, 2));
     let wire = Wire::to(&other);
     assert_eq!(until("the request", || wire.send(&call[3..])), RetransmitRequest::Sequence(2, 3));
     wire.send(&call[1..2]);
     wait_for("a narrower request", || {
-        assert_eq!(wire.send(&stranger.call("B")), None, "another element was asked");
+        assert_eq!(wire.send(&other_network.call("B")), None, "another element was asked");
         wire.send(&call[3..]) == Some(RetransmitRequest::Sequence(3, 3))
     });
     wire.send(&call[2..3]);
@@ -101,7 +101,8 @@ fn requests_are_bounded_and_a_lost_gap_can_still_be_filled() {
     });
     rks.catch_up(500);
     prompt();
-    // From the event before to the event after, reaching further back each time.
+    // Each request spans the events on either side of the gap, and starts earlier than the last
+    // request.
     let from = |start: &str| {
         RetransmitRequest::Time(start.parse().unwrap(), "20260701120105.100".parse().unwrap())
     };

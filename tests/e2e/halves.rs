@@ -11,7 +11,8 @@ use crate::harness::{Rks, run};
 use crate::notation::Network;
 use crate::wire::Wire;
 
-/// The events of an outgoing call's two halves, which are `name` and `name` with a T after it.
+/// The events of an outgoing call. The originating half is called `name`, and the terminating half
+/// is `name` followed by T.
 pub fn outgoing(network: &mut Network, name: &str, trunk: &str) -> [Vec<EventMessage>; 2] {
     let numbers = "calling=2015550101 called=3125550199";
     [
@@ -46,7 +47,7 @@ fn a_call_on_a_free_trunk_is_not_billed_whichever_half_comes_first() {
     assert_has(&alone, json!({"status": "complete", "bill_to": "subscriber", "trunk_group": null}));
     assert_eq!(rks.revision(network.bcid("CT"), 1)["primary"], true);
 
-    // One pass after another, as a slow sender's events come.
+    // One event per request, as from a slow sender, so that the events fall in separate passes.
     for event in bt.iter().chain(&c) {
         wire.send(std::slice::from_ref(event));
     }

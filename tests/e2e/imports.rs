@@ -21,20 +21,21 @@ pub fn import(rks: &Rks, path: &Path) -> Value {
     summary
 }
 
-/// Imports a file of which something is not understood, and checks that the command fails for it.
+/// Imports a file that is only partly readable, and checks that the command reports failure.
 #[track_caller]
 pub fn import_partly(rks: &Rks, path: &Path) -> Value {
     let done = output(rks.command(&["import", "--json"]).arg(path));
-    let complaint = String::from_utf8_lossy(&done.stderr);
+    let error = String::from_utf8_lossy(&done.stderr);
     assert_eq!(done.status.code(), Some(1), "{}", path.display());
-    assert!(complaint.contains("1 of 1 files were not understood in full"), "{complaint}");
-    // A call that has lost an event may stay open, so this is less than a drain.
+    assert!(error.contains("1 of 1 files were not understood in full"), "{error}");
+    // `drain` cannot be used here, because a call that has lost an event may stay open.
     wait_for("the file to be read", || rks.get("/v1/status")["files_waiting"] == 0);
     rks.catch_up(0);
     serde_json::from_slice(&done.stdout).unwrap()
 }
 
-/// How many packets or lines of the first file were read, not ours, and not understood.
+/// The summary's `read`, `not_ours` and `not_understood` counts of packets or lines in the first
+/// file.
 pub fn counts(summary: &Value) -> [usize; 3] {
     let counts = &summary["items"][0]["counts"];
     ["read", "not_ours", "not_understood"].map(|class| counts[class].as_u64().unwrap() as usize)
@@ -53,7 +54,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         freeradius.folder.path().join("capture.pcapng"),
         freeradius.folder.path().join("tshark.log"),
     );
-    // This is the part of tshark that captures.
+    // dumpcap is the capture engine of tshark.
     let mut tshark = crate::harness::tool("dumpcap");
     tshark.args([
         "-i",
@@ -82,7 +83,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         has_captured(b"first-marker")
     });
 
-    // Beside the simulator's: text that needs escapes, a four-byte code, and interception.
+    // Cases that the simulator lacks: text that needs escapes, a four-byte code, and interception.
     let mut network = Network::modern();
     let mut odd = network.call("A");
     odd[0] = odd[0].clone().with(AttributeId::RELATED_ICID, Attribute::Bytes(b"a\"b\\c\nd\0e\xff"));
@@ -149,14 +150,14 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
     rks.write("in/README", "These came from the old server.");
     rks.write("in/.hidden", "");
     let done = output(&mut rks.command(&["import", "in"]));
-    let (said, complained) =
+    let (printed, stderr) =
         (String::from_utf8_lossy(&done.stdout), String::from_utf8_lossy(&done.stderr));
     let events = Traffic::new(profile.clone()).count();
-    assert!(said.starts_with(&format!("Imported {events} events from 3 files")), "{said}");
+    assert!(printed.starts_with(&format!("Imported {events} events from 3 files")), "{printed}");
     assert!(
-        complained.starts_with("in/README: this is no event-message file")
-            && complained.ends_with("1 of 4 files failed\n"),
-        "{complained}"
+        stderr.starts_with("in/README: this is no event-message file")
+            && stderr.ends_with("1 of 4 files failed\n"),
+        "{stderr}"
     );
     assert!(!done.status.success());
     rks.drain();
@@ -196,7 +197,7 @@ fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_impor
 #[test]
 fn decode_says_that_there_is_no_such_file() {
     for name in ["nosuchfile.pcap", "radacct/detail", "detail-20260701"] {
-        let complaint = run_failing(crate::harness::rks_command(None).args(["decode", name]));
-        assert!(complaint.to_lowercase().contains("no such file"), "{complaint}");
+        let error = run_failing(crate::harness::rks_command(None).args(["decode", name]));
+        assert!(error.to_lowercase().contains("no such file"), "{error}");
     }
 }

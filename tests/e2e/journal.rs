@@ -1,4 +1,5 @@
-//! What an acknowledgement rests on: the journal's streams, its commits, and its second count.
+//! The journal behind each acknowledgement: its streams, its commits, and its independent event
+//! count.
 
 use std::time::Duration;
 
@@ -35,7 +36,8 @@ fn rows_that_were_never_read_unbalance_the_reconciliation_stop_the_purge_and_are
     let (read, unread) = events.split_at(events.len() / 3);
     deliver(read.iter().cloned(), &delivery, |_| {}).unwrap();
     rks.catch_up(0);
-    // Behind a transaction pooler, an earlier release dropped a stream's cursor while it had rows to come.
+    // Behind a transaction pooler, an earlier release dropped the cursor of a stream that was still
+    // being written.
     let holder = rks.hold_correlator();
     deliver(unread.iter().cloned(), &delivery, |_| {}).unwrap();
     rks.sql("DELETE FROM journal_writers; DELETE FROM journal_streams");
@@ -71,7 +73,8 @@ fn rows_that_were_never_read_unbalance_the_reconciliation_stop_the_purge_and_are
 #[test]
 fn a_commit_whose_wait_for_the_standby_is_cancelled_is_not_acknowledged() {
     let postgres = Postgres::start(&[]);
-    // With the log at its quietest, since the driver gives its warnings to the log.
+    // The driver reports PostgreSQL's warnings through the log, so test with the least verbose log
+    // level.
     let rks = Rks::start(&format!("{}{BRISK}[log]\nlevel = 'error'", postgres.config()));
     let (wire, mut network) = (Wire::to(&rks), Network::modern());
     wire.send(&network.call("A"));
@@ -112,7 +115,7 @@ fn it_is_not_ready_while_the_journal_has_no_room_though_the_wal_has() {
     wait_for("the refusal", || rks.log().contains("cannot store events"));
     assert_eq!([(); 3].map(|()| readiness(&rks)), [503; 3]);
 
-    // It recovers with no further traffic, and its trial stores nothing.
+    // The server recovers with no further traffic, and its write probe stores nothing.
     rks.sql("DROP FUNCTION no_room CASCADE");
     wait_for("readiness", || readiness(&rks) == 200);
     assert_eq!(rks.sql("SELECT count(*) FROM journal"), "0");

@@ -1,4 +1,4 @@
-//! The real binary against real PostgreSQL, real sockets and other people's clients.
+//! End-to-end tests: the real binary against real PostgreSQL, real sockets and third-party clients.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 
@@ -27,12 +27,12 @@ mod ftp;
 mod gaps;
 mod halves;
 mod imports;
+mod interop;
 mod journal;
-mod manager;
 mod numbers;
 mod packaging;
+mod pam_server;
 mod radius;
-mod rivals;
 mod rules;
 mod scenarios;
 mod storage;

@@ -1,4 +1,4 @@
-//! Telephone numbers in their many forms: read, searched for, and watched.
+//! Telephone numbers in their many forms: parsing, search and fraud rules.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,7 +17,7 @@ use crate::wire::Wire;
 #[derive(Deserialize)]
 struct Examples {
     examples: Vec<Example>,
-    /// By area code.
+    /// The name of the state for each area code.
     places: BTreeMap<String, String>,
 }
 
@@ -90,7 +90,8 @@ fn area_codes_are_in_the_states_that_pythons_phonenumbers_says() {
     }
 }
 
-/// Sends an unanswered call for each row, and gives a way to search that answers with their names.
+/// Sends an unanswered call for each row. The returned function runs a search, and returns the
+/// names of the calls found.
 fn send_calls(rks: &Rks, rows: &[(&'static str, &str)]) -> impl Fn(&Rks, &str) -> String + use<> {
     let mut network = Network::modern();
     for (name, numbers) in rows {
@@ -254,7 +255,7 @@ fn check_and_the_log_warn_of_a_missing_plan_and_of_an_empty_rules_file() {
         ("[numbering]\ncountry = 'us'\narea_code = 'NJ'", "\"NJ\" is not an area code"),
     ] {
         rks.configure(text);
-        let complaint = run_failing(&mut rks.command(&["check"]));
-        assert!(complaint.contains(words), "{complaint}");
+        let error = run_failing(&mut rks.command(&["check"]));
+        assert!(error.contains(words), "{error}");
     }
 }

@@ -9,7 +9,7 @@ use crate::api::with_calls;
 use crate::harness::{
     Background, Rks, psql_command, rks_command, run, run_failing, until, wait_for,
 };
-use crate::manager::{config, start_cmts};
+use crate::pam_server::{config, start_cmts};
 
 fn deploy(path: &str) -> String {
     format!("{}/../deploy/{path}", env!("CARGO_MANIFEST_DIR"))
@@ -85,15 +85,15 @@ fn a_missing_major_version_is_explained_and_the_upgrade_script_keeps_every_recor
     let psql = psql_command("");
     let programs = Path::new(psql.get_program()).parent().unwrap();
     let mut upgrade = Command::new(deploy("debian/upgrade-postgresql"));
-    // Debian packages one major version at a time, so this goes from that version to itself.
+    // Debian packages one major version at a time, so the test upgrades that version to itself.
     upgrade.arg(rks.path("data")).args([programs, programs]);
     assert!(run_failing(&mut upgrade).contains("stop rks first"));
     rks.stop(Signal::SIGTERM);
 
     let version = std::fs::read_to_string(cluster.join("data/PG_VERSION")).unwrap();
     std::fs::write(cluster.join("data/PG_VERSION"), "9\n").unwrap();
-    let complaint = run_failing(&mut rks.command(&["serve"]));
-    assert!(complaint.contains("Install the package postgresql-9 again"), "{complaint}");
+    let error = run_failing(&mut rks.command(&["serve"]));
+    assert!(error.contains("Install the package postgresql-9 again"), "{error}");
     std::fs::write(cluster.join("data/PG_VERSION"), &version).unwrap();
 
     run(&mut upgrade);
@@ -122,7 +122,7 @@ fn every_metric_in_the_alert_rules_exists() {
     let words = rules.split(|letter: char| !letter.is_ascii_lowercase() && letter != '_');
     let names: Vec<_> = words.filter(|word| word.starts_with("rks_")).collect();
     assert!(names.len() > 10);
-    // It has no series until a batch is delivered, which `exports.rs` covers.
+    // This metric has no series until a batch is delivered, which `exports.rs` covers.
     for name in names.into_iter().filter(|name| *name != "rks_export_batches_total") {
         assert!(metrics.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}");
     }
@@ -139,7 +139,7 @@ fn the_demo_prints_a_link_that_signs_in() {
         text.split_whitespace().find(|word| word.contains("/console/enter")).map(str::to_owned)
     });
     let page = run(Command::new("curl").args(["-sfL", "--noproxy", "*", "-b", "", &link]));
-    for concern in ["critical fraud", "held back from billing", "refused in the last hour"] {
-        assert!(page.contains(concern), "{concern}: {page}");
+    for warning in ["critical fraud", "held back from billing", "refused in the last hour"] {
+        assert!(page.contains(warning), "{warning}: {page}");
     }
 }

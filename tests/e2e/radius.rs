@@ -1,4 +1,4 @@
-//! The listener, datagram by datagram.
+//! The RADIUS listener, datagram by datagram.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::audit::{BRISK, assert_has};
-use crate::harness::{PATIENCE, Rks, wait_for};
+use crate::harness::{Rks, TIMEOUT, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -17,8 +17,8 @@ fn datagrams(rks: &Rks, outcome: &str) -> f64 {
     rks.metric(&format!("rks_radius_datagrams_total{{outcome=\"{outcome}\"}}"))
 }
 
-/// Sends datagrams that must go unanswered. The server answers in order, so it has dealt with
-/// them once a good request from another socket is answered.
+/// Sends datagrams that must go unanswered. The server answers in order, so it has processed them
+/// once it answers a valid request from another socket.
 #[track_caller]
 fn assert_unanswered(wire: &Wire, good: &Wire, bad: &[&[u8]]) {
     bad.iter().for_each(|datagram| wire.post(datagram));
@@ -39,7 +39,7 @@ fn two_requests_with_one_identifier_are_both_stored_and_answered() {
     requests.iter().for_each(|request| wire.post(request));
     rks.signal(Signal::SIGCONT);
     for (request, name) in requests.iter().zip(["A", "B"]) {
-        assert!(wire.answers(&wire.listen(PATIENCE).unwrap().0, request));
+        assert!(wire.answers(&wire.listen(TIMEOUT).unwrap().0, request));
         assert_has(
             &rks.revision(network.bcid(name), 1),
             json!({"status": "complete", "event_count": 4}),
@@ -54,10 +54,10 @@ fn a_resent_request_is_answered_each_time_and_counts_once() {
     let request = wire.request(&call);
     wire.post(&request);
     wire.post(&request);
-    assert!((0..2).all(|_| wire.answers(&wire.listen(PATIENCE).unwrap().0, &request)));
+    assert!((0..2).all(|_| wire.answers(&wire.listen(TIMEOUT).unwrap().0, &request)));
     let first = rks.revision(network.bcid("A"), 1);
 
-    // Now after the record, with a new Identifier and an Acct-Delay-Time.
+    // Send the events again after the record exists, with a new Identifier and an Acct-Delay-Time.
     let mut delayed = wire.builder(&call);
     delayed.attribute(41, &[0, 0, 0, 9]).unwrap();
     wire.exchange(&delayed.sign(&wire.secret));
@@ -74,7 +74,7 @@ fn a_wildcard_listener_replies_from_the_address_that_was_asked() {
     let port = |index: usize| {
         rks.addresses["radius"][index].as_str().unwrap().parse::<SocketAddr>().unwrap().port()
     };
-    // The second is IPv4 on the dual-stack socket, which must match the IPv4 entry.
+    // The second case sends IPv4 to the dual-stack socket, and must match the IPv4 element.
     for (from, to, port) in [
         ("127.0.0.1", "127.0.0.2", port(0)),
         ("127.0.0.1", "127.0.0.3", port(1)),
@@ -86,7 +86,7 @@ fn a_wildcard_listener_replies_from_the_address_that_was_asked() {
         }
         let request = wire.request(&[]);
         wire.post(&request);
-        let (response, source) = wire.listen(PATIENCE).unwrap();
+        let (response, source) = wire.listen(TIMEOUT).unwrap();
         assert!(wire.answers(&response, &request));
         assert_eq!(source, wire.server);
     }
@@ -182,7 +182,7 @@ fn a_burst_beyond_the_socket_buffer_is_counted_as_kernel_drops() {
     (0..BURST).for_each(|_| wire.post(&large));
     rks.signal(Signal::SIGCONT);
 
-    // The kernel reports its count with the next datagram that it does queue.
+    // The kernel reports its drop count with the next datagram that it queues.
     let (probe, mut probes) = (Wire::to(&rks), 0);
     wait_for("the buffer to empty", || {
         probes += 1;
@@ -274,7 +274,8 @@ fn each_request_of_a_burst_gets_a_datagram_of_its_own() {
     for loopback in ["127.0.0.1", "::1"] {
         let server = SocketAddr::new(loopback.parse().unwrap(), rks.radius.port());
         let wire = Wire::between(loopback, server);
-        // A Proxy-State makes the reply longer, which ends one train and starts the next.
+        // A longer Proxy-State makes the reply longer, which ends one GSO batch and starts the
+        // next.
         let request = |number: usize| {
             let mut request = wire.builder(&[]);
             request.attribute(33, &[7; 9][..1 + number / 40]).unwrap();
@@ -284,7 +285,7 @@ fn each_request_of_a_burst_gets_a_datagram_of_its_own() {
         rks.signal(Signal::SIGSTOP);
         requests.iter().for_each(|request| wire.post(request));
         rks.signal(Signal::SIGCONT);
-        let mut replies = Vec::from_iter((0..100).map(|_| wire.listen(PATIENCE).unwrap()));
+        let mut replies = Vec::from_iter((0..100).map(|_| wire.listen(TIMEOUT).unwrap()));
         replies.sort_by_key(|(reply, _)| reply[1]);
         for (number, (reply, from)) in replies.iter().enumerate() {
             assert_eq!((reply.len(), *from), (23 + number / 40, server));

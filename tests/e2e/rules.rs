@@ -57,7 +57,8 @@ fn a_new_event_type_and_field_come_from_the_rules_alone_and_replay_revises_earli
 
     rks.write("rules.toml", VIDEO);
     rks.reload();
-    // The range touches A only between its events, and the whole set is used all the same.
+    // The range overlaps call A but holds none of its events. The replay still uses all of A's
+    // events.
     let replay = ["replay", "--from", "2026-07-01T12:00:06.500Z", "--to", "2026-07-01T12:00:30Z"];
     let differences = json!({"examined": 3, "revised": 2, "items": [
         {"bcid": network.bcid("C"), "revision": 1},
@@ -140,7 +141,7 @@ fn reloads_under_load_drop_no_packet_and_a_bad_file_changes_nothing() {
     let (rks, profile) = (start_with_rules("version = \"first\""), calls(400));
     let mut delivery = Delivery::to(vec![rks.radius]);
     // With no retry, one dropped packet fails the test.
-    (delivery.retries, delivery.timeout) = (0, crate::harness::PATIENCE);
+    (delivery.retries, delivery.timeout) = (0, crate::harness::TIMEOUT);
     let mut count = 0;
     let sent = deliver(Traffic::new(profile.clone()), &delivery, |_| {
         count += 1;
@@ -153,11 +154,11 @@ fn reloads_under_load_drop_no_packet_and_a_bad_file_changes_nothing() {
     assert_billed_as_simulated(&rks, &profile);
 
     rks.write("rules.toml", "version = \"second\"\n\n[[require]]\nname = \"x\"\nevents = [\n  \"call_answer\",\n  \"call_anser\",\n]");
-    let complaint = "rules.toml, line 7: unknown event \"call_anser\"";
-    assert!(run_failing(&mut rks.command(&["check"])).contains(complaint));
+    let error = "rules.toml, line 7: unknown event \"call_anser\"";
+    assert!(run_failing(&mut rks.command(&["check"])).contains(error));
     rks.configure(&format!("{WITH_RULES}[[element]]\naddress = \"127.0.0.1\"\nsecret = \"new\"\n[log]\nlevel = \"debug\""));
     rks.reload();
-    assert!(rks.log().contains(complaint));
+    assert!(rks.log().contains(error));
     let mut wire = Wire::to(&rks);
     wire.send(&[]);
     assert_eq!(rks.cli(&["status"])["rules_version"], "first");

@@ -1,4 +1,4 @@
-//! Odd events, late events, and the timers.
+//! Unusual events, late events, and the correlation timers.
 
 use em_codec::{AttributeId, Edition, EventMessage, Value};
 use serde_json::json;
@@ -141,7 +141,8 @@ fn each_timer_closes_its_own_kind_of_call() {
     let so_far = json!({"status": "open", "revision": null, "answered": true, "duration_ms": null, "end_time": null});
     assert_has(&rks.get(&format!("/v1/cdrs/{}", network.bcid("up"))), so_far);
 
-    // The service clock jumps, in place of a wait: an answered call outlasts 48 silent hours.
+    // Advance the service clock instead of waiting. An answered call stays open through 48 hours
+    // with no event.
     for (hours, still_open) in [(1, 1), (47, 1), (1, 0)] {
         rks.sql(&format!("UPDATE correlator SET clock_ms = clock_ms + {hours} * 3600000::bigint"));
         rks.catch_up(0);

@@ -88,7 +88,7 @@ fn a_database_of_format_1_opens_unchanged_and_a_replay_corrects_its_bills() {
     assert_eq!(BTreeSet::from_iter(sent.as_array().unwrap().iter().map(bcid)), expected);
     assert_eq!(sums(), [28, outgoing, 1]);
 
-    // E was up at the upgrade.
+    // Call E was in progress during the upgrade.
     assert_eq!(rks.list("/v1/calls?bill_to=subscriber&called_country=US").len(), 1);
     Wire::to(&rks).send(&network.events(
         "E 15:01:05.000 cms call_disconnect cause=16 sequence=900
@@ -105,7 +105,7 @@ fn a_database_of_format_1_opens_unchanged_and_a_replay_corrects_its_bills() {
 #[test]
 fn a_filter_on_new_keys_is_refused_while_older_records_lack_them() {
     let postgres = restore();
-    // The backfill needs the statistics, and cannot go on while they are held.
+    // The backfill needs the statistics cursor, so this lock blocks the backfill.
     let holder =
         crate::harness::hold(&postgres.url("postgres"), "SELECT 1 FROM stats_cursor FOR UPDATE");
     let rks = Rks::start(&format!("{}{BRISK}{US}", postgres.config()));

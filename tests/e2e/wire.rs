@@ -1,4 +1,4 @@
-//! A bare RADIUS client, for tests that decide each datagram themselves.
+//! A raw RADIUS client, for tests that control each datagram.
 
 use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -7,7 +7,7 @@ use std::time::Duration;
 use em_codec::EventMessage;
 use em_codec::radius::{Packet, PacketBuilder, RetransmitIds, RetransmitRequest, STANDARD_SECRET};
 
-use crate::harness::{PATIENCE, Rks};
+use crate::harness::{Rks, TIMEOUT};
 
 pub struct Wire {
     pub socket: UdpSocket,
@@ -21,7 +21,7 @@ impl Wire {
         Self::between("127.0.0.1", rks.radius)
     }
 
-    /// From one of this machine's loopback addresses.
+    /// `from` is a loopback address to send from.
     pub fn between(from: &str, server: SocketAddr) -> Self {
         let socket = UdpSocket::bind((from.parse::<IpAddr>().unwrap(), 0)).unwrap();
         Self { socket, server, secret: STANDARD_SECRET.to_vec(), identifier: Cell::new(0) }
@@ -43,7 +43,7 @@ impl Wire {
         self.socket.send_to(datagram, self.server).unwrap();
     }
 
-    /// The next datagram and where it came from, if one comes in time.
+    /// Returns the next datagram and its source address, or `None` after `wait`.
     pub fn listen(&self, wait: Duration) -> Option<(Vec<u8>, SocketAddr)> {
         let mut buffer = [0; 4096];
         self.socket.set_read_timeout(Some(wait)).unwrap();
@@ -58,16 +58,16 @@ impl Wire {
         Packet::parse(response).unwrap().verify_response(&request, &self.secret).is_ok()
     }
 
-    /// Sends once, and gives the response, which must be the next datagram to come.
+    /// Sends a request once, and returns the response, which must be the next datagram received.
     #[track_caller]
     pub fn exchange(&self, request: &[u8]) -> Vec<u8> {
         self.post(request);
-        let (response, _) = self.listen(PATIENCE).expect("no response");
+        let (response, _) = self.listen(TIMEOUT).expect("no response");
         assert!(self.answers(&response, request), "the response is to another request");
         response
     }
 
-    /// Sends events in one request. Gives what the response asks for.
+    /// Sends events in one request, and returns the retransmit request in the response, if any.
     #[track_caller]
     pub fn send(&self, events: &[EventMessage]) -> Option<RetransmitRequest> {
         let response = self.exchange(&self.request(events));

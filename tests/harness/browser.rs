@@ -30,7 +30,7 @@ impl Browser {
 
         let arguments = [
             "--headless=new",
-            // It refuses its sandbox to root, and sees only our own pages.
+            // Chromium cannot use its sandbox as root. The browser loads only the test's own pages.
             "--no-sandbox",
             "--disable-dev-shm-usage",
             "--disable-gpu",
@@ -99,8 +99,8 @@ impl Browser {
         self.act_on(selector, "value", &json!({"text": format!("{text}\u{e007}")}));
     }
 
-    /// The warnings and errors in its console since the last call.
-    pub fn complaints(&self) -> Vec<Value> {
+    /// The warnings and errors in the browser's console since the last call.
+    pub fn console_errors(&self) -> Vec<Value> {
         serde_json::from_value(self.post("/se/log", json!({"type": "browser"})).unwrap()).unwrap()
     }
 

@@ -1,7 +1,7 @@
 //! A wall clock that a test can move, through libfaketime.
 //!
-//! A signal handler that interrupts a wait sees the true time. PostgreSQL's own time-outs therefore
-//! come early while the clock is behind, and not at all while it is ahead.
+//! A signal handler that interrupts a wait sees the true time. PostgreSQL's own timeouts therefore
+//! fire early while the clock is behind, and never while the clock is ahead.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ pub const DAY_S: i64 = 86_400;
 pub struct Clock(TempDir);
 
 impl Clock {
-    /// It starts at the true time.
+    /// The clock starts at the true time.
     pub fn new() -> Self {
         let clock = Self(tempfile::tempdir().unwrap());
         // PostgreSQL may run as another user.
@@ -22,7 +22,7 @@ impl Clock {
         clock
     }
 
-    /// Puts it so many seconds ahead of the true time, at once.
+    /// Steps the clock to `ahead_s` seconds ahead of the true time.
     pub fn set(&self, ahead_s: i64) {
         let draft = self.0.path().join("draft");
         std::fs::write(&draft, format!("{ahead_s:+}\n")).unwrap();
@@ -30,7 +30,7 @@ impl Clock {
         std::fs::rename(draft, self.0.path().join("offset")).unwrap();
     }
 
-    /// The environment of a program that runs on it.
+    /// The environment variables that make a program use this clock.
     pub fn environment(&self) -> Vec<(&'static str, PathBuf)> {
         let folders = std::fs::read_dir("/usr/lib").unwrap().flatten();
         let mut libraries = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));

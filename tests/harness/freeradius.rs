@@ -1,4 +1,4 @@
-//! A FreeRADIUS server with one of the configurations beside this file.
+//! A FreeRADIUS server on loopback, with a configuration that the test supplies.
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -19,7 +19,7 @@ impl FreeRadius {
     /// `database` is a connection string of `key=value` pairs, for a configuration that needs one.
     pub fn start(configuration: &str, database: &str) -> Self {
         let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-        // FreeRADIUS refuses a configuration that others can write, as they may in a checkout.
+        // FreeRADIUS refuses a world-writable configuration, which a file in a checkout may be.
         std::fs::write(folder.path().join("radiusd.conf"), configuration).unwrap();
         let log_path = folder.path().join("log");
         let log = File::create(&log_path).unwrap();

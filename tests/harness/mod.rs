@@ -1,6 +1,6 @@
 //! Real processes for the tests and the benchmark: `rks`, PostgreSQL and FreeRADIUS.
 
-#![allow(dead_code, reason = "each program that includes this uses a part of it")]
+#![allow(dead_code, reason = "each program uses only part of the harness")]
 
 mod browser;
 mod clock;
@@ -23,10 +23,10 @@ pub use self::{
     postgres::hold, postgres::psql_command, proxy::Proxy, rks::Reply, rks::Rks, rks::rks_command,
 };
 
-/// Generous, since tests share two cores. Nothing waits this long unless it has failed.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+/// Long, because the machine may be heavily loaded. Only a failing test waits this long.
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
-/// Asks until there is an answer.
+/// Polls `check` until it returns a value, and panics after [`TIMEOUT`].
 #[track_caller]
 pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
@@ -34,7 +34,7 @@ pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(started.elapsed() < TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -44,7 +44,7 @@ pub fn wait_for(what: &str, mut check: impl FnMut() -> bool) {
     until(what, || check().then_some(()));
 }
 
-/// Runs a program that must succeed, and gives what it printed.
+/// Runs a program that must succeed, and returns its standard output.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
     let output = output(command);
@@ -57,7 +57,7 @@ pub fn run(command: &mut Command) -> String {
     stdout
 }
 
-/// Runs a program that must fail, and gives its complaint.
+/// Runs a program that must fail, and returns its standard error.
 #[track_caller]
 pub fn run_failing(command: &mut Command) -> String {
     let output = output(command);
@@ -81,7 +81,7 @@ pub fn tool(name: &str) -> Command {
     Command::new(format!("{}/../.venv/bin/{name}", env!("CARGO_MANIFEST_DIR")))
 }
 
-/// A process that is ended when this is dropped.
+/// A child process that is stopped when this value is dropped.
 pub struct Background(Child, Signal);
 
 impl Background {
@@ -112,11 +112,11 @@ impl Drop for Background {
 }
 
 pub fn signal(pid: u32, signal: Signal) {
-    // It may have ended already.
+    // The process may have exited already.
     let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }
 
-/// The most memory that a process has had resident, in megabytes.
+/// The peak resident memory of a process, in megabytes.
 pub fn peak_memory_mb(process: &Child) -> f64 {
     status_mb(process, "VmHWM:")
 }
@@ -131,8 +131,8 @@ fn status_mb(process: &Child, field: &str) -> f64 {
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
 }
 
-/// A port for a program that cannot choose one itself. It lies below the range that the kernel
-/// hands out, so that no client takes it in the meantime.
+/// A free port, for a program that cannot bind port 0. The port is below the kernel's ephemeral
+/// range, so that no client takes it in the meantime.
 pub fn free_port() -> u16 {
     let is_free = |port: &u16| {
         TcpListener::bind(("127.0.0.1", *port)).is_ok()

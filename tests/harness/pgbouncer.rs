@@ -1,4 +1,4 @@
-//! A PgBouncer of a test's own, on loopback, with its stock settings but for those given.
+//! A private PgBouncer on loopback, with default settings apart from those that the test supplies.
 
 use std::fs::File;
 use std::net::TcpStream;

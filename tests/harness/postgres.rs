@@ -1,4 +1,4 @@
-//! A PostgreSQL server of a test's own, on loopback, with the default `fsync` and `synchronous_commit`.
+//! A private PostgreSQL server on loopback, with the default `fsync` and `synchronous_commit`.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -14,14 +14,14 @@ use super::{Background, free_port, output, run, run_failing, signal, wait_for};
 
 pub struct Postgres {
     folder: TempDir,
-    /// Where the cluster lies, in `data`.
+    /// The parent folder of the cluster's `data` directory.
     home: PathBuf,
     pub port: u16,
     settings: Vec<String>,
-    /// For the server.
+    /// Environment variables for the server process.
     pub environment: Vec<(&'static str, PathBuf)>,
     server: Option<Child>,
-    /// The process in whose namespace a disk of its own is mounted.
+    /// The process that holds the mount namespace of the cluster's tmpfs.
     disk: Option<Background>,
 }
 
@@ -33,7 +33,7 @@ impl Postgres {
         postgres
     }
 
-    /// Makes no cluster yet.
+    /// Chooses the folder and the port, without creating a cluster.
     pub fn prepare(settings: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::os::unix::fs::chown(&folder, owner().map(|user| user.uid.as_raw()), None).unwrap();
@@ -62,18 +62,18 @@ impl Postgres {
     }
 
     pub fn fill_disk(&self) {
-        assert!(self.disk.is_some(), "that would fill the machine's own");
-        let complaint = run_failing(self.command("dd").args([
+        assert!(self.disk.is_some(), "that would fill the machine's own disk");
+        let error = run_failing(self.command("dd").args([
             "if=/dev/zero",
-            "of=ballast",
+            "of=filler",
             "bs=1M",
             "count=1025",
         ]));
-        assert!(complaint.contains("No space left"), "{complaint}");
+        assert!(error.contains("No space left"), "{error}");
     }
 
     pub fn free_disk(&self) {
-        run(self.command("rm").arg("ballast"));
+        run(self.command("rm").arg("filler"));
     }
 
     pub fn create(&mut self) {
@@ -84,7 +84,7 @@ impl Postgres {
         self.resume();
     }
 
-    /// Starts afresh as a standby.
+    /// Replaces the cluster with a base backup of `primary`, and starts it as a standby.
     pub fn follow(&mut self, primary: &Self) {
         run(self.command("rm").args(["-rf", "data"]));
         run(self
@@ -130,7 +130,7 @@ impl Postgres {
         server.wait().unwrap();
     }
 
-    /// Starts the server, and again whenever it gives up, until it takes connections.
+    /// Starts the server, restarting it whenever it exits, until it accepts connections.
     pub fn resume(&mut self) {
         let mut ask = Command::new(program("pg_isready"));
         ask.args(["-d", &self.url("postgres")]);
@@ -171,7 +171,7 @@ impl Drop for Postgres {
     }
 }
 
-/// Runs a statement, and gives its rows.
+/// Runs a statement, and returns its rows.
 pub fn psql(connection: &str, statement: &str) -> String {
     run(psql_command(connection).args(["-c", statement])).trim().to_owned()
 }
@@ -195,7 +195,7 @@ fn program(name: &str) -> PathBuf {
     found.max().unwrap_or_else(|| name.into())
 }
 
-/// Keeps the locks that a query takes until the result is dropped. The query must give a row.
+/// Holds the locks that a query takes until the result is dropped. The query must return a row.
 pub fn hold(connection: &str, query: &str) -> impl Drop + use<> {
     struct Holder(Child);
     impl Drop for Holder {

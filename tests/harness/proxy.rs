@@ -1,4 +1,4 @@
-//! A TCP relay on loopback, which can record, stall and cut what passes.
+//! A TCP proxy on loopback, which can record, stall and cut its connections.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -13,7 +13,7 @@ pub struct Proxy {
 
 #[derive(Default)]
 struct State {
-    /// What the clients have sent, and what the server has.
+    /// The bytes that the clients have sent, and the bytes that the server has sent.
     recorded: Option<[Vec<u8>; 2]>,
     is_stalled: bool,
     is_stopped: bool,
@@ -30,12 +30,12 @@ impl Proxy {
                 listener.incoming().flatten().take_while(|_| !state.lock().unwrap().is_stopped)
             {
                 let Ok(upstream) = TcpStream::connect(server) else { continue };
-                for (way, from, to) in [(0, &client, &upstream), (1, &upstream, &client)] {
+                for (direction, from, to) in [(0, &client, &upstream), (1, &upstream, &client)] {
                     let (from, to, state) =
                         (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
                     to.set_nodelay(true).unwrap();
                     state.lock().unwrap().sockets.push(from.try_clone().unwrap());
-                    thread::spawn(move || pump(way, from, to, &state));
+                    thread::spawn(move || forward(direction, from, to, &state));
                 }
             }
         });
@@ -56,7 +56,7 @@ impl Proxy {
         self.state.lock().unwrap().recorded.as_ref().unwrap()[1].clone()
     }
 
-    /// While it is stalled, connections stay open and nothing passes.
+    /// While the proxy is stalled, connections stay open and no data is forwarded.
     pub fn stall(&self, is_stalled: bool) {
         self.state.lock().unwrap().is_stalled = is_stalled;
     }
@@ -81,7 +81,7 @@ impl Drop for Proxy {
     }
 }
 
-fn pump(way: usize, mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
+fn forward(direction: usize, mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let length = from.read(&mut buffer).unwrap_or(0);
@@ -89,7 +89,7 @@ fn pump(way: usize, mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>
             thread::sleep(Duration::from_millis(10));
         }
         if let Some(recorded) = &mut state.lock().unwrap().recorded {
-            recorded[way].extend(&buffer[..length]);
+            recorded[direction].extend(&buffer[..length]);
         }
         if length == 0 || to.write_all(&buffer[..length]).is_err() {
             break;

@@ -1,4 +1,4 @@
-//! The real `rks` binary, serving from a folder of its own.
+//! The real `rks` binary, serving from a temporary folder.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -20,10 +20,10 @@ pub struct Rks {
     pub url: String,
     /// The first RADIUS address.
     pub radius: SocketAddr,
-    /// Everything that `server.json` says.
+    /// The contents of `server.json`.
     pub addresses: Value,
     pub token: String,
-    /// For the server.
+    /// Environment variables for the server process.
     pub environment: Vec<(&'static str, PathBuf)>,
     agent: ureq::Agent,
 }
@@ -42,7 +42,7 @@ impl Reply {
     }
 }
 
-/// The binary, with none of the caller's own settings.
+/// A command for the binary, without the `rks` settings in the caller's environment.
 pub fn rks_command(program: Option<&Path>) -> Command {
     let mut command = Command::new(program.unwrap_or(Path::new(env!("CARGO_BIN_EXE_rks"))));
     let is_setting = |name: &String| {
@@ -101,7 +101,7 @@ impl Rks {
         );
     }
 
-    /// A subcommand that is aimed at this server.
+    /// A subcommand that uses this server's configuration.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = rks_command(None);
         command.args(arguments).env("RKS_CONFIG", self.path("rks.toml")).current_dir(&self.folder);
@@ -170,7 +170,7 @@ impl Rks {
         postgres::psql(&self.connection(), statement)
     }
 
-    /// Keeps the correlator from its next pass until the result is dropped.
+    /// Blocks the correlator's next pass until the result is dropped.
     pub fn hold_correlator(&self) -> impl Drop + use<> {
         postgres::hold(&self.connection(), "SELECT 1 FROM correlator FOR UPDATE")
     }
@@ -222,7 +222,7 @@ impl Rks {
         })
     }
 
-    /// A response whose body is still to be read.
+    /// Sends a request, and returns the response without reading its body.
     #[track_caller]
     pub fn open(&self, request: Builder, body: &str) -> ureq::http::Response<ureq::Body> {
         match body {
@@ -243,7 +243,7 @@ impl Rks {
         reply.json()
     }
 
-    /// A change that must succeed.
+    /// Sends a request with a JSON body, which must succeed.
     #[track_caller]
     pub fn send(&self, method: &str, path: &str, body: Value) -> Value {
         let reply = self.request(method, path, Some(&self.token), &body.to_string());
@@ -268,7 +268,7 @@ impl Rks {
         text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
-    /// The stream's events as `{event, id, data}`, until it ends or has none for too long.
+    /// The stream's events as `{event, id, data}`. Panics if no event arrives within the timeout.
     pub fn events(&self, query: &str, token: &str) -> impl Iterator<Item = Value> + Send + use<> {
         let response =
             self.open(self.builder("GET", &format!("/v1/stream?{query}"), Some(token)), "");
@@ -277,7 +277,7 @@ impl Rks {
         std::iter::from_fn(move || {
             let (mut event, started) = (Value::Null, std::time::Instant::now());
             loop {
-                assert!(started.elapsed() < super::PATIENCE, "no event came");
+                assert!(started.elapsed() < super::TIMEOUT, "no event came");
                 match lines.next()?.unwrap().split_once(": ") {
                     Some(("data", json)) => event["data"] = serde_json::from_str(json).unwrap(),
                     Some((field, text)) => event[field] = text.into(),
@@ -288,7 +288,7 @@ impl Rks {
         })
     }
 
-    /// One line of `/metrics`, named with its labels.
+    /// The value of one series in `/metrics`. `series` includes the labels.
     #[track_caller]
     pub fn metric(&self, series: &str) -> f64 {
         let text = self.request("GET", "/metrics", None, "").body;
@@ -296,7 +296,8 @@ impl Rks {
         value.unwrap_or_else(|| panic!("no {series} in:\n{text}")).parse().unwrap()
     }
 
-    /// Waits until the correlator has seen all that has been acknowledged, and `more_ms` beyond.
+    /// Waits until the correlator has read every acknowledged event, and has run for `more_ms`
+    /// after that.
     pub fn catch_up(&self, more_ms: i64) {
         if more_ms > 0 {
             // A call's timer starts when the correlator reads its event, which may be much later.
@@ -334,7 +335,7 @@ impl Drop for Rks {
             self.signal(Signal::SIGCONT);
             self.stop(Signal::SIGTERM);
         }
-        // After a kill the embedded database runs on.
+        // After SIGKILL to `rks`, the embedded database is still running.
         self.postmaster().into_iter().for_each(|pid| signal(pid, Signal::SIGQUIT));
         if std::thread::panicking() {
             eprintln!("--- the log of rks ---\n{}", self.log());

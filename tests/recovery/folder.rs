@@ -25,7 +25,7 @@ impl Folder {
         self.0.path().join(name).to_str().unwrap().to_owned()
     }
 
-    /// A program that runs here, as the folder's owner, with no proxy or other setting of ours.
+    /// A command that runs in this folder as the folder's owner, with a clean environment.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(&self.0).env_clear().env("HOME", self.0.path());

@@ -17,7 +17,7 @@ use crate::harness::{
 };
 
 const NODES: [&str; 3] = ["db-a", "db-b", "db-c"];
-/// etcd's for clients and for peers, Patroni's, and PostgreSQL's.
+/// The default ports of etcd (clients, then peers), Patroni and PostgreSQL.
 const PORTS: [u16; 4] = [2379, 2380, 8008, 5432];
 
 #[test]
@@ -59,7 +59,7 @@ fn billing_is_right_after_a_switchover_and_a_failover() {
         let failed = cluster.fail_over();
         report_after("failover");
         cluster.start_node(failed);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         report_after("return of the old primary");
         is_over.store(true, Relaxed);
         load.join().unwrap().unwrap()
@@ -91,13 +91,13 @@ impl Cluster {
             folder: Folder::new(),
         };
         (0..3).for_each(|node| cluster.start_node(node));
-        let primary = cluster.wait_until_whole();
+        let primary = cluster.wait_until_healthy();
         let mut psql = psql_command(&cluster.url(primary));
         run(psql.args(from_manual("CREATE ROLE").lines().flat_map(|line| ["-c", line])));
         cluster
     }
 
-    /// Puts ports on loopback in place of the manual's hosts.
+    /// Replaces the manual's hosts and ports with ports on loopback.
     fn localize(&self, text: &str) -> String {
         let mut text = text.to_owned();
         for (name, ports) in NODES.iter().zip(self.ports) {
@@ -120,7 +120,7 @@ impl Cluster {
         etcd.args(arguments.split(' '));
         self.etcd[node] = Some(folder.start(&format!("{name}-etcd"), &mut etcd, Signal::SIGKILL));
 
-        // These two would be in folders that only the user `postgres` may write to.
+        // By default, these two files are in folders that only the user `postgres` may write to.
         let own = format!(
             "\npostgresql:\n  pgpass: {}\n  parameters: {{unix_socket_directories: ''}}\n",
             folder.path(&format!("{name}.pgpass"))
@@ -151,8 +151,8 @@ impl Cluster {
         NODES.iter().position(|name| member["name"] == *name)
     }
 
-    /// Waits for a primary with two standbys, one of them synchronous, and gives the primary.
-    fn wait_until_whole(&self) -> usize {
+    /// Waits for a primary with two standbys, one of them synchronous, and returns the primary.
+    fn wait_until_healthy(&self) -> usize {
         let query =
             "SELECT sync_state FROM pg_stat_replication WHERE state = 'streaming' ORDER BY 1";
         until("a primary with two standbys", || {
@@ -164,17 +164,18 @@ impl Cluster {
     }
 
     fn switch_over(&self) {
-        let (old, new) = (self.wait_until_whole(), self.node("sync_standby").unwrap());
+        let (old, new) = (self.wait_until_healthy(), self.node("sync_standby").unwrap());
         let mut patronictl = self.folder.command("patronictl");
         patronictl.args(["-c", "db-a.yml", "switchover", "--force", "--candidate", NODES[new]]);
         let printed = run(patronictl.env("LC_ALL", "C.UTF-8"));
         wait_for(&format!("the switchover: {printed}"), || self.node("leader") != Some(old));
-        assert_eq!(self.wait_until_whole(), new);
+        assert_eq!(self.wait_until_healthy(), new);
     }
 
-    /// Kills every process of the primary's node, and gives that node once another has taken over.
+    /// Kills every process of the primary's node, waits for the failover, and returns the killed
+    /// node.
     fn fail_over(&mut self) -> usize {
-        let old = self.wait_until_whole();
+        let old = self.wait_until_healthy();
         let lock = self.folder.path(&format!("{}/postmaster.pid", NODES[old]));
         let server = std::fs::read_to_string(lock).unwrap().lines().next().unwrap().to_owned();
         drop(self.patroni[old].take().unwrap().stopped_by(Signal::SIGKILL));

@@ -1,4 +1,4 @@
-//! A base backup and a WAL archive, restored to a moment that billing has passed.
+//! A point-in-time restore from a base backup and a WAL archive, to before calls that were billed.
 
 use std::cell::OnceCell;
 use std::io::Write;
@@ -31,7 +31,7 @@ fn billing_is_right_after_a_point_in_time_restore() {
     run(folder.command("mkdir").arg("wal"));
     run(folder.command("initdb").args("-U rks -A trust -E UTF8 -N first".split(' ')));
     let first = start("first", from_manual("archive_command"));
-    // Taken before the first event, so that all that is restored comes from the WAL archive.
+    // The backup precedes the first event, so that every restored event comes from the WAL archive.
     run(folder.command("pg_basebackup").args(["-c", "fast", "-D", "backup", "-d", &url]));
 
     let (moment, second) = (OnceCell::new(), OnceCell::new());

@@ -1,5 +1,5 @@
-//! What a Cisco CMTS and a Kamailio P-CSCF have sent. Their addresses are only ever data here:
-//! nothing is sent to them.
+//! Messages captured from a Cisco CMTS and a Kamailio P-CSCF. The addresses in the messages are
+//! only data: nothing is sent to them.
 
 use std::io::Write;
 
@@ -13,7 +13,7 @@ use crate::harness::{Rks, wait_for};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared");
 
-/// Each message of each capture whose name starts like this, with its label.
+/// Each labelled message of each capture whose file name begins with `start`.
 fn messages(start: &str) -> Vec<(String, Vec<u8>)> {
     let mut paths: Vec<_> = std::fs::read_dir(format!("{FOLDER}/captures"))
         .unwrap()
@@ -35,7 +35,7 @@ fn every_cops_message_decodes_as_its_label_says() {
     let (all, mut commands) = (messages("cisco-set"), Vec::new());
     for (label, bytes) in &all {
         let read = cops::Message::decode(bytes).unwrap();
-        // The simulator must write what real equipment does.
+        // The simulator must encode the same bytes as real equipment.
         if label.contains("-cmts-") && !label.ends_with("OPN") {
             assert_eq!(hex::encode(read.encode()), hex::encode(bytes), "{label}");
         }

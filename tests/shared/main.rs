@@ -1,4 +1,4 @@
-//! Checks against other people's bytes, which lie in the folder `shared` beside the checkout.
+//! Checks against third-party captures, which are in the folder `shared` beside the checkout.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 
@@ -9,7 +9,7 @@ mod captures;
 
 use em_codec::radius::{PacketBuilder, STANDARD_SECRET};
 use em_codec::{EventMessage, Header};
-use harness::{PATIENCE, Rks, rks_command, run};
+use harness::{Rks, TIMEOUT, rks_command, run};
 use serde_json::{Value, json};
 
 /// The reference quotes two headers from real equipment, each alone on its line.
@@ -69,7 +69,7 @@ fn both_published_headers_become_records_with_warnings() {
     let allowed = "[[element]]\naddress = \"127.0.0.1\"\nids = [\"01\", \"2222\"]";
     let rks = Rks::start(&format!("[correlation]\nunanswered_after = \"0s\"\n{allowed}"));
     let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let record = |published: &String| {
         let header = Header::decode(&hex::decode(published).unwrap()).unwrap();
         let mut request = PacketBuilder::accounting_request(1);

@@ -1,4 +1,4 @@
-//! python-diameter, as any neighbour of the application manager.
+//! python-diameter as a peer of the application manager: a P-CSCF, a TLM-PE or a PD-PE.
 
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Write};
@@ -7,7 +7,7 @@ use std::sync::mpsc::{Receiver, channel};
 
 use serde_json::{Value, json};
 
-use crate::harness::{PATIENCE, tool};
+use crate::harness::{TIMEOUT, tool};
 
 pub const AAR: u32 = 265;
 pub const STR: u32 = 275;
@@ -37,9 +37,9 @@ impl Python {
         self.next("ready");
     }
 
-    /// Sends a request, whose answer [`Self::answer`] gives.
+    /// Sends a request without waiting. [`Self::answer`] returns the answer.
     pub fn post(&mut self, command: u32, avps: Value) {
-        self.order(json!({"ask": command, "avps": avps}));
+        self.write_line(json!({"ask": command, "avps": avps}));
     }
 
     #[track_caller]
@@ -53,17 +53,18 @@ impl Python {
         self.answer()
     }
 
-    /// Waits for a request of this kind, answers it, and gives it.
+    /// Waits for a request with this command code, answers it, and returns its AVPs.
     #[track_caller]
     pub fn serve(&mut self, command: u32, reply: Value) -> Value {
         let mut request = self.next("request");
         assert_eq!(request["request"], command, "{request:#}");
-        self.order(json!({"reply": reply}));
+        self.write_line(json!({"reply": reply}));
         request["avps"].take()
     }
 
     fn start(host: &str, application: u32, role: &str, port: u16) -> Self {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/e2e/manager/diameter_peer.py");
+        let script =
+            concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/e2e/pam_server/diameter_peer.py");
         let mut python = tool("python");
         python.args([script, host, &application.to_string(), role, &port.to_string()]);
         let mut process = python.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
@@ -77,8 +78,8 @@ impl Python {
         Self { process, lines, unread: VecDeque::new() }
     }
 
-    fn order(&mut self, order: Value) {
-        writeln!(self.process.stdin.as_ref().unwrap(), "{order}").unwrap();
+    fn write_line(&mut self, line: Value) {
+        writeln!(self.process.stdin.as_ref().unwrap(), "{line}").unwrap();
     }
 
     #[track_caller]
@@ -87,7 +88,7 @@ impl Python {
             if let Some(index) = self.unread.iter().position(|line| line.get(kind).is_some()) {
                 return self.unread.remove(index).unwrap();
             }
-            let line = self.lines.recv_timeout(PATIENCE);
+            let line = self.lines.recv_timeout(TIMEOUT);
             assert!(line.is_ok(), "python-diameter gave no {kind}");
             self.unread.extend(line);
         }

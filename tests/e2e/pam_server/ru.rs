@@ -56,7 +56,7 @@ fn at_128_kbit_s_there_is_room_for_one_call_and_a_release_ends_it() {
     pcscf.ask(STR, termination("first"));
     assert_eq!(result(&pcscf.ask(AAR, g711_call("second", 2))), (2001, 0));
 
-    // A new profile leaves the call alone: it may still be held and resumed.
+    // A new profile does not affect an existing call, which can still be held and resumed.
     tlm.ask(PNR, profile(10, 8));
     assert_eq!(
         [3, 2].map(|status| result(&pcscf.ask(AAR, g711_call("second", status)))),
@@ -190,11 +190,11 @@ fn each_fault_of_a_push_or_a_question_has_its_result() {
         (PNR, release(9), (5001, THREE_GPP), None),
     ] {
         let answer = peer.ask(command, request.clone());
-        let blamed = answer["Failed-AVP"]
+        let failed_avp = answer["Failed-AVP"]
             .as_object()
             .and_then(|avps| avps.keys().next())
             .map(String::as_str);
-        assert_eq!((result(&answer), blamed), (expected, failed), "{request}");
+        assert_eq!((result(&answer), failed_avp), (expected, failed), "{request}");
     }
 
     let mut all_three = || {
@@ -227,7 +227,7 @@ fn attachments_are_pushed_in_order_until_the_pd_pe_takes_them() {
         run(&mut rks.command(&["attachments", "list"])).ends_with("line 1  -     100/-, 0/-\n")
     );
 
-    // The PD-PE comes up only now, and is busy at first.
+    // The PD-PE starts only now, and answers the first push with a transient failure.
     let mut pd = Python::listen("pd.example.net", RU, port);
     pd.wait_until_connected();
     let push = json!({
@@ -276,7 +276,7 @@ fn a_silent_pd_pe_holds_up_no_other() {
         rks.send("PUT", &path, json!({"logical_access_id": line}));
         assert_eq!(pd.serve(PNR, success())["Logical-Access-ID"], line);
     }
-    // The first push to the other is still under way: it has not been put off for a retry.
+    // The first push to the silent peer still holds its lease, so that push has not timed out yet.
     let leased = "SELECT count(*) FROM profile_pushes
                   WHERE peer LIKE 'mute%' AND address = '192.0.2.1' AND due_at > now() + '10s'";
     assert_eq!(rks.sql(leased), "1");

@@ -1,4 +1,4 @@
-//! Crashes, a database that is away, and two instances.
+//! The application manager under crashes, a database outage, and with two instances.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
@@ -49,7 +49,7 @@ fn of_the_sessions(sessions: &[Value]) -> Gates {
     gates.collect()
 }
 
-/// A request that describes its call whole, and how many gates that needs.
+/// Returns a request that describes every flow of its call, and the number of gates that it needs.
 fn random_request(rng: &mut Rng, host: u8) -> (Request, usize) {
     let has_video = rng.bool();
     let mut request =
@@ -67,7 +67,7 @@ fn random_request(rng: &mut Rng, host: u8) -> (Request, usize) {
     (request, if has_video { 6 } else { 2 })
 }
 
-/// Sends requests for different sessions together, and gives each one's result.
+/// Sends requests without waiting for answers. The returned function collects their result codes.
 fn send_together(
     pcscf: &mut Pcscf,
     requests: Vec<Vec<u8>>,
@@ -145,7 +145,7 @@ fn after_random_requests_refusals_silence_and_crashes_the_cmts_holds_the_live_se
     }
     assert!(
         [2001, 5002, 5012, 5063, 0].iter().all(|code| results.contains_key(code)),
-        "too tame: {results:?}"
+        "some outcome never occurred: {results:?}"
     );
 
     cmts.fail_at_random(&[]);
@@ -168,7 +168,7 @@ fn after_random_requests_refusals_silence_and_crashes_the_cmts_holds_the_live_se
 }
 
 #[test]
-fn while_the_database_is_away_emergency_and_preferential_calls_get_their_gates() {
+fn while_the_database_is_unavailable_emergency_and_preferential_calls_get_their_gates() {
     let (cmts, postgres) = (start_cmts(Equipment::default()), Postgres::start(&[]));
     let proxy = Proxy::to(([127, 0, 0, 1], postgres.port).into());
     let database = format!("[database]\nurl = 'postgres://rks@{}/postgres'\n", proxy.address);
@@ -183,7 +183,7 @@ fn while_the_database_is_away_emergency_and_preferential_calls_get_their_gates()
 
     proxy.stall(true);
     let bcid = pcscf.authorize("emergency", &emergency).unwrap().charges[0].bcid;
-    // It does not repeat its priority.
+    // This AAR does not repeat the session's priority.
     pcscf.authorize("preferential", &answered_call(2)).unwrap();
     pcscf.authorize("brief", &ringing).unwrap();
     assert_eq!([pcscf.terminate("brief"), pcscf.terminate("ordinary")].map(code), [2001; 2]);
@@ -212,7 +212,7 @@ fn two_instances_serve_each_others_sessions_and_leave_each_others_gates_alone() 
     for host in 1..=20 {
         let (session, held) =
             (host.to_string(), with_status(answered_call(host), FlowStatus::Disabled));
-        // As when a P-CSCF fails over: both get the first AAR, and they race.
+        // As in a P-CSCF failover, both instances get the first AAR, and they race.
         let request = first.authorization(&session, &held);
         let collect = send_together(&mut first, vec![request], &mut rng);
         let grant = second.authorize(&session, &held).unwrap();
@@ -225,11 +225,11 @@ fn two_instances_serve_each_others_sessions_and_leave_each_others_gates_alone() 
     }
     assert_eq!(cmts.gates().iter().map(|gate| gate.state).collect::<Vec<_>>(), [RESERVED; 40]);
 
-    // Only the stray that this leaves may go when both reconcile.
+    // This leaves an orphan gate. When both instances resync, they must delete only that gate.
     cmts.fail_next(pam::cops::CommandType::SET, &[None, Some(Failure::Mute)]);
-    assert_eq!(code(first.authorize("stray", &answered_call(99))), 5012);
+    assert_eq!(code(first.authorize("orphan", &answered_call(99))), 5012);
     cmts.hang_up();
-    wait_for("the stray to go", || cmts.gates().len() == 40);
+    wait_for("the orphan to go", || cmts.gates().len() == 40);
     assert_eq!(of_the_sessions(&instances[0].list("/v1/pam/sessions")), at_the_cmts(&cmts));
 }
 
@@ -262,7 +262,7 @@ fn an_outdated_copy_does_not_mute_an_emergency_call() {
 fn an_str_that_is_shed_is_still_carried_out() {
     let mut rig = super::Rig::start("");
     rig.pcscf.authorize("call", &answered_call(1)).unwrap();
-    // The first takes its time, so the session's lane fills up behind it.
+    // The first request is slow, so the session's queue fills up behind it.
     rig.cmts
         .fail_next(pam::cops::CommandType::SET, &[Some(Failure::Delay(Duration::from_secs(2)))]);
     let held =

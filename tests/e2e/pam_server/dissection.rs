@@ -1,4 +1,4 @@
-//! tshark's reading of every kind of message that the application manager and its simulators send.
+//! Checks with tshark every kind of message that the application manager and its simulators send.
 
 use std::ops::Range;
 use std::process::Command;
@@ -124,7 +124,7 @@ User-Data (306) | val=DIAMETER_SUCCESS (2001) | val=alice | Transport-Class: 2
 User-Data (306) | val=DIAMETER_MISSING_AVP (5005) | AVP Code: 300 Globally-Unique-Address
 ";
 
-/// Each message of a stream as tshark describes it, with its spacing made plain.
+/// Returns tshark's description of each message of a stream, with whitespace normalized.
 fn dissect(rks: &Rks, mut stream: &[u8], length_at: Range<usize>, port: u16) -> Vec<String> {
     let mut dump = String::new();
     while !stream.is_empty() {
@@ -142,13 +142,10 @@ fn dissect(rks: &Rks, mut stream: &[u8], length_at: Range<usize>, port: u16) -> 
         .args(["-n", "-O", "cops,diameter", "-r", "capture"])
         .current_dir(&rks.folder));
     // A Failed-AVP shows a missing group as an empty one (RFC 6733 clause 7.5).
-    let is_complaint = |line: &&str| {
+    let is_error = |line: &&str| {
         ["Malformed", "Expert Info", "Unknown("].iter().any(|word| line.contains(word))
     };
-    assert_eq!(
-        text.lines().filter(is_complaint).find(|line| !line.contains("Data is empty")),
-        None
-    );
+    assert_eq!(text.lines().filter(is_error).find(|line| !line.contains("Data is empty")), None);
     let plain = |line: &str| {
         line.split_whitespace().collect::<Vec<_>>().join(" ").replace(" :", ":") + "\n"
     };
@@ -156,8 +153,9 @@ fn dissect(rks: &Rks, mut stream: &[u8], length_at: Range<usize>, port: u16) -> 
     text.split("\n\n").filter(|message| !message.trim().is_empty()).map(tidy).collect()
 }
 
-/// Each paragraph of `expected` has phrases between bars, which must end lines of one message in
-/// that order. Every message must have some paragraph's first phrase, so that no kind goes unread.
+/// Each paragraph of `expected` holds phrases separated by `|`, which must end lines of one message
+/// in that order. Every message must contain the first phrase of some paragraph, so that no kind of
+/// message goes unchecked.
 #[track_caller]
 fn assert_says(messages: &[String], expected: &str) {
     let phrases = |paragraph: &str| {
@@ -213,7 +211,7 @@ fn tshark_reads_our_cops_with_the_intended_values() {
     pcscf.authorize("emergency", &emergency).unwrap();
     let barred = json!({"logical_access_id": "line", "initial_gates": {"filters": ["deny in ip from any to 10.0.0.0/8"]}});
     rks.send("PUT", "/v1/pam/attachments/192.0.2.12", barred);
-    wait_for("the standing gate", || cmts.gates().len() == 7);
+    wait_for("the initial gate", || cmts.gates().len() == 7);
     cmts.lose(1);
     wait_for("a receipt and a keep-alive", || {
         cmts.receipts_owed() == 0
@@ -255,7 +253,7 @@ fn tshark_reads_our_diameter_with_the_intended_values() {
     node.ask(PNR, ru::profile(10, 100));
     rks.send("DELETE", "/v1/pam/attachments/2001:db8::%2F56", json!({}));
     node.serve(PNR, success());
-    wait_for("the standing gate to go", || cmts.gates().is_empty());
+    wait_for("the initial gate to go", || cmts.gates().is_empty());
 
     let mut pcscf = Pcscf::connect(rx.address, "pcscf.example.net").unwrap();
     let mut call = answered_call(10);
@@ -264,7 +262,7 @@ fn tshark_reads_our_diameter_with_the_intended_values() {
     assert_eq!(code(pcscf.authorize("second", &call)), 5063);
     for gate in cmts.gates() {
         cmts.lose(gate.id);
-        wait_for("a notice", || {
+        wait_for("an RAR or ASR", || {
             !pcscf.listen(std::time::Duration::from_millis(20)).unwrap().is_empty()
         });
     }

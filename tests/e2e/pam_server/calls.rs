@@ -149,7 +149,7 @@ fn a_bcid_that_the_policy_server_has_replaced_is_found_and_noted() {
 }
 
 #[test]
-fn a_restarted_manager_modifies_and_ends_the_sessions_of_the_last() {
+fn a_restarted_pam_modifies_and_ends_the_sessions_from_before_the_restart() {
     let mut rig = Rig::start("");
     let call = simulator::sample_call("192.0.2.1".parse().unwrap(), 5004, false);
     let grant = rig.pcscf.authorize("call", &call.reserve()).unwrap();
@@ -167,7 +167,7 @@ fn a_restarted_manager_modifies_and_ends_the_sessions_of_the_last() {
 }
 
 #[test]
-fn the_managers_notes_stay_out_of_the_reconciliation() {
+fn the_pams_notes_stay_out_of_the_reconciliation() {
     let mut rig = Rig::start("");
     let bcid = rig.pcscf.authorize("call", &answered_call(1)).unwrap().charges[0].bcid;
     rig.pcscf.terminate("call").unwrap();

@@ -9,7 +9,7 @@ use super::{Rig, diameter_address};
 use crate::audit::assert_has;
 use crate::harness::{Background, free_port, run, wait_for};
 
-/// Gives its address.
+/// Starts Kamailio, and returns the process and its SIP address.
 fn start_kamailio(rig: &Rig) -> (Background, String) {
     let proxy = format!("127.0.0.1:{}", free_port());
     let port = diameter_address(&rig.rks).port().to_string();
@@ -26,21 +26,21 @@ fn start_kamailio(rig: &Rig) -> (Background, String) {
         .args(["-DD", "-E", "-w", ".", "-Y", ".", "-f", "kamailio.cfg"])
         .current_dir(&rig.rks.folder);
     let log = std::fs::File::options().append(true).open(rig.rks.path("log")).unwrap();
-    // It has children, which only it can end.
+    // SIGKILL would leave Kamailio's child processes running.
     let kamailio =
         Background::start(kamailio.stdout(Stdio::null()).stderr(log)).stopped_by(Signal::SIGTERM);
     wait_for("Kamailio to connect", || rig.rks.metric("rks_pam_peers") == 2.0);
     (kamailio, proxy)
 }
 
-/// Fails unless the caller's scenario goes as written.
+/// Makes a call with SIPp, and fails unless the caller's scenario succeeds.
 fn call(rig: &Rig, proxy: &str, scenario: &str, number: &str) {
     let callee = format!("127.0.0.1:{}", free_port());
     let sipp = |scenario: &str, port: &str| {
         let mut sipp = Command::new("sipp");
         sipp.args([
             "-sf",
-            &format!("{}/../tests/e2e/manager/{scenario}.xml", env!("CARGO_MANIFEST_DIR")),
+            &format!("{}/../tests/e2e/pam_server/{scenario}.xml", env!("CARGO_MANIFEST_DIR")),
         ]);
         sipp.args([
             "-i",
@@ -73,7 +73,7 @@ fn a_call_without_gates_is_hung_up_unless_it_is_an_emergency() {
 }
 
 #[test]
-fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_managers_bcid() {
+fn a_sip_call_through_kamailio_ends_as_a_cdr_under_the_pams_bcid() {
     let rig = Rig::start("origin_host = 'localhost'");
     let (_kamailio, proxy) = start_kamailio(&rig);
     call(&rig, &proxy, "caller", "5550100");

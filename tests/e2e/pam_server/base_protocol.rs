@@ -1,4 +1,4 @@
-//! RFC 6733, with messages that are put together by hand.
+//! The Diameter base protocol (RFC 6733), with messages that are encoded without the `pam` crate.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{Rig, answered_call, code, config, diameter_address};
 use crate::audit::assert_has;
-use crate::harness::{PATIENCE, Rks, run_failing, wait_for};
+use crate::harness::{Rks, TIMEOUT, run_failing, wait_for};
 
 const REQUEST: u8 = 0x80;
 
@@ -39,12 +39,12 @@ struct Raw(TcpStream);
 impl Raw {
     fn open(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(stream)
     }
 
-    /// Gives the result of a CER for one application.
-    fn greet(&mut self, application: u32) -> u32 {
+    /// Sends a CER for one application, and returns the result code.
+    fn exchange_capabilities(&mut self, application: u32) -> u32 {
         self.result(&message(REQUEST, 257, 0, &[avp(258, 0, &application.to_be_bytes())]))
     }
 
@@ -73,7 +73,7 @@ impl Raw {
 fn each_fault_of_a_request_has_its_answer_and_names_its_avp() {
     let rig = Rig::start("");
     let mut peer = Raw::open(diameter_address(&rig.rks));
-    assert_eq!(peer.greet(RX), 2001);
+    assert_eq!(peer.exchange_capabilities(RX), 2001);
     let (address, number) =
         (avp(8, 0, &[192, 0, 2, 1]), |code, value: u32| avp(code, 10_415, &value.to_be_bytes()));
     let component = |avps: &[Vec<u8>]| {
@@ -109,16 +109,16 @@ fn each_fault_of_a_request_has_its_answer_and_names_its_avp() {
         (filter("deny in 17 from any to any"), 5062, Some(507)),
         (filter("permit in 17 from any to any 1-9"), 5062, Some(507)),
         (filter("permit sideways"), 5062, Some(507)),
-        // Of a later release, with the M bit.
+        // AVPs of a later 3GPP release, with the M bit set.
         (aar(&[address.clone(), avp(628, 10_415, &[]), avp(528, 10_415, b"x")]), 2001, None),
     ] {
         let bytes = peer.exchange(&request);
         let answer = Message::parse(&bytes).unwrap();
-        let blamed = answer
+        let failed_avp = answer
             .avps
             .get(Code::FAILED_AVP)
             .map(|group| group.members().next().unwrap().code.number);
-        assert_eq!((answer.outcome().code, blamed), (outcome, failed), "{:?}", answer.result());
+        assert_eq!((answer.outcome().code, failed_avp), (outcome, failed), "{:?}", answer.result());
         assert_eq!(
             (answer.hop_by_hop, answer.end_to_end, bytes[4] & 0x20 != 0),
             (7, 8, outcome / 1000 == 3)
@@ -149,7 +149,7 @@ fn a_retransmission_gets_the_first_answer_and_changes_nothing() {
     diameter::stamp(&mut end, 2, 2);
     let answers = |set_up: &[u8], end: &[u8]| {
         let mut peer = Raw::open(diameter_address(&rig.rks));
-        peer.greet(RX);
+        peer.exchange_capabilities(RX);
         [peer.exchange(set_up), peer.exchange(end)]
     };
     let first = answers(&set_up, &end);
@@ -162,8 +162,8 @@ fn only_listed_peers_with_a_common_application_are_let_in() {
     let peers = "[[pam.peer]]\naddress = '127.0.0.1'\norigin_host = 'PCSCF.example.net'";
     let mut rig = Rig::start(peers);
     let address = diameter_address(&rig.rks);
-    let mut stranger = Raw::open(address);
-    assert_eq!((stranger.greet(RX), stranger.receive()), (3010, None));
+    let mut unlisted = Raw::open(address);
+    assert_eq!((unlisted.exchange_capabilities(RX), unlisted.receive()), (3010, None));
     wait_for("the refusal to be listed", || {
         rig.rks.get("/v1/pam/peers")["diameter"][1].is_object()
     });
@@ -178,20 +178,20 @@ fn only_listed_peers_with_a_common_application_are_let_in() {
         rig.pcscf.listen(std::time::Duration::from_millis(10)).is_err()
     });
     assert_eq!(
-        [4, u32::MAX].map(|application| Raw::open(address).greet(application)),
+        [4, u32::MAX].map(|application| Raw::open(address).exchange_capabilities(application)),
         [5010, 2001]
     );
-    let mut hasty = Raw::open(address);
-    hasty.0.write_all(&aar(&[])).unwrap();
-    assert_eq!(hasty.receive(), None);
+    let mut without_cer = Raw::open(address);
+    without_cer.0.write_all(&aar(&[])).unwrap();
+    assert_eq!(without_cer.receive(), None);
 }
 
 #[test]
-fn the_watchdog_ends_a_silent_connection_and_either_side_may_take_its_leave() {
+fn the_watchdog_ends_a_silent_connection_and_either_side_may_disconnect() {
     let mut rig = Rig::start("watchdog = '1s'");
     let open = || {
         let mut peer = Raw::open(diameter_address(&rig.rks));
-        peer.greet(RX);
+        peer.exchange_capabilities(RX);
         peer
     };
     let command =
@@ -217,7 +217,7 @@ fn notices_go_to_a_peers_newest_connection() {
     rig.pcscf.authorize("call", &answered_call(1)).unwrap();
     let _old = std::mem::replace(&mut rig.pcscf, super::connect(&rig.rks));
     rig.cmts.lose(1);
-    assert_eq!((rig.notices(1), code(rig.pcscf.terminate("call"))), (vec![258], 2001));
+    assert_eq!((rig.notifications(1), code(rig.pcscf.terminate("call"))), (vec![258], 2001));
 }
 
 #[test]
@@ -235,7 +235,7 @@ fn sctp_is_served_or_its_lack_is_named() {
         Ok(socket) => {
             rks.resume();
             socket.connect(&diameter_address(&rks).into()).unwrap();
-            assert_eq!(Raw(socket.into()).greet(RX), 2001);
+            assert_eq!(Raw(socket.into()).exchange_capabilities(RX), 2001);
         }
         Err(_) => {
             assert!(run_failing(&mut rks.command(&["serve"])).contains("this kernel has no SCTP"))
@@ -245,7 +245,7 @@ fn sctp_is_served_or_its_lack_is_named() {
 
 #[test]
 fn a_mistake_in_the_section_is_named_with_its_line() {
-    for (keys, complaint) in [
+    for (keys, error) in [
         ("element_id = 'cms'", "a number from 0 to 99999"),
         ("rks = ['192.0.2.1:1813', '[::1]:1813']", "both IPv4 or both IPv6"),
         ("timers.t2 = '1500ms'", "whole seconds"),
@@ -262,7 +262,7 @@ fn a_mistake_in_the_section_is_named_with_its_line() {
         ("policy_server = [{ address = 'cmts.example.net' }]", "must be an IP address"),
         ("origin_hots = 'a'", "unknown key `origin_hots`"),
     ] {
-        let said = run_failing(&mut Rks::prepare(&format!("[pam]\n{keys}")).command(&["check"]));
-        assert!(said.contains("line 3: ") && said.contains(complaint), "{keys}: {said}");
+        let printed = run_failing(&mut Rks::prepare(&format!("[pam]\n{keys}")).command(&["check"]));
+        assert!(printed.contains("line 3: ") && printed.contains(error), "{keys}: {printed}");
     }
 }

@@ -1,4 +1,4 @@
-//! The application manager, between P-CSCFs and a simulated CMTS.
+//! The application manager (PAM), between P-CSCFs and a simulated CMTS.
 
 mod base_protocol;
 mod calls;
@@ -50,12 +50,12 @@ impl Rig {
         wait_for("the gates to go", || self.cmts.gates().is_empty());
     }
 
-    /// Waits for this many RARs and ASRs.
-    fn notices(&mut self, count: usize) -> Vec<u32> {
+    /// Waits for `count` RARs and ASRs, and returns their command codes.
+    fn notifications(&mut self, count: usize) -> Vec<u32> {
         let mut codes = Vec::new();
-        wait_for("a notice", || {
-            let notices = self.pcscf.listen(std::time::Duration::from_millis(20)).unwrap();
-            codes.extend(notices.iter().map(|(command, _)| command.code));
+        wait_for("an RAR or ASR", || {
+            let notifications = self.pcscf.listen(std::time::Duration::from_millis(20)).unwrap();
+            codes.extend(notifications.iter().map(|(command, _)| command.code));
             codes.len() >= count
         });
         codes
@@ -66,8 +66,9 @@ pub fn start_cmts(equipment: Equipment) -> Cmts {
     Cmts::start((Ipv4Addr::LOCALHOST, 0).into(), equipment).unwrap()
 }
 
-/// The keys after a line `# server` in `settings` go to the policy server. The time-out is long
-/// unless they have one, since tests share two cores.
+/// Builds the `[pam]` section. Keys after a line `# server` in `settings` go into
+/// `[[pam.policy_server]]`. The default `timeout` is long, because the machine may be heavily
+/// loaded.
 pub fn config(cmts: SocketAddr, settings: &str) -> String {
     let (own, server) = settings.split_once("# server").unwrap_or((settings, ""));
     let timeout = if own.contains("timeout") { "" } else { "timeout = '10s'" };
@@ -80,7 +81,7 @@ fn diameter_address(rks: &Rks) -> SocketAddr {
     rks.addresses["diameter"].as_str().unwrap().parse().unwrap()
 }
 
-/// Connects once the policy server is there too.
+/// Waits until the policy server is connected, and then connects a P-CSCF.
 pub fn connect(rks: &Rks) -> Pcscf {
     wait_for("the policy server", || {
         rks.get("/v1/pam/peers")["policy_servers"][0]["connected"] == true
@@ -98,7 +99,7 @@ fn with_status(mut request: Request, status: FlowStatus) -> Request {
     request
 }
 
-/// 2001, or the code of the refusal.
+/// Returns 2001 (DIAMETER_SUCCESS), or the result code of the refusal.
 #[track_caller]
 fn code<T>(result: Result<T, RxError>) -> u32 {
     match result {

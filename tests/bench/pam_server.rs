@@ -1,4 +1,4 @@
-//! Session set-ups over Rx, at a steady rate and at twice what the application manager can carry.
+//! Session set-ups over Rx, at a steady rate and at twice the application manager's top throughput.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -15,7 +15,7 @@ use crate::percentile;
 const STEADY_PER_S: f64 = 2000.0;
 const SECONDS: f64 = 15.0;
 
-/// Far more than two cores can carry.
+/// Far more than two cores can process.
 const FLOOD_PER_S: f64 = 20_000.0;
 
 /// One call in this many is preferential.
@@ -23,7 +23,7 @@ const PREFERENTIAL_EVERY: usize = 20;
 
 const CALL_LENGTH: Duration = Duration::from_secs(1);
 
-/// One AAR's fate.
+/// The outcome and latency of one AAR.
 #[derive(Clone, Copy)]
 struct SetUp {
     is_preferential: bool,
@@ -76,7 +76,8 @@ pub fn run(postgres: &Postgres, scale: f64) {
     };
     phase("Warm-up", STEADY_PER_S / 2.0, 2.0);
     phase("Steady", STEADY_PER_S, SECONDS * scale);
-    // Otherwise the same two cores also make, take and correlate six events for each session.
+    // With events on, the same two cores also send, store and correlate six events for each
+    // session.
     let configure = |keys: &str| {
         rks.configure(&format!(
             "{}{}",
@@ -93,8 +94,8 @@ pub fn run(postgres: &Postgres, scale: f64) {
     println!("Peak memory: {:.0} MB", peak_memory_mb(rks.process.as_ref().unwrap()));
 }
 
-/// Sends each AAR at its time, whatever has become of the others, and counts from that time.
-/// Each call that is granted ends a second later.
+/// Sends AARs on a fixed schedule (open loop), and measures latency from the scheduled time. Each
+/// granted call ends a second later.
 fn offer(server: SocketAddr, name: &str, per_second: f64, count: usize) -> Vec<SetUp> {
     let mut pcscf = Pcscf::connect(server, "bench.example.net").unwrap();
     let request = |index: usize| {

@@ -1,4 +1,4 @@
-//! The wire formats against other people's implementations: radclient, curl and tshark.
+//! Interoperability of the wire formats with radclient, curl and tshark.
 
 use std::io::Write;
 use std::net::UdpSocket;
@@ -12,7 +12,8 @@ use simulator::Traffic;
 use crate::audit::{BRISK, assert_has, calls};
 use crate::harness::{Rks, run};
 
-/// A header put together from the standard's table, without the codec. 2001 has no zone.
+/// An EM_Header built from the standard's table, without the codec. The 2001 edition has no time
+/// zone.
 fn header(
     call: u32,
     zone: &str,
@@ -69,7 +70,7 @@ fn requests(call: u32, zone: &str, rows: &[Row<'_>]) -> String {
     rows.iter().zip(1..).map(request).collect()
 }
 
-/// Gives radclient's account of the replies, if it accepted every one.
+/// Runs radclient, checks that it accepted every reply, and returns its output.
 fn radclient(rks: &Rks, kind: &str, input: &str) -> String {
     let mut command = Command::new("radclient");
     command.args(["-x", "-t", "30", "-r", "1", &rks.radius.to_string(), kind, "0000000000000000"]);
@@ -180,7 +181,7 @@ fn radclient_accepts_the_replies_to_signed_requests_status_server_and_accounting
     assert_eq!(rks.sql("SELECT count(*) FROM journal"), "1");
 }
 
-/// Runs `rks simulate` against a bare responder, and gives the datagrams that it sent.
+/// Runs `rks simulate` against a bare responder, and returns the datagrams that it sent.
 fn simulated_datagrams(arguments: &[&str]) -> Vec<Vec<u8>> {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();

@@ -1,4 +1,4 @@
-//! What the CMTS holds after refusals, silence and timers.
+//! The gates that the CMTS holds after refusals, missing replies and timer expiry.
 
 use std::time::Duration;
 
@@ -18,12 +18,12 @@ use crate::harness::{Proxy, Rks, wait_for};
 const SET: CommandType = CommandType::SET;
 const NO_RESOURCES: Option<Failure> = Some(Failure::Refuse(1));
 
-/// What a Gate-Set decides of each gate.
-fn shapes(rig: &Rig) -> Vec<String> {
-    let shape = |gate: &HeldGate| {
+/// The properties of each gate that a Gate-Set controls.
+fn gate_settings(rig: &Rig) -> Vec<String> {
+    let settings = |gate: &HeldGate| {
         format!("{:?}", (gate.id, gate.spec, gate.state, &gate.profile, &gate.classifiers))
     };
-    rig.cmts.gates().iter().map(shape).collect()
+    rig.cmts.gates().iter().map(settings).collect()
 }
 
 /// A call with this many filters upstream.
@@ -52,14 +52,17 @@ fn an_aar_is_done_whole_or_not_at_all() {
     assert_eq!((rig.cmts.gates(), rig.rks.list("/v1/pam/sessions")), (vec![], vec![]));
 
     let grant = rig.pcscf.authorize("call", &with_filters(3)).unwrap();
-    let before = shapes(&rig);
+    let before = gate_settings(&rig);
     assert_eq!(
-        (rig.pcscf.authorize("call", &with_filters(3)).unwrap(), shapes(&rig)),
+        (rig.pcscf.authorize("call", &with_filters(3)).unwrap(), gate_settings(&rig)),
         (grant, before.clone())
     );
-    // The new audio filters are taken, and so are all the video's gates but one.
+    // The CMTS accepts the new audio filters, and all but one of the video gates.
     rig.cmts.fail_next(SET, &[None, None, None, NO_RESOURCES]);
-    assert_eq!((code(rig.pcscf.authorize("call", &with_video())), shapes(&rig)), (5063, before));
+    assert_eq!(
+        (code(rig.pcscf.authorize("call", &with_video())), gate_settings(&rig)),
+        (5063, before)
+    );
 
     rig.pcscf.authorize("call", &with_video()).unwrap();
     assert_eq!(
@@ -79,19 +82,20 @@ fn silence_and_late_acknowledgements_leave_no_gate_behind() {
     let mut equipment = Equipment::default();
     equipment.synchronizes = false;
     let late = Some(Failure::Delay(Duration::from_secs(2)));
-    for (equipment, fate) in [(equipment, late), (Equipment::default(), Some(Failure::Mute))] {
+    for (equipment, failure) in [(equipment, late), (Equipment::default(), Some(Failure::Mute))] {
         let mut rig = Rig::with(equipment, "timeout = '1s'");
-        rig.cmts.fail_next(SET, &[None, fate]);
+        rig.cmts.fail_next(SET, &[None, failure]);
         assert_eq!(code(rig.pcscf.authorize("call", &answered_call(1))), 5012);
         rig.wait_for_no_gates();
 
-        // The CMTS does make this change, so its classifiers are not what the PAM last knew.
+        // The CMTS applies this change without replying, so its classifiers differ from the
+        // application manager's copy.
         rig.pcscf.authorize("call", &with_filters(1)).unwrap();
-        let before = shapes(&rig);
+        let before = gate_settings(&rig);
         rig.cmts.fail_next(SET, &[Some(Failure::Mute)]);
         assert_eq!(code(rig.pcscf.authorize("call", &with_filters(3))), 5012);
         wait_for("the gate to be restored", || {
-            rig.pcscf.authorize("call", &with_filters(1)).is_ok() && shapes(&rig) == before
+            rig.pcscf.authorize("call", &with_filters(1)).is_ok() && gate_settings(&rig) == before
         });
 
         rig.cmts.fail_next(CommandType::DELETE, &[Some(Failure::Ignore)]);
@@ -106,7 +110,7 @@ fn a_held_gate_is_refreshed_a_limited_number_of_times() {
     rig.pcscf.authorize("call", &with_status(answered_call(1), FlowStatus::Disabled)).unwrap();
     rig.wait_for_no_gates();
     assert_eq!(rig.cmts.released().iter().map(|gate| gate.sets).collect::<Vec<_>>(), [3, 3]);
-    assert_eq!(rig.notices(2), [RAR, ASR]);
+    assert_eq!(rig.notifications(2), [RAR, ASR]);
 }
 
 #[test]
@@ -116,7 +120,7 @@ fn an_idle_gate_is_kept_through_t3_a_limited_number_of_times() {
     rig.pcscf.authorize("call", &answered_call(1)).unwrap();
     rig.wait_for_no_gates();
     assert_eq!(rig.cmts.released().iter().map(|gate| gate.sets).collect::<Vec<_>>(), [3, 3]);
-    assert_eq!(rig.notices(2), [RAR, ASR]);
+    assert_eq!(rig.notifications(2), [RAR, ASR]);
 }
 
 #[test]
@@ -127,7 +131,7 @@ fn an_abandoned_session_expires() {
     assert_eq!(rig.pcscf.authorize("call", &brief).unwrap().lifetime_s, Some(3600));
     brief.lifetime_s = Some(1);
     rig.pcscf.authorize("call", &brief).unwrap();
-    assert_eq!(rig.notices(1), [ASR]);
+    assert_eq!(rig.notifications(1), [ASR]);
     wait_for("the session to go", || rig.rks.list("/v1/pam/sessions").is_empty());
     assert_eq!(rig.cmts.gates(), []);
 }
@@ -144,7 +148,7 @@ fn sessions_outlive_a_cops_connection_and_not_a_reboot() {
         [(1, RESERVED), (2, RESERVED)]
     );
     rig.cmts.reboot();
-    assert_eq!(rig.notices(1), [ASR]);
+    assert_eq!(rig.notifications(1), [ASR]);
     wait_for("the session to be marked", || {
         rig.rks.list("/v1/pam/sessions")[0]["status"] == "aborted"
     });
@@ -188,7 +192,7 @@ fn a_call_that_is_raised_to_priority_gets_a_new_downstream_gate() {
 }
 
 #[test]
-fn older_and_newer_equipment_is_met_halfway() {
+fn the_version_and_features_are_negotiated_with_older_and_newer_equipment() {
     for (versions, agreed) in
         [(vec![(5, 0), (4, 0)], "4.0"), (vec![(5, 0)], "5.0"), (vec![(2, 0)], "2.0")]
     {
@@ -237,7 +241,8 @@ fn a_gate_id_that_is_given_out_again_is_not_the_old_sessions() {
     for synchronizes in [true, false] {
         let mut equipment = Equipment::default();
         equipment.synchronizes = synchronizes;
-        // The pause between reconciliations is as long as the time-out, so the new call comes first.
+        // The interval between resyncs equals the timeout, so the new call arrives before the next
+        // resync.
         let mut rig = Rig::with(equipment, "timeout = '3s'");
         rig.pcscf.authorize("ended", &answered_call(1)).unwrap();
         rig.pcscf.authorize("forgotten", &answered_call(1)).unwrap();
@@ -245,12 +250,12 @@ fn a_gate_id_that_is_given_out_again_is_not_the_old_sessions() {
         for session in ["new", "newer"] {
             wait_for("a new connection", || rig.pcscf.authorize(session, &with_filters(2)).is_ok());
         }
-        let before = shapes(&rig);
+        let before = gate_settings(&rig);
         rig.pcscf.terminate("ended").unwrap();
         wait_for("the old session to be aborted", || {
             rig.rks.list("/v1/pam/sessions")[0]["status"] == "aborted"
         });
-        assert_eq!((before.len(), shapes(&rig)), (4, before));
+        assert_eq!((before.len(), gate_settings(&rig)), (4, before));
     }
 }
 
@@ -265,10 +270,10 @@ fn gates_are_known_under_another_address_of_their_server() {
     rig.rks.configure(&config(moved.address, &twin));
     rig.rks.resume();
     rig.pcscf = connect(&rig.rks);
-    // Its going shows that there has been a reconciliation.
+    // The deletion of this orphan gate shows that a resync has run.
     rig.cmts.fail_next(SET, &[None, Some(Failure::Mute)]);
-    assert_eq!(code(rig.pcscf.authorize("stray", &answered_call(2))), 5012);
-    wait_for("the stray to go", || rig.cmts.gates().len() <= 2);
+    assert_eq!(code(rig.pcscf.authorize("orphan", &answered_call(2))), 5012);
+    wait_for("the orphan to go", || rig.cmts.gates().len() <= 2);
     rig.pcscf.authorize("call", &with_status(answered_call(1), FlowStatus::Disabled)).unwrap();
     let gates = rig.cmts.gates();
     assert_eq!(
@@ -308,5 +313,5 @@ fn a_refused_change_can_end_its_session() {
     let mut rig = Rig::start("abort_on_refusal = true");
     rig.pcscf.authorize("call", &answered_call(1)).unwrap();
     assert_eq!(code(rig.pcscf.authorize("call", &with_filters(5))), 5063);
-    assert_eq!((rig.notices(1), rig.cmts.gates()), (vec![ASR], vec![]));
+    assert_eq!((rig.notifications(1), rig.cmts.gates()), (vec![ASR], vec![]));
 }

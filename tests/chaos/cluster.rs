@@ -1,4 +1,4 @@
-//! Two instances, a primary and its synchronous standby, and what can befall them.
+//! The test cluster (two `rks` instances, a primary and its synchronous standby) and its faults.
 
 use std::net::SocketAddr;
 use std::thread::sleep;
@@ -19,12 +19,12 @@ pub enum Fault {
     PromoteStandby,
     CutConnections,
     StallConnections,
-    /// Cancels the statements of half the backends, again and again, and ends a few.
+    /// Repeatedly cancels the statements of half the backends, and terminates a few backends.
     CancelBackends,
-    /// One clock, or all, is years off for a moment.
+    /// One clock, or every clock, is briefly wrong by between a day and ten years.
     MoveClock,
     CrossMidnight,
-    /// Days pass, until the journal's oldest has been archived and dropped.
+    /// Days pass, until the oldest journal partition has been archived and dropped.
     Purge,
     FillDisk,
 }
@@ -45,37 +45,37 @@ impl Fault {
     ];
 }
 
-pub struct Site {
+pub struct Cluster {
     pub instances: [Rks; 2],
-    /// From each instance to each database.
-    paths: [[Proxy; 2]; 2],
+    /// A proxy from each instance to each database.
+    proxies: [[Proxy; 2]; 2],
     databases: [Postgres; 2],
     primary: usize,
-    /// Of each instance, and of the databases.
+    /// One clock for each instance, and one for both databases.
     clocks: [Clock; 3],
-    /// How far ahead they all are when none is wrong.
+    /// The offset of every correct clock from the true time.
     ahead_s: i64,
     pub archive: TempDir,
 }
 
-impl Site {
-    pub fn start(has_own_disks: bool) -> Self {
+impl Cluster {
+    pub fn start(uses_tmpfs: bool) -> Self {
         let mut databases = [(); 2]
             .map(|()| Postgres::prepare(&["synchronous_standby_names=*", "wal_keep_size=256MB"]));
-        databases.iter_mut().filter(|_| has_own_disks).for_each(Postgres::mount_disk);
+        databases.iter_mut().filter(|_| uses_tmpfs).for_each(Postgres::mount_disk);
         let (clocks, archive) = ([(); 3].map(|()| Clock::new()), tempfile::tempdir().unwrap());
         databases.iter_mut().for_each(|database| database.environment = clocks[2].environment());
         let [primary, standby] = &mut databases;
         primary.create();
         standby.follow(primary);
-        let paths = [(); 2].map(|()| {
+        let proxies = [(); 2].map(|()| {
             databases.each_ref().map(|database| Proxy::to(([127, 0, 0, 1], database.port).into()))
         });
         let instances = [0, 1].map(|index| {
-            let urls = paths[index]
+            let urls = proxies[index]
                 .each_ref()
-                .map(|path| format!("postgres://rks@{}/postgres", path.address));
-            // Their ports must outlast a restart.
+                .map(|proxy| format!("postgres://rks@{}/postgres", proxy.address));
+            // The ports must stay the same across a restart.
             let listeners = ["radius", "http", "ftp"]
                 .map(|name| format!("[{name}]\nlisten = '127.0.0.1:{}'\n", free_port()));
             let user = "[[ftp.user]]\nname = 'cms'\npassword = 'secret'";
@@ -89,7 +89,7 @@ impl Site {
             rks.resume();
             rks
         });
-        Self { instances, paths, databases, primary: 0, clocks, ahead_s: 0, archive }
+        Self { instances, proxies, databases, primary: 0, clocks, ahead_s: 0, archive }
     }
 
     pub fn ftp_addresses(&self) -> [SocketAddr; 2] {
@@ -101,17 +101,17 @@ impl Site {
             wait_for("an instance to be ready", || {
                 rks.request("GET", "/readyz", None, "").status == 200
             });
-            wait_for("its queries to work", || rks.try_get("/v1/status").status == 200);
+            wait_for("queries to work", || rks.try_get("/v1/status").status == 200);
         }
     }
 
-    /// Causes a fault and mends it. If it struck the leader, says how long the other took to lead.
-    pub fn suffer(&mut self, fault: Fault, rng: &mut Rng) -> Option<Duration> {
+    /// Injects a fault and then repairs it. If the leader failed, returns the failover time.
+    pub fn inject_fault(&mut self, fault: Fault, rng: &mut Rng) -> Option<Duration> {
         let (victim, length, is_silent) =
             (rng.usize(..2), Duration::from_millis(rng.u64(200..3000)), rng.bool());
         match fault {
             Fault::KillInstance | Fault::FreezeInstance => {
-                return self.strike(fault, rng.u8(..4) > 0, length);
+                return self.fail_instance(fault, rng.u8(..4) > 0, length);
             }
             Fault::KillDatabase => {
                 self.databases[self.primary].kill();
@@ -119,12 +119,12 @@ impl Site {
                 self.databases[self.primary].resume();
             }
             Fault::PromoteStandby => self.fail_over(is_silent),
-            Fault::CutConnections => self.paths[victim][self.primary].cut(),
+            Fault::CutConnections => self.proxies[victim][self.primary].cut(),
             Fault::StallConnections => {
-                self.paths[victim][self.primary].stall(true);
-                // Sometimes past the deadline of a commit.
+                self.proxies[victim][self.primary].stall(true);
+                // The stall sometimes exceeds the timeout of a commit.
                 sleep(length * 2);
-                self.paths[victim][self.primary].stall(false);
+                self.proxies[victim][self.primary].stall(false);
             }
             Fault::CancelBackends => {
                 let started = Instant::now();
@@ -139,14 +139,14 @@ impl Site {
                 let wrong = rng.choice([0..1, 1..2, 2..3, 0..3]).unwrap();
                 let error_s = rng.choice([-3650, -1, 1, 365, 3650]).unwrap() * DAY_S;
                 self.clocks[wrong].iter().for_each(|clock| clock.set(self.ahead_s + error_s));
-                // A reload starts a round of retention.
+                // A reload starts a retention run.
                 self.instances.iter().for_each(Rks::reload);
                 sleep(length / 2);
-                self.pass_time(0);
+                self.advance_clocks(0);
             }
             Fault::CrossMidnight => {
                 let time_of_day_s = (jiff::Timestamp::now().as_second() + self.ahead_s) % DAY_S;
-                self.pass_time((DAY_S - 1 - time_of_day_s).max(0));
+                self.advance_clocks((DAY_S - 1 - time_of_day_s).max(0));
                 sleep(Duration::from_millis(1500));
             }
             Fault::Purge => self.purge(),
@@ -160,18 +160,19 @@ impl Site {
         None
     }
 
-    /// Moves every clock forward, and so also puts a wrong one right.
-    fn pass_time(&mut self, seconds: i64) {
+    /// Moves every clock forward, which also corrects a wrong clock.
+    fn advance_clocks(&mut self, seconds: i64) {
         self.ahead_s += seconds;
         self.clocks.iter().for_each(|clock| clock.set(self.ahead_s));
     }
 
     fn purge(&mut self) {
-        let sql = |site: &Self, query: &str| site.databases[site.primary].sql("postgres", query);
+        let sql =
+            |cluster: &Self, query: &str| cluster.databases[cluster.primary].sql("postgres", query);
         let oldest = sql(self, "SELECT min(day) FROM journal");
-        // A jump of the clocks counts only once another has followed it.
+        // Retention accepts a clock jump only after another jump has followed it.
         for _ in 0..3 {
-            self.pass_time(6 * DAY_S);
+            self.advance_clocks(6 * DAY_S);
             self.wait_until_ready();
             self.instances[0].catch_up(0);
         }
@@ -185,7 +186,12 @@ impl Site {
         });
     }
 
-    fn strike(&mut self, fault: Fault, is_at_leader: bool, length: Duration) -> Option<Duration> {
+    fn fail_instance(
+        &mut self,
+        fault: Fault,
+        is_at_leader: bool,
+        length: Duration,
+    ) -> Option<Duration> {
         let leads = |rks: &Rks| rks.metric("rks_correlator_leader") == 1.0;
         self.wait_until_ready();
         wait_for("one leader", || self.instances.iter().filter(|rks| leads(rks)).count() == 1);
@@ -197,7 +203,7 @@ impl Site {
             Fault::KillInstance => drop(victim.stop(Signal::SIGKILL)),
             _ => victim.signal(Signal::SIGSTOP),
         }
-        wait_for("the other to lead", || leads(other));
+        wait_for("the other instance to lead", || leads(other));
         let takeover = started.elapsed();
         sleep(length.saturating_sub(takeover));
         match fault {
@@ -207,21 +213,22 @@ impl Site {
         is_at_leader.then_some(takeover)
     }
 
-    /// A primary that dies silently answers nothing, not even with a reset, until an instance has left it.
+    /// Promotes the standby. With `is_silent`, the old primary sends nothing, not even a TCP reset,
+    /// until an instance has failed over.
     fn fail_over(&mut self, is_silent: bool) {
         let [first, second] = &mut self.databases;
         let (old, new) = if self.primary == 0 { (first, second) } else { (second, first) };
-        // As a cluster manager would, it promotes only a standby that is in step.
-        let in_step = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync' AND state = 'streaming'";
-        wait_for("the standby to be in step", || old.sql("postgres", in_step) == "1");
-        let moves = |rks: &Rks| rks.log().matches("the primary database is").count();
-        let before = self.instances.each_ref().map(moves);
-        self.paths.iter().for_each(|own| own[self.primary].stall(is_silent));
+        // Like a cluster manager, promote only a synchronous standby that is streaming.
+        let is_synchronous = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync' AND state = 'streaming'";
+        wait_for("the standby to be synchronous", || old.sql("postgres", is_synchronous) == "1");
+        let failovers = |rks: &Rks| rks.log().matches("the primary database is").count();
+        let before = self.instances.each_ref().map(failovers);
+        self.proxies.iter().for_each(|own| own[self.primary].stall(is_silent));
         old.kill();
         assert_eq!(new.sql("postgres", "SELECT pg_promote()"), "t");
         old.follow(new);
-        wait_for("an instance to follow", || self.instances.each_ref().map(moves) != before);
-        self.paths.iter().for_each(|own| own[self.primary].stall(false));
+        wait_for("an instance to fail over", || self.instances.each_ref().map(failovers) != before);
+        self.proxies.iter().for_each(|own| own[self.primary].stall(false));
         self.primary = 1 - self.primary;
     }
 }
