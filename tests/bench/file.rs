@@ -8,7 +8,7 @@ use simulator::load::{self, Pace, Requests};
 use simulator::{Profile, Traffic};
 
 use crate::harness::{Postgres, Rks, peak_memory_mb, run as run_program};
-use crate::percentile;
+use crate::summary::percentile;
 
 const FILE_BYTES: f64 = 1e9;
 const RADIUS_PER_S: f64 = 2000.0;

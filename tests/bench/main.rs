@@ -10,15 +10,10 @@ mod pam_server;
 mod radius;
 mod readers;
 mod runaway;
+mod summary;
 mod workload;
 
-use std::time::Duration;
-
 use harness::Postgres;
-use workload::{Workload, sample_rules, traffic};
-
-/// The number of runs behind a figure that is reported as a median.
-const ROUNDS: u8 = 3;
 
 /// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
 const TUNING: [&str; 6] = [
@@ -76,17 +71,4 @@ fn processor_ticks() -> (f64, f64) {
     let ticks: Vec<f64> =
         stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
     (ticks.iter().sum(), ticks[7])
-}
-
-fn median(figures: impl Iterator<Item = f64>) -> f64 {
-    let mut figures: Vec<_> = figures.collect();
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
-}
-
-/// Returns a percentile in milliseconds.
-fn percentile(times: impl Iterator<Item = Duration>, percent: usize) -> f64 {
-    let mut times: Vec<_> = times.collect();
-    let index = (times.len() - 1) * percent / 100;
-    times.select_nth_unstable(index).1.as_secs_f64() * 1000.0
 }

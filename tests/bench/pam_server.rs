@@ -10,7 +10,7 @@ use simulator::Pcscf;
 use simulator::cmts::{Cmts, Equipment};
 
 use crate::harness::{Postgres, Rks, peak_memory_mb, wait_for};
-use crate::percentile;
+use crate::summary::percentile;
 
 const STEADY_PER_S: f64 = 2000.0;
 const SECONDS: f64 = 15.0;

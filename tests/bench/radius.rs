@@ -1,14 +1,14 @@
 //! FreeRADIUS and `rks` in turn, on one PostgreSQL, with the same packets.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use em_codec::{EventMessage, EventType};
 use simulator::load::{self, Outcome, Pace, Requests};
 
 use crate::harness::{FreeRadius, Postgres, Rks, memory_mb, peak_memory_mb};
-use crate::{ROUNDS, Workload, median, percentile, sample_rules, traffic};
+use crate::summary::{ROUNDS, median, percentile};
+use crate::workload::{Workload, push, sample_rules, traffic};
 
 /// Enough to keep either server busy, and well within what both can queue.
 const WINDOW: usize = 512;
@@ -191,14 +191,6 @@ fn flood(rks: &Rks, requests: &Requests, per_second: f64) -> (f64, [f64; 2]) {
         }
         (answered as f64 / length.as_secs_f64(), [early, memory_mb(process)])
     })
-}
-
-pub fn push(requests: &Requests, server: SocketAddr, pace: Pace) -> Outcome {
-    let outcome = load::run(requests, server, pace).unwrap();
-    if outcome.retries > 0 {
-        println!("({} packets to {server} had to be sent again)", outcome.retries);
-    }
-    outcome
 }
 
 fn events_per_s(requests: &Requests, outcome: &Outcome) -> f64 {

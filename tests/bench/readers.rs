@@ -11,7 +11,8 @@ use simulator::load::{self, Pace, Requests};
 use simulator::{Profile, Traffic};
 
 use crate::harness::{Postgres, Rks, peak_memory_mb, run as run_program};
-use crate::{ROUNDS, Workload, median, percentile, sample_rules};
+use crate::summary::{ROUNDS, median, percentile};
+use crate::workload::{Workload, sample_rules};
 
 const RECORDS_PER_WEEK: f64 = 1e6;
 /// The number of weeks stored when the readers are measured.

@@ -5,8 +5,7 @@ use std::time::Duration;
 use simulator::load::{Pace, Requests};
 
 use crate::harness::{Postgres, Rks, peak_memory_mb};
-use crate::radius::push;
-use crate::traffic;
+use crate::workload::{push, traffic};
 
 const EVENTS: f64 = 1e6;
 const RUNAWAY_PER_S: f64 = 20_000.0;

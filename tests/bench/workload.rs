@@ -1,13 +1,13 @@
 //! Simulated calls, and the time that a server takes to turn them into CDRs.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use em_codec::EventMessage;
-use simulator::load::{Pace, Requests};
+use simulator::load::{self, Outcome, Pace, Requests};
 use simulator::{Profile, Traffic};
 
 use crate::harness::{Postgres, Rks};
-use crate::radius::push;
 
 /// At this rate a pass of the correlator covers under two seconds of the elements' time, so a
 /// call's set-up, answer and tear-down fall in different passes.
@@ -75,4 +75,13 @@ impl Workload {
         );
         rate
     }
+}
+
+/// Sends requests at a pace, and reports any that needed a retry.
+pub fn push(requests: &Requests, server: SocketAddr, pace: Pace) -> Outcome {
+    let outcome = load::run(requests, server, pace).unwrap();
+    if outcome.retries > 0 {
+        println!("({} packets to {server} had to be sent again)", outcome.retries);
+    }
+    outcome
 }

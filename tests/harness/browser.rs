@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Background, free_port, until, wait_for};
+use super::process::{Background, free_port, until, wait_for};
 
 /// The W3C's name for the field that refers to an element.
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";

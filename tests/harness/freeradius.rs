@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 
 use tempfile::TempDir;
 
-use super::{free_port, wait_for};
+use super::process::{free_port, wait_for};
 
 pub struct FreeRadius {
     pub process: Child,

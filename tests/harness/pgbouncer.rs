@@ -8,7 +8,8 @@ use std::process::Command;
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use super::{Background, Postgres, free_port, wait_for};
+use super::postgres::Postgres;
+use super::process::{Background, free_port, wait_for};
 
 pub struct PgBouncer {
     server: Option<Background>,

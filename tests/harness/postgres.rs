@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use super::{Background, free_port, output, run, run_failing, signal, wait_for};
+use super::process::{Background, free_port, output, run, run_failing, signal, wait_for};
 
 pub struct Postgres {
     folder: TempDir,

@@ -12,7 +12,8 @@ use tempfile::TempDir;
 use ureq::http::request::Builder;
 use ureq::http::{HeaderMap, Request};
 
-use super::{postgres, signal, until, wait_for};
+use super::postgres;
+use super::process::{TIMEOUT, run, signal, until, wait_for};
 
 pub struct Rks {
     pub folder: TempDir,
@@ -111,7 +112,7 @@ impl Rks {
     /// Runs a subcommand with `--json`.
     #[track_caller]
     pub fn cli(&self, arguments: &[&str]) -> Value {
-        serde_json::from_str(&super::run(self.command(arguments).arg("--json"))).unwrap()
+        serde_json::from_str(&run(self.command(arguments).arg("--json"))).unwrap()
     }
 
     /// Starts again on the same folder.
@@ -179,9 +180,7 @@ impl Rks {
     pub fn make_certificate(&self) {
         let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -keyout key.pem -out cert.pem \
                        -subj /CN=rks -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
-        super::run(
-            Command::new("openssl").args(request.split_whitespace()).current_dir(&self.folder),
-        );
+        run(Command::new("openssl").args(request.split_whitespace()).current_dir(&self.folder));
     }
 
     fn connection(&self) -> String {
@@ -277,7 +276,7 @@ impl Rks {
         std::iter::from_fn(move || {
             let (mut event, started) = (Value::Null, std::time::Instant::now());
             loop {
-                assert!(started.elapsed() < super::TIMEOUT, "no event came");
+                assert!(started.elapsed() < TIMEOUT, "no event came");
                 match lines.next()?.unwrap().split_once(": ") {
                     Some(("data", json)) => event["data"] = serde_json::from_str(json).unwrap(),
                     Some((field, text)) => event[field] = text.into(),
