@@ -62,6 +62,12 @@ impl Python {
         request["avps"].take()
     }
 
+    /// Whether a request is waiting for [`Self::serve`].
+    pub fn has_request(&mut self) -> bool {
+        self.unread.extend(self.lines.try_iter());
+        self.unread.iter().any(|line| line.get("request").is_some())
+    }
+
     fn start(host: &str, application: u32, role: &str, port: u16) -> Self {
         let script =
             concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/e2e/pam_server/diameter_peer.py");

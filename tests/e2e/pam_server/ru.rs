@@ -259,7 +259,14 @@ fn attachments_are_pushed_in_order_until_the_pd_pe_takes_them() {
     assert_has(&pd.serve(PNR, success()), release(1));
     assert_eq!(pd.serve(PNR, success())["Logical-Access-ID"], "line 2");
     wait_for("the released subscriber's gates to go", || cmts.gates().is_empty());
-    wait_for("the pushes to end", || rks.sql("SELECT count(*) FROM profile_pushes") == "0");
+    wait_for("the pushes to end", || {
+        // If the PUT came after the server claimed the release but before it read the profile,
+        // the server sends the new profile with the release, and then again for the PUT.
+        if pd.has_request() {
+            assert_eq!(pd.serve(PNR, success())["Logical-Access-ID"], "line 2");
+        }
+        rks.sql("SELECT count(*) FROM profile_pushes") == "0"
+    });
 }
 
 #[test]
