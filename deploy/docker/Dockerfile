@@ -15,5 +15,5 @@ USER rks
 ENV RKS_DATA_DIR=/var/lib/rks
 VOLUME /var/lib/rks
 EXPOSE 1813/udp 8813
-# It has no PostgreSQL of its own, so give it DATABASE_URL.
+# The image has no PostgreSQL, so set DATABASE_URL.
 CMD ["rks", "serve"]

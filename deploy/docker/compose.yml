@@ -3,7 +3,7 @@
 services:
   rks:
     build: { context: ../.., dockerfile: deploy/docker/Dockerfile }
-    # Elements are known by their addresses, which a published port may hide.
+    # rks identifies elements by their source addresses, which a published port may hide.
     network_mode: host
     environment:
       DATABASE_URL: postgres://rks@127.0.0.1:5433/rks
