@@ -4,10 +4,10 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::api::with_calls;
 use crate::audit::assert_has;
 use crate::harness::{Rks, run, run_failing, tool, wait_for};
 use crate::pam_server;
+use crate::support::{new_token, with_calls};
 
 /// The roles besides `admin` that may use a route.
 fn roles_of(path: &str) -> &'static [&'static str] {
@@ -17,10 +17,6 @@ fn roles_of(path: &str) -> &'static [&'static str] {
         Some("cdrs" | "stats" | "console") => &["billing", "fraud"],
         _ => &[],
     }
-}
-
-pub fn new_token(rks: &Rks, name: &str, role: &str) -> String {
-    run(&mut rks.command(&["token", "create", name, "--role", role])).trim().to_owned()
 }
 
 #[test]

@@ -1,21 +1,12 @@
 //! The HTTP API.
 
 use serde_json::{Value, json};
-use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_has, calls};
+use crate::audit::assert_has;
 use crate::harness::Rks;
 use crate::notation::Network;
+pub use crate::support::with_calls;
 use crate::wire::Wire;
-
-pub fn with_calls(config: &str, count: u64) -> Rks {
-    let rks = Rks::start(&format!("{BRISK}{config}"));
-    let mut delivery = Delivery::to(vec![rks.radius]);
-    (delivery.batch, delivery.retries) = (16, 60);
-    deliver(Traffic::new(calls(count)), &delivery, |_| {}).unwrap();
-    rks.drain();
-    rks
-}
 
 #[track_caller]
 fn assert_problem(rks: &Rks, path: &str, status: u16, words: &str) {

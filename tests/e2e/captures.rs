@@ -8,8 +8,8 @@ use serde_json::json;
 
 use crate::audit::{BRISK, assert_has};
 use crate::harness::{Rks, output, run, run_failing};
-use crate::imports::{assert_says, counts, import, import_partly};
 use crate::notation::Network;
+use crate::support::import::{assert_says, counts, import, import_partly};
 use crate::wire::Wire;
 
 const ETHERNET: u32 = 1;

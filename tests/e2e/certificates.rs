@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::audit::BRISK;
-use crate::database::{assert_finding, check, config, reconfigure, refusal};
 use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, tool, wait_for};
 use crate::notation::Network;
+use crate::support::database::{assert_finding, check, config, reconfigure, refusal};
 use crate::wire::Wire;
 
 /// The command in most guides, including PostgreSQL's. OpenSSL marks the result as a CA

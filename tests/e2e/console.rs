@@ -3,13 +3,10 @@
 use serde_json::json;
 use ureq::http::Request;
 
-use crate::access::new_token;
 use crate::audit::{BRISK, US, assert_has};
-use crate::fraud::{answered, sample_rules};
-use crate::ftp;
-use crate::halves::outgoing;
 use crate::harness::{Browser, Reply, Rks, run, tool, wait_for};
 use crate::notation::Network;
+use crate::support::{answered, ftp, new_token, outgoing, sample_rules};
 use crate::wire::Wire;
 
 /// Each page, and the roles besides `admin` that may see it.

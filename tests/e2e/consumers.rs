@@ -8,11 +8,11 @@ use em_codec::EventType;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::api::with_calls;
 use crate::audit::{BRISK, assert_has, calls};
 use crate::billing::{Importer, assert_right, bill_through_a_restore};
 use crate::harness::{Postgres, Rks, psql_command, run, wait_for};
 use crate::notation::Network;
+use crate::support::with_calls;
 use crate::wire::Wire;
 
 fn status(rks: &Rks, path: &str, body: Value) -> u16 {

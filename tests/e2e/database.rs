@@ -7,56 +7,14 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls};
+use crate::audit::{assert_billed_as_simulated, assert_has, calls};
 use crate::harness::pgbouncer::PgBouncer;
 use crate::harness::{
     Background, Postgres, Rks, hold, output, psql_command, run, run_failing, until, wait_for,
 };
 use crate::notation::Network;
+use crate::support::database::{assert_finding, check, config, findings, reconfigure, refusal};
 use crate::wire::Wire;
-
-pub fn config(url: &str) -> String {
-    format!("{BRISK}[numbering]\ncountry = 'US'\n[database]\nurl = '{url}'\n")
-}
-
-/// Runs `rks check --database`, and returns its findings by name.
-#[track_caller]
-fn findings(command: &mut Command) -> Value {
-    let output = output(command.args(["check", "--database", "--json"]));
-    let report: Value = serde_json::from_slice(&output.stdout)
-        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
-    let checks = report["checks"].as_array().unwrap();
-    let is_safe = checks.iter().all(|finding| finding["level"] != "unsafe");
-    assert_eq!((output.status.success(), &report["safe"]), (is_safe, &json!(is_safe)));
-    for finding in checks {
-        assert_eq!(finding["remedy"].is_null(), finding["level"] == "ok", "{finding}");
-    }
-    checks.iter().map(|finding| (finding["check"].as_str().unwrap(), finding.clone())).collect()
-}
-
-#[track_caller]
-pub fn check(url: &str) -> Value {
-    let rks = Rks::prepare(&config(url));
-    findings(&mut rks.command(&[]))
-}
-
-#[track_caller]
-pub fn assert_finding(finding: &Value, level: &str, words: &str) {
-    let has_words = finding["detail"].as_str().is_some_and(|detail| detail.contains(words));
-    assert!(finding["level"] == level && has_words, "{finding}");
-}
-
-/// Starts a server that must exit with an error, and returns its log.
-#[track_caller]
-pub fn refusal(url: &str) -> String {
-    let mut rks = Rks::prepare(&config(url));
-    let log = std::fs::File::create(rks.path("log")).unwrap();
-    rks.process = Some(rks.command(&["serve"]).stderr(log).spawn().unwrap());
-    let status = until("rks to give up", || rks.process.as_mut().unwrap().try_wait().unwrap());
-    rks.process = None;
-    assert_eq!(status.code(), Some(1));
-    rks.log()
-}
 
 fn send_calls(rks: &Rks, count: u64) {
     let mut delivery = Delivery::to(vec![rks.radius]);
@@ -64,17 +22,6 @@ fn send_calls(rks: &Rks, count: u64) {
     deliver(Traffic::new(calls(count)), &delivery, |_| {}).unwrap();
     rks.drain();
     assert_billed_as_simulated(rks, &calls(count));
-}
-
-/// Changes the server's defaults, and waits until new sessions have them.
-pub fn reconfigure(postgres: &Postgres, settings: &[&str]) {
-    let loaded = || postgres.sql("postgres", "SELECT pg_conf_load_time()");
-    let before = loaded();
-    for setting in settings {
-        postgres.sql("postgres", &format!("ALTER SYSTEM SET {setting}"));
-    }
-    postgres.sql("postgres", "SELECT pg_reload_conf()");
-    wait_for("the reload", || loaded() != before);
 }
 
 #[test]

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use crate::audit::{BRISK, assert_has, final_records};
 use crate::harness::{Rks, run_failing};
-use crate::imports::{assert_says, counts, import, import_partly};
 use crate::notation::Network;
+use crate::support::import::{assert_says, counts, import, import_partly};
 use crate::wire::Wire;
 
 const DATE: &str = "Wed Jul  1 12:00:00 2026";

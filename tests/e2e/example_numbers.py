@@ -25,7 +25,7 @@ for region in sorted(phonenumbers.SUPPORTED_REGIONS):
             }
         )
 
-# Most numbers are described by their city, so this looks for one that is described by its state.
+# Most numbers are described by their city, so look for a number that is described by its state.
 places = {}
 for area_code in range(200, 1000):
     for exchange in range(200, 1000, 9):

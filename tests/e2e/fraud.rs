@@ -10,16 +10,11 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::access::new_token;
 use crate::audit::{BRISK, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, until};
 use crate::notation::Network;
+use crate::support::{answered, new_token, sample_rules};
 use crate::wire::Wire;
-
-pub fn sample_rules() -> &'static str {
-    let sample = include_str!("../../deploy/rks.toml");
-    &sample[sample.find("[[fraud.rule]]").unwrap()..]
-}
 
 /// The highest level of each rule and number.
 fn alerts(rks: &Rks) -> BTreeMap<String, Value> {
@@ -30,19 +25,6 @@ fn alerts(rks: &Rks) -> BTreeMap<String, Value> {
         )
     };
     rks.list("/v1/alerts").into_iter().rev().map(named).collect()
-}
-
-/// The start and answer of a call that stays up.
-pub fn answered(
-    network: &mut Network,
-    name: &str,
-    time: &str,
-    called: &str,
-) -> Vec<em_codec::EventMessage> {
-    network.events(&format!(
-        "{name} {time} cms signaling_start side=originating calling=2015550101 called={called}
-         {name} {time} cms call_answer charge=2015550101"
-    ))
 }
 
 #[test]

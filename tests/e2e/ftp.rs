@@ -1,109 +1,23 @@
 //! The FTP server, with third-party clients and with a raw client.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::io::{BufRead, Write};
+use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
-use em_codec::file::{FileFormat, FileHeader};
-use em_codec::{AttributeId, Edition, EventMessage, Value as Attribute};
+use em_codec::file::FileHeader;
+use em_codec::{AttributeId, Edition, Value as Attribute};
 use nix::sys::signal::Signal;
 use serde_json::json;
 use sha2::{Digest, Sha256};
-use simulator::{Delivery, Profile, Traffic, deliver};
+use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
-use crate::harness::{Rks, TIMEOUT, free_port, rks_command, run, wait_for};
+use crate::harness::{Rks, free_port, rks_command, run, wait_for};
 use crate::notation::Network;
+pub use crate::support::files_of;
+use crate::support::ftp::{Client, address, config, file, start};
 use crate::wire::Wire;
-
-pub fn start(settings: &str) -> Rks {
-    Rks::start(&config(settings))
-}
-
-fn config(settings: &str) -> String {
-    let users = "[[ftp.user]]\nname = \"cms\"\npassword = \"right\"\n[[ftp.user]]\nname = \"mgc\"\npassword = \"other\"\nids = [13]";
-    format!("{BRISK}[ftp]\nlisten = \"127.0.0.1:0\"\n{settings}\n{users}\n")
-}
-
-fn address(rks: &Rks) -> SocketAddr {
-    rks.addresses["ftp"].as_str().unwrap().parse().unwrap()
-}
-
-pub fn files_of(profile: &Profile, folder: &Path) -> Vec<PathBuf> {
-    std::fs::create_dir_all(folder).unwrap();
-    simulator::write_files(Traffic::new(profile.clone()).map(|emission| emission.event), folder)
-        .unwrap()
-}
-
-/// Returns a PacketCable 1.5 file with this sequence number, and the offset of each record.
-pub fn file(sequence: u64, events: &[EventMessage]) -> (Vec<u8>, Vec<usize>) {
-    let created = format!("2026070112{sequence:02}00.000").parse().unwrap();
-    let mut header =
-        FileHeader::new(FileFormat::PacketCable15, events[0].header.element_id, created);
-    (header.event_count, header.sequence) = (events.len() as u64, sequence);
-    let (mut bytes, mut starts) = (Vec::new(), Vec::new());
-    header.encode(&mut bytes);
-    for event in events {
-        starts.push(bytes.len());
-        header.format.encode(event, &mut bytes).unwrap();
-    }
-    (bytes, starts)
-}
-
-/// A raw FTP client, which sends only the commands that the test gives it.
-pub struct Client(BufReader<TcpStream>);
-
-impl Client {
-    fn connect(rks: &Rks) -> Self {
-        let stream = TcpStream::connect(address(rks)).unwrap();
-        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
-        let mut client = Self(BufReader::new(stream));
-        assert!(client.reply().starts_with("220"));
-        client
-    }
-
-    pub fn of(rks: &Rks, user: &str, password: &str) -> Self {
-        let mut client = Self::connect(rks);
-        assert!(client.log_in(user, password).starts_with("230"));
-        client
-    }
-
-    fn log_in(&mut self, user: &str, password: &str) -> String {
-        self.say(&format!("USER {user}"));
-        self.say(&format!("PASS {password}"))
-    }
-
-    fn reply(&mut self) -> String {
-        let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
-        line.trim_end().to_owned()
-    }
-
-    fn say(&mut self, command: &str) -> String {
-        self.0.get_mut().write_all(format!("{command}\r\n").as_bytes()).unwrap();
-        self.reply()
-    }
-
-    fn begin(&mut self, command: &str) -> TcpStream {
-        let port: u16 = self.say("EPSV").split('|').nth(3).unwrap().parse().unwrap();
-        let data = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        assert!(self.say(command).starts_with("150"));
-        data
-    }
-
-    pub fn store(&mut self, name: &str, bytes: &[u8]) -> String {
-        self.begin(&format!("STOR {name}")).write_all(bytes).unwrap();
-        self.reply()
-    }
-
-    fn names(&mut self) -> String {
-        let mut names = String::new();
-        self.begin("NLST").read_to_string(&mut names).unwrap();
-        assert!(self.reply().starts_with("226"));
-        names
-    }
-}
 
 fn curl(rks: &Rks, file: &Path, options: &[&str]) -> Command {
     let mut curl = Command::new("curl");

@@ -1,6 +1,5 @@
 //! The two halves of a call, as billing, statistics and lists see them.
 
-use em_codec::EventMessage;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
@@ -9,30 +8,8 @@ use crate::audit::{
 };
 use crate::harness::{Rks, run};
 use crate::notation::Network;
+use crate::support::outgoing;
 use crate::wire::Wire;
-
-/// The events of an outgoing call. The originating half is called `name`, and the terminating half
-/// is `name` followed by T.
-pub fn outgoing(network: &mut Network, name: &str, trunk: &str) -> [Vec<EventMessage>; 2] {
-    let numbers = "calling=2015550101 called=3125550199";
-    [
-        format!(
-            "{name} 12:00:00.000 cms signaling_start side=originating {numbers}
-             {name} 12:00:05.050 cms call_answer charge=2015550101 related={name}T
-             {name} 12:01:05.050 cms call_disconnect cause=16
-             {name} 12:01:05.250 cms signaling_stop cause=16 related={name}T"
-        ),
-        format!(
-            "{name}T 12:00:00.100 mgc signaling_start side=terminating {numbers} trunk={trunk} carrier=0288
-             {name}T 12:00:00.200 mgc interconnect_start trunk={trunk} carrier=0288
-             {name}T 12:00:05.000 mgc call_answer charge=2015550101 related={name}
-             {name}T 12:01:05.100 mgc call_disconnect cause=16
-             {name}T 12:01:05.150 mgc interconnect_stop trunk={trunk}
-             {name}T 12:01:05.200 mgc signaling_stop cause=16 related={name}"
-        ),
-    ]
-    .map(|rows| network.events(&rows))
-}
 
 #[test]
 fn a_call_on_a_free_trunk_is_not_billed_whichever_half_comes_first() {

@@ -1,6 +1,6 @@
 """Imports a consumer's records into SQLite for ever. Usage: importer.py URL TOKEN DATABASE
 
-URL is the consumer's, such as http://127.0.0.1:8813/v1/consumers/bills. Bill from the view `calls`.
+URL names the consumer, as in http://127.0.0.1:8813/v1/consumers/bills. Bill from the view `calls`.
 After a restore of the server's database, look at the view `unconfirmed`.
 """
 
@@ -19,7 +19,7 @@ CREATE INDEX IF NOT EXISTS by_call ON revisions (bcid, revision);
 CREATE VIEW IF NOT EXISTS calls AS
     SELECT bcid, max(revision) AS revision, record FROM revisions GROUP BY bcid;
 
--- The revisions that a restore took back, and those of them whose call has not been sent since.
+-- Revisions that a restore removed from the feed. `unconfirmed` has those not resent since.
 CREATE TABLE IF NOT EXISTS withdrawn (restored_to, bcid, revision, record);
 CREATE VIEW IF NOT EXISTS unconfirmed AS
     SELECT * FROM withdrawn WHERE NOT EXISTS (
@@ -54,7 +54,7 @@ def is_restored() -> bool:
 
 
 def roll_back() -> None:
-    """The consumer's position was restored too, so all that follows it will be sent anew."""
+    """Withdraws the records after the consumer's restored position, which will be sent again."""
     position = ask(consumer)["position"]
     with database:
         database.execute(
@@ -70,7 +70,7 @@ def roll_back() -> None:
 
 def import_page() -> None:
     page = ask(f"{consumer}/cdrs?limit=50&wait=1")
-    # Asked after the page is read, so that a restored feed is never stored on top of the old one.
+    # Check after reading the page, so that a restored feed is never stored on top of the old feed.
     if is_restored():
         return roll_back()
     with database:
@@ -87,7 +87,7 @@ while True:
     try:
         import_page()
     except (OSError, http.client.HTTPException) as error:
-        # An outage passes, and the next round deals with a 409. Any other refusal needs a person.
+        # Retry after an outage, and after a 409, which the next round handles as a restore.
         if isinstance(error, urllib.error.HTTPError) and error.code < 500 and error.code != 409:
             raise
         print(f"Trying again: {error}", file=sys.stderr)

@@ -1,51 +1,19 @@
 //! `rks import`, and `rks decode` on the same inputs.
 
 use std::io::Write;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use em_codec::{AttributeId, Edition, Value as Attribute};
 use nix::sys::signal::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
-use crate::ftp::files_of;
 use crate::harness::{FreeRadius, Rks, output, run, run_failing, signal, wait_for};
 use crate::notation::Network;
+use crate::support::import::{assert_says, import, import_partly};
+use crate::support::{files_of, ftp};
 use crate::wire::Wire;
-
-pub fn import(rks: &Rks, path: &Path) -> Value {
-    let summary = rks.cli(&["import", path.to_str().unwrap()]);
-    rks.drain();
-    summary
-}
-
-/// Imports a file that is only partly readable, and checks that the command reports failure.
-#[track_caller]
-pub fn import_partly(rks: &Rks, path: &Path) -> Value {
-    let done = output(rks.command(&["import", "--json"]).arg(path));
-    let error = String::from_utf8_lossy(&done.stderr);
-    assert_eq!(done.status.code(), Some(1), "{}", path.display());
-    assert!(error.contains("1 of 1 files were not understood in full"), "{error}");
-    // `drain` cannot be used here, because a call that has lost an event may stay open.
-    wait_for("the file to be read", || rks.get("/v1/status")["files_waiting"] == 0);
-    rks.catch_up(0);
-    serde_json::from_slice(&done.stdout).unwrap()
-}
-
-/// The summary's `read`, `not_ours` and `not_understood` counts of packets or lines in the first
-/// file.
-pub fn counts(summary: &Value) -> [usize; 3] {
-    let counts = &summary["items"][0]["counts"];
-    ["read", "not_ours", "not_understood"].map(|class| counts[class].as_u64().unwrap() as usize)
-}
-
-#[track_caller]
-pub fn assert_says(summary: &Value, words: &str) {
-    let detail = summary["items"][0]["detail"].as_str().unwrap_or_default();
-    assert!(detail.contains(words), "{words:?} is not in {detail:?}");
-}
 
 #[test]
 fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
@@ -124,7 +92,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
 
 #[test]
 fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ftp() {
-    let rks = crate::ftp::start("");
+    let rks = ftp::start("");
     let mut header = Vec::new();
     Network::modern().call("A")[0].header.encode(&mut header);
     let detail = format!(
@@ -137,7 +105,7 @@ fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ft
             .contains("cut short in its last record")
     );
 
-    let reply = crate::ftp::Client::of(&rks, "cms", "right").store("detail", detail.as_bytes());
+    let reply = ftp::Client::of(&rks, "cms", "right").store("detail", detail.as_bytes());
     assert!(reply.starts_with("550"), "{reply}");
     assert_eq!(rks.sql("SELECT count(*), count(kept), sum(events) FROM files"), "2|0|0");
 }
@@ -165,12 +133,7 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
 
     let mut decode =
         rks.command(&["decode"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    decode
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(&crate::ftp::file(3, &Network::modern().call("A")).0)
-        .unwrap();
+    decode.stdin.take().unwrap().write_all(&ftp::file(3, &Network::modern().call("A")).0).unwrap();
     let text = String::from_utf8(decode.wait_with_output().unwrap().stdout).unwrap();
     assert!(
         text.starts_with("File 3 of element 11, in the 1.5 format: 4 events")
@@ -185,10 +148,10 @@ fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_impor
     let rks = Rks::start(BRISK);
     let mut network = Network::modern();
     let tapped = network.events("T 12:00:00.000 cms call_answer event_object=1");
-    let summary = import(&rks, &rks.write("tapped", crate::ftp::file(1, &tapped).0));
+    let summary = import(&rks, &rks.write("tapped", ftp::file(1, &tapped).0));
     assert_says(&summary, "it holds no event: none of its messages is for accounting");
 
-    let (mut bytes, starts) = crate::ftp::file(2, &network.call("A"));
+    let (mut bytes, starts) = ftp::file(2, &network.call("A"));
     bytes[starts[1]..starts[1] + 4].fill(0xee);
     let summary = import_partly(&rks, &rks.write("damaged", bytes));
     assert_has(&summary, json!({"events": 3, "damaged": 1, "failed": 0, "partial": 1}));

@@ -7,6 +7,7 @@ mod billing;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod notation;
+mod support;
 mod wire;
 
 mod access;

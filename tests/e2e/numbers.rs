@@ -9,9 +9,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::audit::{BRISK, US, assert_has};
-use crate::fraud::sample_rules;
 use crate::harness::{Rks, run, run_failing, tool};
 use crate::notation::Network;
+use crate::support::sample_rules;
 use crate::wire::Wire;
 
 #[derive(Deserialize)]

@@ -5,11 +5,11 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::api::with_calls;
 use crate::harness::{
     Background, Rks, psql_command, rks_command, run, run_failing, until, wait_for,
 };
 use crate::pam_server::{config, start_cmts};
+use crate::support::with_calls;
 
 fn deploy(path: &str) -> String {
     format!("{}/../deploy/{path}", env!("CARGO_MANIFEST_DIR"))

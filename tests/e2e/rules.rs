@@ -3,10 +3,10 @@
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::api::with_calls;
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, run_failing};
 use crate::notation::Network;
+use crate::support::with_calls;
 use crate::wire::Wire;
 
 const WITH_RULES: &str = "[correlation]\nsettle = \"50ms\"\nrules = \"rules.toml\"\n";

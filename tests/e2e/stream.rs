@@ -5,12 +5,10 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::access::new_token;
-use crate::api::with_calls;
 use crate::audit::{BRISK, assert_has};
-use crate::fraud::answered;
 use crate::harness::{Rks, wait_for};
 use crate::notation::Network;
+use crate::support::{answered, new_token, with_calls};
 use crate::wire::Wire;
 
 const RULE: &str = "[[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1\n";
