@@ -30,6 +30,7 @@ mod halves;
 mod imports;
 mod interop;
 mod journal;
+mod manual;
 mod numbers;
 mod packaging;
 mod pam_server;

@@ -3,6 +3,7 @@
 pub mod database;
 pub mod ftp;
 pub mod import;
+pub mod markdown;
 
 use std::path::{Path, PathBuf};
 
