@@ -48,3 +48,10 @@ BEGIN
             parent, child, first, first + days);
     END IF;
 END $$;
+
+-- A cast to regclass reads the present catalog, and gives a number for a partition that a purge has
+-- dropped since the statement began. The join reads the name in the statement's own snapshot.
+CREATE OR REPLACE FUNCTION partitions(parent regclass) RETURNS TABLE (name text, first date) LANGUAGE sql AS $$
+    SELECT relname::text, to_date(right(relname::text, 8), 'YYYYMMDD')
+    FROM pg_inherits JOIN pg_class ON pg_class.oid = inhrelid WHERE inhparent = parent
+$$;
