@@ -38,7 +38,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets --test shared --test recovery -- -D warnings
 	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* deploy/debian/upgrade-postgresql fuzz/run
 	/usr/bin/flake8 --max-line-length 100 tests
-	NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs /usr/bin/eslint --format unix rks-server/src/http/console/assets
+	NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs /usr/bin/eslint --format unix rks-server/crates/web/src/console/assets
 	promtool check rules deploy/prometheus.yml
 
 deb: build

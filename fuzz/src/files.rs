@@ -3,11 +3,11 @@
 
 #![allow(dead_code, reason = "only the events are looked at")]
 
-#[path = "../../rks-server/src/files/capture/mod.rs"]
+#[path = "../../rks-server/crates/ingest/src/files/capture/mod.rs"]
 mod capture;
-#[path = "../../rks-server/src/files/class.rs"]
+#[path = "../../rks-server/crates/ingest/src/files/class.rs"]
 mod class;
-#[path = "../../rks-server/src/files/detail/mod.rs"]
+#[path = "../../rks-server/crates/ingest/src/files/detail/mod.rs"]
 mod detail;
 
 use em_codec::Framing;

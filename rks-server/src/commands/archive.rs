@@ -3,16 +3,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use config::Config;
 use correlator::Time;
+use pipeline::archive::{self, MANIFEST, Manifest, Proof};
 use serde_json::{Value, json};
+use store::retention::Day;
+use store::{Store, block_on, embedded};
 
-use super::Local;
-use super::output;
-use crate::archive::{self, MANIFEST, Manifest, Proof};
-use crate::config::Config;
-use crate::embedded;
-use crate::store::retention::Day;
-use crate::store::{Store, wait_for};
+use super::{Local, output};
 
 #[derive(Args)]
 pub(super) struct Archive {
@@ -78,15 +76,15 @@ impl Archive {
             let (options, folder) = embedded::attach(self.local.data_dir()?.path())?;
             (databases, _socket_folder) = (vec![options], Some(folder));
         }
-        let keeper = runtime.block_on(Store::attach(&databases)?.keeper())?;
-        let mut keeper =
-            keeper.context("a server is archiving or purging just now; try again later")?;
+        let lock = runtime.block_on(store::retention::lock(&Store::attach(&databases)?))?;
+        let mut lock =
+            lock.context("a server is archiving or purging just now; try again later")?;
         let wanted =
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
-        for day in wait_for(keeper.days())?.into_iter().filter(|day| wanted.contains(day)) {
+        for day in block_on(lock.days())?.into_iter().filter(|day| wanted.contains(day)) {
             let made =
-                archive::archive_day(&mut keeper, folder, day, Proof::ByTime, &config.settings)?;
+                archive::archive_day(&mut lock, folder, day, Proof::ByTime, &config.settings)?;
             parts.extend(made.map(|(path, _)| path));
         }
         Ok(parts)
@@ -102,6 +100,6 @@ fn check(part: &Path) -> Value {
     row["path"] = part.to_string_lossy().into();
     let verified = manifest.and_then(|manifest| manifest.verify(part));
     row["result"] =
-        verified.map_or_else(|error| crate::describe(&error), |()| "verified".to_owned()).into();
+        verified.map_or_else(|error| config::describe(&error), |()| "verified".to_owned()).into();
     row
 }

@@ -3,15 +3,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use config::Config;
 use correlator::Rules;
 use serde_json::json;
+use store::{Finding, Level, Store, embedded};
 
 use super::output;
-use crate::config::{self, Config};
 use crate::daemon::DataDir;
-use crate::embedded;
-use crate::store::checks::{Finding, Level};
-use crate::store::{self, Store};
 
 #[derive(Args)]
 pub(super) struct Check {
@@ -103,11 +101,11 @@ fn check_database(config: Config, data_dir: Option<PathBuf>, json: bool) -> Resu
     let runtime = tokio::runtime::Runtime::new()?;
     let findings = runtime.block_on(async {
         if !config.databases.is_empty() {
-            return anyhow::Ok(Store::attach(&config.databases)?.check(None).await);
+            return anyhow::Ok(store::checks::all(&Store::attach(&config.databases)?, None).await);
         }
         let data_dir = DataDir::new(data_dir.or(config.data_dir.clone()))?;
         let (options, _socket_folder) = embedded::attach(data_dir.path())?;
-        Ok(Store::attach(&[options])?.check(Some(data_dir.path())).await)
+        Ok(store::checks::all(&Store::attach(&[options])?, Some(data_dir.path())).await)
     })?;
     let failed = findings.iter().filter(|finding| finding.level == Level::Unsafe);
     let failed: Vec<_> = failed.map(|finding| finding.check).collect();

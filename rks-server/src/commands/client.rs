@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use config::{Secret, Trust};
 use serde_json::Value;
 use ureq::http::Response;
 use ureq::tls::TlsConfig;
 use ureq::{Agent, RequestBuilder};
 
 use super::Local;
-use crate::config::{Secret, Trust};
 
 /// Which server is meant: a local one, unless a URL is given.
 #[derive(Args)]

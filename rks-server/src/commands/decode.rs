@@ -4,14 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
+use config::{Config, Settings};
 use correlator::{Received, Source, Time};
 use em_codec::radius::{Code, Packet};
 use em_codec::{EventMessage, Framing, Header};
+use ingest::files::{self, Accept, Class, Counts, Failure, Item};
 use tabwriter::TabWriter;
-
-use crate::config::{self, Config, Settings};
-use crate::event_view::EventView;
-use crate::files::{self, Accept, Class, Counts, Failure, Item};
+use web::event_view::EventView;
 
 #[derive(Args)]
 pub(super) struct Decode {

@@ -2,11 +2,11 @@ use std::io::{Write, stdout};
 
 use anyhow::{Result, bail};
 use clap::Args;
+use config::Name;
 use serde_json::{Value, json};
 
 use super::client::{Client, Target};
 use super::output::{self, text};
-use crate::name::Name;
 
 #[derive(Args)]
 pub(super) struct Export {

@@ -2,10 +2,9 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use config::filter::{PARAMETERS, Parameter};
 use correlator::Time;
 use correlator::cdr::FieldType;
-
-use crate::filter::{PARAMETERS, Parameter};
 
 /// The parameters that were given, as the API takes them.
 pub(super) struct FilterArgs(pub Vec<(&'static str, String)>);

@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use pipeline::archive::{Listing, MANIFEST, Manifest};
 use serde_json::{Value, json};
 
 use super::client::{Client, Refusal, Target};
 use super::output::{self, text};
-use crate::archive::{Listing, MANIFEST, Manifest};
 
 #[derive(Args)]
 pub(super) struct Import {
@@ -53,7 +53,7 @@ impl Import {
             // One bad file does not hold up the rest. A server that fails does.
             let mut result = match self.send(&client, job, &bar) {
                 Err(error) if is_about_the_file(&error) => {
-                    json!({"outcome": "failed", "detail": crate::describe(&error)})
+                    json!({"outcome": "failed", "detail": config::describe(&error)})
                 }
                 sent => sent
                     .with_context(|| format!("{shown} and the files after it are not imported"))?,

@@ -23,8 +23,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
+use config::{Config, LogFormat};
 
-use crate::config::{Config, LogFormat};
 use crate::daemon::{self, DataDir};
 
 /// A Record Keeping Server for cable telephony: event messages in, call detail records out.

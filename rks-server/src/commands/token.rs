@@ -2,12 +2,12 @@ use std::io::{Write, stderr, stdout};
 
 use anyhow::Result;
 use clap::Subcommand;
+use config::Name;
 use serde_json::json;
+use web::Role;
 
 use super::client::Common;
 use super::output::{self, text};
-use crate::http::Role;
-use crate::name::Name;
 
 #[derive(Subcommand)]
 pub(super) enum Token {

@@ -3,11 +3,10 @@
 use std::io::Write;
 use std::path::PathBuf;
 
+use config::{Config, LogFormat};
 use tracing::info;
 
 use super::{Addresses, DataDir};
-use crate::config::{Config, LogFormat};
-use crate::store;
 
 pub(super) struct Banner<'a> {
     pub addresses: &'a Addresses,

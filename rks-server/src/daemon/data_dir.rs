@@ -6,11 +6,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use config::{Secret, durable};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-
-use crate::config::Secret;
-use crate::durable;
 
 const TOKEN_FILE: &str = "admin-token";
 const ADDRESS_FILE: &str = "server.json";
@@ -49,9 +47,6 @@ impl Addresses {
 }
 
 impl DataDir {
-    /// A shorter admin token counts as guessable. Twenty random hex digits are 80 bits.
-    pub const MIN_TOKEN_LENGTH: usize = 20;
-
     /// The chosen folder, or else the default for this user.
     pub fn new(chosen: Option<PathBuf>) -> Result<Self> {
         let path = chosen.or_else(default_path).context("HOME is not set, so give a --data-dir")?;
@@ -102,17 +97,17 @@ impl DataDir {
         let token = match self.existing_token()? {
             Some(token) => token,
             None => {
-                let token = crate::http::new_token()?;
+                let token = web::new_token()?;
                 self.write(TOKEN_FILE, &format!("{}\n", token.expose()))?;
                 token
             }
         };
         let file = token_from_environment().is_none().then(|| self.0.join(TOKEN_FILE));
-        if token.expose().len() < Self::MIN_TOKEN_LENGTH {
+        if token.expose().len() < web::MIN_TOKEN_LENGTH {
             warn!(
                 "THE ADMIN TOKEN IS SHORT ENOUGH TO GUESS, and it gives access to every record. \
                  Put at least {} random characters in {}, as `openssl rand -hex 32` prints",
-                Self::MIN_TOKEN_LENGTH,
+                web::MIN_TOKEN_LENGTH,
                 file.as_ref().map_or("RKS_ADMIN_TOKEN".into(), |file| file.to_string_lossy())
             );
         }

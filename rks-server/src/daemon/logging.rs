@@ -1,10 +1,9 @@
 use std::io::IsTerminal;
 
+use config::{Log, LogFormat, LogLevel};
+use store::warning_layer;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::prelude::*;
-
-use crate::config::{Log, LogFormat, LogLevel};
-use crate::store::commit::warning_layer;
 
 /// Logs to standard error. `RUST_LOG` overrides the level.
 pub(super) fn init(log: Log) {

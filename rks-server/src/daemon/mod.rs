@@ -4,15 +4,18 @@ mod banner;
 mod data_dir;
 mod logging;
 mod parts;
-mod shared;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use config::metrics::Metrics;
+use config::{Config, Settings, describe};
 use sd_notify::NotifyState;
-use sqlx::postgres::PgConnectOptions;
+
+use store::embedded::Embedded;
+use store::{PgConnectOptions, Shared, Store};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -22,12 +25,6 @@ use tracing::{error, info, warn};
 use self::banner::Banner;
 pub use self::data_dir::{Addresses, DataDir};
 use self::parts::Sockets;
-pub use self::shared::Shared;
-use crate::config::{Config, Settings};
-use crate::describe;
-use crate::embedded::Embedded;
-use crate::metrics::Metrics;
-use crate::store::{self, Store};
 
 /// How long to wait at start for a database that is itself starting.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(30);
@@ -63,7 +60,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
             }
             let store = open_store(&databases).await?;
             if embedded.is_some() {
-                store.check_disk(data_dir.path()).await?.log();
+                store::checks::disk(&store, data_dir.path()).await?.log();
             }
             anyhow::Ok(store)
         };
@@ -80,7 +77,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         let shared = Shared {
             store,
             live,
-            metrics: Arc::new(Metrics::new()),
+            metrics: Arc::default(),
             signals: Arc::default(),
             stop: stop.clone(),
             data_dir: data_dir.path().to_owned(),
@@ -128,8 +125,11 @@ async fn open_store(databases: &[PgConnectOptions]) -> Result<Store> {
     let deadline = Instant::now() + DATABASE_PATIENCE;
     let mut has_warned = false;
     loop {
-        match Store::open(databases).await {
-            Err(error) if store::is_transient(&error) && Instant::now() < deadline => {
+        match store::open(databases).await.map_err(anyhow::Error::from) {
+            Err(error)
+                if store::Error::find_in(&error).is_some_and(store::Error::is_transient)
+                    && Instant::now() < deadline =>
+            {
                 if !std::mem::replace(&mut has_warned, true) {
                     warn!(
                         "waiting up to {DATABASE_PATIENCE:?} for the database: {}",

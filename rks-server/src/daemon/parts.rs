@@ -5,37 +5,39 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use config::{Config, Secret};
+use ingest::files::Uploads;
+use ingest::{ftp, radius};
+use pipeline::correlation::Correlator;
+use pipeline::{archive, backfill, stats, webhook};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::{Addresses, Shared};
-use crate::config::{Config, Secret};
-use crate::correlation::Correlator;
-use crate::files::Uploads;
-use crate::{archive, backfill, export, ftp, http, manager, radius, stats, webhook};
 
 pub(super) struct Sockets {
     radius: Vec<UdpSocket>,
     http: TcpListener,
     ftp: Option<TcpListener>,
-    diameter: Option<manager::Listeners>,
+    diameter: Option<pam_server::Listeners>,
 }
 
 impl Sockets {
     pub async fn bind(config: &Config) -> Result<(Self, Addresses)> {
         let radius = radius::bind_all(&config.radius_listen)?;
-        let http = http::bind(config.http.listen).await?;
+        let http = web::bind(config.http.listen).await?;
         let ftp = match &config.settings.ftp {
             Some(ftp) => Some(ftp::bind(ftp.listen).await?),
             None => None,
         };
-        let diameter = config.settings.pam.as_deref().map(manager::Listeners::bind).transpose()?;
+        let diameter =
+            config.settings.pam.as_deref().map(pam_server::Listeners::bind).transpose()?;
         let addresses = Addresses::new(
             &radius,
             (http.local_addr()?, config.settings.http_tls.is_some()),
             ftp.as_ref().map(TcpListener::local_addr).transpose()?,
-            diameter.as_ref().and_then(manager::Listeners::address),
+            diameter.as_ref().and_then(pam_server::Listeners::address),
         )?;
         Ok((Self { radius, http, ftp, diameter }, addresses))
     }
@@ -51,14 +53,16 @@ pub(super) async fn run(
     let Shared { store, live, metrics, signals, stop, .. } = shared;
     let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
     let manager = match shared.settings().pam.clone() {
-        Some(pam) => Some(Arc::new(manager::Manager::new(shared.clone(), pam, own_radius).await?)),
+        Some(pam) => {
+            Some(Arc::new(pam_server::Manager::new(shared.clone(), pam, own_radius).await?))
+        }
         None => None,
     };
     let service = radius::Service::new(sockets.radius);
     let listener = service.listener.clone();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
-    let api = http::Api::new(
+    let api = web::Api::new(
         shared.clone(),
         listener.clone(),
         uploads.clone(),
@@ -67,7 +71,7 @@ pub(super) async fn run(
     );
 
     let mut parts = JoinSet::new();
-    parts.spawn(http::serve(sockets.http, api));
+    parts.spawn(web::serve(sockets.http, api));
     let (correlator, for_radius) = (Correlator(shared.clone()), shared.clone());
     parts.spawn_blocking(move || correlator.run());
     parts.spawn_blocking(move || service.run(for_radius));

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use config::read_text;
 use correlator::Period;
 use pam::End;
 use pam::diameter::Command;
@@ -18,7 +19,6 @@ use simulator::Pcscf;
 use crate::commands::Local;
 use crate::commands::client::{Client, Target};
 use crate::commands::output::{self, text};
-use crate::config::read_text;
 use crate::daemon::Addresses;
 
 #[derive(Args)]
@@ -120,7 +120,7 @@ impl Options {
         let prefix = format!(
             "{};{};{}",
             self.manager.origin_host,
-            crate::now().unix_ms(),
+            config::now().unix_ms(),
             std::process::id()
         );
 

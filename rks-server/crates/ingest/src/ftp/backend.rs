@@ -1,0 +1,262 @@
+//! What libunftp takes for a file system: one user's lines of the transfer log.
+//!
+//! Folders mean nothing here. Any can be entered or made, since elements are often set up with a
+//! path, and all show the same files.
+
+use std::fmt::{self, Debug};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use config::Ftp;
+use store::files::{Listed, Outcome};
+use tokio::io::AsyncRead;
+use tracing::warn;
+use unftp_core::auth::{AuthenticationError, Authenticator, Credentials, DefaultUser, Principal};
+use unftp_core::storage::{
+    Error, ErrorKind, Fileinfo, Metadata, Permissions, Result, StorageBackend,
+};
+
+use super::Server;
+use crate::files::Transfer;
+
+const MAX_LISTED: usize = 10_000;
+
+/// One session's view of the server. The relay and libunftp each hold a clone.
+#[derive(Clone)]
+pub(super) struct Visit {
+    server: Arc<Server>,
+    pub ftp: Arc<Ftp>,
+    pub peer: IpAddr,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub user: Option<String>,
+    pub is_ascii_mode: bool,
+    /// What the next reply should say in place of libunftp's fixed words.
+    pub words: Option<String>,
+}
+
+impl Visit {
+    pub fn new(server: Arc<Server>, ftp: Arc<Ftp>, peer: IpAddr) -> Self {
+        Self { server, ftp, peer, state: Arc::default() }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A user whom a reload has removed can do no more.
+    fn user(&self) -> Result<String> {
+        let is_listed = |name: &String| {
+            self.server.settings.borrow().ftp_users.iter().any(|user| user.name == *name)
+        };
+        self.state().user.clone().filter(is_listed).ok_or(ErrorKind::PermissionDenied.into())
+    }
+
+    fn refuse(&self, kind: ErrorKind, words: impl Into<String>) -> Error {
+        self.state().words = Some(words.into());
+        kind.into()
+    }
+
+    fn database_failed(&self, error: &impl AsRef<dyn std::error::Error>) -> Error {
+        warn!("an FTP command failed: {}", config::describe(error));
+        self.refuse(ErrorKind::LocalError, "The database cannot be used just now; try again later")
+    }
+
+    async fn listed(&self, name: Option<&str>) -> Result<Vec<Listed>> {
+        let files =
+            store::files::visible_to(&self.server.store, &self.user()?, name, MAX_LISTED).await;
+        files.map_err(|error| self.database_failed(&error))
+    }
+
+    fn found(&self, changed: store::Result<bool>) -> Result<()> {
+        let is_found = changed.map_err(|error| self.database_failed(&error))?;
+        is_found.then_some(()).ok_or(ErrorKind::PermanentFileNotAvailable.into())
+    }
+}
+
+impl Debug for Visit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Visit({})", self.peer)
+    }
+}
+
+#[async_trait]
+impl Authenticator for Visit {
+    async fn authenticate(
+        &self,
+        name: &str,
+        given: &Credentials,
+    ) -> std::result::Result<Principal, AuthenticationError> {
+        let settings = self.server.settings.borrow().clone();
+        let password = given.password.clone().unwrap_or_default();
+        let checked =
+            self.server.logins.check(name, password, self.peer, &self.ftp, &settings).await;
+        let mut state = self.state();
+        state.user = checked.is_ok().then(|| name.to_owned());
+        state.words = checked.err().map(str::to_owned);
+        checked
+            .map(|()| Principal { username: name.to_owned() })
+            .map_err(|_| AuthenticationError::BadPassword)
+    }
+}
+
+#[async_trait]
+impl StorageBackend<DefaultUser> for Visit {
+    type Metadata = Stat;
+
+    async fn put<P, R>(&self, _: &DefaultUser, input: R, path: P, start: u64) -> Result<u64>
+    where
+        P: AsRef<Path> + Send + Debug,
+        R: AsyncRead + Send + Sync + Unpin + 'static,
+    {
+        if start > 0 {
+            return Err(self.refuse(
+                ErrorKind::PermissionDenied,
+                "A file cannot be resumed or appended to; send it whole",
+            ));
+        }
+        let is_ascii_mode = self.state().is_ascii_mode;
+        let transfer = Transfer {
+            name: name_of(path.as_ref()).unwrap_or_default(),
+            ftp_user: Some(self.user()?),
+            address: Some(self.peer),
+            max_size: self.ftp.max_file_size,
+            is_ascii_mode,
+            verifies: true,
+            is_archive: false,
+        };
+        let file = self.server.uploads.receive(transfer, input).await;
+        let file = file.map_err(|error| self.database_failed(&error))?;
+        let detail = file.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
+        let kind = match file.outcome {
+            Outcome::Stored => {
+                self.state().words = Some(format!("Stored{detail}"));
+                return Ok(file.size.unwrap_or(0).cast_unsigned());
+            }
+            Outcome::Truncated => ErrorKind::ConnectionClosed,
+            Outcome::Oversized => ErrorKind::ExceededStorageAllocationError,
+            _ => ErrorKind::PermissionDenied,
+        };
+        Err(self.refuse(kind, format!("Refused{detail}")))
+    }
+
+    async fn metadata<P: AsRef<Path> + Send + Debug>(
+        &self,
+        _: &DefaultUser,
+        path: P,
+    ) -> Result<Stat> {
+        let Some(name) = name_of(path.as_ref()) else { return Ok(Stat(None)) };
+        let file =
+            self.listed(Some(&name)).await?.pop().ok_or(ErrorKind::PermanentFileNotAvailable)?;
+        Ok(Stat::of(&file))
+    }
+
+    async fn list<P: AsRef<Path> + Send + Debug>(
+        &self,
+        _: &DefaultUser,
+        path: P,
+    ) -> Result<Vec<Fileinfo<PathBuf, Stat>>> {
+        let mut files = self.listed(name_of(path.as_ref()).as_deref()).await?;
+        // A name with a full stop is of a file that is not there. Any other is of a folder.
+        if files.is_empty() && path.as_ref().extension().is_none() {
+            files = self.listed(None).await?;
+        }
+        Ok(files
+            .iter()
+            .rev()
+            .map(|file| Fileinfo { path: file.name.clone().into(), metadata: Stat::of(file) })
+            .collect())
+    }
+
+    async fn get<P: AsRef<Path> + Send + Debug>(
+        &self,
+        _: &DefaultUser,
+        _: P,
+        _: u64,
+    ) -> Result<Box<dyn AsyncRead + Send + Sync + Unpin>> {
+        Err(self.refuse(ErrorKind::PermissionDenied, "Files cannot be fetched from here"))
+    }
+
+    async fn del<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<()> {
+        let name = name_of(path.as_ref()).unwrap_or_default();
+        self.found(store::files::hide(&self.server.store, &self.user()?, &name).await)
+    }
+
+    async fn rename<P: AsRef<Path> + Send + Debug>(
+        &self,
+        _: &DefaultUser,
+        from: P,
+        to: P,
+    ) -> Result<()> {
+        let (from, to) = name_of(from.as_ref())
+            .zip(name_of(to.as_ref()))
+            .ok_or(ErrorKind::FileNameNotAllowedError)?;
+        self.found(store::files::rename(&self.server.store, &self.user()?, &from, &to).await)
+    }
+
+    async fn mkd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, _: P) -> Result<()> {
+        Ok(())
+    }
+
+    async fn rmd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, _: P) -> Result<()> {
+        Ok(())
+    }
+
+    async fn cwd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, _: P) -> Result<()> {
+        Ok(())
+    }
+}
+
+fn name_of(path: &Path) -> Option<String> {
+    Some(em_codec::escape(path.file_name()?.as_encoded_bytes()).into_owned())
+}
+
+/// A file's size and time, or `None` for the folder.
+pub(super) struct Stat(Option<(u64, SystemTime)>);
+
+impl Stat {
+    fn of(file: &Listed) -> Self {
+        let since_1970 = Duration::from_millis(file.finished_at.unix_ms().unsigned_abs());
+        Self(Some((file.size.cast_unsigned(), SystemTime::UNIX_EPOCH + since_1970)))
+    }
+}
+
+impl Metadata for Stat {
+    fn len(&self) -> u64 {
+        self.0.map_or(0, |(size, _)| size)
+    }
+
+    fn is_dir(&self) -> bool {
+        self.0.is_none()
+    }
+
+    fn is_file(&self) -> bool {
+        self.0.is_some()
+    }
+
+    fn is_symlink(&self) -> bool {
+        false
+    }
+
+    fn modified(&self) -> Result<SystemTime> {
+        Ok(self.0.map_or_else(SystemTime::now, |(_, time)| time))
+    }
+
+    fn gid(&self) -> u32 {
+        0
+    }
+
+    fn uid(&self) -> u32 {
+        0
+    }
+
+    fn permissions(&self) -> Permissions {
+        Permissions(if self.is_dir() { 0o700 } else { 0o200 })
+    }
+}

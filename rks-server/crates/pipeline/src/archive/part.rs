@@ -1,0 +1,206 @@
+//! Writes one part of an archive.
+
+use std::collections::BTreeMap;
+use std::fs::{DirBuilder, File};
+use std::io::Write;
+use std::net::IpAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use correlator::{Received, Source, Time};
+use em_codec::file::{FileFormat, FileHeader, FileName, Record, RecordReader};
+use em_codec::{Edition, ElementId, EventMessage, EventTime};
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use store::journal::Batch;
+use store::rejects::Reject;
+
+use super::manifest::{Listing, MANIFEST, Manifest, Rows};
+
+/// A file's header counts its events, so they are gathered before it is written. When all the
+/// files together pass this size, the largest is closed.
+const MEMORY_BYTES: usize = 48 << 20;
+
+/// A standard file is of one element, and its line in the manifest of one address.
+type Origin = (ElementId, Option<IpAddr>, FileFormat);
+
+pub(super) struct Part {
+    day_folder: PathBuf,
+    draft: PathBuf,
+    /// How many of `day_folder` and its parents may not be on the disk yet.
+    new_folders: usize,
+    manifest: Manifest,
+    open: BTreeMap<Origin, (FileHeader, Vec<u8>)>,
+    open_bytes: usize,
+    held: Vec<u8>,
+}
+
+impl Part {
+    pub fn begin(day_folder: &Path, manifest: Manifest) -> Result<Self> {
+        let draft = day_folder.join(format!(".draft-{}", manifest.database));
+        if draft.exists() {
+            std::fs::remove_dir_all(&draft)?;
+        }
+        let new_folders =
+            day_folder.ancestors().take_while(|folder| !folder.exists()).count().max(1);
+        // Subscribers' calls are not for every user of the machine.
+        let created = DirBuilder::new().recursive(true).mode(0o750).create(&draft);
+        created.with_context(|| format!("cannot create {}", draft.display()))?;
+        Ok(Self {
+            day_folder: day_folder.to_owned(),
+            draft,
+            new_folders,
+            manifest,
+            open: BTreeMap::new(),
+            open_bytes: 0,
+            held: Vec::new(),
+        })
+    }
+
+    /// Notes which of a stream's rows are in this part.
+    pub fn cover(&mut self, stream: i64, first: i64, last: &Batch) {
+        let last_sha256 = Some(last.sha256());
+        self.manifest.journal.push(Rows { stream, first, last: last.number(), last_sha256 });
+    }
+
+    pub fn add(&mut self, event: Result<Received, Box<Reject>>) -> Result<()> {
+        match event {
+            Ok(received) if self.add_to_file(&received) => {}
+            Ok(received) => {
+                let mut bytes = Vec::new();
+                received.event.pack(&mut bytes);
+                self.hold(received.at, received.source, "fits_no_file", &bytes)?;
+            }
+            Err(held) => {
+                self.hold(held.received_at, held.source, held.reason.as_str(), &held.bytes)?
+            }
+        }
+        if self.held.len() > MEMORY_BYTES / 4 {
+            self.close_held()?;
+        }
+        if self.open_bytes > MEMORY_BYTES { self.close_largest() } else { Ok(()) }
+    }
+
+    pub fn finish(mut self) -> Result<(PathBuf, Manifest)> {
+        while !self.open.is_empty() {
+            self.close_largest()?;
+        }
+        self.close_held()?;
+        write_durably(&self.draft.join(MANIFEST), &serde_json::to_vec_pretty(&self.manifest)?)?;
+        File::open(&self.draft)?.sync_all()?;
+
+        let names = std::fs::read_dir(&self.day_folder)?.flatten().map(|entry| entry.file_name());
+        let last = names.filter_map(|name| name.to_str()?.parse::<u32>().ok()).max().unwrap_or(0);
+        let path = self.day_folder.join(format!("{:04}", last + 1));
+        std::fs::rename(&self.draft, &path)?;
+        for folder in self.day_folder.ancestors().take(self.new_folders + 1) {
+            File::open(folder)?.sync_all()?;
+        }
+        Ok((path, self.manifest))
+    }
+
+    fn hold(&mut self, at: Time, source: Source, reason: &str, bytes: &[u8]) -> Result<()> {
+        let (source, bytes) = (source.to_string(), hex::encode(bytes));
+        let line = json!({"received_at": at, "source": source, "reason": reason, "bytes": bytes});
+        Ok(writeln!(self.held, "{line}")?)
+    }
+
+    /// Each edition's events go in its own format, or in the other if only that can hold them.
+    fn add_to_file(&mut self, received: &Received) -> bool {
+        let header = &received.event.header;
+        let mut formats = [FileFormat::PacketCable15, FileFormat::Etsi2001];
+        if header.edition() == Edition::Etsi2001 {
+            formats.reverse();
+        }
+        let mut record = Vec::with_capacity(256);
+        let Some(format) =
+            formats.into_iter().find(|format| encode(*format, &received.event, &mut record))
+        else {
+            return false;
+        };
+        // An event's own time may have any mark before its milliseconds, and a file's may not.
+        let time = header.time.civil().map_or(header.time, EventTime::new);
+        let element = header.element_id.normalized();
+        let (file, body) =
+            self.open.entry((element, received.source.address(), format)).or_insert_with(|| {
+                let mut file = FileHeader::new(format, element, time);
+                file.zone = header.zone.or(file.zone);
+                (file, Vec::new())
+            });
+        file.event_count += 1;
+        file.completed = file.completed.max(time);
+        self.open_bytes += record.len();
+        body.append(&mut record);
+        true
+    }
+
+    fn close_largest(&mut self) -> Result<()> {
+        let largest = self.open.iter().max_by_key(|(_, (_, body))| body.len()).map(|(key, _)| *key);
+        let Some(((_, address, _), (mut header, body))) =
+            largest.and_then(|key| self.open.remove_entry(&key))
+        else {
+            return Ok(());
+        };
+        self.open_bytes -= body.len();
+        header.sequence = self.manifest.files.len() as u64 + 1;
+        let (mut head, mut name) = (Vec::new(), FileName::default());
+        header.encode(&mut head);
+        name.is_resent = true;
+        let listing = self.write(
+            format!("{}.gz", name.format(&header)),
+            &[&head, &body],
+            header.event_count,
+        )?;
+        self.manifest.events += header.event_count;
+        self.manifest.files.push(Listing { address, ..listing });
+        Ok(())
+    }
+
+    fn close_held(&mut self) -> Result<()> {
+        let lines = std::mem::take(&mut self.held);
+        if !lines.is_empty() {
+            let count = lines.iter().filter(|byte| **byte == b'\n').count() as u64;
+            let listing = self.write(
+                format!("held-{}.ndjson.gz", self.manifest.held.len() + 1),
+                &[&lines],
+                count,
+            )?;
+            self.manifest.held.push(listing);
+        }
+        Ok(())
+    }
+
+    fn write(&self, name: String, pieces: &[&[u8]], events: u64) -> Result<Listing> {
+        let mut packer = GzEncoder::new(Vec::new(), Compression::new(4));
+        pieces.iter().try_for_each(|piece| packer.write_all(piece))?;
+        let packed = packer.finish()?;
+        write_durably(&self.draft.join(&name), &packed)?;
+        Ok(Listing {
+            name,
+            address: None,
+            events,
+            size: packed.len() as u64,
+            sha256: hex::encode(Sha256::digest(&packed)),
+        })
+    }
+}
+
+/// Says whether the record reads back whole. In the 2001 format, one with too high a count does not.
+fn encode(format: FileFormat, event: &EventMessage, record: &mut Vec<u8>) -> bool {
+    record.clear();
+    let mut reader =
+        RecordReader::new(&FileHeader::new(format, event.header.element_id, event.header.time));
+    format.encode(event, record).is_ok() && {
+        let mut rest = record.as_slice();
+        matches!(reader.next(&mut rest), Ok(Some(Record::Event(..)))) && rest.is_empty()
+    }
+}
+
+fn write_durably(path: &Path, bytes: &[u8]) -> Result<()> {
+    let written = File::create_new(path)
+        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
+    written.with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,141 @@
+//! The server's regular maintenance: it makes partitions ahead, counts the journal, archives on
+//! schedule, and drops the partitions whose time is up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use config::metrics::Metrics;
+use config::{Live, Settings};
+use correlator::{Period, Time};
+use store::clocks::Clocks;
+use store::retention::{Day, RetentionLock};
+use store::{Store, block_on, journal, partitions};
+use tokio::time::{Instant, timeout};
+use tracing::{info, warn};
+
+use super::{Proof, archive_day, covered, covers, parts_of};
+
+const PAUSE: Duration = Duration::from_secs(600);
+
+/// The journal is counted in turns of this length, so that a replay can take one in between.
+const COUNT_TIME: Duration = Duration::from_secs(5);
+
+/// Does a round at start, after each reload, and every ten minutes. Never returns.
+pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
+    let mut archived_at: Option<Instant> = None;
+    loop {
+        let settings = live.borrow_and_update().clone();
+        let every = settings.archive.every.as_ref().map(|every| Duration::from(*every.get_ref()));
+        let is_archive_due =
+            every.is_some_and(|every| archived_at.is_none_or(|at| at.elapsed() >= every));
+        let started = Instant::now();
+        match round(store, settings, is_archive_due).await {
+            Ok(()) if is_archive_due => archived_at = Some(started),
+            Ok(()) => {}
+            Err(error) => {
+                metrics.housekeeping_failures.inc();
+                warn!(
+                    "maintenance has stopped short, and will be tried again: {}",
+                    config::describe(&error)
+                );
+            }
+        }
+        let pause = every.map_or(PAUSE, |every| every.clamp(Duration::from_secs(1), PAUSE));
+        // Once the settings can no longer change, the server is stopping.
+        if let Ok(Err(_)) = timeout(pause, live.changed()).await {
+            std::future::pending::<()>().await;
+        }
+    }
+}
+
+async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> Result<()> {
+    let Some(mut lock) = store::retention::lock(store).await? else { return Ok(()) };
+    // The statistics read the feed too, and must have seen what is about to go.
+    while settings.retention.cdrs().is_some() && !store::stats::roll_up(store).await? {}
+    let unread = count_journal(store).await;
+    let work = move || {
+        // Neither this failure nor the count's keeps anything from being archived.
+        let added = block_on(partitions::add_ahead(&mut lock.connection));
+        let days = block_on(lock.days())?;
+        if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
+            for day in &days {
+                let part = archive_day(&mut lock, folder, *day, Proof::ByTime, &settings)?;
+                if let Some((path, manifest)) = part {
+                    info!(events = manifest.events, "archived {}", path.display());
+                }
+            }
+        }
+        let unread = unread.context("cannot count the journal")?;
+        let clocks = block_on(partitions::clocks(&mut lock.connection))?;
+        for day in expired(days, 1, settings.retention.events(), clocks) {
+            purge_day(&mut lock, day, &settings)
+                .with_context(|| format!("the events of {day} are kept"))?;
+        }
+        block_on(purge_weeks(&mut lock, &settings, clocks))?;
+        ensure!(
+            unread == 0,
+            "{unread} events in the journal were never read: the reconciliation gives their days, and `rks replay` recovers them"
+        );
+        added.context("cannot make the next days' partitions")
+    };
+    tokio::task::spawn_blocking(work).await?
+}
+
+/// Gives the number of events that were never read.
+async fn count_journal(store: &Store) -> Result<i64> {
+    loop {
+        if let Some(mut counter) = store::journal_counts::lock(store, COUNT_TIME).await?
+            && counter.count(COUNT_TIME).await?
+        {
+            return Ok(counter.unread(Time::default()..=jiff::Timestamp::MAX.into()).await?);
+        }
+    }
+}
+
+fn purge_day(lock: &mut RetentionLock, day: Day, settings: &Settings) -> Result<()> {
+    if let Some(reason) = block_on(lock.reason_to_keep_day(day))? {
+        bail!("{reason}");
+    }
+    let extent = block_on(journal::extent(&mut lock.connection, day))?;
+    if let Some(folder) = &settings.archive.folder {
+        archive_day(lock, folder, day, Proof::ByChecksum, settings)?;
+        let parts = parts_of(folder, day)?;
+        parts.iter().try_for_each(|(path, manifest)| manifest.verify(path))?;
+        let archived = covered(&parts, lock, day, Proof::ByChecksum)?;
+        ensure!(covers(&archived, &extent), "their archive is not whole");
+    }
+    block_on(lock.drop_day(day, &extent))?;
+    info!("purged the events of {day}");
+    Ok(())
+}
+
+/// Oldest first, so that the feed loses only its start. The week's events have gone before it,
+/// and so are archived.
+async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Clocks) -> Result<()> {
+    let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
+    let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
+    let weeks = lock.weeks().await?;
+    for week in expired(weeks, 7, settings.retention.cdrs(), clocks) {
+        if let Some(reason) = lock.reason_to_keep(week, &exports).await? {
+            warn!("the records of the week from {week} are kept past their time: {reason}");
+            break;
+        }
+        lock.drop_week(week, &exports).await?;
+        info!("purged the records of the week from {week}");
+    }
+    Ok(())
+}
+
+/// Of partitions that are `days` long, those that are past their time by every clock.
+fn expired(mut firsts: Vec<Day>, days: i32, retention: Option<Period>, clocks: Clocks) -> Vec<Day> {
+    let Some(retention) = retention else { return Vec::new() };
+    let expiry = |first: &Day| Day(first.0 + days).start().plus_ms(retention.ms());
+    let kept = firsts.split_off(firsts.partition_point(|first| expiry(first) <= clocks.earliest()));
+    // Clocks always differ a little, and by a whole outage for a week after one.
+    let latest = clocks.host.max(clocks.database).plus_ms(-2 * 86_400_000);
+    if let Some(first) = kept.first().filter(|first| expiry(first) <= latest) {
+        warn!("the data from {first} on is kept, since the clocks disagree on its age: {clocks}");
+    }
+    firsts
+}

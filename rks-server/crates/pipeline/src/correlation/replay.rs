@@ -1,0 +1,131 @@
+//! Correlates stored calls again, under the settings of now. It goes a page to a transaction, so
+//! that live traffic gets its turn in between.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use config::Settings;
+use correlator::{Change, Time};
+use em_codec::Bcid;
+use serde::{Deserialize, Serialize};
+use store::correlation::CorrelatorTransaction;
+use store::replay::Cursor;
+use store::{Store, files};
+use utoipa::ToSchema;
+
+use super::desk::Purpose;
+use super::intake::Screen;
+use super::workbench::Workbench;
+
+/// The database ends a transaction that is silent for 4 s, and comparing records is slow on a busy host.
+const CALLS_PER_PAGE: usize = 250;
+
+/// How long to wait for a count of the journal, and to spend on one.
+const COUNT_TIME: Duration = Duration::from_secs(15);
+
+/// What to replay.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = ReplayRequest)]
+pub struct Request {
+    /// Every call that was up at any moment from here to `to` is correlated again.
+    pub from: Time,
+    pub to: Time,
+    /// Only report the differences.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// Release `too_old` rejects too. A call that was billed and purged is then billed again.
+    #[serde(default)]
+    pub too_old: bool,
+    /// The `next` of the page before.
+    #[schema(value_type = Option<String>)]
+    pub after: Option<Cursor>,
+}
+
+/// One page of a replay. Go on until `next` is null, even if a page has no items.
+#[derive(Serialize, ToSchema)]
+#[schema(as = ReplayPage)]
+pub struct Page {
+    items: Vec<Difference>,
+    next: Option<String>,
+    /// How many calls this page looked at.
+    examined: usize,
+    /// On the first page: the events that arrived on the range's days and were never read from the
+    /// journal. They are now being correlated, behind live traffic.
+    recovered: i64,
+}
+
+/// What a replay does to one call.
+#[derive(Default, Serialize, ToSchema)]
+pub struct Difference {
+    bcid: String,
+    /// The new revision. Null if the call gained events and now waits for its timer.
+    revision: Option<i32>,
+    /// Empty for a first revision.
+    changes: Vec<Change>,
+    /// How many rejects now count.
+    released: usize,
+    /// False if billing is not told of the revision, since it changes only detail or fills in
+    /// fields that an earlier release left out.
+    billing_changed: Option<bool>,
+}
+
+pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Result<Page> {
+    let recovered = if request.after.is_none() { recover(store, request).await? } else { 0 };
+    let cursor = request.after.unwrap_or(Cursor::Rejects(None));
+    let (bcids, next) =
+        store::replay::next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE)
+            .await?;
+    let mut differences: BTreeMap<Bcid, Difference> = BTreeMap::new();
+    let mut connection = store.connect().await?;
+    let mut transaction = CorrelatorTransaction::lock(&mut connection).await?;
+
+    let held = store::rejects::held_for(&mut transaction, &bcids).await?;
+    let in_files = Screen::files_among(held.iter().map(|(_, received)| received.source));
+    let screen = Screen::new(settings, files::users(transaction.connection(), &in_files).await?);
+    let purpose = Purpose::Replay { takes_too_old: request.too_old };
+    let mut bench = Workbench::new(&mut transaction, settings, purpose);
+    bench.include(&bcids);
+    for (id, received) in held {
+        screen.check(received).into_iter().for_each(|received| bench.release(id, received));
+    }
+    let tally = bench.finish().await?;
+    for revision in tally.replayed {
+        let difference = differences.entry(revision.cdr.bcid).or_default();
+        difference.billing_changed = revision.cdr.billing_changed;
+        (difference.revision, difference.changes) = (revision.cdr.revision, revision.changes);
+    }
+    let (released, calls): (Vec<_>, Vec<_>) = tally.released.into_iter().unzip();
+    calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
+    store::rejects::release(&mut transaction, &released).await?;
+    // A dry run does all the same work, so what it shows is what a real one would do.
+    if request.dry_run {
+        transaction.roll_back().await?
+    } else {
+        transaction.commit().await?
+    }
+
+    let named = |(bcid, difference): (Bcid, Difference)| Difference {
+        bcid: bcid.to_string(),
+        ..difference
+    };
+    Ok(Page {
+        items: differences.into_iter().map(named).collect(),
+        next: next.map(|cursor| cursor.to_string()),
+        examined: bcids.len(),
+        recovered,
+    })
+}
+
+/// Has the journal's unread events read, and gives their number.
+async fn recover(store: &Store, request: &Request) -> Result<i64> {
+    let counter = store::journal_counts::lock(store, COUNT_TIME).await?;
+    let mut counter = counter.context("the journal is being counted; try again")?;
+    counter.count(COUNT_TIME).await?;
+    let unread = counter.unread(request.from..=request.to).await?;
+    if unread > 0 && !request.dry_run {
+        counter.reopen(request.from..=request.to).await?;
+    }
+    Ok(unread)
+}

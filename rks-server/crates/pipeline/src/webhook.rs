@@ -1,0 +1,60 @@
+//! Sends each alert to the operator's URL, signed, until it is taken.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use config::Webhook;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use store::alerts::Alert;
+use store::{Shared, failures};
+use tokio::time::sleep;
+use tracing::warn;
+
+const POLL: Duration = Duration::from_millis(250);
+const DEADLINE: Duration = Duration::from_secs(10);
+
+/// Never returns.
+pub async fn deliver_alerts(shared: &Shared) {
+    loop {
+        let sent = deliver_one(shared).await;
+        if !sent.inspect_err(|error| failures::report("webhook", error)).unwrap_or(false) {
+            sleep(POLL).await;
+        }
+    }
+}
+
+/// Says whether to go on at once.
+async fn deliver_one(shared: &Shared) -> Result<bool> {
+    let Some(webhook) = shared.settings().fraud.webhook.clone() else { return Ok(false) };
+    let Some(alert) = store::alerts::claim_for_webhook(&shared.store).await? else {
+        return Ok(false);
+    };
+    let id = alert.id;
+    let sent = tokio::task::spawn_blocking(move || post(&webhook, &alert)).await?;
+    if let Err(error) = &sent {
+        warn!("the webhook did not take alert {id}: {}", config::describe(error));
+    }
+    shared.metrics.webhooks.with(if sent.is_ok() { "delivered" } else { "failed" }).inc();
+    store::alerts::record_delivery(&shared.store, id, sent.is_ok()).await?;
+    Ok(sent.is_ok())
+}
+
+fn post(webhook: &Webhook, alert: &Alert) -> Result<()> {
+    let body = serde_json::to_string(alert)?;
+    // The time is signed too, so that a receiver can refuse a replay.
+    let time = config::now().unix_ms() / 1000;
+    let mut mac = Hmac::<Sha256>::new_from_slice(webhook.secret.expose().as_bytes())?;
+    mac.update(format!("{time}.{body}").as_bytes());
+    let signature = format!("t={time},v1={}", hex::encode(mac.finalize().into_bytes()));
+
+    let config = ureq::Agent::config_builder().timeout_global(Some(DEADLINE)).max_redirects(0);
+    let config = config.http_status_as_error(false).proxy(None).build();
+    let request = webhook.trust.http_agent(config)?.post(webhook.url.expose());
+    let response =
+        request.content_type("application/json").header("Rks-Signature", signature).send(body);
+    let response = response
+        .map_err(|error| anyhow!(error.to_string().replace(webhook.url.expose(), "its URL")))?;
+    ensure!(response.status().is_success(), "it answered {}", response.status());
+    Ok(())
+}

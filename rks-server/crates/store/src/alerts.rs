@@ -1,0 +1,161 @@
+//! Alerts, and how far each has got towards the webhook and a person.
+
+use config::Numbering;
+use correlator::Time;
+use correlator::fraud::{Finding, Level};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::connection::primary::Store;
+use crate::correlation::CorrelatorTransaction;
+use crate::error::Result;
+use crate::number_query::NumberQuery;
+use crate::types::{At, MaybeAt};
+
+/// A fraud rule's threshold that a number has reached.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Alert {
+    pub id: i64,
+    pub rule: String,
+    #[schema(value_type = Level)]
+    pub level: String,
+    /// The charge number, or else the calling number. With `[numbering]` it is in its E.164 form if it
+    /// has one, and otherwise it is without marks.
+    pub number: String,
+    pub metric: String,
+    /// A count, or seconds.
+    pub value: i64,
+    pub threshold: i64,
+    /// The last 100 of the calls that count towards the value.
+    pub bcids: Vec<String>,
+    /// When the last of them started, by its element's clock.
+    #[sqlx(try_from = "At")]
+    pub call_time: Time,
+    #[sqlx(try_from = "At")]
+    pub raised_at: Time,
+    #[sqlx(try_from = "MaybeAt")]
+    pub acknowledged_at: Option<Time>,
+    /// The token's name.
+    pub acknowledged_by: Option<String>,
+    pub note: Option<String>,
+    /// When the webhook took it.
+    #[sqlx(try_from = "MaybeAt")]
+    pub delivered_at: Option<Time>,
+}
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct AlertFilter {
+    pub rule: Option<String>,
+    pub level: Option<Level>,
+    pub number: Option<String>,
+    pub acknowledged: Option<bool>,
+    /// Alerts raised at or after this time.
+    pub from: Option<Time>,
+    /// Alerts raised before this time.
+    pub to: Option<Time>,
+}
+
+pub async fn insert(
+    transaction: &mut CorrelatorTransaction<'_>,
+    found: &[(String, Finding)],
+    has_webhook: bool,
+) -> Result<()> {
+    if found.is_empty() {
+        return Ok(());
+    }
+    let row = |(number, finding): &(String, Finding)| {
+        let Finding { rule, level, metric, value, threshold, bcids, call_time, .. } = finding;
+        json!({"rule": rule, "level": level, "number": number, "metric": metric, "value": value,
+               "threshold": threshold, "bcids": bcids, "call_time": call_time})
+    };
+    let query = sqlx::query(
+        "INSERT INTO alerts (rule, level, number, metric, value, threshold, bcids, call_time, deliver_at)
+         SELECT rule, level, number, metric, value, threshold, bcids, call_time, CASE WHEN $2 THEN now() END
+         FROM jsonb_populate_recordset(NULL::alerts, $1)",
+    );
+    let rows: serde_json::Value = found.iter().map(row).collect();
+    query.bind(rows).bind(has_webhook).execute(transaction.connection()).await?;
+    Ok(())
+}
+
+/// Newest first.
+pub async fn list(
+    store: &Store,
+    filter: &AlertFilter,
+    numbering: &Numbering,
+    before: Option<i64>,
+    limit: usize,
+) -> Result<Vec<Alert>> {
+    let query = sqlx::query_as(
+        "SELECT * FROM alerts
+         WHERE ($1::text IS NULL OR rule = $1) AND ($2::text IS NULL OR level = $2)
+             AND ($3::text[] IS NULL OR number = ANY($3))
+             AND ($4::boolean IS NULL OR (acknowledged_at IS NOT NULL) = $4)
+             AND raised_at >= coalesce($5, '-infinity') AND raised_at < coalesce($6, 'infinity')
+             AND id < $7
+         ORDER BY id DESC LIMIT $8",
+    );
+    let query = query.bind(&filter.rule).bind(filter.level.map(Level::as_str));
+    let forms = filter.number.as_deref().map(|typed| {
+        let NumberQuery { digits, e164, fallback, .. } =
+            NumberQuery::exact(typed, false, numbering);
+        [digits, Vec::from_iter(e164), fallback].concat()
+    });
+    let query = query.bind(forms).bind(filter.acknowledged);
+    let query = query.bind(filter.from.map(At)).bind(filter.to.map(At));
+    let query = query.bind(before.unwrap_or(i64::MAX)).bind(limit as i64);
+    Ok(query.persistent(false).fetch_all(&store.pool).await?)
+}
+
+pub async fn get(store: &Store, id: i64) -> Result<Option<Alert>> {
+    let query = sqlx::query_as("SELECT * FROM alerts WHERE id = $1");
+    Ok(query.bind(id).fetch_optional(&store.pool).await?)
+}
+
+/// Oldest first.
+pub async fn after(store: &Store, id: i64, limit: usize) -> Result<Vec<Alert>> {
+    let query = sqlx::query_as("SELECT * FROM alerts WHERE id > $1 ORDER BY id LIMIT $2");
+    Ok(query.bind(id).bind(limit as i64).fetch_all(&store.pool).await?)
+}
+
+/// The first to acknowledge an alert stays on it, and so does the last note.
+pub async fn acknowledge(
+    store: &Store,
+    id: i64,
+    by: &str,
+    note: Option<&str>,
+) -> Result<Option<Alert>> {
+    let query = sqlx::query_as(
+        "UPDATE alerts SET acknowledged_at = coalesce(acknowledged_at, now()),
+             acknowledged_by = coalesce(acknowledged_by, $2), note = coalesce($3, note)
+         WHERE id = $1 RETURNING *",
+    );
+    Ok(query.bind(id).bind(by).bind(note).fetch_optional(&store.pool).await?)
+}
+
+/// Claims the next alert that is due for the webhook. If the claimer dies, it is due again in
+/// half a minute. A time that is far off was set by a wrong clock.
+pub async fn claim_for_webhook(store: &Store) -> Result<Option<Alert>> {
+    let query = sqlx::query_as(
+        "UPDATE alerts SET deliver_at = now() + interval '30 seconds' WHERE id = (
+             SELECT id FROM alerts WHERE deliver_at <= now() OR deliver_at > now() + interval '1 hour'
+             ORDER BY deliver_at, id LIMIT 1 FOR UPDATE SKIP LOCKED)
+         RETURNING *",
+    );
+    Ok(query.fetch_optional(&store.pool).await?)
+}
+
+/// After a failure the wait doubles from a second up to five minutes, for three days.
+pub async fn record_delivery(store: &Store, id: i64, is_delivered: bool) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE alerts SET attempts = attempts + 1, delivered_at = CASE WHEN $2 THEN now() END,
+             deliver_at = CASE WHEN NOT $2 AND raised_at > now() - interval '3 days'
+                 THEN now() + least(2 ^ least(attempts, 9), 300) * interval '1 second' END
+         WHERE id = $1",
+    );
+    query.bind(id).bind(is_delivered).execute(&store.pool).await?;
+    Ok(())
+}

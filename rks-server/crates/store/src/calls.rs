@@ -1,0 +1,225 @@
+//! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
+//! back there, or on to `cdrs`, or both.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use correlator::cdr::{FIELDS, Key, Search};
+use correlator::{Cdr, EventSet, Revision, Time};
+use em_codec::Bcid;
+use sqlx::Row;
+use sqlx::postgres::PgRow;
+
+use crate::copy::Rows;
+use crate::correlation::CorrelatorTransaction;
+use crate::error::Result;
+use crate::index_keys::Aliases;
+use crate::types::{self, Day, keys};
+
+/// The searchable fields, each of which has a column in both tables.
+static SEARCHES: LazyLock<Vec<&Search>> =
+    LazyLock::new(|| FIELDS.iter().filter_map(|field| field.search.as_ref()).collect());
+
+/// The columns that both tables have, in the order that [`start_row`] writes them.
+pub(crate) static SHARED_COLUMNS: LazyLock<String> = LazyLock::new(|| {
+    let columns = SEARCHES.iter().map(|search| search.column).chain(["bcid", "events"]);
+    Vec::from_iter(columns).join(", ")
+});
+
+const OPEN_COLUMNS: [&str; 6] =
+    ["talking_since", "heard_ms", "wake_ms", "published", "listed", "other_half_changed"];
+const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "record"];
+
+/// A call as `open_calls` held it.
+pub struct Open {
+    pub events: EventSet,
+    pub heard_ms: Option<i64>,
+    /// Whether the rules made no record of it.
+    pub is_shelved: bool,
+    pub other_half_changed: bool,
+}
+
+/// A call's latest revision, and the events that made it.
+pub struct Published {
+    pub events: EventSet,
+    pub record: String,
+}
+
+/// What the tables had of some calls. A row is decoded on demand, while the database works on.
+pub struct Taken {
+    open: BTreeMap<Bcid, PgRow>,
+    published: BTreeMap<Bcid, PgRow>,
+}
+
+impl Taken {
+    pub fn open(&self, bcid: Bcid) -> Result<Option<Open>> {
+        let Some(row) = self.open.get(&bcid) else { return Ok(None) };
+        Ok(Some(Open {
+            events: types::event_set(row.try_get(1)?)?,
+            heard_ms: row.try_get(2)?,
+            is_shelved: row.try_get(3)?,
+            other_half_changed: row.try_get(6)?,
+        }))
+    }
+
+    pub fn published(&self, bcid: Bcid) -> Result<Option<Published>> {
+        let Some(row) = self.published.get(&bcid) else { return Ok(None) };
+        let record = types::json_text(row, "record")?.to_owned();
+        Ok(Some(Published { events: types::event_set(row.try_get("events")?)?, record }))
+    }
+}
+
+/// How a call waits in `open_calls`.
+pub struct Waiting {
+    pub heard_ms: Option<i64>,
+    pub wake_ms: Option<i64>,
+    pub is_published: bool,
+    pub is_listed: bool,
+    pub other_half_changed: bool,
+}
+
+/// What a lot of calls has to write.
+#[derive(Default)]
+pub struct Writes {
+    open: Rows,
+    listed: i64,
+    revisions: Rows,
+    superseded: Vec<Bcid>,
+    amended: Vec<(Bcid, Vec<u8>)>,
+    aliases: Aliases,
+}
+
+impl Writes {
+    pub fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
+        let is_up = summary.disconnect_time.or(summary.end_time).is_none();
+        start_row(
+            &mut self.open,
+            &OPEN_COLUMNS,
+            |search| search.key(summary),
+            summary.bcid,
+            events,
+        )
+        .time(summary.answer_time.filter(|_| is_up));
+        self.finish_open(waiting);
+    }
+
+    /// Keeps events of which the rules make no record, in case more come or the rules change.
+    pub fn shelve(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
+        let key = |search: &Search| match search.column {
+            "start_time" => Key::Time(span.0),
+            "end_time" => Key::Time(span.1),
+            _ => Key::Null,
+        };
+        start_row(&mut self.open, &OPEN_COLUMNS, key, bcid, events).time(None);
+        self.finish_open(waiting);
+    }
+
+    pub fn publish(&mut self, week: Day, revision: &Revision, events: &EventSet) {
+        let cdr = &revision.cdr;
+        start_row(&mut self.revisions, &CDR_COLUMNS, |search| search.key(cdr), cdr.bcid, events)
+            .day(week)
+            .bigint(cdr.position)
+            .integer(cdr.revision)
+            .boolean(Some(true))
+            .bytes(Some(&revision.json));
+        self.aliases.add(cdr, week);
+        self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
+    }
+
+    /// Stores a changed set that left the record as it was.
+    pub fn amend(&mut self, bcid: Bcid, events: &EventSet) {
+        let mut bytes = Vec::new();
+        events.encode(&mut bytes);
+        self.amended.push((bcid, bytes));
+    }
+
+    fn finish_open(&mut self, waiting: &Waiting) {
+        self.listed += i64::from(waiting.is_listed);
+        (self.open.bigint(waiting.heard_ms).bigint(waiting.wake_ms))
+            .boolean(Some(waiting.is_published))
+            .boolean(Some(waiting.is_listed))
+            .boolean(Some(waiting.other_half_changed));
+    }
+}
+
+/// Up to `limit` calls whose time has come. None is due before `since_ms`, and saying so
+/// spares the index's dead entries.
+pub async fn due(
+    transaction: &mut CorrelatorTransaction<'_>,
+    since_ms: i64,
+    limit: usize,
+) -> Result<Vec<Bcid>> {
+    let query =
+        "SELECT bcid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3";
+    let query =
+        sqlx::query(query).bind(since_ms).bind(transaction.clock.elapsed_ms()).bind(limit as i64);
+    let rows = query.fetch_all(transaction.connection()).await?;
+    rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
+}
+
+/// Takes these calls out, as far as they are open, and finds their latest revisions.
+pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -> Result<Taken> {
+    const TAKE: &str = "
+        DELETE FROM open_calls WHERE bcid = ANY($1)
+        RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published, other_half_changed";
+    const FIND: &str = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
+    let open = rows_of(transaction, TAKE, bcids).await?;
+    transaction.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
+    let mut maybe_published = bcids.to_vec();
+    maybe_published.retain(|bcid| open.get(bcid).is_none_or(|row| row.get(5)));
+    Ok(Taken { published: rows_of(transaction, FIND, &maybe_published).await?, open })
+}
+
+pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
+    if !writes.superseded.is_empty() {
+        let query = sqlx::query("UPDATE cdrs SET latest = false WHERE bcid = ANY($1) AND latest");
+        query.bind(keys(&writes.superseded)).execute(transaction.connection()).await?;
+    }
+    for (bcid, events) in &writes.amended {
+        let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
+        query.bind(bcid.as_bytes()).bind(events).execute(transaction.connection()).await?;
+    }
+    let copy = |table: &str, own: &[&str]| {
+        format!("COPY {table} ({}, {}) FROM STDIN (FORMAT binary)", *SHARED_COLUMNS, own.join(", "))
+    };
+    transaction.open_calls += writes.listed;
+    writes.open.send(transaction.connection(), &copy("open_calls", &OPEN_COLUMNS)).await?;
+    writes.revisions.send(transaction.connection(), &copy("cdrs", &CDR_COLUMNS)).await?;
+    writes.aliases.write(transaction.connection()).await
+}
+
+async fn rows_of(
+    transaction: &mut CorrelatorTransaction<'_>,
+    query: &'static str,
+    bcids: &[Bcid],
+) -> Result<BTreeMap<Bcid, PgRow>> {
+    if bcids.is_empty() {
+        return Ok(BTreeMap::new());
+    }
+    let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(transaction.connection()).await?;
+    rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
+}
+
+/// Writes the shared columns of a row. The values of the table's `own` must follow.
+fn start_row<'r, 'k>(
+    rows: &'r mut Rows,
+    own: &[&str],
+    key: impl Fn(&Search) -> Key<'k>,
+    bcid: Bcid,
+    events: &EventSet,
+) -> &'r mut Rows {
+    let row = rows.row((SEARCHES.len() + 2 + own.len()) as i16);
+    for search in SEARCHES.iter() {
+        match key(search) {
+            Key::Null => row.bigint(None),
+            Key::Text(text) => row.bytes(Some(&*text)),
+            Key::Texts(texts) => row.texts(texts.iter()),
+            Key::Bytes(bytes) => row.bytes(Some(bytes)),
+            Key::Boolean(yes) => row.boolean(Some(yes)),
+            Key::SmallInteger(number) => row.integer(Some(number)),
+            Key::Integer(number) => row.bigint(Some(number)),
+            Key::Time(time) => row.time(Some(time)),
+        };
+    }
+    row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out))
+}

@@ -1,0 +1,111 @@
+//! What only the console asks.
+
+use config::Numbering;
+use config::filter::Filter;
+use correlator::Time;
+use em_codec::Bcid;
+use sqlx::QueryBuilder;
+
+use crate::conditions::Table;
+use crate::connection::primary::Store;
+use crate::error::Result;
+use crate::types::At;
+
+/// One stretch of a chart.
+#[derive(sqlx::FromRow)]
+pub struct Activity {
+    pub events: i64,
+    pub calls: i64,
+    pub answered: i64,
+    pub incomplete: i64,
+}
+
+/// What may need someone's attention. Each count stops at [`HealthCounts::MOST`].
+#[derive(sqlx::FromRow)]
+pub struct HealthCounts {
+    pub critical_alerts: i64,
+    pub other_alerts: i64,
+    pub rejects: i64,
+    pub open_gaps: i64,
+    /// Within the last day, as are the files.
+    pub lost_gaps: i64,
+    pub refused_files: i64,
+    pub undelivered_batches: i64,
+    pub unbalanced_days: i64,
+}
+
+impl HealthCounts {
+    pub const MOST: i64 = 1000;
+}
+
+/// `count` stretches of `length_ms` from `first`, which starts one of the statistics' `grain`.
+pub async fn activity(
+    store: &Store,
+    first: Time,
+    length_ms: i64,
+    count: i64,
+    grain: &str,
+) -> Result<Vec<Activity>> {
+    let query = sqlx::query_as(
+        "SELECT events, calls, answered, incomplete
+         FROM (SELECT $1 + n * length AS start, length FROM generate_series(0, $3 - 1) AS n, (SELECT $2 * interval '1 ms') AS one (length)) AS stretch,
+         LATERAL (SELECT coalesce(sum(events), 0)::bigint AS events, coalesce(sum(incomplete), 0)::bigint AS incomplete
+                  FROM activity WHERE minute >= stretch.start AND minute < stretch.start + length) AS of_events,
+         LATERAL (SELECT coalesce(sum(calls), 0)::bigint AS calls, coalesce(sum(answered), 0)::bigint AS answered FROM stats
+                  WHERE dimension = 'all' AND grain = $4 AND stats.start >= stretch.start AND stats.start < stretch.start + length) AS of_calls
+         ORDER BY start",
+    );
+    let query = query.bind(At(first)).bind(length_ms).bind(count).bind(grain);
+    Ok(query.fetch_all(&store.pool).await?)
+}
+
+pub async fn health_counts(store: &Store) -> Result<HealthCounts> {
+    let query = sqlx::query_as(
+        "SELECT (SELECT count(*) FROM (SELECT FROM alerts WHERE acknowledged_at IS NULL AND level = 'critical' LIMIT $1) AS t) AS critical_alerts,
+                (SELECT count(*) FROM (SELECT FROM alerts WHERE acknowledged_at IS NULL AND level <> 'critical' LIMIT $1) AS t) AS other_alerts,
+                (SELECT count(*) FROM (SELECT FROM rejects WHERE released_at IS NULL LIMIT $1) AS t) AS rejects,
+                (SELECT count(*) FROM (SELECT FROM gaps WHERE status = 'open' LIMIT $1) AS t) AS open_gaps,
+                (SELECT count(*) FROM (SELECT * FROM gaps ORDER BY id DESC LIMIT $1) AS t
+                 WHERE status = 'lost' AND closed_at > now() - interval '1 day') AS lost_gaps,
+                (SELECT count(*) FROM (SELECT outcome, started_at FROM files ORDER BY id DESC LIMIT $1) AS t
+                 WHERE outcome NOT IN ('stored', 'receiving') AND started_at > now() - interval '1 day') AS refused_files,
+                (SELECT count(*) FROM batches WHERE delivered_at IS NULL AND last_error IS NOT NULL) AS undelivered_batches,
+                (SELECT count(*) FROM (
+                     SELECT day FROM books WHERE received <> in_cdrs + in_open_calls + duplicates + rejects + no_cdr
+                     UNION SELECT day FROM journal_days WHERE unread > 0) AS days) AS unbalanced_days",
+    );
+    Ok(query.bind(HealthCounts::MOST).fetch_one(&store.pool).await?)
+}
+
+/// How many calls that a number made or pays for started in each stretch that has any.
+pub async fn calls_by_interval(
+    store: &Store,
+    number: &str,
+    numbering: &Numbering,
+    first: Time,
+    length_ms: i64,
+    count: i64,
+) -> Result<Vec<(i64, i64)>> {
+    let end = first.plus_ms(length_ms * count);
+    let within = Filter::default().with("from", Some(first)).with("to", Some(end));
+    let filters = ["calling_number", "charge_number"]
+        .map(|party| within.clone().with("primary", Some(true)).with(party, Some(number)));
+    let mut query = QueryBuilder::new("SELECT floor(extract(epoch FROM start_time - ");
+    query.push_bind(At(first)).push(") * 1000 / ").push_bind(length_ms);
+    query.push(
+        ")::bigint, count(DISTINCT bcid) FROM (SELECT bcid, start_time FROM cdrs WHERE latest",
+    );
+    crate::search::push_filters(store, &mut query, Table::Cdrs, &filters, numbering).await?;
+    query.push(" UNION ALL SELECT bcid, start_time FROM open_calls WHERE listed");
+    crate::search::push_filters(store, &mut query, Table::OpenCalls, &filters, numbering).await?;
+    let query = query.push(") AS calls GROUP BY 1").build_query_as();
+    Ok(query.persistent(false).fetch_all(&store.pool).await?)
+}
+
+/// A call's latest revisions, newest first.
+pub async fn latest_revisions(store: &Store, bcid: Bcid, limit: usize) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar(
+        "SELECT record::text FROM cdrs WHERE bcid = $1 ORDER BY revision DESC LIMIT $2",
+    );
+    Ok(query.bind(bcid.as_bytes()).bind(limit as i64).fetch_all(&store.pool).await?)
+}

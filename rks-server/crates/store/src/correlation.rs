@@ -1,0 +1,172 @@
+//! The right to correlate, and the one row that says how far correlation has got.
+
+use correlator::{Digest, FeedHead, ServiceClock, Time};
+use sqlx::{Connection as _, Postgres, Transaction};
+
+use crate::clocks::{Clocks, Confirmed};
+use crate::connection::primary::Store;
+use crate::error::{Error, Result};
+use crate::locks::lock_key;
+use crate::partitions;
+use crate::types::{At, Connection, Day};
+
+/// Tries to become the one instance that correlates, for as long as this connection lasts.
+///
+/// The server ends the session if its owner falls silent. A leader that was frozen therefore
+/// wakes without its connection, and can write nothing.
+pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
+    sqlx::raw_sql("SET idle_session_timeout = '3s'; SET lock_timeout = '10s'")
+        .execute(&mut *connection)
+        .await?;
+    Ok(sqlx::query_scalar(concat!("SELECT pg_try_advisory_lock(", lock_key!(leader), ")"))
+        .fetch_one(connection)
+        .await?)
+}
+
+/// Ends the session of the leader, or of a replay, if it has waited 4 s for its instance in the
+/// middle of a statement, where none of the server's own time-outs applies. Says whether it did.
+pub async fn fence_silent(connection: &mut Connection) -> Result<bool> {
+    #[rustfmt::skip]
+    let query = concat!("
+        SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+        WHERE locktype = 'advisory' AND objsubid = 2 AND granted
+            AND (classid, objid) IN ((", lock_key!(leader), "), (", lock_key!(correlator_transaction), "))
+            AND datname = current_database() AND wait_event_type = 'Client'
+            AND state_change < clock_timestamp() - interval '4s'");
+    Ok(sqlx::query_scalar(query).fetch_optional(connection).await? == Some(true))
+}
+
+/// A transaction that has the calls and the feed to itself.
+pub struct CorrelatorTransaction<'c> {
+    transaction: Transaction<'c, Postgres>,
+    /// The database's clock, which all instances share.
+    pub now: Time,
+    pub clocks: Clocks,
+    pub clock: ServiceClock,
+    /// As they were when it began.
+    stored_clocks: (ServiceClock, Confirmed),
+    pub head: FeedHead,
+    /// An older event may belong to a call that has been purged.
+    pub purged_before: Option<Time>,
+    pub(crate) books_since: Option<Time>,
+    pub week: Day,
+    pub(crate) open_calls: i64,
+    /// The summary of the numbering plans that the last pass worked with.
+    pub(crate) numbering: Option<String>,
+}
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    now: At,
+    reached: At,
+    clock_ms: i64,
+    confirmed_time: Option<At>,
+    clock_jumped_ms: i64,
+    week: Option<Day>,
+    position: i64,
+    digest: [u8; 32],
+    open_calls: i64,
+    purged_before: Option<At>,
+    books_since: Option<At>,
+    numbering: Option<String>,
+}
+
+impl<'c> CorrelatorTransaction<'c> {
+    /// Waits for any other holder, such as a replay.
+    pub async fn lock(connection: &'c mut Connection) -> Result<Self> {
+        // These tables swing between empty and huge faster than their statistics follow, and
+        // every statement here has an index that is right at any size.
+        let mut transaction = connection
+            .begin_with(concat!(
+                "BEGIN ISOLATION LEVEL READ COMMITTED;
+                 SET LOCAL enable_seqscan = off;
+                 SET LOCAL plan_cache_mode = force_generic_plan;
+                 SET LOCAL idle_in_transaction_session_timeout = '4s';
+                 SELECT pg_advisory_xact_lock_shared(",
+                lock_key!(correlator_transaction),
+                ")"
+            ))
+            .await?;
+        let row: Row = sqlx::query_as(
+            "SELECT clock_timestamp() AS now, reached, clock_ms, confirmed_time, clock_jumped_ms, week, position, digest,
+                    open_calls, purged_before, books_since, (SELECT numbering FROM backfill)
+             FROM correlator FOR UPDATE",
+        )
+        .fetch_one(&mut *transaction)
+        .await?;
+        let clocks = Clocks::read(row.now.0, row.confirmed_time.map(Time::from));
+        // Without a confirmed time there is none to defend, so the count starts at this reading.
+        let reached = if row.confirmed_time.is_some() { row.reached.0 } else { clocks.confirmed };
+        let counted_from = ServiceClock::new(reached, row.clock_ms);
+        let jumped_ms = row.confirmed_time.map_or(row.clock_ms, |_| row.clock_jumped_ms);
+
+        // The week never goes back, so that dropping old weeks removes a prefix of the feed.
+        let week = Day::of(clocks.for_new_data()).week().max(row.week.unwrap_or(Day(0)));
+        if Some(week) != row.week {
+            partitions::add_week(&mut transaction, week).await?;
+        }
+        Ok(Self {
+            transaction,
+            now: row.now.0,
+            clocks,
+            clock: ServiceClock::new(row.reached.0, row.clock_ms),
+            stored_clocks: (counted_from, Confirmed { time: clocks.confirmed, jumped_ms }),
+            head: FeedHead { position: row.position, digest: Digest(row.digest) },
+            purged_before: row.purged_before.map(Time::from),
+            books_since: row.books_since.map(Time::from),
+            week,
+            open_calls: row.open_calls,
+            numbering: row.numbering,
+        })
+    }
+
+    pub fn connection(&mut self) -> &mut Connection {
+        &mut self.transaction
+    }
+
+    pub async fn commit(mut self) -> Result<()> {
+        let (before, mut confirmed) = self.stored_clocks;
+        confirmed.follow(before, self.clock);
+        sqlx::query(
+            "UPDATE correlator
+             SET reached = $1, clock_ms = $2, week = $3, position = $4, digest = $5, open_calls = $6,
+                 confirmed_time = $7, clock_jumped_ms = $8",
+        )
+        .bind(At(self.clock.reached()))
+        .bind(self.clock.elapsed_ms())
+        .bind(self.week)
+        .bind(self.head.position)
+        .bind(self.head.digest.0)
+        .bind(self.open_calls)
+        .bind(At(confirmed.time))
+        .bind(confirmed.jumped_ms)
+        .execute(&mut *self.transaction)
+        .await?;
+        self.transaction.commit().await.map_err(|error| Error::from(error).context("cannot commit"))
+    }
+
+    pub async fn roll_back(self) -> Result<()> {
+        Ok(self.transaction.rollback().await?)
+    }
+}
+
+/// How far correlation has got.
+#[derive(sqlx::FromRow)]
+pub struct Progress {
+    pub position: i64,
+    /// The last position that retention has removed.
+    pub purged_to: i64,
+    /// Files that are not yet correlated in full.
+    pub files_waiting: i64,
+    pub open_calls: i64,
+    pub lag_ms: i64,
+}
+
+pub async fn progress(store: &Store) -> Result<Progress> {
+    let query = "
+        SELECT position, purged_to, open_calls,
+               (SELECT count(file) + count(reopened_at) FROM journal_streams) AS files_waiting,
+               greatest(0, extract(epoch FROM clock_timestamp() - reached) * 1000)::bigint AS lag_ms
+        FROM correlator";
+    Ok(sqlx::query_as(query).fetch_one(&store.pool).await?)
+}

@@ -1,0 +1,154 @@
+//! What is known of each network element.
+
+use correlator::Time;
+use correlator::sequence::Sequences;
+use serde::Serialize;
+use sqlx::{FromRow, Row};
+use utoipa::ToSchema;
+
+use crate::connection::primary::Store;
+use crate::correlation::CorrelatorTransaction;
+use crate::error::{Error, Result};
+use crate::types::At;
+
+/// The first byte of stored sequences. JSON follows.
+const VERSION: u8 = 1;
+
+/// A network element that has been heard.
+#[derive(Clone, Default, Serialize, FromRow, ToSchema)]
+#[schema(as = NetworkElement)]
+pub struct Element {
+    /// Its Element_ID.
+    #[sqlx(rename = "id")]
+    pub element_id: String,
+    /// Its name in the configuration.
+    #[sqlx(skip)]
+    pub name: Option<String>,
+    /// Its roles. A combined CMS and MGC has two.
+    #[sqlx(rename = "types")]
+    pub element_types: Vec<String>,
+    /// Of its last event: `2001`, `1.0`, `1.5` or `multimedia`.
+    pub edition: String,
+    /// Where its last request came from.
+    pub address: Option<String>,
+    #[sqlx(try_from = "At")]
+    pub first_heard: Time,
+    #[sqlx(try_from = "At")]
+    pub last_heard: Time,
+    /// Distinct events that count.
+    pub events: i64,
+    pub duplicates: i64,
+    pub rejects: i64,
+    /// How often its sequence numbers started afresh.
+    pub reboots: i64,
+    pub last_sequence: Option<i64>,
+    /// Its latest stamp less the time of arrival. Batching and retries make it look slow.
+    pub clock_skew_ms: Option<i64>,
+    #[sqlx(default)]
+    pub open_gaps: i64,
+    #[sqlx(default)]
+    pub lost_gaps: i64,
+}
+
+/// An element with the state of its counters.
+#[derive(Default)]
+pub struct Tracked {
+    pub element: Element,
+    pub sequences: Sequences,
+    pub review_ms: Option<i64>,
+}
+
+/// These elements as far as they are known, and any with a hole that is old enough for a gap.
+pub async fn load(
+    transaction: &mut CorrelatorTransaction<'_>,
+    ids: &[String],
+) -> Result<Vec<Tracked>> {
+    let query = sqlx::query("SELECT * FROM elements WHERE id = ANY($1) OR review_ms <= $2");
+    let rows = query
+        .bind(ids)
+        .bind(transaction.clock.elapsed_ms())
+        .fetch_all(transaction.connection())
+        .await?;
+    let read = |row| {
+        let [VERSION, json @ ..] = Row::try_get::<&[u8], _>(row, "sequences")? else {
+            return Err(Error::unreadable(
+                "an element's sequences were stored by a later release of rks",
+            ));
+        };
+        Ok(Tracked {
+            element: Element::from_row(row)?,
+            sequences: serde_json::from_slice(json)?,
+            review_ms: None,
+        })
+    };
+    rows.iter().map(read).collect()
+}
+
+pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[Tracked]) -> Result<()> {
+    if all.is_empty() {
+        return Ok(());
+    }
+    let mut sequences = Vec::new();
+    for tracked in all {
+        let mut bytes = vec![VERSION];
+        serde_json::to_writer(&mut bytes, &tracked.sequences)?;
+        sequences.push(bytes);
+    }
+    let elements: Vec<_> = all.iter().map(|tracked| &tracked.element).collect();
+    sqlx::query(
+        "INSERT INTO elements
+         SELECT element_id, element_types, edition, address, first_heard, last_heard, events, duplicates,
+                rejects, reboots, last_sequence, clock_skew_ms, sequences, review_ms
+         FROM ROWS FROM (
+             jsonb_to_recordset($1) AS (
+                 element_id text, element_types text[], edition text, address text, first_heard timestamptz,
+                 last_heard timestamptz, events bigint, duplicates bigint, rejects bigint, reboots bigint,
+                 last_sequence bigint, clock_skew_ms bigint),
+             unnest($2::bytea[]), unnest($3::bigint[])
+         ) AS new (element_id, element_types, edition, address, first_heard, last_heard, events, duplicates,
+                   rejects, reboots, last_sequence, clock_skew_ms, sequences, review_ms)
+         ON CONFLICT (id) DO UPDATE SET
+             (types, edition, address, last_heard, events, duplicates, rejects, reboots, last_sequence,
+              clock_skew_ms, sequences, review_ms)
+           = (excluded.types, excluded.edition, excluded.address, excluded.last_heard, excluded.events,
+              excluded.duplicates, excluded.rejects, excluded.reboots, excluded.last_sequence,
+              excluded.clock_skew_ms, excluded.sequences, excluded.review_ms)",
+    )
+    .bind(sqlx::types::Json(elements))
+    .bind(sequences)
+    .bind(all.iter().map(|tracked| tracked.review_ms).collect::<Vec<_>>())
+    .execute(transaction.connection())
+    .await?;
+    Ok(())
+}
+
+/// Totals over all elements.
+#[derive(Serialize, FromRow, ToSchema)]
+pub struct Totals {
+    /// How many have been heard.
+    pub elements: i64,
+    /// Distinct events that count.
+    pub events: i64,
+    pub duplicates: i64,
+}
+
+/// In order of ID, from above `after`.
+pub async fn list(store: &Store, after: Option<&str>, limit: usize) -> Result<Vec<Element>> {
+    let query = "
+        SELECT id, types, edition, address, first_heard, last_heard, events, duplicates, rejects, reboots,
+               last_sequence, clock_skew_ms, open_gaps, lost_gaps
+        FROM elements, LATERAL (
+            SELECT count(*) FILTER (WHERE status = 'open') AS open_gaps,
+                   count(*) FILTER (WHERE status = 'lost') AS lost_gaps
+            FROM gaps WHERE element_id = elements.id) AS counts
+        WHERE $1::text IS NULL OR id > $1 ORDER BY id LIMIT $2";
+    Ok(sqlx::query_as(query).bind(after).bind(limit as i64).fetch_all(&store.pool).await?)
+}
+
+pub async fn totals(store: &Store) -> Result<Totals> {
+    let query = "
+        SELECT count(*) AS elements, coalesce(sum(events), 0)::bigint AS events,
+               coalesce(sum(duplicates), 0)::bigint AS duplicates
+        FROM elements";
+    Ok(sqlx::query_as(query).fetch_one(&store.pool).await?)
+}

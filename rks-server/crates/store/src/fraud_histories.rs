@@ -1,0 +1,46 @@
+//! The fraud rules' memory. Like a call, a history is taken out, and put back if it still matters.
+
+use correlator::fraud::History;
+use tracing::warn;
+
+use crate::copy::Rows;
+use crate::correlation::CorrelatorTransaction;
+use crate::error::Result;
+
+#[derive(Default)]
+pub struct Histories(Rows);
+
+impl Histories {
+    pub fn keep(&mut self, number: &str, history: &History, wake_ms: i64) {
+        self.0.row(3).bytes(Some(number)).bigint(Some(wake_ms)).with(|out| history.encode(out));
+    }
+}
+
+/// Takes out the histories of these numbers, and up to `most_due` whose time has come.
+pub async fn take(
+    transaction: &mut CorrelatorTransaction<'_>,
+    numbers: &[&str],
+    most_due: usize,
+) -> Result<Vec<(String, History)>> {
+    let query = sqlx::query_as(
+        "DELETE FROM fraud_histories WHERE number = ANY($1::text[] || ARRAY(
+             SELECT number COLLATE \"default\" FROM fraud_histories WHERE wake_ms <= $2 ORDER BY wake_ms LIMIT $3))
+         RETURNING number, history",
+    );
+    let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(most_due as i64);
+    let rows: Vec<(String, Vec<u8>)> = query.fetch_all(transaction.connection()).await?;
+    // Billing must not stop for it.
+    let read = |(number, bytes): (String, Vec<u8>)| {
+        let history = History::decode(&bytes).unwrap_or_else(|| {
+            warn!("a fraud history is damaged, or from a later release of rks, and starts afresh");
+            History::default()
+        });
+        (number, history)
+    };
+    Ok(rows.into_iter().map(read).collect())
+}
+
+pub async fn put(transaction: &mut CorrelatorTransaction<'_>, histories: Histories) -> Result<()> {
+    let copy = "COPY fraud_histories (number, wake_ms, history) FROM STDIN (FORMAT binary)";
+    histories.0.send(transaction.connection(), copy).await
+}

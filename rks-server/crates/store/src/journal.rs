@@ -1,0 +1,326 @@
+//! The journal: written a batch to a commit, and read in the order of commit.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use config::Size;
+use correlator::Time;
+use sha2::{Digest, Sha256};
+use sqlx::postgres::PgRow;
+use sqlx::{Connection as _, FromRow, Row};
+
+use crate::clocks::Clocks;
+use crate::connection::commit::confirmed;
+use crate::connection::primary::Store;
+use crate::error::Result;
+use crate::files::{self, Ending, File, NewFile};
+use crate::partitions;
+use crate::types::{At, Connection, Day};
+
+/// Appends to a stream of its own. After an error it must be dropped: the failed row may yet
+/// commit, and a later one must not overtake it.
+pub struct Writer {
+    pub(crate) connection: Connection,
+    pub(crate) day: Day,
+    pub(crate) stream: i64,
+    pub(crate) written: i64,
+    /// By this host's clock, which need not agree with `day`.
+    opened_on: Day,
+    day_ends_at: Instant,
+}
+
+/// Stores `$4` as row `$3` of stream `$2`. If the correlator has closed the stream, the subquery
+/// gives null, which the table refuses.
+const APPEND: &str = "
+    INSERT INTO journal (day, stream, number, size, body)
+    VALUES ($1, (SELECT stream FROM journal_writers WHERE stream = $2 FOR KEY SHARE), $3, length($4), $4)";
+
+impl Writer {
+    /// A stream of live traffic.
+    pub async fn open(store: &Store) -> Result<Self> {
+        let mut writer = Self::connect(store).await?;
+        writer.stream = add_stream(&mut writer.connection, writer.day, None).await?;
+        Ok(writer)
+    }
+
+    /// A stream for one file, and the file's number in the transfer log.
+    pub async fn open_for_file(store: &Store, transfer: NewFile<'_>) -> Result<(Self, i64)> {
+        let mut writer = Self::connect(store).await?;
+        let mut transaction = writer.connection.begin().await?;
+        let file = files::begin(&mut transaction, transfer).await?;
+        writer.stream = add_stream(&mut transaction, writer.day, Some(file)).await?;
+        transaction.commit().await?;
+        Ok((writer, file))
+    }
+
+    async fn connect(store: &Store) -> Result<Self> {
+        let mut connection = store.connect().await?;
+        // A backend must give up before its caller does, or each retry would leave one behind.
+        sqlx::raw_sql("SET lock_timeout = '3s'").execute(&mut connection).await?;
+        let clocks = partitions::clocks(&mut connection).await?;
+        let (now, opened_on) = (clocks.for_new_data(), Day::of(clocks.host));
+        let day = Day::of(now);
+        let left = Duration::from_millis(Day(day.0 + 1).start().ms_since(now).unsigned_abs());
+        partitions::add_day(&mut connection, day).await?;
+        let day_ends_at = Instant::now() + left;
+        Ok(Self { connection, day, stream: 0, written: 0, opened_on, day_ends_at })
+    }
+
+    /// A stream belongs to one day, and so to one partition.
+    pub fn is_current(&self) -> bool {
+        self.opened_on == Day::of(config::now()) && Instant::now() < self.day_ends_at
+    }
+
+    /// Commits one row. An empty body stores nothing, and still fails if nothing can be committed.
+    pub async fn append(&mut self, body: &[u8]) -> Result<()> {
+        let query = match body {
+            // Only a commit that has logged something waits for the disk, and for the standby.
+            [] => sqlx::query("SELECT pg_logical_emit_message(true, 'rks', '')"),
+            _ => sqlx::query(APPEND)
+                .bind(self.day)
+                .bind(self.stream)
+                .bind(self.written + 1)
+                .bind(body),
+        };
+        confirmed(async { Ok(query.execute(&mut self.connection).await?) }).await?;
+        self.written += i64::from(!body.is_empty());
+        Ok(())
+    }
+
+    /// Writes a row and rolls it back, to learn whether there is room for it.
+    pub async fn try_append(&mut self, body: &[u8]) -> Result<()> {
+        let query = sqlx::query(APPEND).bind(self.day).bind(self.stream).bind(self.written + 1);
+        let mut transaction = self.connection.begin().await?;
+        query.bind(body).execute(&mut *transaction).await?;
+        Ok(transaction.rollback().await?)
+    }
+
+    /// Enters how a file ended, and closes its stream.
+    pub async fn finish_file(mut self, file: i64, ending: &Ending, quota: Size) -> Result<File> {
+        let file = confirmed(files::finish(&mut self.connection, file, ending, quota)).await?;
+        self.connection.close().await?;
+        Ok(file)
+    }
+}
+
+async fn add_stream(connection: &mut Connection, day: Day, file: Option<i64>) -> Result<i64> {
+    // The lock lasts as long as the connection, and tells the reader that more may come.
+    let query = "
+        WITH stream AS (INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id)
+        INSERT INTO journal_writers SELECT id FROM stream RETURNING stream, pg_advisory_lock(-stream)";
+    Ok(sqlx::query_scalar(query).bind(day).bind(file).fetch_one(connection).await?)
+}
+
+/// The days that have a partition, oldest first.
+pub async fn days(connection: &mut Connection) -> Result<Vec<Day>> {
+    let query = sqlx::query_scalar("SELECT first FROM partitions('journal') ORDER BY 1");
+    Ok(query.fetch_all(connection).await?)
+}
+
+/// The last row of each stream of one day.
+pub type Extent = BTreeMap<i64, i64>;
+
+/// Hops from each stream's last row to the next stream's, and so reads none of the rest.
+pub async fn extent(connection: &mut Connection, day: Day) -> Result<Extent> {
+    let query = "
+        WITH RECURSIVE last AS (
+            (SELECT stream, number FROM journal WHERE day = $1 ORDER BY stream DESC, number DESC LIMIT 1)
+            UNION ALL
+            SELECT earlier.* FROM last, LATERAL (
+                SELECT stream, number FROM journal WHERE day = $1 AND stream < last.stream
+                ORDER BY stream DESC, number DESC LIMIT 1) AS earlier)
+        SELECT * FROM last";
+    Ok(sqlx::query_as(query).bind(day).fetch_all(connection).await?.into_iter().collect())
+}
+
+/// One row, if it exists.
+pub async fn row(
+    connection: &mut Connection,
+    day: Day,
+    stream: i64,
+    number: i64,
+) -> Result<Option<Batch>> {
+    let query = sqlx::query(
+        "SELECT number, stored_at, body FROM journal WHERE (day, stream, number) = ($1, $2, $3)",
+    );
+    Ok(query.bind(day).bind(stream).bind(number).fetch_optional(connection).await?.map(Batch))
+}
+
+/// One row of the journal.
+pub struct Batch(PgRow);
+
+impl Batch {
+    pub fn number(&self) -> i64 {
+        self.0.get("number")
+    }
+
+    pub fn stored_at(&self) -> Time {
+        self.0.get::<At, _>("stored_at").0
+    }
+
+    pub fn body(&self) -> &[u8] {
+        self.0.get("body")
+    }
+
+    /// Tells it from a row that was given the same stream and number after a restore.
+    pub fn sha256(&self) -> String {
+        let stored_at = self.stored_at().unix_ms().to_be_bytes();
+        hex::encode(Sha256::new().chain_update(stored_at).chain_update(self.body()).finalize())
+    }
+}
+
+/// What the correlator has not seen.
+pub struct Unread {
+    /// Live traffic, oldest first.
+    pub live: Vec<Batch>,
+    /// Parts of files, the most urgent first, and of streams that are being read again.
+    pub filed: Vec<Batch>,
+    /// All live traffic that was stored before this time is here or has been read.
+    pub horizon: Time,
+    /// Whether more is waiting.
+    pub is_cut: bool,
+    /// When the oldest file that is not yet correlated in full began to arrive.
+    pub backlog_since: Option<Time>,
+}
+
+#[derive(FromRow)]
+struct Stream {
+    id: i64,
+    day: Day,
+    read_to: i64,
+    /// It takes no more rows, and a later statement sees all that it has.
+    is_closed: bool,
+}
+
+/// Reads about `budget` bytes of each live stream, then files if the live traffic leaves room,
+/// and moves the cursors.
+pub async fn take_unread(
+    connection: &mut Connection,
+    clocks: Clocks,
+    budget: i64,
+) -> Result<Unread> {
+    const LIVE: &str = "
+        SELECT id, day, read_to, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed
+        FROM journal_streams WHERE file IS NULL AND reopened_at IS NULL";
+    const FILED: &str = "
+        SELECT *, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed FROM (
+            SELECT stream.id, day, read_to FROM journal_streams AS stream LEFT JOIN files ON files.id = file
+            WHERE file IS NOT NULL OR reopened_at IS NOT NULL
+            ORDER BY priority DESC NULLS LAST, stream.id LIMIT 256) AS first";
+
+    close_streams(connection, clocks).await?;
+    let mut fetched = Vec::new();
+    for stream in sqlx::query_as::<_, Stream>(LIVE).fetch_all(&mut *connection).await? {
+        fetched
+            .push((read(connection, stream.day, stream.id, stream.read_to, budget).await?, stream));
+    }
+    let cut = fetched.iter().filter(|((_, is_cut), _)| *is_cut);
+    let horizon =
+        cut.filter_map(|((batches, _), _)| batches.iter().map(Batch::stored_at).max()).min();
+    let mut unread = Unread {
+        live: Vec::new(),
+        filed: Vec::new(),
+        horizon: horizon.unwrap_or(clocks.database),
+        is_cut: horizon.is_some(),
+        backlog_since: None,
+    };
+    for ((mut batches, is_cut), stream) in fetched {
+        // Reading one stream far ahead of another would start its calls' timers too early.
+        let wanted = batches
+            .iter()
+            .take_while(|batch| horizon.is_none_or(|time| batch.stored_at() <= time))
+            .count();
+        let is_drained = !is_cut && wanted == batches.len();
+        batches.truncate(wanted);
+        stream.advance(connection, &batches, is_drained).await?;
+        unread.live.append(&mut batches);
+    }
+    unread.live.sort_by_key(Batch::stored_at);
+
+    // A smaller share keeps the passes short while live calls are waiting for them.
+    let mut left = if unread.live.is_empty() { budget } else { (budget / 4).max(1) };
+    let streams = sqlx::query_as::<_, Stream>(FILED).fetch_all(&mut *connection).await?;
+    for stream in &streams {
+        if unread.is_cut {
+            break;
+        }
+        let (mut batches, is_cut) =
+            read(connection, stream.day, stream.id, stream.read_to, left).await?;
+        stream.advance(connection, &batches, !is_cut).await?;
+        left -= batches.iter().map(|batch| batch.body().len() as i64).sum::<i64>();
+        unread.is_cut = is_cut;
+        unread.filed.append(&mut batches);
+    }
+    if !streams.is_empty() {
+        let oldest = "SELECT min(coalesce(started_at, reopened_at)) FROM journal_streams LEFT JOIN files ON files.id = file";
+        unread.backlog_since = sqlx::query_scalar::<_, Option<At>>(oldest)
+            .fetch_one(connection)
+            .await?
+            .map(Time::from);
+    }
+    Ok(unread)
+}
+
+/// Closes the streams whose writers have gone, and those that an idle or frozen writer has kept long
+/// past their day. One that is being written to just now is left for the next pass.
+async fn close_streams(connection: &mut Connection, clocks: Clocks) -> Result<()> {
+    let query = sqlx::query(
+        "DELETE FROM journal_writers WHERE stream = ANY(ARRAY(
+             SELECT stream FROM journal_writers
+             WHERE (SELECT day FROM journal_streams WHERE id = stream) < $1 OR pg_try_advisory_xact_lock(-stream)
+             FOR UPDATE SKIP LOCKED))",
+    );
+    let oldest_kept = Day(Day::of(clocks.earliest()).0 - 2);
+    Ok(query.bind(oldest_kept).execute(connection).await.map(drop)?)
+}
+
+/// About `budget` bytes of a stream from after a row, and whether there may be more.
+pub async fn read(
+    connection: &mut Connection,
+    day: Day,
+    stream: i64,
+    after: i64,
+    budget: i64,
+) -> Result<(Vec<Batch>, bool)> {
+    const MAX_ROWS: i64 = 4096;
+    let query = sqlx::query(
+        "SELECT number, stored_at, total, body FROM (
+             SELECT *, sum(size) OVER (ORDER BY number) AS total FROM journal
+             WHERE day = $1 AND stream = $2 AND number > $3 ORDER BY number LIMIT $4
+         ) AS next WHERE total - size < $5 ORDER BY number",
+    );
+    let rows = query
+        .bind(day)
+        .bind(stream)
+        .bind(after)
+        .bind(MAX_ROWS)
+        .bind(budget)
+        .fetch_all(connection)
+        .await?;
+    let is_cut = rows.len() as i64 == MAX_ROWS
+        || rows.last().is_some_and(|last| last.get::<i64, _>("total") >= budget);
+    Ok((rows.into_iter().map(Batch).collect(), is_cut))
+}
+
+impl Stream {
+    async fn advance(
+        &self,
+        connection: &mut Connection,
+        taken: &[Batch],
+        is_drained: bool,
+    ) -> Result<()> {
+        const RETIRE: &str = "
+            WITH retired AS (DELETE FROM journal_streams WHERE id = $1 RETURNING file)
+            UPDATE files SET outcome = 'interrupted', detail = 'the server or its database stopped during the transfer'
+            FROM retired WHERE id = file AND outcome = 'receiving'";
+        let query = match taken.last() {
+            _ if self.is_closed && is_drained => sqlx::query(RETIRE).bind(self.id),
+            Some(last) => sqlx::query("UPDATE journal_streams SET read_to = $2 WHERE id = $1")
+                .bind(self.id)
+                .bind(last.number()),
+            None => return Ok(()),
+        };
+        query.execute(connection).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Every SQL statement of the product, and the embedded PostgreSQL.
+//!
+//! There is a module for each table or group of tables. A query takes a [`Store`]. The correlator's
+//! writes take a [`correlation::CorrelatorTransaction`], and so commit together.
+//!
+//! This crate is an internal layer of the `rks` binary. It is not a public interface.
+
+#![allow(missing_docs, reason = "internal items are documented where their names are not enough")]
+
+pub mod access;
+pub mod alerts;
+pub mod backfill;
+mod backfill_wait;
+pub mod batches;
+pub mod calls;
+pub mod changes;
+pub mod checks;
+pub mod clock_steps;
+pub mod clocks;
+mod conditions;
+mod connection;
+pub mod console;
+mod copy;
+pub mod correlation;
+pub mod elements;
+pub mod embedded;
+mod error;
+pub mod failures;
+pub mod feed;
+pub mod files;
+mod finding;
+pub mod fraud_histories;
+pub mod future_weeks;
+pub mod gaps;
+mod index_keys;
+pub mod journal;
+pub mod journal_counts;
+pub mod journal_entry;
+pub mod links;
+mod locks;
+mod number_query;
+pub mod pam_sessions;
+pub mod partitions;
+pub mod profiles;
+pub mod readers;
+pub mod reconciliation;
+pub mod rejects;
+pub mod replay;
+pub mod retention;
+pub mod search;
+mod shared;
+mod startup;
+pub mod stats;
+mod types;
+
+pub use sqlx::postgres::PgConnectOptions;
+
+pub use self::connection::commit::warning_layer;
+pub use self::connection::deadline::{block_on, with_deadline, with_timeout};
+pub use self::connection::primary::{Store, address};
+pub use self::error::{Error, Result};
+pub use self::finding::{Finding, Level};
+pub use self::shared::Shared;
+pub use self::startup::open;
+pub use self::types::Connection;

@@ -1,0 +1,37 @@
+//! Which partition new data goes to, and making it before it is needed.
+
+use correlator::Time;
+
+use crate::clocks::Clocks;
+use crate::error::Result;
+use crate::types::{At, Connection, Day};
+
+/// Attaching a partition waits for ANALYZE and the like, which must not hold up a day's first event.
+const DAYS_AHEAD: i32 = 3;
+
+pub async fn clocks(connection: &mut Connection) -> Result<Clocks> {
+    let query = sqlx::query_as("SELECT clock_timestamp(), confirmed_time FROM correlator");
+    let (database, confirmed): (At, Option<At>) = query.fetch_one(connection).await?;
+    Ok(Clocks::read(database.0, confirmed.map(Time::from)))
+}
+
+pub(crate) async fn add_day(connection: &mut Connection, day: Day) -> Result<()> {
+    let query = sqlx::query("SELECT add_partition('journal', $1, 1)");
+    Ok(query.bind(day).execute(connection).await.map(drop)?)
+}
+
+pub(crate) async fn add_week(connection: &mut Connection, week: Day) -> Result<()> {
+    let query =
+        sqlx::query("SELECT add_partition('cdrs', $1, 7), add_partition('call_links', $1, 7)");
+    Ok(query.bind(week).execute(connection).await.map(drop)?)
+}
+
+/// Makes the partitions of today and of the next few days.
+pub async fn add_ahead(connection: &mut Connection) -> Result<()> {
+    let today = Day::of(clocks(connection).await?.for_new_data());
+    for day in (today.0..=today.0 + DAYS_AHEAD).map(Day) {
+        add_day(connection, day).await?;
+        add_week(connection, day.week()).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,159 @@
+//! What archiving and purging need: the partitions, what is in them, and their removal.
+
+use correlator::Time;
+
+use crate::connection::deadline::with_timeout;
+use crate::connection::primary::Store;
+use crate::correlation::CorrelatorTransaction;
+use crate::error::{Error, Result};
+use crate::journal;
+use crate::locks::lock_key;
+pub use crate::types::Day;
+use crate::types::{At, Connection};
+
+/// A connection with the sole right to archive and purge, for as long as it lasts.
+pub struct RetentionLock {
+    pub connection: Connection,
+    /// Tells this database's archives from another's.
+    pub identity: String,
+}
+
+/// Gives `None` if another instance, or `rks archive`, is at work.
+pub async fn lock(store: &Store) -> Result<Option<RetentionLock>> {
+    let mut connection = store.connect().await?;
+    let lock = async {
+        // An instance that has frozen must give the right up, but reading a day's archive back
+        // leaves the session idle for long.
+        let settings = "SET idle_session_timeout = '6h'; SET lock_timeout = '2s'";
+        sqlx::raw_sql(settings).execute(&mut connection).await?;
+        let query = concat!(
+            "SELECT identity FROM correlator WHERE pg_try_advisory_lock(",
+            lock_key!(retention),
+            ")"
+        );
+        Ok(sqlx::query_scalar(query).fetch_optional(&mut connection).await?)
+    };
+    let identity = with_timeout(lock).await?;
+    Ok(identity.map(|identity| RetentionLock { connection, identity }))
+}
+
+impl RetentionLock {
+    /// The days of the journal, oldest first.
+    pub async fn days(&mut self) -> Result<Vec<Day>> {
+        journal::days(&mut self.connection).await
+    }
+
+    /// The weeks of the feed, oldest first.
+    pub async fn weeks(&mut self) -> Result<Vec<Day>> {
+        Ok(sqlx::query_scalar("SELECT first FROM partitions('cdrs') ORDER BY 1")
+            .fetch_all(&mut self.connection)
+            .await?)
+    }
+
+    /// Why a day of the journal must stay for now, if it must.
+    pub async fn reason_to_keep_day(&mut self, day: Day) -> Result<Option<String>> {
+        let query = "
+            SELECT 'they are not all correlated' WHERE EXISTS (SELECT FROM journal_streams WHERE day = $1)
+            UNION ALL
+            SELECT 'some were never read, and `rks replay` recovers those' FROM journal_counts AS stream, journal_days
+            WHERE stream.day = $1 AND unread > 0 AND journal_days.day BETWEEN first_day AND last_day";
+        Ok(sqlx::query_scalar(query).bind(day).fetch_optional(&mut self.connection).await?)
+    }
+
+    /// `extent` is what the caller has found fit to go.
+    pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
+        let mut transaction = lock_briefly(&mut self.connection).await?;
+        let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
+        if !is_unchanged {
+            return Err(Error::StillNeeded("more events have been stored meanwhile".to_owned()));
+        }
+        let query = sqlx::query("DELETE FROM journal_counts WHERE day = $1");
+        query.bind(day).execute(transaction.connection()).await?;
+        let query = sqlx::query("SELECT drop_partition('journal', $1)");
+        query.bind(day).execute(transaction.connection()).await?;
+        transaction.commit().await
+    }
+
+    /// Why a week of records must stay for now, if it must.
+    pub async fn reason_to_keep(&mut self, week: Day, exports: &[&str]) -> Result<Option<String>> {
+        reason_to_keep(&mut self.connection, week, exports).await
+    }
+
+    /// Drops the oldest week of records, and moves the marks that say what is gone.
+    pub async fn drop_week(&mut self, week: Day, exports: &[&str]) -> Result<()> {
+        let query = sqlx::query_scalar("SELECT max(position) FROM cdrs WHERE week = $1");
+        let last: Option<i64> = query.bind(week).fetch_one(&mut self.connection).await?;
+        // All their events had arrived by the week's end. The extra day allows for a clock that
+        // ran ahead, and for a copy that is read in another zone.
+        let newest = At(Day(week.0 + 8).start());
+
+        let mut transaction = lock_briefly(&mut self.connection).await?;
+        // A reader may have come, or gone back, since the caller asked.
+        if let Some(reason) = reason_to_keep(transaction.connection(), week, exports).await? {
+            return Err(Error::StillNeeded(reason));
+        }
+        if let Some(position) = last {
+            let mark = "
+                UPDATE correlator SET purged_to = $1, purged_before = greatest(purged_before, $2),
+                    purged_digest = (SELECT decode(record ->> 'digest', 'hex') FROM cdrs WHERE position = $1)";
+            sqlx::query(mark).bind(position).bind(newest).execute(transaction.connection()).await?;
+        }
+        let query =
+            sqlx::query("SELECT drop_partition('cdrs', $1), drop_partition('call_links', $1)");
+        query.bind(week).execute(transaction.connection()).await?;
+        transaction.commit().await?;
+        self.delete_side_rows(Day(week.0 + 7).start()).await
+    }
+
+    /// The small tables go the way of the records that they belong to.
+    async fn delete_side_rows(&mut self, before: Time) -> Result<()> {
+        let statements = [
+            "DELETE FROM rejects WHERE received_at < $1",
+            "DELETE FROM number_aliases WHERE week < ($1 AT TIME ZONE 'UTC')::date",
+            "DELETE FROM audit WHERE time < $1",
+            "DELETE FROM alerts WHERE raised_at < $1 AND id < (SELECT max(id) FROM alerts)",
+            "DELETE FROM stats WHERE start < $1 AND grain <> 'day'",
+            "DELETE FROM activity WHERE minute < $1",
+            "DELETE FROM batches WHERE delivered_at < $1
+                 AND number < (SELECT max(number) FROM batches AS others WHERE profile = batches.profile)",
+            "DELETE FROM files WHERE started_at < $1 AND NOT EXISTS (SELECT FROM journal_streams WHERE file = files.id)
+                 AND NOT EXISTS (SELECT FROM rejects WHERE source = 'file ' || files.id)",
+            "DELETE FROM open_calls WHERE wake_ms IS NULL AND end_time < least($1, (SELECT purged_before FROM correlator))
+                 AND (SELECT purged_before FROM correlator) IS NOT NULL",
+            "DELETE FROM clock_steps WHERE latest < least($1, (SELECT min(start_time) FROM cdrs)) - interval '7 days'",
+        ];
+        for statement in statements {
+            sqlx::query(statement).bind(At(before)).execute(&mut self.connection).await?;
+        }
+        Ok(())
+    }
+}
+
+/// `exports` are the scheduled profiles. One that has never run has read nothing.
+async fn reason_to_keep(
+    connection: &mut Connection,
+    week: Day,
+    exports: &[&str],
+) -> Result<Option<String>> {
+    let query = "
+        SELECT 'new records still go there' FROM correlator WHERE week <= $1
+        UNION ALL
+        SELECT 'a call that is still open has its last revision there' WHERE EXISTS (
+            SELECT FROM open_calls JOIN cdrs USING (bcid) WHERE published AND week = $1 AND latest AND wake_ms IS NOT NULL)
+        UNION ALL
+        SELECT format('the %s %s has not read them all', kind, name) FROM (
+            SELECT kind, name, position FROM readers WHERE kind = 'consumer'
+            UNION ALL
+            SELECT 'export', profile, coalesce((SELECT position FROM readers WHERE kind = 'export' AND name = profile), 0)
+            FROM unnest($2) AS profile) AS waiting
+        WHERE position < (SELECT max(position) FROM cdrs WHERE week = $1)";
+    Ok(sqlx::query_scalar(query).bind(week).bind(exports).fetch_optional(connection).await?)
+}
+
+/// Dropping a partition stops its table's writers while it waits for readers. With the correlator
+/// held off, the only ones left are queries, and it gives up on those quickly.
+async fn lock_briefly(connection: &mut Connection) -> Result<CorrelatorTransaction<'_>> {
+    let mut transaction = CorrelatorTransaction::lock(connection).await?;
+    sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;
+    Ok(transaction)
+}

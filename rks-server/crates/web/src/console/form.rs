@@ -1,0 +1,64 @@
+//! What a browser sends: the fields of a form, and cookies.
+
+use axum::body::Body;
+use axum::extract::{FromRequest, Request};
+use axum::http::header::COOKIE;
+use axum::http::{HeaderMap, Method};
+use serde::de::DeserializeOwned;
+
+use crate::{Problem, params};
+
+pub(super) const SESSION_COOKIE: &str = "rks_session";
+
+/// The fields of a form, from the query or from the body. One that is left empty is not given.
+pub(super) struct Form<T>(pub T);
+
+impl<T: DeserializeOwned> Form<T> {
+    pub fn of_text(text: &str) -> Result<T, Problem> {
+        let given =
+            form_urlencoded::parse(text.as_bytes()).filter(|(_, value)| !value.trim().is_empty());
+        let trimmed = given.map(|(name, value)| (name, value.trim().to_owned()));
+        params::parse_query(
+            &form_urlencoded::Serializer::new(String::new()).extend_pairs(trimmed).finish(),
+        )
+    }
+
+    pub async fn of_body(body: Body) -> Result<T, Problem> {
+        Self::of_text(&String::from_utf8_lossy(&params::read_body(body).await?))
+    }
+}
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Form<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        match *request.method() {
+            Method::POST => Self::of_body(request.into_body()).await.map(Self),
+            _ => Self::of_text(request.uri().query().unwrap_or_default()).map(Self),
+        }
+    }
+}
+
+/// A place to go on to. Nothing but a page of the console will do.
+pub(super) fn own_page(next: &str) -> &str {
+    let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_own { next } else { "/console" }
+}
+
+pub(super) fn cookie<'h>(headers: &'h HeaderMap, name: &str) -> Option<&'h str> {
+    let pairs = headers
+        .get_all(COOKIE)
+        .iter()
+        .filter_map(|line| str::from_utf8(line.as_bytes()).ok())
+        .flat_map(|line| line.split(';'));
+    pairs
+        .filter_map(|pair| pair.trim().split_once('='))
+        .find(|(key, _)| *key == name)
+        .map(|(_, value)| value)
+}
+
+/// `Lax` lets a link from a ticket open its call, and sends nothing with another site's form.
+pub(super) fn set_cookie(name: &str, value: &str, seconds: i64) -> String {
+    let hidden = if name == SESSION_COOKIE { "; HttpOnly" } else { "" };
+    format!("{name}={value}; Path=/console; Max-Age={seconds}; SameSite=Lax{hidden}")
+}

@@ -1,0 +1,130 @@
+//! The frame around every page.
+
+use axum::http::StatusCode;
+use axum::response::{Html, IntoResponse, Response};
+use maud::{DOCTYPE, Markup, html};
+
+use super::preferences::Preferences;
+use super::reader::Reader;
+use super::widgets::{link, prose, sentence};
+use super::{ADMIN, BILLING, EVERYONE, FRAUD};
+use crate::{Problem, Role};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Section {
+    Overview,
+    Calls,
+    Alerts,
+    Network,
+    Billing,
+    None,
+}
+
+const SECTIONS: [(Section, &str, &str, &[Role]); 5] = [
+    (Section::Overview, "Overview", "/console", EVERYONE),
+    (Section::Calls, "Calls", "/console/calls", EVERYONE),
+    (Section::Alerts, "Alerts", "/console/alerts", FRAUD),
+    (Section::Network, "Network", "/console/network", ADMIN),
+    (Section::Billing, "Billing", "/console/billing", BILLING),
+];
+
+/// A page without its frame, which the guard adds.
+#[derive(Clone)]
+pub(super) struct View {
+    section: Section,
+    title: String,
+    body: Markup,
+    refresh_s: Option<u32>,
+}
+
+impl View {
+    pub fn new(section: Section, title: impl Into<String>, body: Markup) -> Self {
+        Self { section, title: title.into(), body, refresh_s: None }
+    }
+
+    /// Has the script fetch the page again this often, and change what differs.
+    pub fn refreshed(self, seconds: impl Into<Option<u32>>) -> Self {
+        Self { refresh_s: seconds.into(), ..self }
+    }
+}
+
+impl IntoResponse for View {
+    fn into_response(self) -> Response {
+        axum::Extension(self).into_response()
+    }
+}
+
+pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: View) -> Html<String> {
+    let version = concat!("?", env!("CARGO_PKG_VERSION"));
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" data-theme=(preferences.theme) {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (view.title) " · rks" }
+                link rel="icon" href="/console/icon.svg";
+                link rel="stylesheet" href={ "/console/console.css" (version) };
+                script defer src={ "/console/console.js" (version) } {}
+            }
+            body {
+                a.skip href="#main" { "Skip to the content" }
+                header {
+                    a.brand href="/console" { img src="/console/icon.svg" alt="" width="22" height="22"; "rks" }
+                    @if let Some(reader) = reader { (navigation(reader, view.section)) }
+                }
+                p #stale .notice.warn role="status" hidden { "The server does not answer, so this page is out of date. It keeps trying." }
+                main #main data-refresh=[view.refresh_s] { (view.body) }
+            }
+        }
+    };
+    Html(page.into_string())
+}
+
+fn navigation(reader: &Reader, current: Section) -> Markup {
+    let back = if reader.here.starts_with("/console/preferences") { "" } else { &reader.here };
+    html! {
+        nav aria-label="Sections" {
+            @for (section, name, path, _) in SECTIONS.iter().filter(|(.., roles)| reader.may(roles)) {
+                a href=(path) aria-current=[(*section == current).then_some("page")] { (name) }
+            }
+        }
+        .account {
+            a href=(link("/console/preferences", &[("next", back)])) title="Time zone and colours" { (reader.preferences.zone_name()) }
+            form method="post" action="/console/sign-out" {
+                (reader.key_field())
+                button.plain title={ "Signed in as " (reader.caller.name) } { "Sign out" }
+            }
+        }
+    }
+}
+
+/// A problem as a page, with what to do next.
+pub(super) fn trouble(
+    preferences: &Preferences,
+    reader: Option<&Reader>,
+    problem: &Problem,
+) -> Response {
+    let (title, advice) = match problem.status() {
+        StatusCode::NOT_FOUND => ("Not found", "Check the address, or search for the call."),
+        StatusCode::FORBIDDEN => ("Not allowed", "Go back, or sign in with another token."),
+        StatusCode::SERVICE_UNAVAILABLE => {
+            ("Not available just now", "Nothing is lost. Try again in a moment.")
+        }
+        _ => ("That did not work", "Go back, and change what you entered."),
+    };
+    let body = html! {
+        .card.empty role="alert" {
+            h1 { (title) }
+            p { (prose(&sentence(problem.detail()))) }
+            p.quiet { (advice) }
+            p { a.button href="/console" { "Overview" } " " a.button href="/console/calls" { "Search calls" } }
+        }
+    };
+    (problem.status(), page(preferences, reader, View::new(Section::None, title, body)))
+        .into_response()
+}
+
+pub(super) async fn not_found() -> Problem {
+    Problem::not_found("the console has no such page")
+}

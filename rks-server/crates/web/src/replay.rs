@@ -1,0 +1,23 @@
+//! Replays.
+
+use axum::Json;
+use pipeline::correlation::replay::{Page, Request, page};
+
+use super::params::{Body, Nothing, Params};
+use super::{Problem, State};
+
+/// Correlate a time range again
+///
+/// Does one page. Releases the rejects that now pass, and adds a revision where a record differs.
+#[utoipa::path(post, path = "/v1/replay", tag = "admin", request_body = Request,
+    responses((status = 200, description = "What changed, or would change", body = Page)))]
+pub(super) async fn replay(
+    api: State,
+    _: Params<Nothing>,
+    Body(request): Body<Request>,
+) -> Result<Json<Page>, Problem> {
+    if request.from > request.to {
+        return Err(Problem::bad_request("`from` is after `to`"));
+    }
+    Ok(Json(page(&api.store, &api.settings(), &request).await?))
+}
