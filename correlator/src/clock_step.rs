@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use em_codec::{AttributeId, ElementId, ElementType, EventMessage, EventType, Value};
 use jiff::tz::Offset;
 
-use crate::Time;
+use crate::time::Time;
 
 /// One step of an element's clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use em_codec::{Bcid, ElementId, EventMessage, EventTime, EventType, Note, Reader};
 
-use crate::Time;
+use crate::time::Time;
 
 /// An event message, and how it came.
 #[derive(Clone, Debug, PartialEq, Eq)]

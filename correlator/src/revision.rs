@@ -1,49 +1,14 @@
 //! Gives records their place in the feed, and tells one revision from the next.
 
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::Serialize;
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 use utoipa::ToSchema;
 
-use crate::Cdr;
 use crate::call::CLOCK_WARNINGS;
-use crate::cdr::{Field, Role, Status};
-use crate::toml_file::parsed;
-
-/// SHA-256 of the previous digest's 32 bytes, then a record's JSON with zeros for its own digest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Digest(pub [u8; 32]);
-
-impl fmt::Display for Digest {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; 64];
-        hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
-    }
-}
-
-impl FromStr for Digest {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        hex::FromHex::from_hex(text).map(Self).map_err(|_| "a digest has 64 hex digits")
-    }
-}
-
-impl Serialize for Digest {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Digest {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parsed(deserializer, "64 hex digits")
-    }
-}
+use crate::cdr::{Cdr, Field, Role, Status};
+use crate::digest::Digest;
+use crate::time::Time;
 
 /// The end of the feed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -113,7 +78,7 @@ impl Previous {
     }
 
     /// When its call started, if it is an incomplete record.
-    pub fn incomplete_since(&self) -> Option<crate::Time> {
+    pub fn incomplete_since(&self) -> Option<Time> {
         (self.cdr.status == Status::Incomplete).then_some(self.cdr.start_time)
     }
 

@@ -1,4 +1,4 @@
-use crate::Time;
+use crate::time::Time;
 
 /// The clock that timers run on. It follows the arrival time that the correlator has reached, and
 /// stands still while the service is down, so neither a backlog nor an outage closes a call early.

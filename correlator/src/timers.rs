@@ -2,8 +2,8 @@
 
 use serde::Deserialize;
 
-use crate::Period;
 use crate::cdr::Status;
+use crate::time::Period;
 
 /// The timers in force.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-use crate::Format::{self, *};
+use crate::value::Format::{self, *};
 
 /// The number of an attribute. Unknown numbers are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

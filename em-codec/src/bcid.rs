@@ -3,8 +3,10 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
+use crate::element::ElementId;
+use crate::error::ParseError;
 use crate::text::{read_from_text, shown_as_text};
-use crate::{ElementId, ParseError, Zone};
+use crate::time::Zone;
 
 /// Seconds from 1900, where NTP starts, to 1970.
 const NTP_TO_UNIX_S: i64 = 2_208_988_800;

@@ -2,11 +2,15 @@
 
 use std::fmt;
 
-use crate::framing::SPLIT_LEN;
-use crate::{
-    Attribute, AttributeId, Edition, ElementType, EventMessage, EventType, Format, Value, Zone,
-    text,
-};
+use crate::attribute::AttributeId;
+use crate::edition::Edition;
+use crate::element::ElementType;
+use crate::event_type::EventType;
+use crate::message::{Attribute, EventMessage};
+use crate::text;
+use crate::time::Zone;
+use crate::tlv::SPLIT_LEN;
+use crate::value::{Format, Value};
 
 /// One departure from the standard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,10 @@
 use thiserror::Error;
 
+use crate::text::escape;
+
+/// The limit that [`DecodeError::TooLong`] reports, published as `EventMessage::MAX_LEN`.
+pub(crate) const MAX_EVENT_LEN: usize = u16::MAX as usize;
+
 /// Why bytes are not an event message.
 #[derive(Clone, Debug, PartialEq, Eq, Error)]
 #[non_exhaustive]
@@ -14,7 +19,7 @@ pub enum DecodeError {
     #[error("an attribute's length does not fit the bytes that hold it")]
     AttributeLength,
     /// The attributes add up to more than [`crate::EventMessage::MAX_LEN`].
-    #[error("the event message is longer than {} bytes", crate::EventMessage::MAX_LEN)]
+    #[error("the event message is longer than {} bytes", MAX_EVENT_LEN)]
     TooLong,
 }
 
@@ -53,6 +58,6 @@ pub struct ParseError {
 
 impl ParseError {
     pub(crate) fn new(found: &[u8], expected: &'static str) -> Self {
-        Self { found: crate::escape(found).into_owned(), expected }
+        Self { found: escape(found).into_owned(), expected }
     }
 }

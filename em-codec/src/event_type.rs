@@ -1,6 +1,6 @@
 //! The types of event message (PacketCable 1.5 Event Messages table 14; Multimedia clause 7.4).
 
-use crate::Edition;
+use crate::edition::Edition;
 
 /// What an event message reports. Unknown numbers are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -2,11 +2,13 @@
 
 use std::iter::Peekable;
 
-use crate::radius::vsa;
-use crate::{AttributeId, DecodeError, EncodeError, EventMessage, Header, Reader};
-
-/// The longest value that a vendor-specific attribute holds. Longer ones are cut here.
-pub(crate) const SPLIT_LEN: usize = 247;
+use crate::attribute::AttributeId;
+use crate::error::{DecodeError, EncodeError};
+use crate::header::Header;
+use crate::message::EventMessage;
+use crate::reader::Reader;
+use crate::tlv::{Layout, SPLIT_LEN};
+use crate::vsa;
 
 /// How a run of attributes is framed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -198,7 +200,9 @@ impl<'a> Pieces<'a> {
         if self.inner.is_empty() {
             match vsa::open(&mut self.radius)? {
                 vsa::Opened::Foreign => return Some((PieceKind::Foreign, AttributeId(0), &[])),
-                vsa::Opened::Broken(bytes) => return Some(Layout::of_vsa(bytes).guess(bytes)),
+                vsa::Opened::Broken(bytes) => {
+                    return Some(broken_piece(Layout::of_vsa(bytes), bytes));
+                }
                 vsa::Opened::CableLabs(bytes) => {
                     (self.inner, self.layout) = (Reader::new(bytes), Layout::of_vsa(bytes));
                 }
@@ -209,80 +213,15 @@ impl<'a> Pieces<'a> {
             Some((id, value)) => (PieceKind::Whole, id, value),
             None => {
                 self.inner = Reader::new(&[]);
-                self.layout.guess(rest)
+                broken_piece(self.layout, rest)
             }
         })
     }
 }
 
-/// The shapes of one type-length-value triple.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Layout {
-    Narrow,
-    Wide,
-    /// A four-byte type, and a length that counts the value alone (TS 101 909-10 table 42).
-    WideBareLength,
-}
-
-impl Layout {
-    /// No attribute has the number 0, so a leading zero marks a four-byte type.
-    fn of_vsa(bytes: &[u8]) -> Self {
-        if bytes.first() != Some(&0) {
-            return Self::Narrow;
-        }
-        let fills = |layout: &Self| {
-            let mut reader = Reader::new(bytes);
-            std::iter::from_fn(|| layout.read(&mut reader).map(|_| reader.is_empty()))
-                .any(|end| end)
-        };
-        [Self::Wide, Self::WideBareLength, Self::Narrow]
-            .into_iter()
-            .find(fills)
-            .unwrap_or(Self::Wide)
-    }
-
-    pub fn read<'a>(self, reader: &mut Reader<'a>) -> Option<(AttributeId, &'a [u8])> {
-        let id = self.read_id(reader)?;
-        let length = usize::from(reader.u8()?).checked_sub(self.overhead())?;
-        Some((id, reader.take(length)?))
-    }
-
-    pub fn encode(
-        self,
-        id: AttributeId,
-        value: &[u8],
-        out: &mut Vec<u8>,
-    ) -> Result<(), EncodeError> {
-        let limit = usize::from(u8::MAX) - self.overhead();
-        if value.len() > limit {
-            return Err(EncodeError::ValueTooLong { id: id.0, length: value.len(), limit });
-        }
-        match self {
-            Self::Narrow => out.push(u8::try_from(id.0).map_err(|_| EncodeError::IdTooWide(id.0))?),
-            Self::Wide | Self::WideBareLength => out.extend(id.0.to_be_bytes()),
-        }
-        out.push((value.len() + self.overhead()) as u8);
-        out.extend_from_slice(value);
-        Ok(())
-    }
-
-    fn guess(self, broken: &[u8]) -> (PieceKind, AttributeId, &[u8]) {
-        let mut reader = Reader::new(broken);
-        let id = self.read_id(&mut reader).unwrap_or(AttributeId(0));
-        (PieceKind::Broken, id, reader.rest().get(1..).unwrap_or_default())
-    }
-
-    fn read_id(self, reader: &mut Reader<'_>) -> Option<AttributeId> {
-        if self == Self::Narrow { reader.u8().map(u32::from) } else { reader.u32() }
-            .map(AttributeId)
-    }
-
-    /// What the length field counts beside the value.
-    fn overhead(self) -> usize {
-        match self {
-            Self::Narrow => 2,
-            Self::Wide => 5,
-            Self::WideBareLength => 0,
-        }
-    }
+/// Guesses the number and the value of a malformed attribute from its first bytes.
+fn broken_piece(layout: Layout, broken: &[u8]) -> (PieceKind, AttributeId, &[u8]) {
+    let mut reader = Reader::new(broken);
+    let id = layout.read_id(&mut reader).unwrap_or(AttributeId(0));
+    (PieceKind::Broken, id, reader.rest().get(1..).unwrap_or_default())
 }

@@ -1,13 +1,12 @@
 //! The EM_Header attribute (TS 101 909-10 table 31; PacketCable 1.5 Event Messages table 38).
 
-use std::borrow::Cow;
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
-
-use crate::text::{self, shown_as_text};
-use crate::{Bcid, DecodeError, EventTime, EventType, ParseError, Reader, Zone};
+use crate::bcid::Bcid;
+use crate::edition::Edition;
+use crate::element::{ElementId, ElementType};
+use crate::error::DecodeError;
+use crate::event_type::EventType;
+use crate::reader::Reader;
+use crate::time::{EventTime, Zone};
 
 pub(crate) const SHORT_LEN: usize = 60;
 pub(crate) const LONG_LEN: usize = 76;
@@ -123,146 +122,6 @@ impl Header {
 
     pub(crate) fn encoded_len(&self) -> usize {
         if self.bcid.is_short() { SHORT_LEN } else { LONG_LEN }
-    }
-}
-
-/// A version of the standard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Edition {
-    /// ETSI TS 101 909-10 V1.1.1: a 60-byte header, and one BCID for a whole call.
-    #[serde(rename = "2001")]
-    Etsi2001,
-    /// PacketCable 1.0.
-    #[serde(rename = "1.0")]
-    PacketCable10,
-    /// PacketCable 1.5, and the 1.1 that it absorbed: a BCID for each half of a call.
-    #[serde(rename = "1.5")]
-    PacketCable15,
-    /// PacketCable Multimedia: a BCID for each gate.
-    #[serde(rename = "multimedia")]
-    Multimedia,
-}
-
-impl fmt::Display for Edition {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
-
-/// The role of a network element.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ElementType(pub u16);
-
-impl ElementType {
-    /// Call management server.
-    pub const CMS: Self = Self(1);
-    /// Cable modem termination system, which the 2001 text calls an access node.
-    pub const CMTS: Self = Self(2);
-    /// Media gateway controller.
-    pub const MGC: Self = Self(3);
-    /// Multimedia policy server.
-    pub const POLICY_SERVER: Self = Self(4);
-
-    const NAMES: [(Self, &str); 4] = [
-        (Self::CMS, "cms"),
-        (Self::CMTS, "cmts"),
-        (Self::MGC, "mgc"),
-        (Self::POLICY_SERVER, "policy_server"),
-    ];
-}
-
-impl fmt::Display for ElementType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match Self::NAMES.iter().find(|(known, _)| known == self) {
-            Some((_, name)) => f.pad(name),
-            None => write!(f, "type_{}", self.0),
-        }
-    }
-}
-
-shown_as_text!(ElementType);
-text::read_from_text!(ElementType, str::parse);
-
-impl FromStr for ElementType {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        let named = Self::NAMES.iter().find(|(_, name)| *name == text).map(|(known, _)| *known);
-        named.or_else(|| text.strip_prefix("type_")?.parse().ok().map(Self)).ok_or_else(|| {
-            ParseError::new(text.as_bytes(), "one of cms, cmts, mgc and policy_server")
-        })
-    }
-}
-
-/// The 8-byte name of a network element, with its padding as sent.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ElementId([u8; 8]);
-
-impl ElementId {
-    /// Keeps the bytes as they are.
-    pub fn from_bytes(bytes: [u8; 8]) -> Self {
-        Self(bytes)
-    }
-
-    /// The bytes as sent.
-    pub fn to_bytes(self) -> [u8; 8] {
-        self.0
-    }
-
-    /// The same name, padded as the standard says. Compare these to ignore padding.
-    pub fn normalized(self) -> Self {
-        let is_standard = self.0[7] != b' ' && self.0.iter().all(|byte| *byte != 0);
-        if is_standard { self } else { Self::right_justify(text::trim(&self.0)) }
-    }
-
-    /// The same name without leading zeros either, which some elements pad with. People mean
-    /// this when they type an ID.
-    pub fn as_typed(self) -> Self {
-        let Self(mut bytes) = self.normalized();
-        let padding = bytes.iter_mut().take(7).take_while(|byte| matches!(byte, b' ' | b'0'));
-        padding.for_each(|byte| *byte = b' ');
-        Self(bytes)
-    }
-
-    /// The name without padding, escaped.
-    pub fn text(&self) -> Cow<'_, str> {
-        text::unpad(&self.0)
-    }
-
-    /// Unlike a typed ID, one that was shown may be blank, or have escapes.
-    fn from_shown(shown: &str) -> Result<Self, ParseError> {
-        let name = if shown.len() <= 8 { shown.into() } else { text::unescape(shown) };
-        let fits = (name.len() <= 8).then(|| Self::right_justify(&name));
-        fits.ok_or_else(|| ParseError::new(&name, "an Element_ID, which has up to 8 bytes"))
-    }
-
-    fn right_justify(name: &[u8]) -> Self {
-        let mut bytes = [b' '; 8];
-        bytes.iter_mut().rev().zip(name.iter().rev()).for_each(|(slot, byte)| *slot = *byte);
-        Self(bytes)
-    }
-}
-
-impl fmt::Display for ElementId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.text())
-    }
-}
-
-shown_as_text!(ElementId);
-text::read_from_text!(ElementId, ElementId::from_shown);
-
-impl FromStr for ElementId {
-    type Err = ParseError;
-
-    fn from_str(name: &str) -> Result<Self, ParseError> {
-        match text::trim(name.as_bytes()) {
-            trimmed if (1..=8).contains(&trimmed.len()) => Ok(Self::right_justify(trimmed)),
-            _ => {
-                Err(ParseError::new(name.as_bytes(), "an Element_ID, which has 1 to 8 characters"))
-            }
-        }
     }
 }
 

@@ -1,9 +1,12 @@
 //! Removes lawful-interception data, which a record keeping server must not keep
 //! (PacketCable 1.5 Event Messages table 38, Event_Object).
 
-use crate::framing::{Piece, PieceKind};
-use crate::header::{LONG_LEN, SHORT_LEN};
-use crate::{AttributeId, EventType, Framing, Header, Reader};
+use crate::attribute::AttributeId;
+use crate::event_type::EventType;
+use crate::framing::{Framing, Piece, PieceKind};
+use crate::header::{Header, LONG_LEN, SHORT_LEN};
+use crate::reader::Reader;
+use crate::vsa;
 
 /// A run of attributes with its interception data taken out.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -77,7 +80,7 @@ impl Framing {
         match piece.kind {
             PieceKind::Whole if self.encode_piece(piece.id, &value, out).is_ok() => {}
             PieceKind::Whole if self == Self::Radius => {
-                crate::radius::vsa::encode_wide(piece.id, &value, out);
+                vsa::encode_wide(piece.id, &value, out);
             }
             _ => out.extend_from_slice(original),
         }

@@ -1,8 +1,11 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::header::{LONG_LEN, SHORT_LEN};
-use crate::{AttributeId, Header, Reader, Value};
+use crate::attribute::AttributeId;
+use crate::error::MAX_EVENT_LEN;
+use crate::header::{Header, LONG_LEN, SHORT_LEN};
+use crate::reader::Reader;
+use crate::value::Value;
 
 /// One event message: a header, then attributes in wire order with split values joined.
 ///
@@ -35,7 +38,7 @@ impl<'a> Attribute<'a> {
 
 impl EventMessage {
     /// The most bytes of attributes that a decoder accepts: what a file record can hold.
-    pub const MAX_LEN: usize = u16::MAX as usize;
+    pub const MAX_LEN: usize = MAX_EVENT_LEN;
 
     /// An event message with no attributes yet.
     pub fn new(header: Header) -> Self {

@@ -5,9 +5,15 @@
 
 use std::net::IpAddr;
 
-use crate::{
-    AttributeId, Bcid, ElementId, ElementType, EventMessage, EventTime, EventType, Header, Value,
-};
+use crate::attribute::AttributeId;
+use crate::bcid::Bcid;
+use crate::element::{ElementId, ElementType};
+use crate::event_type::EventType;
+use crate::header::Header;
+use crate::message::EventMessage;
+use crate::text::escape;
+use crate::time::EventTime;
+use crate::value::Value;
 
 /// Far above the numbers of any edition.
 const EVENT_TYPE: EventType = EventType(0xff00);
@@ -68,7 +74,7 @@ impl Note {
         let all = |id| event.attributes().filter(move |attribute| attribute.id == id);
         let pieces = all(AttributeId::RELATED_ICID).flat_map(|piece| piece.bytes);
         let icid: Vec<u8> = pieces.copied().take(MAX_ICID_LEN).collect();
-        let icid = crate::escape(&icid);
+        let icid = escape(&icid);
         let mut addresses =
             all(AttributeId::SUBSCRIBER_ID).chain(all(AttributeId::IPV6_SUBSCRIBER_ID));
         Self {

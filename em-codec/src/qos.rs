@@ -6,7 +6,9 @@ use std::fmt;
 use serde::de::{self, Deserialize, Deserializer};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::{Edition, Reader, text};
+use crate::edition::Edition;
+use crate::reader::Reader;
+use crate::text;
 
 /// The two lowest bits of the mask hold the state. Each bit above announces one parameter.
 const FIRST_PARAMETER_BIT: usize = 2;

@@ -52,3 +52,9 @@ impl<'a> Reader<'a> {
         self.array().map(u64::from_be_bytes)
     }
 }
+
+/// Reads a big-endian unsigned integer of one to eight bytes.
+pub(crate) fn unsigned(bytes: &[u8]) -> Option<u64> {
+    let number = || bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
+    (1..=8).contains(&bytes.len()).then(number)
+}

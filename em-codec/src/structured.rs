@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Reader, text, value};
+use crate::reader::{Reader, unsigned};
+use crate::text;
 
 /// Why a call or a service ended (TS 101 909-10 table 34).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -128,7 +129,7 @@ impl TrunkGroup {
             text::unpad(field).into_owned()
         } else {
             // Wireshark reads this field as an integer, and so may a sender tested against it.
-            value::unsigned(field)?.to_string()
+            unsigned(field)?.to_string()
         };
         Some(Self { trunk_type, number })
     }

@@ -6,8 +6,9 @@ use std::str::FromStr;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
+use crate::error::ParseError;
+use crate::reader::Reader;
 use crate::text::{escape, shown_as_text};
-use crate::{ParseError, Reader};
 
 /// An element's local time, as `yyyymmddhhmmss.mmm`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,7 +6,11 @@ use std::net::IpAddr;
 
 use serde::{Serialize, Serializer};
 
-use crate::{ApplicationManagerId, Bcid, Feid, QosDescriptor, TerminationCause, TrunkGroup, text};
+use crate::bcid::Bcid;
+use crate::qos::QosDescriptor;
+use crate::reader::unsigned;
+use crate::structured::{ApplicationManagerId, Feid, TerminationCause, TrunkGroup};
+use crate::text;
 
 /// How an attribute's value is laid out on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -194,11 +198,6 @@ value_from! {
     Feid => Feid,
     ApplicationManagerId => ApplicationManagerId,
     &'a [u8] => Bytes,
-}
-
-pub(crate) fn unsigned(bytes: &[u8]) -> Option<u64> {
-    let number = || bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
-    (1..=8).contains(&bytes.len()).then(number)
 }
 
 fn code_name<S: Serializer>(_: &u16, name: &&str, serializer: S) -> Result<S::Ok, S::Error> {

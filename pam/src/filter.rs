@@ -9,7 +9,8 @@ use std::str::{FromStr, SplitWhitespace};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Direction, as_text};
+use crate::as_text;
+use crate::direction::Direction;
 
 /// Each pair of ranges becomes a classifier, and few CMTSs take more than this in a gate.
 const MAX_PORT_RANGES: usize = 8;

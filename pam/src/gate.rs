@@ -6,11 +6,12 @@ use std::net::{IpAddr, SocketAddr};
 use em_codec::{ApplicationManagerId, Bcid};
 use serde::{Deserialize, Serialize};
 
+use crate::as_text;
 use crate::cops::{
     Action, Classifier, Command, CommandType, Envelope, FlowSpec, GateSpec, Message, Profile,
 };
+use crate::direction::Direction;
 use crate::rx::{MediaType, Usage};
-use crate::{Direction, as_text};
 
 /// Which gate of a session is meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -7,11 +7,13 @@ use ipnet::IpNet;
 
 use crate::cops::{Classifier, Envelope, GateSpec, Profile};
 use crate::diameter::{Fault, Outcome};
+use crate::direction::Direction;
+use crate::gate::{FlowKey, Setting};
+use crate::policy::Policy;
 use crate::rx::{Component, Flow, FlowStatus, MediaType, Request, Usage};
 use crate::sdp::{self, Media};
-use crate::service::invalid;
+use crate::service::{Service, invalid};
 use crate::sizing::{self, Demand, Sizing};
-use crate::{Direction, FlowKey, Policy, Service, Setting};
 
 /// Above the gates of an Initial-Gate-Setting, which count down from 127.
 const CLASSIFIER_PRIORITY: u8 = 128;

@@ -3,9 +3,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::direction::{Direction, EachWay};
+use crate::filter::{End, Filter};
 use crate::rx::{self, CodecData, Component, Flow, FlowStatus, MediaType, Request, Usage};
 use crate::sdp::{Candidate, Description, Media};
-use crate::{Direction, EachWay, End, Filter};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use crate::codec::Codec;
 use crate::cops::Timers;
+use crate::direction::EachWay;
 use crate::rx::MediaType;
-use crate::{Codec, EachWay};
 
 /// How sessions become gates.
 #[derive(Clone, Debug, PartialEq, Eq)]

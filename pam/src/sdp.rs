@@ -3,6 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
+/// The maximum number of `m=` lines that are read. Each becomes an Rx media component.
+pub(crate) const MAX_MEDIA: usize = 16;
+
 /// A longer list of formats is cut, which bounds the work of matching them with attributes.
 const MAX_FORMATS: usize = 64;
 
@@ -68,7 +71,7 @@ impl FromStr for Description {
         let shared =
             || session.into_iter().flatten().filter(|line| is_alone || !line.starts_with("b="));
         let mut media = Vec::new();
-        for (number, section) in (1..).zip(sections.take(crate::rx::MAX_COMPONENTS)) {
+        for (number, section) in (1..).zip(sections.take(MAX_MEDIA)) {
             let read = Media::read(section.iter().chain(shared().take(256)).copied());
             let read = read.ok_or(Error::Malformed(number))?;
             if read.port != 0 && read.address().is_none() {

@@ -6,7 +6,11 @@ use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use crate::diameter::{Fault, Outcome};
-use crate::rx::{self, Component, Flow, FlowStatus, MAX_COMPONENTS, Request};
+use crate::rx::{self, Component, Flow, FlowStatus, Request};
+use crate::sdp;
+
+/// The maximum number of media components in a session, and of flows in a component.
+const MAX_COMPONENTS: usize = sdp::MAX_MEDIA;
 
 /// The most components that the dialogues of a forked call may hold between them.
 const MAX_FORKS: usize = 32;

@@ -5,10 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use em_codec::{Bcid, Note};
 use serde::{Deserialize, Serialize};
 
+use crate::as_text;
 use crate::cops::{Envelope, GateState};
 use crate::diameter::{Builder, Code, Command, Identity};
+use crate::gate::{Gate, Setting};
+use crate::policy::Policy;
 use crate::rx::{self, Charge, Grant, Request, Usage};
-use crate::{Gate, Policy, Service, Setting, as_text};
+use crate::service::Service;
 
 /// The first byte of a stored session.
 const VERSION: u8 = 1;

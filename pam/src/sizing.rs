@@ -1,8 +1,8 @@
 //! From SDP to a FlowSpec (J.368 clause 7.1.1).
 
-use crate::Direction;
 use crate::codec::{self, Codec, DEFAULT_PTIME_MS};
 use crate::cops::FlowSpec;
+use crate::direction::Direction;
 use crate::sdp::Media;
 
 /// M, where the packets' size is not known.

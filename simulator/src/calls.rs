@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use jiff::Timestamp;
 
-use crate::Fraud;
 use crate::plan::{CALL_REJECTED, NO_ANSWER, NORMAL_CLEARING, Plan, Route, USER_BUSY};
+use crate::profile::Fraud;
 
 /// Every number is in the 555 exchange, so that none is a real subscriber's.
 pub(crate) fn ordinary(start: Timestamp, rng: &mut Rng) -> Plan {

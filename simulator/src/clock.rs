@@ -4,7 +4,7 @@ use em_codec::{Edition, ElementType, EventTime, Zone};
 use jiff::Timestamp;
 use jiff::tz::Offset;
 
-use crate::Profile;
+use crate::profile::Profile;
 
 /// How one element stamps its events.
 #[derive(Clone, Copy, Debug)]

@@ -11,7 +11,7 @@ use em_codec::radius::{MAX_PACKET_LEN, Packet, PacketBuilder, RetransmitIds, Ret
 use em_codec::{Edition, EventMessage};
 use fastrand::Rng;
 
-use crate::{Delivery, DeliveryError, Report};
+use crate::delivery::{Delivery, DeliveryError, Report};
 
 /// How many of its latest events an element can send again.
 const CACHE_LEN: usize = 250_000;

@@ -10,7 +10,7 @@ use pam::pcscf::Exchange;
 use pam::rx::Request;
 use serde::Serialize;
 
-use crate::{Pcscf, RxError};
+use crate::pcscf::{Pcscf, RxError};
 
 /// What became of the calls.
 #[derive(Clone, Debug, Default, Serialize)]

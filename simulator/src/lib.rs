@@ -8,6 +8,7 @@
 mod calls;
 mod clock;
 pub mod cmts;
+mod delivery;
 mod element;
 mod expected;
 mod files;
@@ -16,31 +17,18 @@ pub mod load;
 mod network;
 mod pcscf;
 mod plan;
+mod profile;
 mod script;
 mod standard_calls;
+mod stream;
 mod traffic;
 
+pub use delivery::{Delivery, DeliveryError, Report};
 pub use expected::{Expected, ExpectedOrigination, ExpectedParties};
 pub use files::write_files;
 pub use ims::{ImsReport, make_ims_calls, sample_call};
-pub use network::{Delivery, DeliveryError, Report, deliver};
+pub use network::deliver;
 pub use pcscf::{Pcscf, RxError};
-pub use traffic::{Emission, Fraud, Profile, Traffic};
-
-/// One message of a stream, whose whole length is in the bytes `length_at` of its header.
-fn read_message(
-    stream: &mut impl std::io::Read,
-    length_at: std::ops::Range<usize>,
-    max_len: usize,
-) -> std::io::Result<Vec<u8>> {
-    let mut message = vec![0; length_at.end];
-    stream.read_exact(&mut message)?;
-    let length =
-        message[length_at.clone()].iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
-    if !(length_at.end..=max_len).contains(&length) {
-        return Err(std::io::Error::other("the peer speaks another protocol"));
-    }
-    message.resize(length, 0);
-    stream.read_exact(&mut message[length_at.end..])?;
-    Ok(message)
-}
+pub use profile::{Fraud, Profile};
+pub use script::Emission;
+pub use traffic::Traffic;

@@ -14,7 +14,7 @@ use nix::sys::socket::{
     ControlMessage, MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, sendmsg, setsockopt, sockopt,
 };
 
-use crate::DeliveryError;
+use crate::delivery::DeliveryError;
 
 /// Each socket has 256 Identifiers. Request N uses slot N modulo [`SLOTS`].
 const SOCKETS: usize = 8;

@@ -9,7 +9,7 @@ use pam::diameter::{
 };
 use pam::rx::{Grant, Request};
 
-use crate::read_message;
+use crate::stream::read_message;
 
 /// As long as Kamailio waits, and as long again.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -4,12 +4,13 @@ use em_codec::{
     AttributeId as Id, Bcid, Edition, ElementId, ElementType, EventMessage, EventType, Feid,
     Header, QosDescriptor, TerminationCause, Value,
 };
+use jiff::Timestamp;
 
 use crate::clock::Clocks;
-use crate::expected::Reported;
+use crate::expected::{Expected, Reported};
 use crate::plan::Side::{self, Originating, Terminating};
 use crate::plan::{Plan, Route, USER_BUSY};
-use crate::{Emission, Expected, Profile};
+use crate::profile::Profile;
 
 const CMS: ElementType = ElementType::CMS;
 const CMTS: ElementType = ElementType::CMTS;
@@ -317,4 +318,14 @@ fn with_optional<'a>(
         Some(value) => event.with(id, value),
         None => event,
     }
+}
+
+/// An event, and when it happens.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Emission {
+    /// The true time. The event's own stamp includes the error of its element's clock.
+    pub at: Timestamp,
+    /// The event, numbered by its element.
+    pub event: EventMessage,
 }

@@ -7,8 +7,9 @@ use em_codec::Edition;
 use fastrand::Rng;
 use jiff::Timestamp;
 
+use crate::calls;
 use crate::plan::{Numbering, Plan, Route, USER_BUSY};
-use crate::{Fraud, calls};
+use crate::profile::Fraud;
 
 /// The area codes of subscribers.
 const HOME_AREAS: &[u16] = &[201, 203, 212, 215, 516, 609, 718, 732, 845, 908, 914, 973];

@@ -16,7 +16,8 @@ mod point_in_time;
 
 /// The manual's first block of code that holds these words.
 fn from_manual(words: &str) -> &'static str {
-    let mut blocks = include_str!("../../docs/operators/availability.md").split("```").skip(1).step_by(2);
+    let mut blocks =
+        include_str!("../../docs/operators/availability.md").split("```").skip(1).step_by(2);
     let block = blocks.find(|block| block.contains(words));
     block.unwrap_or_else(|| panic!("the manual has no {words}")).split_once('\n').unwrap().1
 }

@@ -1,5 +1,7 @@
 //! What single events say.
 
+use std::borrow::Cow;
+
 use em_codec::{AttributeId, ElementType, EventType, TerminationCause, TrunkGroup, Value};
 
 use crate::cdr::Direction;
@@ -45,4 +47,8 @@ pub(super) fn is_incoming(events: &[Timed<'_>]) -> bool {
         Some(start) => is_from_gateway(start),
         None => starts().any(|start| start.header.zone.is_none()),
     }
+}
+
+pub(super) fn owned(text: Option<Cow<'_, str>>) -> Option<String> {
+    text.map(Cow::into_owned)
 }

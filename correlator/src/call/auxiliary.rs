@@ -7,8 +7,8 @@
 use em_codec::{EventType, TrunkGroup};
 
 use super::attributes::{is_from_gateway, is_incoming, is_service, side, trunk_group};
-use crate::Time;
 use crate::cdr::Direction;
+use crate::time::Time;
 use crate::timeline::{Stage, TOLERANCE_MS, Timed};
 
 /// Sets `is_auxiliary` on the events of such connections. `events` are in their true order.

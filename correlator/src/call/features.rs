@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 
 use em_codec::{AttributeId as Id, EventType, Value};
 
-use super::attributes::{cause, is_service};
-use super::owned;
+use super::attributes::{cause, is_service, owned};
 use crate::cdr::{Action, MediaStatistics, Query, Related, Relation, Service};
 use crate::timeline::Timed;
 

@@ -4,8 +4,8 @@
 use em_codec::{Bcid, Edition, ElementId, ElementType, EventType, TerminationCause};
 
 use super::attributes::{cause, is_incoming, is_service, side};
-use crate::Time;
 use crate::cdr::{Configuration, Direction};
+use crate::time::Time;
 use crate::timeline::{TOLERANCE_MS, Timed};
 
 #[derive(Clone, Copy)]

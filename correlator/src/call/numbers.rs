@@ -7,8 +7,8 @@ use em_codec::{AttributeId as Id, EventType, Feid, TrunkGroup, Value};
 use super::attributes::{is_service, trunk_group};
 use super::features;
 use super::half::Half;
-use crate::Received;
 use crate::cdr::Configuration;
+use crate::event_set::Received;
 use crate::numbering::{Number, Plans};
 use crate::timeline::Timed;
 

@@ -2,15 +2,17 @@
 
 use em_codec::{AttributeId, EventType};
 
+use super::attributes::owned;
 use super::joined::Joined;
 use super::numbers::{self, Reported, Route};
-use super::{duration, features, flows, owned, warnings};
+use super::{duration, features, flows, warnings};
 use crate::cdr::{BillTo, Cdr, Element, Flow, Status, Warning};
+use crate::event_set::EventSet;
 use crate::numbering::Number;
-use crate::rules::{Facts, Kind};
+use crate::rules::{Facts, Kind, Rules};
+use crate::time::Period;
 use crate::timeline::Timed;
-use crate::timers::Phase;
-use crate::{EventSet, Period, Rules, Timers};
+use crate::timers::{Phase, Timers};
 
 pub(super) struct Summary {
     pub cdr: Cdr,

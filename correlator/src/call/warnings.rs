@@ -2,8 +2,8 @@
 
 use em_codec::{AttributeId, Deviation};
 
-use crate::Dictionary;
 use crate::cdr::Warning;
+use crate::rules::Dictionary;
 use crate::timeline::Timed;
 
 /// More than this would drown the record. The events themselves stay available.

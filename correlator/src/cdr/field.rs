@@ -5,38 +5,10 @@ use std::sync::Arc;
 
 use em_codec::{Bcid, TerminationCause, TrunkGroup};
 
-use super::{BillTo, Cdr, Direction, Element, Jurisdiction, Status};
-use crate::Time;
-use crate::numbering::Country;
-
-/// One field of the [`Cdr`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Field {
-    /// Its name in JSON, CSV and exports.
-    pub name: &'static str,
-    /// What it holds.
-    pub field_type: FieldType,
-    /// What a change in it means.
-    pub role: Role,
-    /// The format version that added it. Older records lack it.
-    pub since: u8,
-    /// How records are searched by it, if they are.
-    pub search: Option<Search>,
-    pub(super) json: fn(&Cdr) -> serde_json::Value,
-}
-
-impl Field {
-    /// The field that has this name.
-    pub fn named(name: &str) -> Option<&'static Self> {
-        super::FIELDS.iter().find(|field| field.name == name)
-    }
-
-    /// Its value in a record.
-    pub fn value(&self, cdr: &Cdr) -> serde_json::Value {
-        (self.json)(cdr)
-    }
-}
+use super::parts::{BillTo, Direction, Element, Status};
+use crate::numbering::jurisdiction::Jurisdiction;
+use crate::numbering::{Country, number_key};
+use crate::time::Time;
 
 /// What a field holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,24 +76,6 @@ pub enum Role {
     Route,
 }
 
-/// How records are searched by a field.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Search {
-    /// The name under which the key is stored.
-    pub column: &'static str,
-    /// The filters, each with its name and how it compares the key.
-    pub filters: &'static [(&'static str, Comparison)],
-    pub(super) key: fn(&Cdr) -> Key<'_>,
-}
-
-impl Search {
-    /// What a record is found under.
-    pub fn key<'a>(&self, cdr: &'a Cdr) -> Key<'a> {
-        (self.key)(cdr)
-    }
-}
-
 /// How a filter compares a record's key with its own value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -162,7 +116,7 @@ impl<'a> Key<'a> {
     pub(super) fn new(field_type: FieldType, value: &'a impl ToKey) -> Self {
         match value.to_key() {
             Self::Text(Cow::Borrowed(number)) if field_type == FieldType::Telephone => {
-                Self::Text(crate::number_key(number))
+                Self::Text(number_key(number))
             }
             key => key,
         }

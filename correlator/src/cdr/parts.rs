@@ -4,8 +4,7 @@ use em_codec::{Bcid, ElementId, ElementType, QosDescriptor, TerminationCause};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::Time;
-pub use crate::numbering::kinds::{Jurisdiction, NumberType};
+use crate::time::Time;
 use crate::words::words;
 
 words! {

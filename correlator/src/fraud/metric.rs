@@ -4,8 +4,7 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Rule;
-use super::history::Seen;
+use super::observation::Seen;
 
 /// No telephone rings this long, so a call with no answer and no end is over by then.
 const LONGEST_RING_MS: i64 = 15 * 60_000;
@@ -51,9 +50,14 @@ impl Metric {
     }
 
     /// Measures at the start of the last of `calls`, which the rule counts, in order of start.
-    pub(super) fn read<'a>(self, calls: &[&'a Seen], rule: &Rule, moment: Moment) -> Reading<'a> {
+    pub(super) fn read<'a>(
+        self,
+        calls: &[&'a Seen],
+        window_ms: i64,
+        moment: Moment,
+    ) -> Reading<'a> {
         let Some(last) = calls.last() else { return Reading { value: 0, rate: 0, calls: vec![] } };
-        let first = calls.partition_point(|call| call.start <= last.start - rule.window_ms());
+        let first = calls.partition_point(|call| call.start <= last.start - window_ms);
         let window = calls[first..].iter().copied();
         let calls: Vec<_> = match self {
             Self::TotalCalls | Self::CallsPerMinute | Self::ShortCalls => window.collect(),

@@ -2,13 +2,38 @@
 
 use jiff::civil::{Time as TimeOfDay, Weekday};
 use jiff::tz::TimeZone;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use super::history::{MAX_CALLS, Seen};
-use super::{Level, Metric};
-use crate::numbering::{Country, Number, Pattern};
+use super::metric::Metric;
+use super::observation::Seen;
+use crate::numbering::{Country, Number, Pattern, number_key};
+use crate::time::{Period, Time};
 use crate::toml_file::List;
-use crate::{Period, Time, number_key};
+
+/// How bad it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Level {
+    /// The rule's `warning` was reached.
+    Warning,
+    /// Its `critical` was reached.
+    Critical,
+}
+
+impl Level {
+    /// The word.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Warning => "warning",
+            Self::Critical => "critical",
+        }
+    }
+}
+
+/// For each number and rule. It bounds memory, and so the counts that a rule can ask for.
+pub(super) const MAX_CALLS: usize = 2000;
 
 const DAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];

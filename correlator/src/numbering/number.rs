@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::kinds::NumberType;
-use super::{Country, Plan, cache, parse};
+use super::plan::{Country, national_prefix, split_calling_code};
+use crate::words::words;
 
 /// What is dialled before a country code in most of the world, and in North America.
 pub(super) const INTERNATIONAL_PREFIXES: [&str; 2] = ["00", "011"];
@@ -25,16 +25,6 @@ pub struct Number {
 }
 
 impl Number {
-    /// Reads a number as an element reports it, with the Intl_Code of the same event if it is a
-    /// called number. Without a plan, only a `+` or an Intl_Code gives it an E.164 form.
-    pub fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Self {
-        match (intl_code, plan) {
-            (None, None) if !reported.contains('+') => parse::read(reported, None, None),
-            (None, _) => cache::get_or_read(reported, plan),
-            _ => parse::read(reported, intl_code, plan),
-        }
-    }
-
     /// The E.164 form, with its `+`. A short code or a withheld number has none.
     pub fn e164(&self) -> Option<&str> {
         self.e164.as_deref()
@@ -78,7 +68,7 @@ impl Number {
 
     /// What follows the country code, if that is the plan's own.
     pub(super) fn national_number(&self) -> Option<&str> {
-        let (code, national) = parse::split_calling_code(self.e164()?.get(1..)?)?;
+        let (code, national) = split_calling_code(self.e164()?.get(1..)?)?;
         (code == self.home?.calling_code()).then_some(national)
     }
 }
@@ -92,6 +82,36 @@ pub fn international_forms(e164: &str) -> [String; 3] {
 
 /// The same for elements in the number's own country, with its country calling code.
 pub fn national_forms(e164: &str) -> Option<(u16, [String; 2])> {
-    let (code, national) = parse::split_calling_code(e164.trim_start_matches('+'))?;
-    Some((code, ["", parse::national_prefix(code)].map(|prefix| format!("{prefix}{national}"))))
+    let (code, national) = split_calling_code(e164.trim_start_matches('+'))?;
+    Some((code, ["", national_prefix(code)].map(|prefix| format!("{prefix}{national}"))))
+}
+
+words! {
+    /// What a number leads to.
+    NumberType {
+        /// A fixed line.
+        Fixed "fixed",
+        /// A mobile.
+        Mobile "mobile",
+        /// Either, where the numbers do not tell them apart, as in North America.
+        FixedOrMobile "fixed_or_mobile",
+        /// A freephone service.
+        TollFree "toll_free",
+        /// A service that costs more than a call.
+        PremiumRate "premium_rate",
+        /// A service whose cost the two parties share.
+        SharedCost "shared_cost",
+        /// A range for voice over IP.
+        Voip "voip",
+        /// A number that follows a person.
+        Personal "personal",
+        /// A pager.
+        Pager "pager",
+        /// A company's one number for all its sites.
+        UniversalAccess "universal_access",
+        /// Access to voicemail.
+        Voicemail "voicemail",
+        /// A satellite network.
+        Satellite "satellite",
+    }
 }

@@ -1,15 +1,15 @@
 //! Finds the E.164 number in what an element reports.
 
-use std::sync::OnceLock;
+use std::cell::RefCell;
+use std::collections::HashMap;
 
 use rlibphonenumber::{
     NumberLengthType, PHONE_NUMBER_UTIL as LIBRARY, PhoneNumber, PhoneNumberFormat,
     PhoneNumberType, Region,
 };
 
-use super::kinds::NumberType;
-use super::number::INTERNATIONAL_PREFIXES;
-use super::{Country, Number, Plan, number_key};
+use super::number::{INTERNATIONAL_PREFIXES, Number, NumberType};
+use super::plan::{Country, Plan, is_digits, number_key};
 
 /// The country code of the North American Numbering Plan.
 const NANP: u16 = 1;
@@ -24,7 +24,19 @@ struct Parsed {
     number_type: PhoneNumberType,
 }
 
-pub(super) fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Number {
+impl Number {
+    /// Reads a number as an element reports it, with the Intl_Code of the same event if it is a
+    /// called number. Without a plan, only a `+` or an Intl_Code gives it an E.164 form.
+    pub fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Self {
+        match (intl_code, plan) {
+            (None, None) if !reported.contains('+') => parse(reported, None, None),
+            (None, _) => parse_cached(reported, plan),
+            _ => parse(reported, intl_code, plan),
+        }
+    }
+}
+
+fn parse(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Number {
     let mut digits = number_key(reported).into_owned();
     let home = plan.map(|plan| plan.country);
     // Elements that must send the attribute fill it with zeros on national calls.
@@ -71,33 +83,6 @@ pub(super) fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) 
         digits.replace_range(codes_len.., &e164[1..]);
     }
     Number { digits, codes_len, e164: Some(e164), country, number_type, home, is_abroad }
-}
-
-pub(super) fn is_digits(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
-}
-
-/// Splits an international number, or its start, after the country code.
-pub(super) fn split_calling_code(digits: &str) -> Option<(u16, &str)> {
-    (1..=3).filter(|_| !digits.starts_with('0')).find_map(|length| {
-        let (code, national) = digits.split_at_checked(length)?;
-        let code: u16 = code.parse().ok()?;
-        LIBRARY.get_region_for_country_code(code.into()).map(|_| (code, national))
-    })
-}
-
-/// What is dialled before a national number, such as 0. The library does not give it out, but it
-/// shows in how an example is written.
-pub(super) fn national_prefix(calling_code: u16) -> &'static str {
-    static PREFIXES: [OnceLock<String>; 1000] = [const { OnceLock::new() }; 1000];
-    let find = || {
-        let region = LIBRARY.get_region_for_country_code(calling_code.into())?;
-        let example = LIBRARY.get_example_number(region).ok()?;
-        let written = LIBRARY.normalize_digits_only(example.format_as(PhoneNumberFormat::National));
-        Some(written.strip_suffix(&example.get_national_significant_number())?.to_owned())
-    };
-    let slot = PREFIXES.get(usize::from(calling_code));
-    slot.map_or("", |slot| slot.get_or_init(|| find().unwrap_or_default()))
 }
 
 /// Takes off what may be dialled before a number: vertical service codes such as `*67` and `#31#`,
@@ -238,4 +223,42 @@ impl Parsed {
             PhoneNumberType::Unknown => return None,
         })
     }
+}
+
+/// Two generations of this many numbers take about 30 MB, and cover the calls of a busy minute.
+const GENERATION_LEN: usize = 57_000;
+
+/// No attribute that holds a number is longer, unless it is damaged.
+const MAX_REPORTED_LEN: usize = 24;
+
+type Key = ([u8; MAX_REPORTED_LEN], usize, Option<Plan>);
+
+#[derive(Default)]
+struct Generations {
+    new: HashMap<Key, Number>,
+    old: HashMap<Key, Number>,
+}
+
+thread_local! {
+    static NUMBERS: RefCell<Generations> = RefCell::default();
+}
+
+/// Parses a number through a cache of recent results. A call and its other half are read again
+/// whenever the call gains an event, and without the cache libphonenumber would take most of that
+/// time.
+fn parse_cached(reported: &str, plan: Option<Plan>) -> Number {
+    let mut bytes = [0; MAX_REPORTED_LEN];
+    let Some(start) = bytes.get_mut(..reported.len()) else {
+        return parse(reported, None, plan);
+    };
+    start.copy_from_slice(reported.as_bytes());
+    let key = (bytes, reported.len(), plan);
+    NUMBERS.with_borrow_mut(|Generations { new, old }| {
+        if new.len() >= GENERATION_LEN {
+            std::mem::swap(new, old);
+            new.clear();
+        }
+        let read = || old.remove(&key).unwrap_or_else(|| parse(reported, None, plan));
+        new.entry(key).or_insert_with(read).clone()
+    })
 }

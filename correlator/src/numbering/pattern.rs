@@ -1,7 +1,7 @@
 //! The numbers and prefixes that rules name.
 
-use super::number::INTERNATIONAL_PREFIXES;
-use super::{Number, parse};
+use super::number::{INTERNATIONAL_PREFIXES, Number};
+use super::plan::national_prefix;
 
 /// A pattern with fewer digits could be a short code, or the start of one, and so does not stand
 /// for a national number in its other forms.
@@ -63,7 +63,7 @@ impl Pattern {
         national.is_some_and(|(national, home)| {
             self.fits("", national)
                 || self.fits("", full)
-                || self.fits(parse::national_prefix(home.calling_code()), national)
+                || self.fits(national_prefix(home.calling_code()), national)
         })
     }
 

@@ -7,10 +7,9 @@ use em_codec::{AttributeId, Edition, EventType, Format};
 use toml::Spanned;
 
 use super::condition::{Guard, Party, Test};
-use super::field::Field;
+use super::dictionary::Dictionary;
 use super::file::{self, File, Names};
-use super::requirement::Requirement;
-use super::{Billing, Dictionary, Kind, Rule, Sections};
+use super::sections::{Billing, Field, Kind, Requirement, Rule, Sections};
 use crate::cdr::Key;
 use crate::numbering::Pattern;
 use crate::toml_file::Mistake;

@@ -2,10 +2,12 @@
 
 use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, TerminationCause, Value};
 
-use super::Dictionary;
-use crate::Time;
-use crate::cdr::{Configuration, Direction, Jurisdiction, Key, NumberType};
+use super::dictionary::Dictionary;
+use crate::cdr::{Configuration, Direction, Key};
+use crate::numbering::jurisdiction::Jurisdiction;
+use crate::numbering::number::NumberType;
 use crate::numbering::{Country, Number, Pattern};
+use crate::time::Time;
 use crate::timeline::Timed;
 
 /// Everything that a rule can test.

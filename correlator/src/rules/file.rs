@@ -6,9 +6,11 @@ use em_codec::{Edition, Format};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::TimerSettings;
-use crate::cdr::{BillTo, Configuration, Direction, Jurisdiction, NumberType};
+use crate::cdr::{BillTo, Configuration, Direction};
 use crate::numbering::Country;
+use crate::numbering::jurisdiction::Jurisdiction;
+use crate::numbering::number::NumberType;
+use crate::timers::TimerSettings;
 use crate::toml_file::List;
 
 pub(super) type Names = Spanned<List<String>>;

@@ -2,9 +2,36 @@
 
 use std::net::SocketAddr;
 
+use em_codec::{Edition, Header};
+use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
-use super::Numbered;
+use crate::time::Time;
+
+/// An event as the sequence sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Numbered {
+    sequence: u32,
+    /// The sender's clock in milliseconds, unless its stamp is impossible.
+    pub(super) local_ms: Option<i64>,
+    pub(super) element_type: u16,
+    server: Option<SocketAddr>,
+}
+
+impl Numbered {
+    /// `server` is the address to which the event was sent, if it came over RADIUS.
+    pub fn new(header: &Header, server: Option<SocketAddr>) -> Self {
+        let local = header.time.civil().ok().map(|local| Time::from_local(local, Offset::UTC));
+        // PacketCable 1.5 keeps one counter for both servers of a pair.
+        let counts_by_server = header.edition() != Edition::PacketCable15;
+        Self {
+            sequence: header.sequence,
+            local_ms: local.map(Time::unix_ms),
+            element_type: header.element_type.0,
+            server: server.filter(|_| counts_by_server),
+        }
+    }
+}
 
 /// A counter that has not yet been seen in this role or at this address takes only numbers this
 /// close to its own.

@@ -6,7 +6,7 @@
 use em_codec::{ElementType, EventType};
 
 use super::clock::Clock;
-use super::{Stage, TOLERANCE_MS, Timed};
+use super::timed::{Stage, TOLERANCE_MS, Timed};
 
 /// Only so many of each clock's latest steps, and of its events of one stage, are compared.
 const MAX_COMPARED: usize = 8;

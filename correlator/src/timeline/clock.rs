@@ -4,8 +4,10 @@
 use em_codec::EventType;
 use jiff::tz::{Offset, TimeZone};
 
-use super::{Stage, TOLERANCE_MS, Timed, Zones, offset_ms, precedes, zone};
-use crate::{ClockStep, ClockSteps, Time};
+use super::timed::{Stage, TOLERANCE_MS, Timed, precedes};
+use super::zone::{self, Zones, offset_ms};
+use crate::clock_step::{ClockStep, ClockSteps};
+use crate::time::Time;
 
 pub(super) struct Clock {
     /// The sender's events, by index.

@@ -5,8 +5,9 @@
 use em_codec::EventType;
 
 use super::clock::Clock;
-use super::{TOLERANCE_MS, Timed, offset_ms};
-use crate::Time;
+use super::timed::{TOLERANCE_MS, Timed};
+use super::zone::offset_ms;
+use crate::time::Time;
 
 /// The work is cubic, and no real call has so many events.
 const MAX_EVENTS: usize = 100;

@@ -3,8 +3,9 @@
 use jiff::civil::{DateTime, date};
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 
-use super::offset_ms;
-use crate::{ClockStep, Received, Time};
+use crate::clock_step::ClockStep;
+use crate::event_set::Received;
+use crate::time::Time;
 
 /// Knows the zones that the operator has given to elements.
 pub trait Zones {
@@ -87,4 +88,8 @@ fn daylight_offset(standard: Offset, local: DateTime, zone: Option<&TimeZone>) -
         (january.min(july) == standard && january != july).then(|| january.max(july))
     });
     of_zone.unwrap_or_else(|| Offset::from_seconds(standard.seconds() + 3600).unwrap_or(standard))
+}
+
+pub(super) fn offset_ms(offset: Offset) -> i64 {
+    i64::from(offset.seconds()) * 1000
 }

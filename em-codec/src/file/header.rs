@@ -1,4 +1,9 @@
-use crate::{ElementId, EncodeError, EventMessage, EventTime, Framing, Reader, Zone};
+use crate::element::ElementId;
+use crate::error::EncodeError;
+use crate::framing::Framing;
+use crate::message::EventMessage;
+use crate::reader::Reader;
+use crate::time::{EventTime, Zone};
 
 /// What starts each record of a 1.5 file, so that a reader can regain step.
 pub(super) const MARKER: [u8; 2] = [0xaa, 0x55];

@@ -5,7 +5,7 @@ mod name;
 mod records;
 mod scrub;
 
-pub use header::{FileFormat, FileHeader};
-pub use name::FileName;
-pub use records::{FileError, Record, RecordReader};
-pub use scrub::scrub_interception;
+pub use self::header::{FileFormat, FileHeader};
+pub use self::name::FileName;
+pub use self::records::{FileError, Record, RecordReader};
+pub use self::scrub::scrub_interception;

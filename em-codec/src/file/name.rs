@@ -1,4 +1,4 @@
-use super::{FileFormat, FileHeader};
+use super::header::{FileFormat, FileHeader};
 
 /// What a file's name says that its header does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

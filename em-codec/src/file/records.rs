@@ -1,10 +1,14 @@
 //! Cuts the body of a file into records, and regains step after damage.
 
-use super::header::MARKER;
-use super::{FileFormat, FileHeader};
-use crate::framing::Layout;
-use crate::header::{LONG_LEN, SHORT_LEN};
-use crate::{AttributeId, EventMessage, EventTime, EventType, Framing, Header, Reader};
+use super::header::{FileFormat, FileHeader, MARKER};
+use crate::attribute::AttributeId;
+use crate::event_type::EventType;
+use crate::framing::Framing;
+use crate::header::{Header, LONG_LEN, SHORT_LEN};
+use crate::message::EventMessage;
+use crate::reader::Reader;
+use crate::time::EventTime;
+use crate::tlv::Layout;
 
 const MAX_MISCOUNTS: usize = 64;
 

@@ -1,7 +1,9 @@
 //! Removes interception data from bytes whose framing cannot be trusted.
 
-use crate::framing::Layout;
-use crate::{EventTime, EventType, Reader};
+use crate::event_type::EventType;
+use crate::reader::Reader;
+use crate::time::EventTime;
+use crate::tlv::Layout;
 
 /// The fields of a header lie at fixed distances from its Event_Time, which is easy to spot.
 const TYPE_BEFORE_TIME: [usize; 2] = [24, 16];

@@ -1,12 +1,16 @@
 use std::net::Ipv4Addr;
 
-use super::signature::{self, ZEROS};
-use super::{
+use super::packet::{
     ACCT_STATUS_TYPE, Code, HEADER_LEN, MAX_PACKET_LEN, MESSAGE_AUTHENTICATOR, NAS_IP_ADDRESS,
-    PROXY_STATE, Packet, RetransmitIds, RetransmitRequest,
+    PROXY_STATE, Packet,
 };
-use crate::framing::Layout;
-use crate::{AttributeId, EncodeError, EventMessage, Framing};
+use super::retransmit::{RetransmitIds, RetransmitRequest};
+use super::signature::{self, ZEROS};
+use crate::attribute::AttributeId;
+use crate::error::EncodeError;
+use crate::framing::Framing;
+use crate::message::EventMessage;
+use crate::tlv::Layout;
 
 /// The Acct-Status-Type of every request that carries event messages (TS 101 909-10 table 41).
 const INTERIM_UPDATE: u8 = 3;

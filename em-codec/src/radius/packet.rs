@@ -1,11 +1,28 @@
+//! Parses and verifies a RADIUS packet.
+
 use std::borrow::Cow;
 
 use subtle::ConstantTimeEq;
 use thiserror::Error;
 
 use super::signature::{self, ZEROS};
-use super::{HEADER_LEN, MAX_PACKET_LEN, MESSAGE_AUTHENTICATOR, vsa};
-use crate::{Events, Framing, Reader};
+use crate::framing::{Events, Framing};
+use crate::reader::Reader;
+use crate::vsa;
+
+/// The shared secret that TS 101 909-10 clause 14.1.2.2 fixes. It only detects corruption.
+pub const STANDARD_SECRET: &[u8] = b"0000000000000000";
+
+/// The longest packet (RFC 2866 section 3).
+pub const MAX_PACKET_LEN: usize = 4096;
+
+/// Code, Identifier, Length and Authenticator.
+pub(super) const HEADER_LEN: usize = 20;
+
+pub(super) const NAS_IP_ADDRESS: u8 = 4;
+pub(super) const PROXY_STATE: u8 = 33;
+pub(super) const ACCT_STATUS_TYPE: u8 = 40;
+pub(super) const MESSAGE_AUTHENTICATOR: u8 = 80;
 
 /// The kind of a RADIUS packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,8 +1,11 @@
 //! The Missing_Event attributes of an Accounting-Response (TS 101 909-10 clause 14.1.3.2).
 
-use super::{Packet, vsa};
-use crate::framing::PieceKind;
-use crate::{AttributeId, EncodeError, EventTime, Framing};
+use super::packet::Packet;
+use crate::attribute::AttributeId;
+use crate::error::EncodeError;
+use crate::framing::{Framing, PieceKind};
+use crate::time::EventTime;
+use crate::vsa;
 
 /// Asks an element to send a range of event messages again. Both ends are included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use em_codec::Reader;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Writer, read_address};
-use crate::{End, Filter};
+use super::object::{Writer, read_address};
+use crate::filter::{End, Filter};
 
 const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
 

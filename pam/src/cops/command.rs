@@ -6,8 +6,10 @@ use std::net::{IpAddr, SocketAddr};
 use em_codec::{ApplicationManagerId, Bcid, Reader};
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Classifier, DecodeError, Envelope, Profile, Writer, read_address};
-use crate::Direction;
+use super::classifier::{Action, Classifier};
+use super::object::{DecodeError, Writer, find, objects, read_address};
+use super::profile::{Envelope, Profile};
+use crate::direction::Direction;
 
 /// The Gate Command Type. Unknown ones are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -200,8 +202,8 @@ impl Command {
 
     /// Reads Multimedia objects, in any order. Unknown and invalid ones are skipped (clause 6.5.2).
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
-        let objects = super::objects(bytes)?;
-        let id = super::find(&objects, (1, 1)).and_then(|mut body| body.u16().zip(body.u16()));
+        let objects = objects(bytes)?;
+        let id = find(&objects, (1, 1)).and_then(|mut body| body.u16().zip(body.u16()));
         let (transaction, kind) = id.ok_or(DecodeError::Missing("TransactionID"))?;
         let mut command = Self { transaction, ..Self::new(CommandType(kind)) };
         for (id, body) in objects {

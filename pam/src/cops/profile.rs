@@ -4,8 +4,8 @@ use em_codec::Reader;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Writer;
-use crate::Direction;
+use super::object::{Writer, text};
+use crate::direction::Direction;
 
 /// How far a gate is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -186,7 +186,7 @@ impl Profile {
                 reserved_rate: real(body.u32()?),
                 slack_us: body.u32()?,
             }),
-            2 => Self::ServiceClass(super::text(body.rest())),
+            2 => Self::ServiceClass(text(body.rest())),
             3 | 8 => {
                 let traffic_priority = *body.take(if kind == 3 { 8 } else { 4 })?.first()?;
                 let mut flow = Docsis {

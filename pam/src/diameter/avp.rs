@@ -2,11 +2,9 @@
 
 use em_codec::Reader;
 
-use super::code::Format;
-use super::{Builder, Code, Fault, Outcome};
-
-pub(super) const VENDOR_FLAG: u8 = 0x80;
-pub(super) const MANDATORY_FLAG: u8 = 0x40;
+use super::builder::Builder;
+use super::code::{Code, Format, MANDATORY_FLAG, VENDOR_FLAG};
+use super::outcome::{Fault, Outcome};
 
 /// Rx nests three deep.
 const MAX_DEPTH: usize = 8;

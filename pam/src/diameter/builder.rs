@@ -1,7 +1,6 @@
 use std::net::IpAddr;
 
-use super::Code;
-use super::avp::{MANDATORY_FLAG, VENDOR_FLAG};
+use super::code::{Code, MANDATORY_FLAG, VENDOR_FLAG};
 
 /// Writes AVPs, each with the flags that its standard asks for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -146,3 +146,6 @@ impl fmt::Display for Code {
         }
     }
 }
+
+pub(super) const VENDOR_FLAG: u8 = 0x80;
+pub(super) const MANDATORY_FLAG: u8 = 0x40;

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{Avps, Builder, Code, ETSI, THREE_GPP};
+use super::builder::Builder;
+use super::code::{Code, ETSI, THREE_GPP};
 
 /// A Result-Code, or an Experimental-Result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,15 +71,6 @@ impl Outcome {
 
     pub(super) fn is_protocol_error(self) -> bool {
         self.vendor == 0 && self.code / 1000 == 3
-    }
-
-    pub(super) fn read(avps: Avps<'_>) -> Option<Self> {
-        let number = |avps: Avps<'_>, code| avps.get(code)?.number().ok();
-        let Some(group) = avps.get(Code::EXPERIMENTAL_RESULT) else {
-            return Some(Self { code: number(avps, Code::RESULT_CODE)?, vendor: 0 });
-        };
-        let code = number(group.members(), Code::EXPERIMENTAL_RESULT_CODE)?;
-        Some(Self { code, vendor: number(group.members(), Code::VENDOR_ID)? })
     }
 
     pub(super) fn write(self, out: &mut Builder) {

@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Profile, QosProfile};
+use super::profile::{Profile, QosProfile};
 use crate::diameter::{Builder, Code, Fault, Outcome};
+use crate::direction::{Direction, EachWay};
+use crate::gate::Setting;
 use crate::rx::{self, Component, Usage};
-use crate::{Direction, EachWay, Setting};
 
 /// Signalling up to this many bytes a second is under no limit: a telephone that cannot register
 /// cannot call for help.

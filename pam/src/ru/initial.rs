@@ -2,11 +2,15 @@
 
 use ipnet::IpNet;
 
-use super::InitialGates;
+use super::profile::InitialGates;
 use crate::cops::{self, Classifier, Envelope, GateSpec, Timers};
+use crate::direction::{Direction, EachWay};
+use crate::filter::Filter;
+use crate::gate::{FlowKey, Setting};
 use crate::mapping::MAX_CLASSIFIERS;
+use crate::policy::Policy;
 use crate::rx::Usage;
-use crate::{Direction, EachWay, Filter, FlowKey, Policy, Setting, sizing};
+use crate::sizing;
 
 /// Just below a session's classifiers. Each later rule has one less.
 const FIRST_PRIORITY: u8 = 127;

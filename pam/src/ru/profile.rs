@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::Filter;
-use crate::diameter::{Avps, Builder, Code, Fault, Outcome};
+use crate::diameter::{Avp, Avps, Builder, Code, Fault, Outcome};
+use crate::filter::{Filter, FilterError};
 use crate::rx::{self, MediaType};
 
 /// The first byte of a stored profile.
@@ -184,9 +184,7 @@ impl InitialGates {
             let text = avp.label()?;
             // One that is well formed and cannot be enforced is a limited success, not an error.
             match text.parse::<Filter>() {
-                Err(error @ crate::FilterError::Expected(_)) => {
-                    Err(avp.invalid(&error.to_string()))
-                }
+                Err(error @ FilterError::Expected(_)) => Err(avp.invalid(&error.to_string())),
                 _ => Ok(text),
             }
         })?;
@@ -232,7 +230,7 @@ impl QosProfile {
 fn list<T>(
     avps: Avps<'_>,
     code: Code,
-    read: impl Fn(crate::diameter::Avp<'_>) -> Result<T, Fault>,
+    read: impl Fn(Avp<'_>) -> Result<T, Fault>,
 ) -> Result<Vec<T>, Fault> {
     match avps.every(code).nth(MAX_ITEMS) {
         Some(surplus) => Err(surplus.fault(Outcome::AVP_TOO_OFTEN, "occurs more than 32 times")),

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::read_priority;
 use crate::diameter::{Avp, Avps, Builder, Code, Fault, Outcome};
-use crate::{Direction, EachWay, Filter, FilterError, sdp};
+use crate::direction::{Direction, EachWay};
+use crate::filter::{Filter, FilterError};
+use crate::sdp;
 
 /// Rx allows two. Kamailio sends up to eight.
 const MAX_FILTERS: usize = 16;
@@ -255,4 +256,12 @@ fn read_bandwidth(avps: Avps<'_>) -> Result<EachWay<Option<u32>>, Fault> {
 pub(crate) fn write_bandwidth(bps: EachWay<Option<u32>>, out: &mut Builder) -> &mut Builder {
     out.number(Code::MAX_REQUESTED_BANDWIDTH_UL, bps.up)
         .number(Code::MAX_REQUESTED_BANDWIDTH_DL, bps.down)
+}
+
+pub(crate) fn read_priority(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
+    let Some(avp) = avps.optional(Code::RESERVATION_PRIORITY)? else { return Ok(None) };
+    match avp.number()? {
+        priority @ ..=15 => Ok(Some(priority)),
+        _ => Err(avp.invalid("is above 15")),
+    }
 }

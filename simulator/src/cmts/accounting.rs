@@ -13,8 +13,9 @@ use jiff::tz::Offset;
 use pam::Direction;
 use pam::cops::{Command, Envelope, EventInfo, Profile};
 
-use super::{Equipment, HeldGate};
-use crate::Delivery;
+use super::equipment::Equipment;
+use super::held_gate::HeldGate;
+use crate::delivery::Delivery;
 
 const CMTS: ElementType = ElementType::CMTS;
 const POLICY_SERVER: ElementType = ElementType::POLICY_SERVER;

@@ -3,21 +3,112 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::{self, BufReader, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pam::cops::{self, Command, CommandType, Message};
 
+use super::equipment::{Equipment, Failure};
 use super::gates::{Gates, UNAUTHORIZED_AMID, refusal};
-use super::{Equipment, Failure, lock};
-use crate::read_message;
+use super::held_gate::HeldGate;
+use crate::stream::read_message;
 
 const TICK: Duration = Duration::from_millis(50);
 
-pub(super) struct Server {
+/// A running simulator. It stops when this is dropped.
+pub struct Cmts {
+    address: SocketAddr,
+    server: Arc<Mutex<Server>>,
+}
+
+impl Cmts {
+    /// Listens for application managers.
+    pub fn start(listen: SocketAddr, equipment: Equipment) -> io::Result<Self> {
+        let listener = TcpListener::bind(listen)?;
+        let cmts = Self {
+            address: listener.local_addr()?,
+            server: Arc::new(Mutex::new(Server::new(equipment))),
+        };
+        spawn(listener, &cmts.server);
+        Ok(cmts)
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The gates that it holds, oldest first.
+    pub fn gates(&self) -> Vec<HeldGate> {
+        lock(&self.server).gates.all(Instant::now())
+    }
+
+    /// The latest gates that have gone, as they were at their end.
+    pub fn released(&self) -> VecDeque<HeldGate> {
+        lock(&self.server).gates.released.clone()
+    }
+
+    /// How many application managers are connected.
+    pub fn connections(&self) -> usize {
+        lock(&self.server).connections.len()
+    }
+
+    /// How many of its Msg Receipt Keys have not been acknowledged.
+    pub fn receipts_owed(&self) -> usize {
+        lock(&self.server).receipts_owed.len()
+    }
+
+    /// Decides the fate of the next commands of one kind, in order. `None` lets one pass.
+    pub fn fail_next(&self, kind: CommandType, fates: &[Option<Failure>]) {
+        lock(&self.server).planned.extend(fates.iter().map(|fate| (kind, *fate)));
+    }
+
+    /// Has each failure befall a share of all gate commands from now on.
+    pub fn fail_at_random(&self, shares: &[(Failure, f64)]) {
+        lock(&self.server).shares = shares.to_vec();
+    }
+
+    /// Stops or restarts every subscriber's packets. Without them, T3 runs.
+    pub fn set_idle(&self, is_idle: bool) {
+        lock(&self.server).gates.set_idle(is_idle, Instant::now());
+    }
+
+    /// Closes a gate as if its modem had gone silent, and reports that.
+    pub fn lose(&self, gate_id: u32) {
+        lock(&self.server).lose(gate_id);
+    }
+
+    /// Ends every connection. The gates stay.
+    pub fn hang_up(&self) {
+        lock(&self.server).hang_up();
+    }
+
+    /// Ends every connection, forgets every gate without a word, and gives out GateIDs afresh.
+    pub fn reboot(&self) {
+        let mut server = lock(&self.server);
+        server.hang_up();
+        server.gates.forget_all();
+    }
+}
+
+impl Drop for Cmts {
+    fn drop(&mut self) {
+        let mut server = lock(&self.server);
+        server.is_stopped = true;
+        server.hang_up();
+        // Wakes the thread that accepts.
+        let _ = TcpStream::connect_timeout(&self.address, Duration::from_secs(1));
+    }
+}
+
+fn lock(server: &Mutex<Server>) -> MutexGuard<'_, Server> {
+    server.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Server {
     pub gates: Gates,
     pub connections: BTreeMap<u64, Connection>,
     pub planned: VecDeque<(CommandType, Option<Failure>)>,
@@ -30,7 +121,7 @@ pub(super) struct Server {
     delayed: Vec<(Instant, u64, Command)>,
 }
 
-pub(super) struct Connection {
+struct Connection {
     stream: TcpStream,
     keep_alive: Duration,
     pinged_at: Instant,
@@ -39,7 +130,7 @@ pub(super) struct Connection {
     has_decided: bool,
 }
 
-pub(super) fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
+fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
     let (for_listener, for_timers) = (server.clone(), server.clone());
     thread::spawn(move || {
         for (number, stream) in (1..).zip(listener.incoming().flatten()) {

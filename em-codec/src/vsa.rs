@@ -1,8 +1,11 @@
-//! RADIUS attributes, and the vendor-specific ones of CableLabs among them.
+//! RADIUS attributes, including the vendor-specific attributes (VSAs) of CableLabs.
 
-use super::VENDOR_SPECIFIC;
-use crate::framing::{Layout, SPLIT_LEN};
-use crate::{AttributeId, EncodeError, Reader};
+use crate::attribute::AttributeId;
+use crate::error::EncodeError;
+use crate::reader::Reader;
+use crate::tlv::{Layout, SPLIT_LEN};
+
+const VENDOR_SPECIFIC: u8 = 26;
 
 /// Private enterprise number 4491.
 const CABLELABS: [u8; 4] = [0, 0, 0x11, 0x8b];

@@ -1,0 +1,165 @@
+//! The entry point of correlation: [`Call`] reads a set of events and produces its CDR.
+
+use em_codec::Edition;
+
+use super::half::Half;
+use super::join::Join;
+use super::joined::Joined;
+use super::summary::Summary;
+use super::{auxiliary, duration, features, warnings};
+use crate::cdr::{Cdr, Direction, Status};
+use crate::clock_step::ClockSteps;
+use crate::event_set::EventSet;
+use crate::numbering::{Number, Plan, Plans};
+use crate::rules::{Rules, usual_payer};
+use crate::time::Time;
+use crate::timeline::{Timed, Zones, timeline};
+use crate::timers::{Phase, Step};
+
+/// All that a record depends on besides the events of its call.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    rules: &'a Rules,
+    zones: &'a dyn Zones,
+    steps: &'a ClockSteps,
+    plans: &'a dyn Plans,
+}
+
+impl<'a> Context<'a> {
+    /// The rules, the elements' zones, and their clock steps around the time of the call.
+    pub fn new(rules: &'a Rules, zones: &'a dyn Zones, steps: &'a ClockSteps) -> Self {
+        Self { rules, zones, steps, plans: &None::<Plan> }
+    }
+
+    /// The same, with the elements' numbering plans.
+    #[must_use]
+    pub fn with_plans(self, plans: &'a dyn Plans) -> Self {
+        Self { plans, ..self }
+    }
+
+    fn events_of(&self, set: &'a EventSet) -> Vec<Timed<'a>> {
+        let mut events = timeline(set, self.zones, self.steps);
+        auxiliary::mark(&mut events);
+        events
+    }
+}
+
+/// What a set of events says so far, and how long to wait for more.
+pub struct Call<'a> {
+    summary: Summary,
+    events: Vec<Timed<'a>>,
+    /// The terminating half's, if this is the originating one.
+    terminating_events: Vec<Timed<'a>>,
+    rules: &'a Rules,
+}
+
+impl<'a> Call<'a> {
+    /// Reads a set whose other half, if it has one, is not here. Gives `None` if the rules make no
+    /// record of it, as for a Time_Change.
+    pub fn read(set: &'a EventSet, context: Context<'a>) -> Option<Self> {
+        Self::read_joined(set, &[], context)
+    }
+
+    /// The same, given the sets that it names and those that name it. Its other half is found
+    /// among them, and the rest are ignored.
+    pub fn read_joined(
+        set: &'a EventSet,
+        linked: &[&'a EventSet],
+        context: Context<'a>,
+    ) -> Option<Self> {
+        let events = context.events_of(set);
+        let mut linked: Vec<_> = linked.iter().map(|set| context.events_of(set)).collect();
+        let own = Half::read(&events)?;
+        let join = Join::find(&own, linked.iter().filter_map(|events| Half::read(events)));
+        let terminating = join.as_ref().and_then(Join::terminating).map(Half::bcid);
+        let summary = Summary::of(Joined::new(own, join, context.plans), set, context.rules)?;
+
+        linked.retain(|events| events.first().map(|first| first.header.bcid) == terminating);
+        let terminating_events = linked.pop().unwrap_or_default();
+        Some(Self { summary, events, terminating_events, rules: context.rules })
+    }
+
+    /// What to do with the call once it has been quiet for `quiet_ms`.
+    pub fn step(&self, quiet_ms: i64) -> Step {
+        self.summary.timers.step(self.summary.phase, quiet_ms)
+    }
+
+    /// Whether the call has yet to end.
+    pub fn is_in_progress(&self) -> bool {
+        !matches!(self.summary.phase, Phase::Ended | Phase::Complete)
+    }
+
+    /// Whether this is the called party's half of a call that has two.
+    pub fn is_terminating_half(&self) -> bool {
+        let is_whole = |first: &Timed<'_>| first.header.edition() == Edition::Etsi2001;
+        self.summary.cdr.direction == Some(Direction::Terminating)
+            && !self.events.first().is_some_and(is_whole)
+    }
+
+    /// Whether a clock was stepped between two of its events, which may have changed their order.
+    pub fn spans_clock_step(&self) -> bool {
+        self.events.iter().chain(&self.terminating_events).any(|event| event.correction_ms != 0)
+    }
+
+    pub(crate) fn last_event_time(&self) -> Time {
+        self.events.last().map_or(self.summary.cdr.start_time, |last| last.at)
+    }
+
+    /// The calling number, the called number, and the charge number if one was reported.
+    pub(crate) fn numbers(&self) -> &[Option<Number>; 3] {
+        &self.summary.numbers
+    }
+
+    /// The record without its lists of detail: enough to search by, and cheaper than the whole.
+    pub fn summary(&self) -> &Cdr {
+        &self.summary.cdr
+    }
+
+    /// Fills in what a stored record of this call lacks because it was written by an earlier
+    /// release, or without a numbering plan. The result is for searching: it bills what the stored
+    /// record bills.
+    pub fn fill_in(&self, stored: &mut Cdr) {
+        let now = self.summary();
+        macro_rules! fill {
+            ($($field:ident),*) => {$(
+                stored.$field = stored.$field.take().or_else(|| now.$field.clone());
+            )*};
+        }
+        if stored.is_format_1() {
+            fill!(call_id, configuration, carrier_code, trunk_group, intl_code);
+            stored.primary = Some(self.summary.is_primary);
+            let usual = usual_payer(stored.category.as_deref(), stored.configuration);
+            stored.bill_to = stored.billable.then(|| now.bill_to.unwrap_or(usual));
+        }
+        fill!(calling_e164, called_e164, charge_e164, called_country, called_type, jurisdiction);
+    }
+
+    /// The whole record, without a place in the feed.
+    pub fn into_cdr(self, status: Status) -> Cdr {
+        let Self {
+            summary: Summary { mut cdr, is_primary, .. },
+            events,
+            terminating_events,
+            rules,
+        } = self;
+        cdr.status = status;
+        if matches!(status, Status::Complete | Status::Incomplete) {
+            cdr.primary = Some(is_primary);
+            cdr.end_time = cdr.end_time.or(events.last().map(|last| last.at));
+        } else {
+            // Nothing is missing from a call that goes on, so there is nothing to warn of.
+            cdr.warnings.retain(|warning| warning.code != duration::NO_DISCONNECT);
+        }
+        if status == Status::Interim {
+            cdr.missing.clear();
+        }
+        cdr.services = features::services(&events);
+        cdr.queries = features::queries(&events);
+        cdr.related_bcids = features::related(&events);
+        cdr.media_statistics = features::media_statistics(&events);
+        cdr.account_code = cdr.services.iter().find_map(|service| service.account_code.clone());
+        cdr.extra = rules.extra_fields(&events, &terminating_events);
+        warnings::add(&events, rules.dictionary(), &mut cdr.warnings);
+        cdr
+    }
+}

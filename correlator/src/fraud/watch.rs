@@ -1,0 +1,139 @@
+//! Evaluates the fraud rules against one number's history, and decides which alerts to raise.
+
+use super::history::{History, Raised};
+use super::metric::{Metric, Moment};
+use super::observation::Observation;
+use super::rule::{Level, Rule};
+use crate::numbering::Number;
+use crate::time::{Period, Time};
+
+/// An alert names its latest calls, up to this many.
+const MAX_BCIDS: usize = 100;
+
+/// A call is measured again when it ends, and must not raise the same alert then.
+const LONGEST_CALL_MS: i64 = 3 * 86_400_000;
+
+/// A threshold that a number has reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The rule's name.
+    pub rule: String,
+    /// What it measures.
+    pub metric: Metric,
+    /// Which of its thresholds was reached.
+    pub level: Level,
+    /// A count, or seconds.
+    pub value: i64,
+    /// In the same unit.
+    pub threshold: i64,
+    /// The start of the last call that counts towards the value.
+    pub call_time: Time,
+    /// The calls that count towards it.
+    pub bcids: Vec<String>,
+}
+
+/// What a look at one number found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The alerts to raise.
+    pub findings: Vec<Finding>,
+    /// When to look again, on the service clock. `None` if the history can be forgotten.
+    pub wake_ms: Option<i64>,
+}
+
+/// The rules in force.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    rules: Vec<Rule>,
+    silent_ms: i64,
+}
+
+impl Watch {
+    /// A call with no event for `silent_after` is no longer taken to be up.
+    pub fn new(rules: Vec<Rule>, silent_after: Period) -> Self {
+        Self { rules, silent_ms: silent_after.ms() }
+    }
+
+    /// The rules.
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    /// The numbers whose history an observation changes.
+    pub fn numbers_of<'a>(&self, seen: &'a Observation) -> impl Iterator<Item = &'a str> {
+        let is_watched = |line: &Number| self.rules.iter().any(|r| r.covers(line, &seen.call));
+        let own = is_watched(&seen.call.line(&seen.number)).then_some(seen.number.as_str());
+        let former = seen.former_line.as_ref().filter(|line| is_watched(line));
+        own.into_iter().chain(former.map(Number::identity))
+    }
+
+    /// Adds news to a number's history, and measures what they or the passing of time affect.
+    pub fn review(
+        &self,
+        number: &str,
+        history: &mut History,
+        news: &[&Observation],
+        now_ms: i64,
+    ) -> Verdict {
+        let changed_from = history.absorb(number, news, &self.rules);
+        let moment = Moment { now_ms, silent_ms: self.silent_ms };
+        let mut verdict = Verdict::default();
+        for rule in &self.rules {
+            apply(rule, number, history, (changed_from, moment), &mut verdict);
+        }
+        let longest = self.rules.iter().map(Rule::window_ms).max().unwrap_or(0);
+        history.trim(number, &self.rules);
+        // Calls that began together arrive a little apart, whatever the window.
+        let expiry_ms = history.forget(moment, longest + 60_000);
+        verdict.wake_ms = expiry_ms.map(|expiry| verdict.wake_ms.unwrap_or(expiry).min(expiry));
+        verdict
+    }
+}
+
+/// Measures one rule at the start of each call whose value may have changed.
+fn apply(
+    rule: &Rule,
+    number: &str,
+    history: &mut History,
+    (changed_from, moment): (Option<i64>, Moment),
+    verdict: &mut Verdict,
+) {
+    let History { calls, raised } = history;
+    let calls: Vec<_> = calls.iter().filter(|call| rule.counts(number, call)).collect();
+    let growing = calls.iter().find(|call| rule.metric.is_duration() && call.is_talking());
+    let Some(from) = changed_from.into_iter().chain(growing.map(|call| call.start)).min() else {
+        return;
+    };
+    for last in calls.partition_point(|call| call.start < from)..calls.len() {
+        let at = calls[last].start;
+        let is_near = |old: &&Raised| old.rule == rule.name && (old.at - at).abs() <= rule.quiet_ms;
+        let known = raised.iter().filter(is_near).map(|old| old.level).max();
+        let open = || rule.thresholds().filter(|(level, _)| Some(*level) > known);
+        if open().next().is_none() {
+            continue;
+        }
+        let reading = rule.metric.read(&calls[..=last], rule.window_ms(), moment);
+        if let Some((level, threshold)) = open().rfind(|(_, limit)| reading.value >= *limit) {
+            let named = &reading.calls[reading.calls.len().saturating_sub(MAX_BCIDS)..];
+            verdict.findings.push(Finding {
+                rule: rule.name.clone(),
+                metric: rule.metric,
+                level,
+                value: reading.value,
+                threshold,
+                call_time: Time::from_unix_ms(at),
+                bcids: named.iter().map(|call| call.bcid.clone()).collect(),
+            });
+            let until_ms = moment.now_ms + rule.quiet_ms + LONGEST_CALL_MS;
+            raised.push(Raised { rule: rule.name.clone(), level, at, until_ms });
+        }
+        if let Some((_, next)) =
+            open().find(|(_, limit)| reading.value < *limit && reading.rate > 0)
+        {
+            let wake_ms = moment.now_ms + ((next - reading.value) * 1000 / reading.rate).max(250);
+            verdict.wake_ms = Some(verdict.wake_ms.map_or(wake_ms, |other| other.min(wake_ms)));
+        }
+    }
+}

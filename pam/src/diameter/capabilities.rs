@@ -1,0 +1,69 @@
+//! The capabilities exchange, in which two peers agree on applications (RFC 6733 clause 5.3).
+
+use std::net::IpAddr;
+
+use super::builder::Builder;
+use super::code::{Code, ETSI, ITU_T, THREE_GPP};
+use super::message::{Message, RU, RX, vendor_application};
+use super::outcome::{Fault, Outcome};
+
+/// What a relay advertises: it carries every application.
+const RELAY: u32 = u32::MAX;
+
+/// The applications that a node speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// Whether it speaks Rx.
+    pub rx: bool,
+    /// Whether it speaks Ru.
+    pub ru: bool,
+}
+
+impl Capabilities {
+    /// Rx, and perhaps Ru.
+    pub fn new(ru: bool) -> Self {
+        Self { rx: true, ru }
+    }
+
+    /// What these have in common with a peer's CER or CEA (RFC 6733 clause 5.3).
+    pub fn shared_with(self, message: &Message<'_>) -> Result<Self, Fault> {
+        let avps = message.avps;
+        let nested = avps.every(Code::VENDOR_APPLICATION_ID).flat_map(|group| group.members());
+        let offered: Vec<u32> = (avps.chain(nested))
+            .filter(|avp| {
+                [Code::AUTH_APPLICATION_ID, Code::ACCT_APPLICATION_ID].contains(&avp.code)
+            })
+            .filter_map(|avp| avp.number().ok())
+            .collect();
+        let has = |application| offered.contains(&application) || offered.contains(&RELAY);
+        let shared = Self { rx: self.rx && has(RX), ru: self.ru && has(RU) };
+        if !shared.rx && !shared.ru {
+            let why = "the peer offers no application that is served here";
+            return Err(Fault::new(Outcome::NO_COMMON_APPLICATION, why));
+        }
+        let security = || avps.every(Code::INBAND_SECURITY_ID);
+        if security().next().is_some() && security().all(|avp| avp.number() != Ok(0)) {
+            let why = "the peer insists on TLS; protect the path with IPsec";
+            return Err(Fault::new(Outcome::NO_COMMON_SECURITY, why));
+        }
+        Ok(shared)
+    }
+
+    /// Adds the body of a CER or a CEA. There is no Origin-State-Id, since sessions outlive a restart.
+    pub fn write(self, address: IpAddr, out: &mut Builder) {
+        out.address(Code::HOST_IP_ADDRESS, address)
+            .number(Code::VENDOR_ID, 0)
+            .bytes(Code::PRODUCT_NAME, "rks")
+            .number(Code::SUPPORTED_VENDOR_ID, THREE_GPP)
+            .number(Code::SUPPORTED_VENDOR_ID, ETSI)
+            .number(Code::SUPPORTED_VENDOR_ID, self.ru.then_some(ITU_T));
+        // Some peers look only in the group, and some only outside it.
+        for (is_spoken, vendor, application) in [(self.rx, THREE_GPP, RX), (self.ru, ITU_T, RU)] {
+            if is_spoken {
+                vendor_application(out, vendor, application)
+                    .number(Code::AUTH_APPLICATION_ID, application);
+            }
+        }
+    }
+}
