@@ -12,6 +12,8 @@ mod digest;
 mod event_set;
 pub mod fraud;
 pub mod numbering;
+#[doc(hidden)]
+pub mod pass;
 mod revision;
 mod rules;
 pub mod sequence;

@@ -13,7 +13,6 @@ use anyhow::{Context, Result};
 use config::metrics::Metrics;
 use config::{Config, Settings, describe};
 use sd_notify::NotifyState;
-
 use store::embedded::Embedded;
 use store::{PgConnectOptions, Shared, Store};
 use tokio::signal::unix::{Signal, SignalKind, signal};

@@ -9,7 +9,7 @@ use config::{Config, Secret};
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
 use pipeline::correlation::Correlator;
-use pipeline::{archive, backfill, stats, webhook};
+use pipeline::{backfill, retention, statistics, webhook};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -72,8 +72,14 @@ pub(super) async fn run(
 
     let mut parts = JoinSet::new();
     parts.spawn(web::serve(sockets.http, api));
-    let (correlator, for_radius) = (Correlator(shared.clone()), shared.clone());
-    parts.spawn_blocking(move || correlator.run());
+    let correlator = Correlator {
+        store: store.clone(),
+        settings: live.clone(),
+        metrics: metrics.clone(),
+        signals: signals.clone(),
+    };
+    let (for_correlator, for_radius) = (stop.clone(), shared.clone());
+    parts.spawn_blocking(move || correlator.run(&for_correlator));
     parts.spawn_blocking(move || service.run(for_radius));
     if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
         parts.spawn_blocking(move || manager.run(listeners));
@@ -88,12 +94,12 @@ pub(super) async fn run(
     let first = tokio::select! {
         ended = parts.join_next() => ended,
         () = chores => None,
-        () = archive::keep_house(store, live.clone(), metrics) => None,
+        () = retention::run(store, live.clone(), metrics) => None,
         () = listener.asks.refresh(store, live, signals) => None,
         () = export::keep_schedule(shared) => None,
-        () = webhook::deliver_alerts(shared) => None,
-        () = backfill::run(shared) => None,
-        () = stats::keep_up(store) => None,
+        () = webhook::run(store, live, metrics) => None,
+        () = backfill::run(store, live) => None,
+        () = statistics::run(store) => None,
     };
     stop.cancel();
     let mut results: Vec<_> = first.into_iter().collect();

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use store::Shared;
+use config::Live;
+use store::Store;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
@@ -12,11 +13,12 @@ const IDLE_PAUSE: Duration = Duration::from_millis(500);
 const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 /// Never returns.
-pub async fn run(shared: &Shared) {
+pub async fn run(store: &Store, live: &Live) {
     let mut reported_at = Instant::now();
     loop {
         let started = Instant::now();
-        let outcome = store::backfill::step(&shared.store, &shared.settings()).await;
+        let settings = live.borrow().clone();
+        let outcome = store::backfill::step(store, &settings).await;
         let is_report_due = reported_at.elapsed() >= REPORT_EVERY;
         match &outcome {
             Ok(Some(0)) => info!("every record has its search keys"),
@@ -29,7 +31,7 @@ pub async fn run(shared: &Shared) {
         if is_report_due {
             reported_at = Instant::now();
         }
-        // Resting as long as it has worked leaves the live traffic most of the database.
+        // A pause as long as the step leaves most of the database's time to live traffic.
         sleep(if matches!(outcome, Ok(Some(_))) { started.elapsed() } else { IDLE_PAUSE }).await;
     }
 }

@@ -1,6 +1,10 @@
 //! The background work behind the journal: correlation, fraud evaluation and notification,
 //! statistics, archives and retention.
 //!
+//! [`correlation`] runs on a thread of its own. [`retention`], [`statistics`], [`backfill`] and
+//! [`webhook`] each have a `run` loop that keeps its state in the database, so it can be cancelled
+//! at any point.
+//!
 //! This crate is an internal layer of the `rks` binary. It is not a public interface.
 
 #![allow(missing_docs, reason = "internal items are documented where their names are not enough")]
@@ -8,5 +12,7 @@
 pub mod archive;
 pub mod backfill;
 pub mod correlation;
-pub mod stats;
+pub mod retention;
+pub mod statistics;
+mod validator;
 pub mod webhook;

@@ -1,13 +1,14 @@
-//! Sends each alert to the operator's URL, signed, until it is taken.
+//! Posts each fraud alert to the operator's URL, with a signature, and retries until it is accepted.
 
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use config::Webhook;
+use config::metrics::Metrics;
+use config::{Live, Webhook};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use store::alerts::Alert;
-use store::{Shared, failures};
+use store::{Store, failures};
 use tokio::time::sleep;
 use tracing::warn;
 
@@ -15,19 +16,19 @@ const POLL: Duration = Duration::from_millis(250);
 const DEADLINE: Duration = Duration::from_secs(10);
 
 /// Never returns.
-pub async fn deliver_alerts(shared: &Shared) {
+pub async fn run(store: &Store, live: &Live, metrics: &Metrics) {
     loop {
-        let sent = deliver_one(shared).await;
+        let sent = deliver_one(store, live, metrics).await;
         if !sent.inspect_err(|error| failures::report("webhook", error)).unwrap_or(false) {
             sleep(POLL).await;
         }
     }
 }
 
-/// Says whether to go on at once.
-async fn deliver_one(shared: &Shared) -> Result<bool> {
-    let Some(webhook) = shared.settings().fraud.webhook.clone() else { return Ok(false) };
-    let Some(alert) = store::alerts::claim_for_webhook(&shared.store).await? else {
+/// Returns whether an alert was delivered, in which case the next should be tried at once.
+async fn deliver_one(store: &Store, live: &Live, metrics: &Metrics) -> Result<bool> {
+    let Some(webhook) = live.borrow().fraud.webhook.clone() else { return Ok(false) };
+    let Some(alert) = store::alerts::claim_for_webhook(store).await? else {
         return Ok(false);
     };
     let id = alert.id;
@@ -35,8 +36,8 @@ async fn deliver_one(shared: &Shared) -> Result<bool> {
     if let Err(error) = &sent {
         warn!("the webhook did not take alert {id}: {}", config::describe(error));
     }
-    shared.metrics.webhooks.with(if sent.is_ok() { "delivered" } else { "failed" }).inc();
-    store::alerts::record_delivery(&shared.store, id, sent.is_ok()).await?;
+    metrics.webhooks.with(if sent.is_ok() { "delivered" } else { "failed" }).inc();
+    store::alerts::record_delivery(store, id, sent.is_ok()).await?;
     Ok(sent.is_ok())
 }
 

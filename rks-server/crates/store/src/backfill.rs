@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 use config::{Numbering, Settings};
 use correlator::Cdr;
 use correlator::cdr::{FIELDS, Key, Search};
+use correlator::pass::link_to_call_id;
 use serde_json::{Value, json};
 use sqlx::Row;
 
@@ -110,7 +111,7 @@ async fn fill_in(
         let Some(call) = surroundings.read(set, settings) else { continue };
         call.fill_in(&mut cdr);
         aliases.add(&cdr, week);
-        new_links.entry(week).or_default().extend(links::to_call_id(&cdr));
+        new_links.entry(week).or_default().extend(link_to_call_id(&cdr));
         let keys = searches().map(|search| (search.column, as_json(search.key(&cdr))));
         filled.push(Value::from_iter(keys.chain([("position", json!(cdr.position))])));
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use correlator::cdr::{FIELDS, Key, Search};
+use correlator::pass::{CallState, CallWriter, OpenCall, PublishedCall, Waiting};
 use correlator::{Cdr, EventSet, Revision, Time};
 use em_codec::Bcid;
 use sqlx::Row;
@@ -30,57 +31,39 @@ const OPEN_COLUMNS: [&str; 6] =
     ["talking_since", "heard_ms", "wake_ms", "published", "listed", "other_half_changed"];
 const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "record"];
 
-/// A call as `open_calls` held it.
-pub struct Open {
-    pub events: EventSet,
-    pub heard_ms: Option<i64>,
-    /// Whether the rules made no record of it.
-    pub is_shelved: bool,
-    pub other_half_changed: bool,
-}
-
-/// A call's latest revision, and the events that made it.
-pub struct Published {
-    pub events: EventSet,
-    pub record: String,
-}
-
-/// What the tables had of some calls. A row is decoded on demand, while the database works on.
+/// The stored rows of some calls. A row is decoded on demand, so that PostgreSQL can run the next
+/// statement meanwhile.
 pub struct Taken {
     open: BTreeMap<Bcid, PgRow>,
     published: BTreeMap<Bcid, PgRow>,
 }
 
 impl Taken {
-    pub fn open(&self, bcid: Bcid) -> Result<Option<Open>> {
+    pub fn call(&self, bcid: Bcid) -> Result<CallState> {
+        Ok(CallState::new(bcid, self.open(bcid)?, self.published(bcid)?))
+    }
+
+    fn open(&self, bcid: Bcid) -> Result<Option<OpenCall>> {
         let Some(row) = self.open.get(&bcid) else { return Ok(None) };
-        Ok(Some(Open {
+        Ok(Some(OpenCall {
             events: types::event_set(row.try_get(1)?)?,
             heard_ms: row.try_get(2)?,
-            is_shelved: row.try_get(3)?,
+            is_parked: row.try_get(3)?,
             other_half_changed: row.try_get(6)?,
         }))
     }
 
-    pub fn published(&self, bcid: Bcid) -> Result<Option<Published>> {
+    fn published(&self, bcid: Bcid) -> Result<Option<PublishedCall>> {
         let Some(row) = self.published.get(&bcid) else { return Ok(None) };
         let record = types::json_text(row, "record")?.to_owned();
-        Ok(Some(Published { events: types::event_set(row.try_get("events")?)?, record }))
+        Ok(Some(PublishedCall { events: types::event_set(row.try_get("events")?)?, record }))
     }
 }
 
-/// How a call waits in `open_calls`.
-pub struct Waiting {
-    pub heard_ms: Option<i64>,
-    pub wake_ms: Option<i64>,
-    pub is_published: bool,
-    pub is_listed: bool,
-    pub other_half_changed: bool,
-}
-
-/// What a lot of calls has to write.
-#[derive(Default)]
+/// The rows that a chunk of calls has to write.
 pub struct Writes {
+    /// The partition of new revisions.
+    week: Day,
     open: Rows,
     listed: i64,
     revisions: Rows,
@@ -90,60 +73,65 @@ pub struct Writes {
 }
 
 impl Writes {
-    pub fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
-        let is_up = summary.disconnect_time.or(summary.end_time).is_none();
-        start_row(
-            &mut self.open,
-            &OPEN_COLUMNS,
-            |search| search.key(summary),
-            summary.bcid,
-            events,
-        )
-        .time(summary.answer_time.filter(|_| is_up));
-        self.finish_open(waiting);
-    }
-
-    /// Keeps events of which the rules make no record, in case more come or the rules change.
-    pub fn shelve(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
-        let key = |search: &Search| match search.column {
-            "start_time" => Key::Time(span.0),
-            "end_time" => Key::Time(span.1),
-            _ => Key::Null,
-        };
-        start_row(&mut self.open, &OPEN_COLUMNS, key, bcid, events).time(None);
-        self.finish_open(waiting);
-    }
-
-    pub fn publish(&mut self, week: Day, revision: &Revision, events: &EventSet) {
-        let cdr = &revision.cdr;
-        start_row(&mut self.revisions, &CDR_COLUMNS, |search| search.key(cdr), cdr.bcid, events)
-            .day(week)
-            .bigint(cdr.position)
-            .integer(cdr.revision)
-            .boolean(Some(true))
-            .bytes(Some(&revision.json));
-        self.aliases.add(cdr, week);
-        self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
-    }
-
-    /// Stores a changed set that left the record as it was.
-    pub fn amend(&mut self, bcid: Bcid, events: &EventSet) {
-        let mut bytes = Vec::new();
-        events.encode(&mut bytes);
-        self.amended.push((bcid, bytes));
+    pub fn new(week: Day) -> Self {
+        Self {
+            week,
+            open: Rows::default(),
+            listed: 0,
+            revisions: Rows::default(),
+            superseded: Vec::new(),
+            amended: Vec::new(),
+            aliases: Aliases::default(),
+        }
     }
 
     fn finish_open(&mut self, waiting: &Waiting) {
         self.listed += i64::from(waiting.is_listed);
-        (self.open.bigint(waiting.heard_ms).bigint(waiting.wake_ms))
+        (self.open.time(waiting.talking_since).bigint(waiting.heard_ms).bigint(waiting.wake_ms))
             .boolean(Some(waiting.is_published))
             .boolean(Some(waiting.is_listed))
             .boolean(Some(waiting.other_half_changed));
     }
 }
 
-/// Up to `limit` calls whose time has come. None is due before `since_ms`, and saying so
-/// spares the index's dead entries.
+impl CallWriter for Writes {
+    fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
+        let key = |search: &Search| search.key(summary);
+        start_row(&mut self.open, &OPEN_COLUMNS, key, summary.bcid, events);
+        self.finish_open(waiting);
+    }
+
+    fn park(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
+        let key = |search: &Search| match search.column {
+            "start_time" => Key::Time(span.0),
+            "end_time" => Key::Time(span.1),
+            _ => Key::Null,
+        };
+        start_row(&mut self.open, &OPEN_COLUMNS, key, bcid, events);
+        self.finish_open(waiting);
+    }
+
+    fn publish(&mut self, revision: &Revision, events: &EventSet) {
+        let cdr = &revision.cdr;
+        start_row(&mut self.revisions, &CDR_COLUMNS, |search| search.key(cdr), cdr.bcid, events)
+            .day(self.week)
+            .bigint(cdr.position)
+            .integer(cdr.revision)
+            .boolean(Some(true))
+            .bytes(Some(&revision.json));
+        self.aliases.add(cdr, self.week);
+        self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
+    }
+
+    fn amend(&mut self, bcid: Bcid, events: &EventSet) {
+        let mut bytes = Vec::new();
+        events.encode(&mut bytes);
+        self.amended.push((bcid, bytes));
+    }
+}
+
+/// Up to `limit` calls that are due. The caller knows that none is due before `since_ms`, which lets
+/// the scan skip the dead entries at the start of the index.
 pub async fn due(
     transaction: &mut CorrelatorTransaction<'_>,
     since_ms: i64,
@@ -157,7 +145,7 @@ pub async fn due(
     rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
 }
 
-/// Takes these calls out, as far as they are open, and finds their latest revisions.
+/// Removes these calls from `open_calls`, and fetches their latest revisions.
 pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -> Result<Taken> {
     const TAKE: &str = "
         DELETE FROM open_calls WHERE bcid = ANY($1)

@@ -9,6 +9,7 @@ use sqlx::QueryBuilder;
 use crate::conditions::Table;
 use crate::connection::primary::Store;
 use crate::error::Result;
+use crate::reconciliation;
 use crate::types::At;
 
 /// One stretch of a chart.
@@ -31,6 +32,7 @@ pub struct HealthCounts {
     pub lost_gaps: i64,
     pub refused_files: i64,
     pub undelivered_batches: i64,
+    #[sqlx(skip)]
     pub unbalanced_days: i64,
 }
 
@@ -69,12 +71,10 @@ pub async fn health_counts(store: &Store) -> Result<HealthCounts> {
                  WHERE status = 'lost' AND closed_at > now() - interval '1 day') AS lost_gaps,
                 (SELECT count(*) FROM (SELECT outcome, started_at FROM files ORDER BY id DESC LIMIT $1) AS t
                  WHERE outcome NOT IN ('stored', 'receiving') AND started_at > now() - interval '1 day') AS refused_files,
-                (SELECT count(*) FROM batches WHERE delivered_at IS NULL AND last_error IS NOT NULL) AS undelivered_batches,
-                (SELECT count(*) FROM (
-                     SELECT day FROM books WHERE received <> in_cdrs + in_open_calls + duplicates + rejects + no_cdr
-                     UNION SELECT day FROM journal_days WHERE unread > 0) AS days) AS unbalanced_days",
+                (SELECT count(*) FROM batches WHERE delivered_at IS NULL AND last_error IS NOT NULL) AS undelivered_batches",
     );
-    Ok(query.bind(HealthCounts::MOST).fetch_one(&store.pool).await?)
+    let counts = query.bind(HealthCounts::MOST).fetch_one(&store.pool).await?;
+    Ok(HealthCounts { unbalanced_days: reconciliation::count_unbalanced(store).await?, ..counts })
 }
 
 /// How many calls that a number made or pays for started in each stretch that has any.

@@ -1,5 +1,6 @@
 //! The right to correlate, and the one row that says how far correlation has got.
 
+use correlator::pass::Checkpoint;
 use correlator::{Digest, FeedHead, ServiceClock, Time};
 use sqlx::{Connection as _, Postgres, Transaction};
 
@@ -46,9 +47,8 @@ pub struct CorrelatorTransaction<'c> {
     /// As they were when it began.
     stored_clocks: (ServiceClock, Confirmed),
     pub head: FeedHead,
-    /// An older event may belong to a call that has been purged.
-    pub purged_before: Option<Time>,
-    pub(crate) books_since: Option<Time>,
+    purged_before: Option<Time>,
+    reconciled_since: Option<Time>,
     pub week: Day,
     pub(crate) open_calls: i64,
     /// The summary of the numbering plans that the last pass worked with.
@@ -113,11 +113,17 @@ impl<'c> CorrelatorTransaction<'c> {
             stored_clocks: (counted_from, Confirmed { time: clocks.confirmed, jumped_ms }),
             head: FeedHead { position: row.position, digest: Digest(row.digest) },
             purged_before: row.purged_before.map(Time::from),
-            books_since: row.books_since.map(Time::from),
+            reconciled_since: row.books_since.map(Time::from),
             week,
             open_calls: row.open_calls,
             numbering: row.numbering,
         })
+    }
+
+    /// The state from which a pass starts.
+    pub fn checkpoint(&self) -> Checkpoint {
+        let Self { head, purged_before, reconciled_since, .. } = *self;
+        Checkpoint { now_ms: self.clock.elapsed_ms(), head, purged_before, reconciled_since }
     }
 
     pub fn connection(&mut self) -> &mut Connection {

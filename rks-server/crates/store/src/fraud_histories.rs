@@ -11,7 +11,7 @@ use crate::error::Result;
 pub struct Histories(Rows);
 
 impl Histories {
-    pub fn keep(&mut self, number: &str, history: &History, wake_ms: i64) {
+    pub fn add(&mut self, number: &str, history: &History, wake_ms: i64) {
         self.0.row(3).bytes(Some(number)).bigint(Some(wake_ms)).with(|out| history.encode(out));
     }
 }

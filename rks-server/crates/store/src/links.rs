@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use config::Settings;
 use correlator::cdr::Related;
-use correlator::{Call, Cdr, ClockSteps, EventSet};
+use correlator::{Call, ClockSteps, EventSet};
 use em_codec::Bcid;
 use sqlx::Row;
 
@@ -92,15 +92,6 @@ pub async fn write(
         rows.row(3).day(week).bytes(Some(related.as_bytes())).bytes(Some(bcid.as_bytes()));
     }
     rows.send(connection, "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)").await
-}
-
-/// The link by which a search for its `call_id` finds a terminating half, unless the half's own
-/// events have made it.
-pub fn to_call_id(cdr: &Cdr) -> Option<(Bcid, Bcid)> {
-    let is_named =
-        |call_id: &Bcid| cdr.related_bcids.iter().any(|related| related.bcid == *call_id);
-    let call_id = cdr.call_id.filter(|call_id| *call_id != cdr.bcid && !is_named(call_id))?;
-    Some((call_id, cdr.bcid))
 }
 
 /// What some calls' records depend on besides their own events and the settings.

@@ -1,6 +1,7 @@
 //! What archiving and purging need: the partitions, what is in them, and their removal.
 
 use correlator::Time;
+use sqlx::Connection as _;
 
 use crate::connection::deadline::with_timeout;
 use crate::connection::primary::Store;
@@ -38,6 +39,12 @@ pub async fn lock(store: &Store) -> Result<Option<RetentionLock>> {
 }
 
 impl RetentionLock {
+    /// Returns once the lock is free. Dropping the connection would free it only a moment later.
+    pub async fn release(mut self) -> Result<()> {
+        sqlx::raw_sql("SELECT pg_advisory_unlock_all()").execute(&mut self.connection).await?;
+        Ok(self.connection.close().await?)
+    }
+
     /// The days of the journal, oldest first.
     pub async fn days(&mut self) -> Result<Vec<Day>> {
         journal::days(&mut self.connection).await

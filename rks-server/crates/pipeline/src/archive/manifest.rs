@@ -27,7 +27,7 @@ pub struct Manifest {
     /// In all the event-message files, duplicates included.
     pub events: u64,
     pub files: Vec<Listing>,
-    /// What could not count: JSON lines, which an import leaves alone.
+    /// The rejected events, as JSON lines. An import does not read them.
     pub held: Vec<Listing>,
 }
 
@@ -38,7 +38,7 @@ pub struct Rows {
     pub first: i64,
     pub last: i64,
     /// Of the last row. A restored database gives the same numbers to other rows, but one stream
-    /// has one writer, so a row that is still the same vouches for those before it.
+    /// has one writer, so an unchanged row proves that the rows before it are unchanged.
     pub last_sha256: Option<String>,
 }
 

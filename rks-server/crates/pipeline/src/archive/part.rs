@@ -16,20 +16,21 @@ use flate2::write::GzEncoder;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 use store::journal::Batch;
-use store::rejects::Reject;
 
 use super::manifest::{Listing, MANIFEST, Manifest, Rows};
+use crate::validator::Validated;
 
 /// A file's header counts its events, so they are gathered before it is written. When all the
 /// files together pass this size, the largest is closed.
 const MEMORY_BYTES: usize = 48 << 20;
 
-/// A standard file is of one element, and its line in the manifest of one address.
+/// What the events of one file have in common. The format allows one element in a file, and the
+/// manifest lists one address for it.
 type Origin = (ElementId, Option<IpAddr>, FileFormat);
 
 pub(super) struct Part {
     day_folder: PathBuf,
-    draft: PathBuf,
+    temporary: PathBuf,
     /// How many of `day_folder` and its parents may not be on the disk yet.
     new_folders: usize,
     manifest: Manifest,
@@ -40,18 +41,18 @@ pub(super) struct Part {
 
 impl Part {
     pub fn begin(day_folder: &Path, manifest: Manifest) -> Result<Self> {
-        let draft = day_folder.join(format!(".draft-{}", manifest.database));
-        if draft.exists() {
-            std::fs::remove_dir_all(&draft)?;
+        let temporary = day_folder.join(format!(".draft-{}", manifest.database));
+        if temporary.exists() {
+            std::fs::remove_dir_all(&temporary)?;
         }
         let new_folders =
             day_folder.ancestors().take_while(|folder| !folder.exists()).count().max(1);
-        // Subscribers' calls are not for every user of the machine.
-        let created = DirBuilder::new().recursive(true).mode(0o750).create(&draft);
-        created.with_context(|| format!("cannot create {}", draft.display()))?;
+        // Call data must not be readable by every user of the host.
+        let created = DirBuilder::new().recursive(true).mode(0o750).create(&temporary);
+        created.with_context(|| format!("cannot create {}", temporary.display()))?;
         Ok(Self {
             day_folder: day_folder.to_owned(),
-            draft,
+            temporary,
             new_folders,
             manifest,
             open: BTreeMap::new(),
@@ -66,7 +67,7 @@ impl Part {
         self.manifest.journal.push(Rows { stream, first, last: last.number(), last_sha256 });
     }
 
-    pub fn add(&mut self, event: Result<Received, Box<Reject>>) -> Result<()> {
+    pub fn add(&mut self, event: Validated) -> Result<()> {
         match event {
             Ok(received) if self.add_to_file(&received) => {}
             Ok(received) => {
@@ -89,13 +90,13 @@ impl Part {
             self.close_largest()?;
         }
         self.close_held()?;
-        write_durably(&self.draft.join(MANIFEST), &serde_json::to_vec_pretty(&self.manifest)?)?;
-        File::open(&self.draft)?.sync_all()?;
+        write_durably(&self.temporary.join(MANIFEST), &serde_json::to_vec_pretty(&self.manifest)?)?;
+        File::open(&self.temporary)?.sync_all()?;
 
         let names = std::fs::read_dir(&self.day_folder)?.flatten().map(|entry| entry.file_name());
         let last = names.filter_map(|name| name.to_str()?.parse::<u32>().ok()).max().unwrap_or(0);
         let path = self.day_folder.join(format!("{:04}", last + 1));
-        std::fs::rename(&self.draft, &path)?;
+        std::fs::rename(&self.temporary, &path)?;
         for folder in self.day_folder.ancestors().take(self.new_folders + 1) {
             File::open(folder)?.sync_all()?;
         }
@@ -121,7 +122,7 @@ impl Part {
         else {
             return false;
         };
-        // An event's own time may have any mark before its milliseconds, and a file's may not.
+        // An event's own time may have any character before its milliseconds, and a file's may not.
         let time = header.time.civil().map_or(header.time, EventTime::new);
         let element = header.element_id.normalized();
         let (file, body) =
@@ -177,7 +178,7 @@ impl Part {
         let mut packer = GzEncoder::new(Vec::new(), Compression::new(4));
         pieces.iter().try_for_each(|piece| packer.write_all(piece))?;
         let packed = packer.finish()?;
-        write_durably(&self.draft.join(&name), &packed)?;
+        write_durably(&self.temporary.join(&name), &packed)?;
         Ok(Listing {
             name,
             address: None,
@@ -188,7 +189,8 @@ impl Part {
     }
 }
 
-/// Says whether the record reads back whole. In the 2001 format, one with too high a count does not.
+/// Returns whether the record reads back whole. In the 2001 format, a record whose Attribute_Count
+/// is too high does not.
 fn encode(format: FileFormat, event: &EventMessage, record: &mut Vec<u8>) -> bool {
     record.clear();
     let mut reader =

@@ -1,89 +1,107 @@
-//! One pass: new events into their calls, due calls into the feed, and the cursors moved.
+//! One pass: reads the journal, adds the events to their calls, closes the calls that are due, and
+//! commits it all together with the journal's cursors.
 
 use anyhow::Result;
 use config::Settings;
 use config::metrics::Metrics;
 use correlator::fraud::Finding;
+use correlator::pass::{Counters, Purpose};
 use store::correlation::CorrelatorTransaction;
+use store::journal::{self, Unread};
 use store::journal_entry::Entry;
-use store::{Connection, files, journal};
+use store::{Connection, backfill, calls, future_weeks, gaps};
 
-use super::desk::{Purpose, Tally};
-use super::intake::{Intake, Screen};
-use super::vigil;
-use super::workbench::Workbench;
+use super::batch::Batch;
+use super::{element_stats, fraud};
+use crate::validator::Validator;
 
-pub struct Outcome {
-    /// Whether to go on at once.
+/// A call takes more journal than this, so a pass can close at least as many calls as it opens.
+const MIN_CALL_BYTES: usize = 512;
+
+/// What a pass has done.
+pub struct Report {
+    /// Whether work is left, so that the next pass should start at once.
     pub has_more: bool,
     pub has_opened_gaps: bool,
-    /// No call is due before this any more.
-    pub swept_ms: Option<i64>,
-    tally: Tally,
+    /// No call is due before this time on the service clock.
+    pub due_from_ms: i64,
+    counters: Counters,
     alerts: Vec<(String, Finding)>,
 }
 
+/// `due_from_ms` is from the previous pass's report.
 pub async fn run(
     connection: &mut Connection,
     settings: &Settings,
-    budget: i64,
-    swept_ms: i64,
-) -> Result<Outcome> {
+    budget_bytes: i64,
+    due_from_ms: i64,
+) -> Result<Report> {
     let mut transaction = CorrelatorTransaction::lock(connection).await?;
-    store::backfill::use_numbering(&mut transaction, &settings.numbering).await?;
-    store::future_weeks::move_to_present(&mut transaction).await?;
+    backfill::use_numbering(&mut transaction, &settings.numbering).await?;
+    future_weeks::move_to_present(&mut transaction).await?;
+
     let (now, clocks) = (transaction.now, transaction.clocks);
-    let unread = journal::take_unread(transaction.connection(), clocks, budget).await?;
-    unread.live.iter().for_each(|batch| transaction.clock.advance(batch.stored_at()));
+    let unread = journal::take_unread(transaction.connection(), clocks, budget_bytes).await?;
+    unread.live.iter().for_each(|row| transaction.clock.advance(row.stored_at()));
     transaction.clock.advance(unread.horizon);
-    let batches =
-        unread.live.iter().chain(&unread.filed).map(|batch| Entry::read_all(batch.body()));
-    let entries = batches.collect::<store::Result<Vec<_>>>()?.concat();
-    let in_files = Screen::files_among(entries.iter().map(|entry| entry.source));
-    let screen = Screen::new(settings, files::users(transaction.connection(), &in_files).await?);
-    let mut intake = Intake::default();
-    entries.iter().for_each(|entry| intake.read(entry, &screen));
-    let (is_behind, backlog_ms) =
-        (unread.is_cut, unread.backlog_since.map_or(0, |since| now.ms_since(since).max(1)));
-    drop(entries);
-    drop(unread);
+    let is_behind = unread.is_cut;
+    let backlog_ms = unread.backlog_since.map_or(0, |since| now.ms_since(since).max(1));
 
-    // A call takes more than 512 bytes of journal, so closing keeps up with opening.
-    let most_due = (budget as usize / 512).max(1);
-    let due = store::calls::due(&mut transaction, swept_ms, most_due).await?;
-    let is_swept = due.len() < most_due;
-    let mut bench = Workbench::new(&mut transaction, settings, Purpose::Pass { backlog_ms });
-    bench.take_in(intake);
-    bench.include(&due);
-    let tally = bench.finish().await?;
-    let alerts = vigil::keep(&mut transaction, &settings.fraud, &tally.observations).await?;
-    store::gaps::mark_overdue_lost(&mut transaction, &settings.retransmit).await?;
+    let mut batch = Batch::new(&transaction, settings, Purpose::Live { backlog_ms });
+    add_events(&mut batch, unread, transaction.connection(), settings).await?;
+    let max_due = (budget_bytes as usize / MIN_CALL_BYTES).max(1);
+    let due = calls::due(&mut transaction, due_from_ms, max_due).await?;
+    let has_more_due = due.len() >= max_due;
+    batch.add_calls(&due);
 
-    let swept_ms = is_swept.then_some(transaction.clock.elapsed_ms());
+    let output = batch.run(&mut transaction).await?;
+    let has_opened_gaps =
+        element_stats::update(&mut transaction, &output.observed, settings).await?;
+    let alerts =
+        fraud::evaluate(&mut transaction, &settings.fraud, &output.fraud_observations).await?;
+    gaps::mark_overdue_lost(&mut transaction, &settings.retransmit).await?;
+
+    let due_from_ms = if has_more_due { due_from_ms } else { transaction.clock.elapsed_ms() };
     transaction.commit().await?;
-    Ok(Outcome {
-        has_more: is_behind || !is_swept,
-        has_opened_gaps: tally.has_opened_gaps,
-        swept_ms,
-        tally,
+    Ok(Report {
+        has_more: is_behind || has_more_due,
+        has_opened_gaps,
+        due_from_ms,
+        counters: output.counters,
         alerts,
     })
 }
 
-impl Outcome {
-    pub fn count(&self, metrics: &Metrics) {
-        let tally = &self.tally;
-        for (outcome, count) in [
-            ("counted", tally.counted),
-            ("duplicate", tally.duplicates),
-            ("rejected", tally.rejected),
-        ] {
-            metrics.events.with(outcome).inc_by(count);
+/// Decodes and validates the journal's rows. It consumes them, so that their memory is free before
+/// the calls are fetched.
+async fn add_events(
+    batch: &mut Batch<'_>,
+    unread: Unread,
+    connection: &mut Connection,
+    settings: &Settings,
+) -> Result<()> {
+    let rows = unread.live.iter().chain(&unread.filed).map(|row| Entry::read_all(row.body()));
+    let entries = rows.collect::<store::Result<Vec<_>>>()?.concat();
+    let sources = entries.iter().map(|entry| entry.source).collect();
+    let validator = Validator::load(connection, settings, sources).await?;
+    for entry in &entries {
+        validator.decode(entry).for_each(|event| batch.add_from_journal(event, entry.server));
+    }
+    Ok(())
+}
+
+impl Report {
+    pub fn add_to(&self, metrics: &Metrics) {
+        let Counters { counted, duplicates, rejected, revisions } = &self.counters;
+        for (outcome, count) in
+            [("counted", counted), ("duplicate", duplicates), ("rejected", rejected)]
+        {
+            metrics.events.with(outcome).inc_by(*count);
         }
         for (_, finding) in &self.alerts {
             metrics.alerts.with(finding.level.as_str()).inc();
         }
-        for (status, count) in &tally.revisions {
+        for (status, count) in revisions {
             metrics.cdrs.with(status).inc_by(*count);
         }
     }

@@ -1,27 +1,28 @@
-//! Correlates stored calls again, under the settings of now. It goes a page to a transaction, so
-//! that live traffic gets its turn in between.
+//! Correlates stored calls again under the current settings. Each page of calls is a transaction,
+//! so that live passes can run in between.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use config::Settings;
+use correlator::pass::Purpose;
 use correlator::{Change, Time};
 use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
+use store::Store;
 use store::correlation::CorrelatorTransaction;
 use store::replay::Cursor;
-use store::{Store, files};
 use utoipa::ToSchema;
 
-use super::desk::Purpose;
-use super::intake::Screen;
-use super::workbench::Workbench;
+use super::batch::Batch;
+use super::element_stats;
+use crate::validator::Validator;
 
 /// The database ends a transaction that is silent for 4 s, and comparing records is slow on a busy host.
 const CALLS_PER_PAGE: usize = 250;
 
-/// How long to wait for a count of the journal, and to spend on one.
+/// The longest wait for another count of the journal to end, and the longest time spent counting.
 const COUNT_TIME: Duration = Duration::from_secs(15);
 
 /// What to replay.
@@ -38,12 +39,12 @@ pub struct Request {
     /// Release `too_old` rejects too. A call that was billed and purged is then billed again.
     #[serde(default)]
     pub too_old: bool,
-    /// The `next` of the page before.
+    /// The `next` of the previous page.
     #[schema(value_type = Option<String>)]
     pub after: Option<Cursor>,
 }
 
-/// One page of a replay. Go on until `next` is null, even if a page has no items.
+/// One page of a replay. Continue until `next` is null, even if a page has no items.
 #[derive(Serialize, ToSchema)]
 #[schema(as = ReplayPage)]
 pub struct Page {
@@ -82,21 +83,25 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let mut transaction = CorrelatorTransaction::lock(&mut connection).await?;
 
     let held = store::rejects::held_for(&mut transaction, &bcids).await?;
-    let in_files = Screen::files_among(held.iter().map(|(_, received)| received.source));
-    let screen = Screen::new(settings, files::users(transaction.connection(), &in_files).await?);
-    let purpose = Purpose::Replay { takes_too_old: request.too_old };
-    let mut bench = Workbench::new(&mut transaction, settings, purpose);
-    bench.include(&bcids);
+    let sources = held.iter().map(|(_, received)| received.source).collect();
+    let validator = Validator::load(transaction.connection(), settings, sources).await?;
+    let purpose = Purpose::Replay { accepts_too_old: request.too_old };
+    let mut batch = Batch::new(&transaction, settings, purpose);
+    batch.add_calls(&bcids);
     for (id, received) in held {
-        screen.check(received).into_iter().for_each(|received| bench.release(id, received));
+        if let Ok(valid) = validator.check(received) {
+            batch.add_from_reject(id, valid);
+        }
     }
-    let tally = bench.finish().await?;
-    for revision in tally.replayed {
+    let output = batch.run(&mut transaction).await?;
+    element_stats::update(&mut transaction, &output.observed, settings).await?;
+
+    for revision in output.replayed {
         let difference = differences.entry(revision.cdr.bcid).or_default();
         difference.billing_changed = revision.cdr.billing_changed;
         (difference.revision, difference.changes) = (revision.cdr.revision, revision.changes);
     }
-    let (released, calls): (Vec<_>, Vec<_>) = tally.released.into_iter().unzip();
+    let (released, calls): (Vec<_>, Vec<_>) = output.released.into_iter().unzip();
     calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
     store::rejects::release(&mut transaction, &released).await?;
     // A dry run does all the same work, so what it shows is what a real one would do.
@@ -118,7 +123,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     })
 }
 
-/// Has the journal's unread events read, and gives their number.
+/// Makes the correlator read the journal rows that it skipped, and returns their number of events.
 async fn recover(store: &Store, request: &Request) -> Result<i64> {
     let counter = store::journal_counts::lock(store, COUNT_TIME).await?;
     let mut counter = counter.context("the journal is being counted; try again")?;

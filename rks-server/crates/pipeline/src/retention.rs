@@ -1,5 +1,5 @@
-//! The server's regular maintenance: it makes partitions ahead, counts the journal, archives on
-//! schedule, and drops the partitions whose time is up.
+//! The retention loop. It creates partitions ahead of time, counts the journal, archives on
+//! schedule, and drops the partitions that have expired.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,15 +14,15 @@ use store::{Store, block_on, journal, partitions};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::{Proof, archive_day, covered, covers, parts_of};
+use crate::archive::{Proof, archive_day, ensure_archived};
 
-const PAUSE: Duration = Duration::from_secs(600);
+const INTERVAL: Duration = Duration::from_secs(600);
 
-/// The journal is counted in turns of this length, so that a replay can take one in between.
+/// The journal is counted in steps of this length, so that a replay can count in between.
 const COUNT_TIME: Duration = Duration::from_secs(5);
 
-/// Does a round at start, after each reload, and every ten minutes. Never returns.
-pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
+/// Runs a round at start, after each reload, and every ten minutes. Never returns.
+pub async fn run(store: &Store, mut live: Live, metrics: &Metrics) {
     let mut archived_at: Option<Instant> = None;
     loop {
         let settings = live.borrow_and_update().clone();
@@ -41,8 +41,8 @@ pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
                 );
             }
         }
-        let pause = every.map_or(PAUSE, |every| every.clamp(Duration::from_secs(1), PAUSE));
-        // Once the settings can no longer change, the server is stopping.
+        let pause = every.map_or(INTERVAL, |every| every.clamp(Duration::from_secs(1), INTERVAL));
+        // The channel closes only when the server is stopping.
         if let Ok(Err(_)) = timeout(pause, live.changed()).await {
             std::future::pending::<()>().await;
         }
@@ -51,38 +51,52 @@ pub async fn keep_house(store: &Store, mut live: Live, metrics: &Metrics) {
 
 async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> Result<()> {
     let Some(mut lock) = store::retention::lock(store).await? else { return Ok(()) };
-    // The statistics read the feed too, and must have seen what is about to go.
+    // The statistics read the feed too, and must have counted the records that are about to go.
     while settings.retention.cdrs().is_some() && !store::stats::roll_up(store).await? {}
     let unread = count_journal(store).await;
     let work = move || {
-        // Neither this failure nor the count's keeps anything from being archived.
-        let added = block_on(partitions::add_ahead(&mut lock.connection));
-        let days = block_on(lock.days())?;
-        if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
-            for day in &days {
-                let part = archive_day(&mut lock, folder, *day, Proof::ByTime, &settings)?;
-                if let Some((path, manifest)) = part {
-                    info!(events = manifest.events, "archived {}", path.display());
-                }
-            }
-        }
-        let unread = unread.context("cannot count the journal")?;
-        let clocks = block_on(partitions::clocks(&mut lock.connection))?;
-        for day in expired(days, 1, settings.retention.events(), clocks) {
-            purge_day(&mut lock, day, &settings)
-                .with_context(|| format!("the events of {day} are kept"))?;
-        }
-        block_on(purge_weeks(&mut lock, &settings, clocks))?;
-        ensure!(
-            unread == 0,
-            "{unread} events in the journal were never read: the reconciliation gives their days, and `rks replay` recovers them"
-        );
-        added.context("cannot make the next days' partitions")
+        let result = archive_and_purge(&mut lock, &settings, is_archive_due, unread);
+        // The next round may follow at once, and would be skipped if the lock were still held. If
+        // this call fails, the connection is dropped, which also frees the lock.
+        let _ = block_on(lock.release());
+        result
     };
     tokio::task::spawn_blocking(work).await?
 }
 
-/// Gives the number of events that were never read.
+/// `unread` is the result of counting the journal.
+fn archive_and_purge(
+    lock: &mut RetentionLock,
+    settings: &Settings,
+    is_archive_due: bool,
+    unread: Result<i64>,
+) -> Result<()> {
+    // A failure here or in the count is reported later, so that it does not prevent archiving.
+    let added = block_on(partitions::add_ahead(&mut lock.connection));
+    let days = block_on(lock.days())?;
+    if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
+        for day in &days {
+            if let Some((path, manifest)) =
+                archive_day(lock, folder, *day, Proof::ByTime, settings)?
+            {
+                info!(events = manifest.events, "archived {}", path.display());
+            }
+        }
+    }
+    let unread = unread.context("cannot count the journal")?;
+    let clocks = block_on(partitions::clocks(&mut lock.connection))?;
+    for day in expired(days, 1, settings.retention.events(), clocks) {
+        purge_day(lock, day, settings).with_context(|| format!("the events of {day} are kept"))?;
+    }
+    block_on(purge_weeks(lock, settings, clocks))?;
+    ensure!(
+        unread == 0,
+        "{unread} events in the journal were never read: the reconciliation gives their days, and `rks replay` recovers them"
+    );
+    added.context("cannot make the next days' partitions")
+}
+
+/// Returns the number of events that were never read.
 async fn count_journal(store: &Store) -> Result<i64> {
     loop {
         if let Some(mut counter) = store::journal_counts::lock(store, COUNT_TIME).await?
@@ -99,19 +113,15 @@ fn purge_day(lock: &mut RetentionLock, day: Day, settings: &Settings) -> Result<
     }
     let extent = block_on(journal::extent(&mut lock.connection, day))?;
     if let Some(folder) = &settings.archive.folder {
-        archive_day(lock, folder, day, Proof::ByChecksum, settings)?;
-        let parts = parts_of(folder, day)?;
-        parts.iter().try_for_each(|(path, manifest)| manifest.verify(path))?;
-        let archived = covered(&parts, lock, day, Proof::ByChecksum)?;
-        ensure!(covers(&archived, &extent), "their archive is not whole");
+        ensure_archived(lock, folder, day, &extent, settings)?;
     }
     block_on(lock.drop_day(day, &extent))?;
     info!("purged the events of {day}");
     Ok(())
 }
 
-/// Oldest first, so that the feed loses only its start. The week's events have gone before it,
-/// and so are archived.
+/// Drops the oldest week first, so that the feed loses only its start. A week's journal days expire
+/// no later than its records, so they have been archived by now.
 async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Clocks) -> Result<()> {
     let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
@@ -127,12 +137,14 @@ async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Cloc
     Ok(())
 }
 
-/// Of partitions that are `days` long, those that are past their time by every clock.
+/// Returns the partitions that have expired by every clock. Each starts on one of `firsts`, and is
+/// `days` long.
 fn expired(mut firsts: Vec<Day>, days: i32, retention: Option<Period>, clocks: Clocks) -> Vec<Day> {
     let Some(retention) = retention else { return Vec::new() };
     let expiry = |first: &Day| Day(first.0 + days).start().plus_ms(retention.ms());
     let kept = firsts.split_off(firsts.partition_point(|first| expiry(first) <= clocks.earliest()));
-    // Clocks always differ a little, and by a whole outage for a week after one.
+    // Two days of difference get no warning. Clocks always differ a little, and after an outage the
+    // confirmed time stays behind by the length of the outage for a week.
     let latest = clocks.host.max(clocks.database).plus_ms(-2 * 86_400_000);
     if let Some(first) = kept.first().filter(|first| expiry(first) <= latest) {
         warn!("the data from {first} on is kept, since the clocks disagree on its age: {clocks}");

@@ -1,0 +1,67 @@
+//! Decides whether a call waits, gets a revision, or both.
+
+use super::state::CallState;
+use crate::call::Call;
+use crate::cdr::Status;
+use crate::revision::Previous;
+use crate::time::Period;
+use crate::timers::Step;
+
+/// While files wait to be read, an incomplete call is evaluated again at an interval in this range.
+const BACKLOG_RECHECK_MS: (i64, i64) = (500, 30_000);
+
+pub(super) enum Decision {
+    /// The call is closed, and its record needs no change.
+    Leave,
+    /// The call is closed, but its other half has new events. More are likely to follow, and they
+    /// should make only one revision, so the call waits until this time on the service clock.
+    AwaitOtherHalf { wake_ms: i64 },
+    /// The call's own timers apply.
+    Step(Step),
+}
+
+/// The times that a decision depends on.
+#[derive(Clone, Copy)]
+pub(super) struct Timing {
+    /// On the service clock.
+    pub now_ms: i64,
+    pub settle: Period,
+    /// How long ago the oldest file that is still unread began to arrive, or 0.
+    pub backlog_ms: i64,
+}
+
+pub(super) fn decide(
+    state: &CallState,
+    call: &Call<'_>,
+    previous: Option<&Previous>,
+    Timing { now_ms, settle, backlog_ms }: Timing,
+) -> Decision {
+    if state.is_closed() && state.other_half_has_new_events && settle.ms() > 0 {
+        return Decision::AwaitOtherHalf { wake_ms: now_ms + settle.ms() };
+    }
+    if is_reopened_by_clock_step(state)
+        && !call.spans_clock_step()
+        && previous.is_some_and(|previous| previous.has_times_of(call.summary()))
+    {
+        // The step does not concern it, so it is not rated again under newer rules.
+        return Decision::Leave;
+    }
+    let quiet_ms = state.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
+    let was_due_before_backlog = || matches!(call.step(quiet_ms - backlog_ms), Step::Close(_));
+    Decision::Step(match call.step(quiet_ms) {
+        // The missing events may be in a file that arrived in time and has not been read yet.
+        Step::Close(Status::Incomplete) if !was_due_before_backlog() => {
+            let (least, most) = BACKLOG_RECHECK_MS;
+            Step::Wait(Period::from_ms(quiet_ms + backlog_ms.clamp(least, most)))
+        }
+        step => step,
+    })
+}
+
+/// A late Time_Change puts the closed calls around it among the open calls, with no new event.
+fn is_reopened_by_clock_step(state: &CallState) -> bool {
+    state.is_closed()
+        && state.was_open
+        && !state.other_half_changed
+        && !state.other_half_has_new_events
+}

@@ -1,0 +1,24 @@
+//! The decisions of one correlation pass: which events count, and which calls wait, are parked or
+//! get a revision.
+//!
+//! The server fetches each call as a [`CallState`]. It gives the call and its new events to
+//! [`Pass::add_events`], and then to [`Pass::evaluate`], which tells a [`CallWriter`] what to store.
+//! Everything else that the pass must store or report collects in its [`Output`].
+//!
+//! This module exists for the `rks` server, and changes with the server's storage. Unlike the rest
+//! of the crate, it is not a stable interface.
+
+#![allow(missing_docs, reason = "items are documented where their names are not enough")]
+
+mod admission;
+mod decision;
+mod output;
+mod reconciliation;
+mod run;
+mod state;
+
+pub use self::admission::{Arrival, Origin, Refusal, Refused, RejectedEvent};
+pub use self::output::{Counters, EventOutcome, ObservedEvent, Output};
+pub use self::reconciliation::{Activity, Column, DayCounts, Reconciliation};
+pub use self::run::{Checkpoint, Pass, Policy, Purpose, link_to_call_id};
+pub use self::state::{CallState, CallWriter, OpenCall, PublishedCall, Waiting};

@@ -1,0 +1,145 @@
+//! A call as it is fetched from storage, and as it is handed back.
+
+use em_codec::Bcid;
+
+use crate::cdr::{Cdr, Related};
+use crate::event_set::EventSet;
+use crate::revision::Revision;
+use crate::time::Time;
+
+/// A call that was stored with [`CallWriter::keep_open`] or [`CallWriter::park`].
+pub struct OpenCall {
+    pub events: EventSet,
+    /// As in [`Waiting`].
+    pub heard_ms: Option<i64>,
+    /// Whether the rules made no record of its events.
+    pub is_parked: bool,
+    /// As in [`Waiting`].
+    pub other_half_changed: bool,
+}
+
+/// A call's latest revision, and the events that made it.
+#[derive(Clone)]
+pub struct PublishedCall {
+    pub events: EventSet,
+    /// The revision's exact JSON.
+    pub record: String,
+}
+
+/// How an open call waits. The `_ms` times are on the service clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Waiting {
+    /// When its last new event arrived. `None` for a closed call that has had no event since.
+    pub heard_ms: Option<i64>,
+    /// When to evaluate it again. `None` for a parked call.
+    pub wake_ms: Option<i64>,
+    /// The time of the answer, until the call ends.
+    pub talking_since: Option<Time>,
+    /// Whether it has a revision.
+    pub is_published: bool,
+    /// Whether the list of live calls shows it.
+    pub is_listed: bool,
+    /// Whether it was closed, and waits only because its other half gained events.
+    pub other_half_changed: bool,
+}
+
+/// Stores the calls that a pass has evaluated. Fetching a call removes it from the open calls, so
+/// a call stays open only if it is written again.
+pub trait CallWriter {
+    /// Keeps a call open. `summary` has the fields by which it can be searched.
+    fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting);
+
+    /// Keeps events of which the rules make no record, in case more arrive or the rules change.
+    /// `span` is the time of the first event and of the last.
+    fn park(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting);
+
+    /// Appends a revision to the feed.
+    fn publish(&mut self, revision: &Revision, events: &EventSet);
+
+    /// Replaces the events of the latest revision, when new events have left the record as it was.
+    fn amend(&mut self, bcid: Bcid, events: &EventSet);
+}
+
+/// Where a call's events are stored.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Location {
+    /// With its latest revision.
+    Published,
+    Open,
+    Parked,
+    /// Nowhere but in the revision that it already had. An event which that revision lacks would be
+    /// lost, and the reconciliation would show the loss.
+    NotRewritten,
+}
+
+/// A call that a pass is working on.
+pub struct CallState {
+    pub(super) bcid: Bcid,
+    pub(super) events: EventSet,
+    pub(super) published: Option<Box<PublishedCall>>,
+    pub(super) fetched_from: Location,
+    /// As in [`Waiting`].
+    pub(super) heard_ms: Option<i64>,
+    pub(super) was_open: bool,
+    pub(super) has_new_events: bool,
+    /// In this pass.
+    pub(super) other_half_has_new_events: bool,
+    /// In an earlier pass, as in [`Waiting`].
+    pub(super) other_half_changed: bool,
+}
+
+impl CallState {
+    /// Combines what is stored of a BCID. A new call has neither part.
+    pub fn new(bcid: Bcid, open: Option<OpenCall>, published: Option<PublishedCall>) -> Self {
+        let fetched_from = match &open {
+            Some(open) if open.is_parked => Location::Parked,
+            Some(_) => Location::Open,
+            None => Location::Published,
+        };
+        let published_events = || Some(published.as_ref()?.events.clone());
+        Self {
+            bcid,
+            fetched_from,
+            heard_ms: open.as_ref().and_then(|open| open.heard_ms),
+            was_open: open.is_some(),
+            has_new_events: false,
+            other_half_has_new_events: false,
+            other_half_changed: open.as_ref().is_some_and(|open| open.other_half_changed),
+            events: open.map(|open| open.events).or_else(published_events).unwrap_or_default(),
+            published: published.map(Box::new),
+        }
+    }
+
+    pub fn bcid(&self) -> Bcid {
+        self.bcid
+    }
+
+    pub fn events(&self) -> &EventSet {
+        &self.events
+    }
+
+    /// Whether this pass has added an event to it.
+    pub fn has_new_events(&self) -> bool {
+        self.has_new_events
+    }
+
+    /// Notes that a linked call has gained an event, which can change this call's record too.
+    pub fn note_other_half_changed(&mut self) {
+        self.other_half_has_new_events = true;
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.heard_ms.is_none()
+    }
+
+    /// Whether its latest revision was made from exactly these events.
+    pub(super) fn is_as_published(&self) -> bool {
+        self.published.as_ref().is_some_and(|published| published.events == self.events)
+    }
+
+    /// Whether one of its first events names `related`. A link that is stored twice does no harm,
+    /// so a huge set is not searched to its end.
+    pub(super) fn names(&self, related: Bcid) -> bool {
+        self.events.iter().take(64).any(|known| Related::named_by(&known.event) == Some(related))
+    }
+}
