@@ -1,4 +1,4 @@
-//! The steps of elements' clocks that Time_Change events report.
+//! Clock steps: the adjustments of an element's clock that Time_Change events report.
 
 use std::collections::HashMap;
 
@@ -13,15 +13,15 @@ use crate::time::Time;
 pub struct ClockStep {
     /// The element, without regard to padding.
     pub element_id: ElementId,
-    /// The role in which it reported the step.
+    /// The role in which the element reported the step.
     pub element_type: ElementType,
-    /// The Time_Change's sequence number, which says which events came before the step.
+    /// The Time_Change's sequence number, which shows which events came before the step.
     pub sequence: u32,
     /// The element's clock just after the step, read as if it were UTC.
     pub local: Time,
-    /// Negative for a step back.
+    /// The size of the step. Negative for a step back.
     pub adjustment_ms: i64,
-    /// What its header says of daylight saving, if it has a zone.
+    /// The daylight-saving flag of the event's header, if the header has a zone.
     pub(crate) is_daylight_saving: Option<bool>,
 }
 
@@ -29,8 +29,9 @@ impl ClockStep {
     /// No clock is wrong by more than two centuries.
     const MAX_MS: i64 = 200 * 366 * 86_400_000;
 
-    /// A step can bear on a call only if its [`local_span`](Self::local_span) comes this close to
-    /// the sender's stamps. Several steps in one call can take the clock well away from those.
+    /// A step can affect a call only if its [`local_span`](Self::local_span) comes this close to
+    /// the sender's timestamps. Several steps in one call can move the clock far from those
+    /// timestamps.
     pub const REACH_MS: i64 = 86_400_000;
 
     /// The step that an event reports, if it is a Time_Change that moved the clock.
@@ -51,8 +52,8 @@ impl ClockStep {
         (1..Self::MAX_MS.cast_unsigned()).contains(&adjustment_ms.unsigned_abs()).then_some(step)
     }
 
-    /// The earliest and the latest that the clock may have shown at the step. The 2001 text does
-    /// not say whether a Time_Change is stamped on the old clock or the new.
+    /// The earliest and the latest time that the clock may have shown at the step. The 2001 edition
+    /// does not say whether a Time_Change is stamped before or after the adjustment.
     pub fn local_span(&self) -> (Time, Time) {
         let size_ms = self.adjustment_ms.abs();
         (self.local.plus_ms(-size_ms), self.local.plus_ms(size_ms))
@@ -63,13 +64,14 @@ impl ClockStep {
         self.local.plus_ms(-self.adjustment_ms)
     }
 
-    /// An element reports one step to each of its servers, and in each of its roles.
+    /// Whether two reports describe the same step. An element reports a step to each of its
+    /// servers, and in each of its roles.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.adjustment_ms == other.adjustment_ms && self.local.ms_since(other.local).abs() <= 100
     }
 }
 
-/// The clock steps that may bear on some calls.
+/// The clock steps that may affect a group of calls, by element.
 #[derive(Clone, Debug, Default)]
 pub struct ClockSteps(HashMap<ElementId, Vec<ClockStep>>);
 

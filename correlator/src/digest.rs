@@ -7,7 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::toml_file::parsed;
 
-/// SHA-256 of the previous digest's 32 bytes, then a record's JSON with zeros for its own digest.
+/// The SHA-256 hash of the previous record's 32-byte digest followed by this record's JSON, in
+/// which the record's own digest is zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Digest(pub [u8; 32]);
 

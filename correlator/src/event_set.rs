@@ -7,15 +7,15 @@ use em_codec::{Bcid, ElementId, EventMessage, EventTime, EventType, Note, Reader
 
 use crate::time::Time;
 
-/// An event message, and how it came.
+/// An event message, with its source and its arrival time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Received {
     /// The message.
     pub event: EventMessage,
-    /// Its route.
+    /// How the message arrived.
     pub source: Source,
-    /// When it arrived.
+    /// When the message arrived.
     pub at: Time,
 }
 
@@ -25,21 +25,21 @@ impl Received {
         Self { event, source, at }
     }
 
-    /// What makes an event the same event within a BCID. Element and sequence number alone
-    /// repeat after a reboot.
+    /// The key that identifies an event within a BCID. The element and the sequence number are not
+    /// enough, because sequence numbers repeat after a reboot.
     fn identity(&self) -> (EventTime, ElementId, u32, EventType) {
         let header = &self.event.header;
         (header.time, header.element_id.normalized(), header.sequence, header.event_type)
     }
 }
 
-/// The route by which an event message came.
+/// How an event message arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Source {
     /// In an Accounting-Request from this address.
     Radius(IpAddr),
-    /// In the file that has this number in the transfer log, sent from this address if any.
+    /// In a file. Holds the file's number in the transfer log, and the sender's address if known.
     File(i64, Option<IpAddr>),
     /// From the application manager, as its note on a BCID.
     Pam,
@@ -55,7 +55,7 @@ impl Source {
         }
     }
 
-    /// The file's number, if it came in one.
+    /// The file's number, if the message arrived in a file.
     pub fn file(&self) -> Option<i64> {
         match *self {
             Self::Radius(_) | Self::Pam => None,
@@ -108,17 +108,17 @@ impl fmt::Display for Source {
     }
 }
 
-/// What adding an event message did to a set.
+/// The result of adding an event message to a set.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Insertion {
     /// The event is new.
     Added,
-    /// The set had it already.
+    /// The set already had the event.
     Duplicate,
-    /// The set had another copy with other contents, and this one took its place.
+    /// The set had a copy with different contents, and the new copy replaced it.
     Replaced,
-    /// The set is at its limit, and hands the event back.
+    /// The set is at its limit, and returns the event.
     Full(Box<Received>),
 }
 
@@ -138,15 +138,16 @@ impl EventSet {
     /// The most bytes of attributes in a set.
     pub const MAX_BYTES: usize = 4 << 20;
 
-    /// Adds an event unless the set has it.
+    /// Adds an event unless the set already has it.
     ///
-    /// Of two copies that differ, the fuller one stays, and between equals the one whose bytes
-    /// sort last. Keeping the first would let the order of arrival decide.
+    /// Of two copies that differ, the larger is kept. If their sizes are equal, the copy whose
+    /// bytes sort last is kept. Keeping the first copy would make the result depend on the order of
+    /// arrival.
     pub fn insert(&mut self, received: Received) -> Insertion {
         self.insert_or_pass(received, drop)
     }
 
-    /// The same, and `loser` gets whichever of two copies does not stay.
+    /// Like [`Self::insert`], but passes the discarded copy, if there is one, to `loser`.
     pub fn insert_or_pass(
         &mut self,
         received: Received,
@@ -175,29 +176,29 @@ impl EventSet {
         }
     }
 
-    /// Whether it has this event, or another copy of it.
+    /// Whether the set has this event, or another copy of it.
     pub fn contains(&self, received: &Received) -> bool {
         self.members.binary_search_by_key(&received.identity(), Received::identity).is_ok()
     }
 
-    /// The members, by their own Event_Time.
+    /// The members, in order of Event_Time.
     pub fn iter(&self) -> std::slice::Iter<'_, Received> {
         self.members.iter()
     }
 
-    /// The members but the application manager's notes.
+    /// The members, except the application manager's notes.
     pub fn events(&self) -> impl Iterator<Item = &Received> {
         self.iter().filter(|received| !Note::is(&received.event.header))
     }
 
-    /// The application manager's last word on this BCID.
+    /// The application manager's latest note on this BCID.
     pub(crate) fn note(&self) -> Option<Note> {
         let notes =
             self.iter().map(|received| &received.event).filter(|event| Note::is(&event.header));
         notes.max_by_key(|note| note.header.sequence).map(Note::of)
     }
 
-    /// The BCID of its members, if it has any.
+    /// The BCID of the members, unless the set is empty.
     pub fn bcid(&self) -> Option<Bcid> {
         self.members.first().map(|first| first.event.header.bcid)
     }
@@ -207,7 +208,7 @@ impl EventSet {
         self.members.len()
     }
 
-    /// Whether there are none.
+    /// Whether the set has no members.
     pub fn is_empty(&self) -> bool {
         self.members.is_empty()
     }
@@ -222,7 +223,8 @@ impl EventSet {
         }
     }
 
-    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    /// Reads the stored form. Returns `None` if the bytes are corrupt, or come from a later
+    /// release.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         reader.u8().filter(|version| *version == VERSION)?;

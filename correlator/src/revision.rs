@@ -1,4 +1,4 @@
-//! Gives records their place in the feed, and tells one revision from the next.
+//! Assigns each record its position in the feed, and compares a revision with its predecessor.
 
 use serde::Serialize;
 use serde_json::{Map, Value};
@@ -13,21 +13,21 @@ use crate::time::Time;
 /// The end of the feed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FeedHead {
-    /// The last position given out; 0 for an empty feed.
+    /// The last position assigned, or 0 for an empty feed.
     pub position: i64,
-    /// That record's digest; zeros for an empty feed.
+    /// The digest of the last record, or zeros for an empty feed.
     pub digest: Digest,
 }
 
-/// A record with its place in the feed.
+/// A record with its position in the feed.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Revision {
     /// The record.
     pub cdr: Cdr,
-    /// The exact text that its digest covers, and that readers get.
+    /// The exact JSON that the digest covers, and that readers receive.
     pub json: String,
-    /// How it differs from the revision that it replaces. Empty for a first revision.
+    /// How the record differs from the revision that it replaces. Empty for a first revision.
     pub changes: Vec<Change>,
 }
 
@@ -37,9 +37,9 @@ pub struct Revision {
 pub struct Change {
     /// The field's name.
     pub field: String,
-    /// Its value in the earlier revision.
+    /// The value in the earlier revision.
     pub from: Value,
-    /// Its value in the later one.
+    /// The value in the later revision.
     pub to: Value,
 }
 
@@ -47,7 +47,7 @@ pub struct Change {
 #[derive(Clone, Debug)]
 pub struct Previous {
     cdr: Cdr,
-    /// As it was written, which is what its readers have.
+    /// The fields as they were published, which is what readers of the feed have.
     fields: Map<String, Value>,
 }
 
@@ -62,13 +62,13 @@ impl Previous {
         &self.cdr
     }
 
-    /// Whether it closed the call.
+    /// Whether this revision closed the call.
     pub fn is_final(&self) -> bool {
         self.cdr.status != Status::Interim
     }
 
-    /// Whether a record has the same duration, start, answer and disconnect, and as many doubts
-    /// about the clocks.
+    /// Whether `cdr` has the same duration, start, answer and disconnect as this revision, and the
+    /// same kinds of clock warning.
     pub fn has_times_of(&self, cdr: &Cdr) -> bool {
         let times = |cdr: &Cdr| {
             let warned = CLOCK_WARNINGS.map(|code| cdr.warnings.iter().any(|w| w.code == code));
@@ -77,12 +77,12 @@ impl Previous {
         times(&self.cdr) == times(cdr)
     }
 
-    /// When its call started, if it is an incomplete record.
+    /// The call's start time, if this revision is incomplete.
     pub fn incomplete_since(&self) -> Option<Time> {
         (self.cdr.status == Status::Incomplete).then_some(self.cdr.start_time)
     }
 
-    /// How a later record, as JSON, differs from it.
+    /// How a later record, given as JSON, differs from this revision.
     pub fn changes_in(&self, later: Value) -> Vec<Change> {
         let Value::Object(fields) = later else { return Vec::new() };
         let changes = fields.into_iter().filter_map(|(field, to)| {
@@ -94,7 +94,7 @@ impl Previous {
         changes.collect()
     }
 
-    /// Whether a change only fills in what the release that wrote this record left out.
+    /// Whether a change only fills in a field that the release which wrote this record left out.
     fn only_gains(&self, change: &Change) -> bool {
         let is_new = |field: &Field| field.since > 1 || field.role == Role::Route;
         self.cdr.is_format_1()
@@ -111,7 +111,7 @@ impl Previous {
 }
 
 impl FeedHead {
-    /// Makes `cdr` the next record of the feed, unless it says just what `previous` said.
+    /// Appends `cdr` to the feed, unless it has the same content as `previous`.
     pub fn append(
         &mut self,
         mut cdr: Cdr,
@@ -140,7 +140,7 @@ impl FeedHead {
         let mut json = String::from_utf8(text).map_err(serde::ser::Error::custom)?;
         let digest =
             Digest(Sha256::new().chain_update(self.digest.0).chain_update(&json).finalize().into());
-        // Only numbers and hex come before it, so the first match is the field.
+        // Only numbers and hex digits precede the digest, so the first match is the field itself.
         const KEY: &str = "\"digest\":\"";
         if let Some(at) = json.find(KEY).map(|key| key + KEY.len()) {
             json.replace_range(at..at + 64, &digest.to_string());
@@ -151,7 +151,8 @@ impl FeedHead {
     }
 }
 
-/// A field that a later release added, and left empty, is no reason for a new revision.
+/// Compares two values, treating an absent, null or empty field as equal. A field that a later
+/// release added and left empty must not cause a new revision.
 fn says_the_same(a: &Value, b: &Value) -> bool {
     match (a, b) {
         (Value::Object(a), Value::Object(b)) => a.keys().chain(b.keys()).all(|key| {

@@ -1,7 +1,8 @@
 use crate::time::Time;
 
-/// The clock that timers run on. It follows the arrival time that the correlator has reached, and
-/// stands still while the service is down, so neither a backlog nor an outage closes a call early.
+/// The clock that timers run on. It follows the arrival time of the events that the correlator has
+/// processed, and stops while the service is down, so neither a backlog nor an outage closes a call
+/// early.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ServiceClock {
     reached: Time,
@@ -9,20 +10,21 @@ pub struct ServiceClock {
 }
 
 impl ServiceClock {
-    /// A working service shows a sign of life several times a second. A longer silence is an
-    /// outage, and counts as this long.
+    /// A running service advances the clock several times a second. A longer interval is an outage,
+    /// and counts as only this long.
     pub const MAX_STEP_MS: i64 = 1000;
 
     /// Arrivals at different instances interleave by far less than this, so a larger step back
     /// means that the wall clock was set.
     const RESET_MS: i64 = 60_000;
 
-    /// A clock as it was saved.
+    /// Restores a saved clock.
     pub fn new(reached: Time, elapsed_ms: i64) -> Self {
         Self { reached, elapsed_ms }
     }
 
-    /// Notes a sign of life: an arrival, or the finding that nothing is waiting.
+    /// Advances the clock to the arrival time of an event, or to a time at which no event was
+    /// waiting.
     pub fn advance(&mut self, to: Time) {
         let step_ms = to.ms_since(self.reached);
         self.elapsed_ms += step_ms.clamp(0, Self::MAX_STEP_MS);
@@ -31,7 +33,7 @@ impl ServiceClock {
         }
     }
 
-    /// The latest sign of life.
+    /// The latest wall-clock time to which the clock has advanced.
     pub fn reached(&self) -> Time {
         self.reached
     }

@@ -43,7 +43,7 @@ impl Time {
         self.0.saturating_sub(earlier.0)
     }
 
-    /// The same instant, held within the years -9999 to 9999.
+    /// The instant as a timestamp, clamped to the years -9999 to 9999.
     pub fn timestamp(self) -> Timestamp {
         Timestamp::from_millisecond(self.0).unwrap_or(if self.0 < 0 {
             Timestamp::MIN
@@ -71,10 +71,11 @@ impl FromStr for Time {
     /// Takes RFC 3339, or a date alone for midnight UTC.
     fn from_str(text: &str) -> Result<Self, String> {
         let midnight = || format!("{text}T00:00:00Z").parse::<Timestamp>();
-        // A `+` that nobody escaped reaches a server as a space.
+        // An unescaped `+` in a URL reaches the server as a space.
         let unescaped = || text.replace(' ', "+").parse::<Timestamp>();
         let time = text.parse().or_else(|_| midnight()).or_else(|_| unescaped()).ok();
-        // No event message can carry a year before 1900, and no database takes every earlier one.
+        // No event message can carry a year before 1900, and databases refuse very early years, so
+        // the time is clamped to the year 1.
         let earliest = Timestamp::constant(-62_135_596_800, 0);
         time.map(|time| time.max(earliest).into()).ok_or_else(|| {
             format!(
@@ -96,17 +97,17 @@ impl<'de> Deserialize<'de> for Time {
     }
 }
 
-/// A length of time, written as people do: `250ms`, `5s`, `15m`, `49h`, `7d` or `1h 30m`.
+/// A length of time, written with its unit: `250ms`, `5s`, `15m`, `49h`, `7d` or `1h 30m`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Period(i64);
 
 impl Period {
-    /// So many milliseconds.
+    /// A period of this many milliseconds.
     pub const fn from_ms(ms: i64) -> Self {
         Self(ms)
     }
 
-    /// So many seconds.
+    /// A period of this many seconds.
     pub const fn from_seconds(seconds: i64) -> Self {
         Self(seconds * 1000)
     }

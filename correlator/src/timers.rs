@@ -1,4 +1,4 @@
-//! How long a call must be quiet before it becomes a CDR.
+//! Timers that decide how long a call must be quiet (receive no event) before it becomes a CDR.
 
 use serde::Deserialize;
 
@@ -13,17 +13,18 @@ pub struct Timers {
     pub settle: Period,
     /// Quiet time after an ended call with something missing.
     pub incomplete_after: Period,
-    /// Quiet time for a call with neither answer nor end, a gate that is only reserved, or stray events.
+    /// Quiet time for a call with neither answer nor end, a gate that is only reserved, or events
+    /// that belong to no call.
     pub unanswered_after: Period,
     /// Quiet time for an answered call or a committed gate.
     pub answered_after: Period,
     /// How long a hole in an element's sequence may last before it is a gap.
     pub gap_after: Period,
-    /// The longest duration that can be true. A longer call gets a warning.
+    /// The longest plausible duration. A longer call gets a warning.
     pub max_duration: Period,
 }
 
-/// Changes to the timers. Each key is as in [`Timers`].
+/// Overrides for the timers. Each key is as in [`Timers`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -65,14 +66,14 @@ impl Timers {
     }
 }
 
-/// How far a call has got.
+/// How far a call has progressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     Unanswered,
     Answered,
-    /// Answered, and vouched for by a Media_Alive.
+    /// Answered, and confirmed by a Media_Alive.
     Alive,
-    /// Over, with something missing.
+    /// Ended, with a required event missing.
     Ended,
     Complete,
 }
@@ -80,9 +81,9 @@ pub(crate) enum Phase {
 /// What to do with a call now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
-    /// Look again when it has been quiet for this long.
+    /// Evaluate the call again when it has been quiet for this long.
     Wait(Period),
-    /// Publish an interim revision if the record has changed, and then wait likewise.
+    /// Publish an interim revision if the record has changed, and then wait as for `Wait`.
     Interim(Period),
     /// Publish the record with this status.
     Close(Status),

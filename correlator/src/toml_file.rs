@@ -1,4 +1,4 @@
-//! Reading the TOML files that people write, with mistakes reported by line.
+//! Parses configuration and rules files in TOML, and reports errors with their line.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -7,25 +7,25 @@ use std::str::FromStr;
 
 use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
 
-/// A mistake in a file. It never quotes the line, which could hold a secret.
+/// An error in a file. It never quotes the line, which could hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {message}")]
 #[non_exhaustive]
 pub struct Mistake {
-    /// Counted from 1.
+    /// The line number, counted from 1.
     pub line: usize,
     /// What is wrong.
     pub message: String,
 }
 
 impl Mistake {
-    /// A mistake at the key `key`, for one that involves several values.
+    /// An error at the key `key`. Use this for an error that involves several values.
     pub fn near(text: &str, key: &str, message: impl Into<String>) -> Self {
         let at = text.rfind(key).unwrap_or(0);
         Self::at(text, at..at, message)
     }
 
-    /// A mistake in the bytes `span` of `text`.
+    /// An error in the bytes `span` of `text`.
     pub fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let line = text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
         Self { line, message: message.into() }

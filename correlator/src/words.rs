@@ -1,7 +1,7 @@
-//! Enumerations whose values are words.
+//! Enumerations whose values are written as fixed strings.
 
-/// Declares a set of words, which read the same in JSON, TOML and SQL. The OpenAPI derive would
-/// not see a word that came as a `literal`.
+/// Declares an enumeration whose values have the same string in JSON, TOML and SQL. Each string is
+/// matched as a `tt`, because the OpenAPI derive does not see a `literal`.
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident $word:tt,)* }) => {
         $(#[$doc])*
@@ -12,10 +12,10 @@ macro_rules! words {
         }
 
         impl $name {
-            /// Every word.
+            /// The string of every value.
             pub const WORDS: &[&str] = &[$($word),*];
 
-            /// The word.
+            /// The value's string.
             pub fn as_str(self) -> &'static str {
                 match self {
                     $(Self::$variant => $word,)*

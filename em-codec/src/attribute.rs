@@ -1,4 +1,4 @@
-//! The table of attributes. Decoding, encoding, JSON and display all follow from it.
+//! The table of attributes. Decoding, encoding, JSON and display are all derived from it.
 //!
 //! Sources: TS 101 909-10 table 30, PacketCable 1.5 Event Messages table 37, Multimedia table 16.
 
@@ -77,7 +77,7 @@ attributes! {
     64 GATE_USAGE_INFO                  "gate_usage_info"                  Unsigned(8),
     65 ELEMENT_REQUESTING_QOS           "element_requesting_qos"           Code(REQUESTERS),
     66 QOS_RELEASE_REASON               "qos_release_reason"               Code(RELEASE_REASONS),
-    // Two conflicting code lists are in use under one version, so this one stays a number.
+    // Two conflicting code lists are in use under one version, so this attribute stays a number.
     67 POLICY_DENIED_REASON             "policy_denied_reason"             Unsigned(2),
     68 POLICY_DELETED_REASON            "policy_deleted_reason"            Code(DELETE_REASONS),
     69 POLICY_UPDATE_REASON             "policy_update_reason"             Code(UPDATE_REASONS),
@@ -142,7 +142,8 @@ impl AttributeId {
         matches!(self.0, 29 | 39..=48 | 51..=57 | 88..=92 | 96 | 97)
     }
 
-    /// Whether a long value may be cut into adjacent attributes. Other repeats are separate values.
+    /// Whether a long value may be split across adjacent attributes. Repeats of any other attribute
+    /// are separate values.
     pub(crate) fn is_splittable(self) -> bool {
         matches!(self.0, 39 | 40 | 93..=95)
     }

@@ -11,10 +11,10 @@ use crate::time::Zone;
 /// Seconds from 1900, where NTP starts, to 1970.
 const NTP_TO_UNIX_S: i64 = 2_208_988_800;
 
-/// A Billing Correlation ID: 16 bytes in the 2001 text, 24 later.
+/// A Billing Correlation ID (BCID): 16 bytes in the 2001 edition, and 24 bytes in later editions.
 ///
-/// Real equipment breaks the rules for its inner fields, so it is an opaque key. As text it is
-/// lower-case hex.
+/// Real equipment breaks the rules for the inner fields, so a BCID is treated as an opaque key. As
+/// text it is lower-case hex.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bcid {
     bytes: [u8; 24],
@@ -47,8 +47,8 @@ impl Bcid {
         if self.short { &self.bytes[..16] } else { &self.bytes }
     }
 
-    /// When the BCID says that it was made, read in the NTP era closest to `near`.
-    /// Only a hint: some equipment puts Unix time here.
+    /// The creation time in the BCID, read in the NTP era closest to `near`. This is only a hint,
+    /// because some equipment writes Unix time in the field.
     pub fn made_at(&self, near: Timestamp) -> Option<Timestamp> {
         let [a, b, c, d, ..] = self.bytes;
         let near_ntp = (near.as_second() + NTP_TO_UNIX_S) as u32;

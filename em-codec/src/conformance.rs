@@ -1,4 +1,5 @@
-//! Where an event message departs from its edition. None of it is a reason to refuse one.
+//! Finds where an event message deviates from its edition. A deviation never causes a message to be
+//! rejected.
 
 use std::fmt;
 
@@ -12,7 +13,7 @@ use crate::time::Zone;
 use crate::tlv::SPLIT_LEN;
 use crate::value::{Format, Value};
 
-/// One departure from the standard.
+/// One deviation from the standard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Deviation {
@@ -27,13 +28,13 @@ pub enum Deviation {
     },
     /// Text is not right-justified with spaces, or not at its fixed width.
     Padding(AttributeId),
-    /// The same, in the header's Element_ID.
+    /// The header's Element_ID is not right-justified with spaces.
     ElementIdPadding,
     /// Text holds bytes that had to be escaped.
     Escaped(AttributeId),
     /// An integer has this many bytes, which is not its standard width.
     IntegerWidth(AttributeId, usize),
-    /// A value fits no reading of its format.
+    /// A value cannot be decoded in its format.
     Unreadable(AttributeId),
     /// The header's Time_Zone breaks its format.
     TimeZone(Zone),
@@ -42,7 +43,7 @@ pub enum Deviation {
 }
 
 impl Deviation {
-    /// A stable name for the kind of departure.
+    /// A stable name for the kind of deviation.
     pub fn code(&self) -> &'static str {
         match self {
             Self::MissingAttribute(_) => "missing_attribute",
@@ -75,7 +76,7 @@ impl fmt::Display for Deviation {
 }
 
 impl EventMessage {
-    /// Every departure from the edition that the header names.
+    /// Every deviation from the edition that the header names.
     pub fn deviations(&self) -> Vec<Deviation> {
         let mut found = Vec::new();
         if self.header.element_id != self.header.element_id.normalized() {
@@ -106,7 +107,8 @@ impl EventMessage {
 
     fn required(&self) -> impl Iterator<Item = u32> {
         let (edition, in_2001) = (self.header.edition(), self.required_in(Edition::Etsi2001));
-        // PacketCable 1.0 lies between the two texts, so it owes only what both require.
+        // PacketCable 1.0 lies between the 2001 and 1.5 editions, so it requires only the
+        // attributes that both require.
         let listed = self.required_in(edition).iter();
         let listed =
             listed.filter(move |id| edition != Edition::PacketCable10 || in_2001.contains(id));
@@ -114,8 +116,8 @@ impl EventMessage {
         listed.chain(description).copied()
     }
 
-    /// By number, as TS 101 909-10 clause 10, PacketCable 1.5 clause 9 and Multimedia clause 7.4
-    /// list them.
+    /// The numbers of the required attributes, from TS 101 909-10 clause 10, PacketCable 1.5 clause
+    /// 9 and Multimedia clause 7.4.
     fn required_in(&self, edition: Edition) -> &'static [u32] {
         use Edition::{Etsi2001, Multimedia};
         use EventType as T;

@@ -14,7 +14,7 @@ pub enum Edition {
     /// PacketCable 1.0.
     #[serde(rename = "1.0")]
     PacketCable10,
-    /// PacketCable 1.5, and the 1.1 that it absorbed: a BCID for each half of a call.
+    /// PacketCable 1.5, which incorporates 1.1: a BCID for each half of a call.
     #[serde(rename = "1.5")]
     PacketCable15,
     /// PacketCable Multimedia: a BCID for each gate.

@@ -67,14 +67,14 @@ impl ElementId {
         self.0
     }
 
-    /// The same name, padded as the standard says. Compare these to ignore padding.
+    /// The ID, padded as the standard specifies. Compare normalized IDs to ignore padding.
     pub fn normalized(self) -> Self {
         let is_standard = self.0[7] != b' ' && self.0.iter().all(|byte| *byte != 0);
         if is_standard { self } else { Self::right_justify(text::trim(&self.0)) }
     }
 
-    /// The same name without leading zeros either, which some elements pad with. People mean
-    /// this when they type an ID.
+    /// The ID as a person would type it: normalized, and without the leading zeros that some
+    /// elements pad with.
     pub fn as_typed(self) -> Self {
         let Self(mut bytes) = self.normalized();
         let padding = bytes.iter_mut().take(7).take_while(|byte| matches!(byte, b' ' | b'0'));
@@ -87,7 +87,8 @@ impl ElementId {
         text::unpad(&self.0)
     }
 
-    /// Unlike a typed ID, one that was shown may be blank, or have escapes.
+    /// Parses the output of `Display`. Unlike an ID that a person types, that output may be blank
+    /// or contain escapes.
     fn from_shown(shown: &str) -> Result<Self, ParseError> {
         let name = if shown.len() <= 8 { shown.into() } else { text::unescape(shown) };
         let fits = (name.len() <= 8).then(|| Self::right_justify(&name));

@@ -34,21 +34,21 @@ pub enum EncodeError {
         id: u32,
         /// The value's length.
         length: usize,
-        /// The most that fits.
+        /// The maximum length.
         limit: usize,
     },
     /// The attribute's number needs a wider type field.
     #[error("attribute {0} does not fit a one-byte type")]
     IdTooWide(u32),
-    /// A file's record would pass 65,535 bytes.
+    /// The file record would exceed 65,535 bytes.
     #[error("the event message is too long for a file's record")]
     RecordTooLong,
-    /// The packet would pass 4,096 bytes.
+    /// The packet would exceed 4,096 bytes.
     #[error("the RADIUS packet is full")]
     PacketFull,
 }
 
-/// Text that is not the value it was meant to be.
+/// Text that cannot be parsed as the expected type.
 #[derive(Clone, Debug, PartialEq, Eq, Error)]
 #[error("\"{found}\" is not {expected}")]
 pub struct ParseError {

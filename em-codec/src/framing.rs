@@ -1,4 +1,4 @@
-//! Runs of attributes, as RADIUS and files frame them, to event messages and back.
+//! Converts between event messages and runs of attributes, as RADIUS packets and files frame them.
 
 use std::iter::Peekable;
 
@@ -14,22 +14,22 @@ use crate::vsa;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Framing {
-    /// RADIUS attributes, of which CableLabs' vendor-specific ones carry the event messages.
-    /// Types of one and of four bytes are read, and one is written.
+    /// RADIUS attributes, of which CableLabs' vendor-specific attributes carry the event messages.
+    /// One-byte and four-byte types are read, and one-byte types are written.
     Radius,
     /// A one-byte type, a length that counts all three fields, and the value.
     Narrow,
-    /// The same with a four-byte type (TS 101 909-10 table 39).
+    /// Like `Narrow`, with a four-byte type (TS 101 909-10 table 39).
     Wide,
 }
 
 impl Framing {
-    /// The event messages in `bytes`. Damage to one does not hide the others.
+    /// The event messages in `bytes`. A malformed message does not hide the other messages.
     pub fn events(self, bytes: &[u8]) -> Events<'_> {
         Events { bytes, pieces: self.pieces(bytes).peekable() }
     }
 
-    /// Appends an event message. On an error, `out` is as it was.
+    /// Appends an event message. On an error, `out` is unchanged.
     pub fn encode(self, event: &EventMessage, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         let start = out.len();
         let mut header = Vec::with_capacity(event.header.encoded_len());
@@ -71,7 +71,7 @@ impl Framing {
     }
 }
 
-/// Bytes that were meant as an event message and cannot be read as one.
+/// A malformed event message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{error}")]
 #[non_exhaustive]
@@ -110,7 +110,8 @@ impl Iterator for Events<'_> {
         let mut owed = header.map_or(u16::MAX, |header| header.attribute_count);
         let mut end = first.end;
 
-        // Once the promised attributes are in, broken bytes no longer belong to this message.
+        // Once the declared number of attributes has been read, malformed bytes no longer belong to
+        // this message.
         let belongs = |piece: &Piece<'_>, owed| {
             !piece.is_header() && (piece.kind != PieceKind::Broken || owed > 0)
         };
@@ -171,12 +172,12 @@ impl Piece<'_> {
     }
 }
 
-/// Walks a run of attributes. Every byte ends up in exactly one piece.
+/// Iterates over a run of attributes. Every byte belongs to exactly one piece.
 #[derive(Clone, Debug)]
 pub(crate) struct Pieces<'a> {
-    /// The RADIUS attributes not yet opened.
+    /// The RADIUS attributes that have not been read yet.
     radius: Reader<'a>,
-    /// What is left of the open vendor-specific attribute, or of a bare run.
+    /// The rest of the current vendor-specific attribute, or of a run that has no RADIUS framing.
     inner: Reader<'a>,
     layout: Layout,
     end: usize,

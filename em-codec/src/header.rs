@@ -42,7 +42,8 @@ pub struct Header {
 }
 
 impl Header {
-    /// A CMS's header, of 2001 if the BCID has 16 bytes and otherwise of PacketCable 1.5 in UTC.
+    /// A header from a CMS. It is of the 2001 edition if the BCID has 16 bytes, and otherwise of
+    /// PacketCable 1.5 in UTC.
     pub fn new(bcid: Bcid, event_type: EventType, element_id: ElementId, time: EventTime) -> Self {
         Self {
             version: if bcid.is_short() { 1 } else { 4 },
@@ -60,7 +61,8 @@ impl Header {
         }
     }
 
-    /// Reads 59, 60 or 76 bytes. Length picks the layout, because version 1 comes in both sizes.
+    /// Reads 59, 60 or 76 bytes. The length determines the layout, because version 1 exists in both
+    /// layouts.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let header = match bytes.len() {
             59 | SHORT_LEN => Self::read(Reader::new(bytes), false),
@@ -130,22 +132,23 @@ impl Header {
 pub struct Status(pub u32);
 
 impl Status {
-    /// The sender suspects that the event is wrong.
+    /// Whether the sender suspects that the event is wrong.
     pub fn is_possible_error(self) -> bool {
         self.0 & 0b11 == 1
     }
 
-    /// The sender knows that the event is wrong, and should say why in Error_Description.
+    /// Whether the sender knows that the event is wrong. It should give the reason in
+    /// Error_Description.
     pub fn is_known_error(self) -> bool {
         self.0 & 0b11 == 2
     }
 
-    /// The facts come from an untrusted element, such as the subscriber's adapter.
+    /// Whether the data comes from an untrusted element, such as the subscriber's adapter.
     pub fn is_untrusted(self) -> bool {
         self.0 & 0b100 != 0
     }
 
-    /// A trusted element sent it for an untrusted one.
+    /// Whether a trusted element sent the event on behalf of an untrusted element.
     pub fn is_proxied(self) -> bool {
         self.0 & 0b1000 != 0
     }

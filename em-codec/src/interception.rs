@@ -12,7 +12,7 @@ use crate::vsa;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stripped {
-    /// What may be kept, in the same framing. Empty if no accounting data is left.
+    /// The bytes that may be kept, in the same framing. Empty if no accounting data is left.
     pub bytes: Vec<u8>,
     /// How many whole event messages were removed.
     pub events: u64,
@@ -20,16 +20,17 @@ pub struct Stripped {
     pub attributes: u64,
 }
 
-/// Bytes that still show interception data after so many removals are dropped whole.
+/// Bytes that still contain interception data after this many passes are discarded entirely.
 const MAX_ROUNDS: usize = 16;
 
 impl Framing {
-    /// Takes the interception data out of `bytes`, or gives `None` if they hold none.
+    /// Removes the interception data from `bytes`. Returns `None` if they contain none.
     ///
-    /// Attribute_Count is corrected, so what stays does not show that anything was removed.
+    /// Attribute_Count is corrected, so the result does not reveal that anything was removed.
     pub fn strip_interception(self, bytes: &[u8]) -> Option<Stripped> {
         let mut stripped = self.strip_once(bytes)?;
-        // Broken bytes can read differently beside their new neighbours.
+        // Malformed bytes can parse differently once their neighbours are removed, so repeat until
+        // nothing changes.
         for _ in 0..MAX_ROUNDS {
             let Some(more) = self.strip_once(&stripped.bytes) else { return Some(stripped) };
             stripped.bytes = more.bytes;
@@ -66,7 +67,7 @@ impl Framing {
         Some(stripped)
     }
 
-    /// Frames a piece anew, since it may have shared its framing with one that was removed.
+    /// Encodes a piece again, since it may have shared its framing with a piece that was removed.
     fn copy(self, run: &[u8], piece: &Piece<'_>, new_count: Option<u16>, out: &mut Vec<u8>) {
         let mut value = piece.value.to_vec();
         if let (true, Some(count), Ok(mut header)) =
@@ -94,7 +95,8 @@ fn is_interception(piece: &Piece<'_>) -> bool {
     }
 }
 
-/// Reads the two telling fields by position, so that a header of the wrong size is caught too.
+/// Reads Event_Message_Type and Event_Object by position, so that a header of the wrong size is
+/// also recognized.
 fn header_is_interception(header: &[u8]) -> bool {
     let is_short = match header.len() {
         59 | SHORT_LEN => true,

@@ -15,7 +15,7 @@ use crate::value::Value;
 pub struct EventMessage {
     /// The EM_Header.
     pub header: Header,
-    /// For each attribute its number, its length and its value. One allocation serves them all.
+    /// The number, length and value of each attribute, packed into one allocation.
     packed: Vec<u8>,
 }
 
@@ -23,9 +23,9 @@ pub struct EventMessage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attribute<'a> {
-    /// Its number.
+    /// The attribute's number.
     pub id: AttributeId,
-    /// Its value as sent.
+    /// The attribute's value as sent.
     pub bytes: &'a [u8],
 }
 
@@ -37,7 +37,8 @@ impl<'a> Attribute<'a> {
 }
 
 impl EventMessage {
-    /// The most bytes of attributes that a decoder accepts: what a file record can hold.
+    /// The maximum size of the attributes that a decoder accepts, which is the size that a file
+    /// record can hold.
     pub const MAX_LEN: usize = MAX_EVENT_LEN;
 
     /// An event message with no attributes yet.
@@ -79,8 +80,9 @@ impl EventMessage {
         self.get(id)?.as_unsigned()
     }
 
-    /// Appends a compact form that any event message fits and [`Self::unpack`] reads. It is
-    /// stored in databases, so it never changes: a new form would get a new first byte.
+    /// Appends a compact form that can hold any event message, and that [`Self::unpack`] reads.
+    /// This form is stored in databases, so it never changes: a new form would need a new first
+    /// byte.
     pub fn pack(&self, out: &mut Vec<u8>) {
         out.push(self.header.encoded_len() as u8);
         self.header.encode(out);
@@ -121,7 +123,7 @@ impl fmt::Debug for EventMessage {
     }
 }
 
-/// A number takes one byte, or this marker and four.
+/// A number is packed as one byte, or as this marker followed by four bytes.
 const WIDE: u8 = u8::MAX;
 
 fn pack_number(number: u32, out: &mut Vec<u8>) {

@@ -1,7 +1,7 @@
-//! What an application manager knows of a BCID, and no CMTS does.
+//! Notes: facts about a BCID that the application manager knows and that no CMTS reports.
 //!
-//! A note takes the form of an event message of a private type, so that it is journalled,
-//! archived and imported with the events that it describes.
+//! A note is encoded as an event message of a private type, so that it is journalled, archived and
+//! imported with the events that it describes.
 
 use std::net::IpAddr;
 
@@ -20,7 +20,8 @@ const EVENT_TYPE: EventType = EventType(0xff00);
 const ELEMENT_TYPE: ElementType = ElementType(0xff00);
 const RESERVATION_PRIORITY: AttributeId = AttributeId(240);
 
-/// A long ICID goes in pieces that each fit a RADIUS attribute, and no more of them are read.
+/// A long ICID is split into pieces that each fit a RADIUS attribute. At most `MAX_ICID_LEN` bytes
+/// are read back.
 const PIECE_LEN: usize = 240;
 const MAX_ICID_LEN: usize = 2048;
 
@@ -37,12 +38,13 @@ pub struct Note {
 }
 
 impl Note {
-    /// Whether a message with this header is a note, and so no event of the call.
+    /// Whether a message with this header is a note, rather than an event of the call.
     pub fn is(header: &Header) -> bool {
         (header.event_type, header.element_type) == (EVENT_TYPE, ELEMENT_TYPE)
     }
 
-    /// The note as a message. Of one BCID's notes, that with the highest `number` holds.
+    /// Encodes the note as a message. Of the notes for one BCID, the note with the highest `number`
+    /// applies.
     pub fn to_event(
         &self,
         bcid: Bcid,

@@ -26,9 +26,10 @@ const PARAMETERS: [&str; 30] = [
     "bit_27", "bit_28", "bit_29", "bit_30", "bit_31",
 ];
 
-/// The service that a flow was given.
+/// The quality of service (QoS) that a flow was granted.
 ///
-/// A 2001 descriptor is read by J.112 annex B (DOCSIS). Nothing on the wire marks annex A.
+/// A 2001 descriptor is decoded as in J.112 annex B (DOCSIS), because nothing on the wire
+/// identifies annex A.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct QosDescriptor {
     mask: u32,
@@ -48,7 +49,7 @@ impl QosDescriptor {
         }
     }
 
-    /// Sets a parameter. Gives `None` if this edition has none of that name.
+    /// Sets a parameter. Returns `None` if this edition has no parameter of that name.
     pub fn with(mut self, name: &str, value: u32) -> Option<Self> {
         let bit = (FIRST_PARAMETER_BIT..32).find(|bit| self.parameter_name(*bit) == name)?;
         let index = self.bits().take_while(|set| *set < bit).count();
@@ -80,8 +81,8 @@ impl QosDescriptor {
         self.bits().map(|bit| self.parameter_name(bit)).zip(self.values.iter().copied())
     }
 
-    /// The mask says how many parameters follow, so the name has whatever is left: 4 bytes in
-    /// 2001, and 16 later.
+    /// The mask gives the number of parameters, so the remaining bytes are the service class name:
+    /// 4 bytes in the 2001 edition, and 16 in later editions.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let mask = reader.u32()?;
@@ -128,7 +129,8 @@ impl Serialize for QosDescriptor {
     }
 }
 
-/// JSON does not name the edition, so a descriptor is of 2001 only if its parameters show it.
+/// The JSON does not name the edition, so a descriptor is read as 2001 only if its parameters
+/// require that.
 impl<'de> Deserialize<'de> for QosDescriptor {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(serde::Deserialize)]

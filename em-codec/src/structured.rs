@@ -1,4 +1,4 @@
-//! The small values that have several fields.
+//! Attribute values that have several fields.
 
 use std::fmt;
 
@@ -42,7 +42,7 @@ impl TerminationCause {
     }
 }
 
-/// The name follows from the code, and is not read.
+/// The name is derived from the code, and is not deserialized.
 impl<'de> Deserialize<'de> for TerminationCause {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
@@ -188,7 +188,7 @@ impl fmt::Display for Feid {
 pub struct ApplicationManagerId {
     /// The kind of application, as the operator numbers them.
     pub application_type: u16,
-    /// The manager.
+    /// The tag that identifies the application manager.
     pub tag: u16,
 }
 

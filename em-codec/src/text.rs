@@ -1,4 +1,4 @@
-//! Text fields: right-justified ASCII on paper, anything at all on the wire.
+//! Text fields. The standard specifies right-justified ASCII, but senders may write any bytes.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -30,7 +30,7 @@ pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
     Cow::Owned(text)
 }
 
-/// The bytes that [`escape`] made this text of.
+/// The inverse of [`escape`].
 pub(crate) fn unescape(text: &str) -> Vec<u8> {
     let mut pieces = text.split("\\x");
     let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
@@ -45,7 +45,7 @@ pub(crate) fn unescape(text: &str) -> Vec<u8> {
     bytes
 }
 
-/// Equipment pads with spaces or NULs, on either side.
+/// Removes padding. Equipment pads with spaces or NULs, on either side.
 pub(crate) fn trim(mut bytes: &[u8]) -> &[u8] {
     while let [b' ' | 0, rest @ ..] = bytes {
         bytes = rest;

@@ -52,7 +52,7 @@ impl EventTime {
         stamp.is_some_and(|stamp| stamp.0.iter().enumerate().all(fits))
     }
 
-    /// The same time with zeros for the spaces that `%2d` pads its fields with.
+    /// Replaces with zeros the spaces that a sender using `%2d` pads its fields with.
     pub(crate) fn zero_padded(mut self) -> Self {
         for field in [4..5, 6..7, 8..9, 10..11, 12..13, 15..17] {
             let leading = self.0.get_mut(field).unwrap_or_default().iter_mut();
@@ -78,7 +78,7 @@ impl EventTime {
 impl FromStr for EventTime {
     type Err = ParseError;
 
-    /// Takes any 18 bytes, as the wire does.
+    /// Accepts any 18 bytes, as the decoder does.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let bytes = text.as_bytes();
         bytes.try_into().map(Self).map_err(|_| ParseError::new(bytes, "an 18-byte Event_Time"))
@@ -138,7 +138,7 @@ impl Zone {
 impl FromStr for Zone {
     type Err = ParseError;
 
-    /// Takes any 8 bytes, as the wire does.
+    /// Accepts any 8 bytes, as the decoder does.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let bytes = text.as_bytes();
         bytes.try_into().map(Self).map_err(|_| ParseError::new(bytes, "an 8-byte Time_Zone"))

@@ -4,10 +4,11 @@ use crate::attribute::AttributeId;
 use crate::error::EncodeError;
 use crate::reader::Reader;
 
-/// The longest value that a vendor-specific attribute holds. Longer ones are cut here.
+/// The longest value that a vendor-specific attribute holds. Longer values are split at this
+/// length.
 pub(crate) const SPLIT_LEN: usize = 247;
 
-/// The shapes of one type-length-value triple.
+/// The layouts of one type-length-value triple.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Layout {
     Narrow,
@@ -63,7 +64,7 @@ impl Layout {
             .map(AttributeId)
     }
 
-    /// What the length field counts beside the value.
+    /// The number of bytes that the length field counts in addition to the value.
     fn overhead(self) -> usize {
         match self {
             Self::Narrow => 2,

@@ -80,8 +80,9 @@ pub enum Value<'a> {
 }
 
 impl Format {
-    /// Reads a value. Integers may have any width up to eight bytes, since senders built on a
-    /// generic RADIUS dictionary write them all as four. What fits no reading stays bytes.
+    /// Decodes a value. Integers may have any width up to eight bytes, since senders built on a
+    /// generic RADIUS dictionary write every integer as four bytes. A value that cannot be decoded
+    /// is returned as [`Value::Bytes`].
     pub fn decode(self, bytes: &[u8]) -> Value<'_> {
         let value = match self {
             Self::Text | Self::Padded(_) => Some(Value::Text(text::unpad(bytes))),

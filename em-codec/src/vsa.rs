@@ -13,16 +13,17 @@ const CABLELABS: [u8; 4] = [0, 0, 0x11, 0x8b];
 /// Type, length and vendor.
 const PREFIX_LEN: usize = 6;
 
-/// What the next RADIUS attribute turned out to be.
+/// The classification of one RADIUS attribute.
 pub(crate) enum Opened<'a> {
     /// The bytes after the vendor number.
     CableLabs(&'a [u8]),
     Foreign,
-    /// Its length is impossible. Holds the bytes after the vendor number, if there is one.
+    /// An attribute with an invalid length. Holds the bytes after the vendor number, if there is
+    /// one.
     Broken(&'a [u8]),
 }
 
-/// Reads the next attribute. After an impossible length it skips to CableLabs' next one.
+/// Reads the next attribute. After an invalid length, skips to the next CableLabs attribute.
 pub(crate) fn open<'a>(reader: &mut Reader<'a>) -> Option<Opened<'a>> {
     if reader.is_empty() {
         return None;
@@ -54,7 +55,7 @@ pub(crate) fn encode(id: AttributeId, value: &[u8], out: &mut Vec<u8>) -> Result
     wrap(Layout::Narrow, 2, id, value, out)
 }
 
-/// For an attribute that arrived with a four-byte type, and so fits one.
+/// Encodes an attribute that arrived with a four-byte type, and is therefore known to fit.
 pub(crate) fn encode_wide(id: AttributeId, value: &[u8], out: &mut Vec<u8>) {
     let _ = wrap(Layout::Wide, 5, id, value, out);
 }

@@ -1,4 +1,4 @@
-//! Stores a value as the text that it prints and parses.
+//! A serde adapter that stores a value as text, through `Display` and `FromStr`.
 
 use std::fmt::Display;
 use std::str::FromStr;

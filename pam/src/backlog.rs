@@ -1,4 +1,5 @@
-//! The order in which requests are served, and which are shed (SCTE 173-4 clause 8.3.1).
+//! The priority queue of requests: the order in which they are served, and which are shed under
+//! overload (SCTE 173-4 clause 8.3.1).
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -6,13 +7,13 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 /// No P-CSCF has more requests than this outstanding for one session.
 const MAX_JOBS_IN_LANE: usize = 16;
 
-/// How urgent a job is. Later variants, and higher numbers, go first.
+/// The priority of a job. Later variants, and higher numbers, are served first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Rank {
     /// An ordinary call, with its Reservation-Priority.
     Ordinary(u32),
-    /// Work that frees bandwidth, or keeps a call that is already up.
+    /// Maintenance: work that frees bandwidth, or that keeps an established call alive.
     Upkeep,
     /// A preferential call, with its Reservation-Priority.
     Preferential(u32),
@@ -21,20 +22,21 @@ pub enum Rank {
 }
 
 impl Rank {
-    /// Whether it is an emergency or a preferential call.
+    /// Whether the job is for an emergency or a preferential call.
     pub fn is_privileged(self) -> bool {
         self > Self::Upkeep
     }
 }
 
-/// Waiting jobs, in a lane for each session. A lane runs one job at a time and in order, so an
-/// STR never overtakes its AAR. Between lanes, rank decides and then age.
+/// A priority queue of jobs, with a first-in, first-out queue (a *lane*) for each session. A lane
+/// runs one job at a time and in order, so an STR never overtakes its AAR. Lanes are served by
+/// rank, and then oldest first.
 #[derive(Debug)]
 pub struct Backlog<T> {
     lanes: HashMap<String, Lane<T>>,
-    /// The lanes that wait for their turn, the next to be served last.
+    /// The lanes that are waiting to be served. The last entry is served next.
     ready: BTreeMap<Place, String>,
-    /// The size of their jobs.
+    /// The total size of the jobs in the waiting lanes.
     load: usize,
     capacity: usize,
     tickets: u64,
@@ -45,7 +47,7 @@ type Place = (Rank, Reverse<u64>);
 #[derive(Debug)]
 struct Lane<T> {
     jobs: VecDeque<Job<T>>,
-    /// `None` while one of its jobs runs.
+    /// The lane's key in `ready`. `None` while one of the lane's jobs is running.
     place: Option<Place>,
 }
 
@@ -57,12 +59,13 @@ struct Job<T> {
 }
 
 impl<T> Backlog<T> {
-    /// Holds jobs whose sizes add up to `capacity`, and a few behind each that is running.
+    /// A queue for jobs whose sizes add up to `capacity`. The few jobs that wait behind a running
+    /// job do not count towards the capacity.
     pub fn new(capacity: usize) -> Self {
         Self { lanes: HashMap::new(), ready: BTreeMap::new(), load: 0, capacity, tickets: 0 }
     }
 
-    /// Adds a job. Gives those that are shed to make room, which may include it.
+    /// Adds a job. Returns the jobs that are shed to make room, which may include the new job.
     pub fn push(&mut self, lane: &str, rank: Rank, size: usize, work: T) -> Vec<T> {
         self.tickets += 1;
         let job = Job { place: (rank, Reverse(self.tickets)), size, work };
@@ -84,7 +87,8 @@ impl<T> Backlog<T> {
         shed
     }
 
-    /// The next job and its lane, if its rank `is_wanted`. The lane then waits for [`Self::finish`].
+    /// Takes the next job and the name of its lane, if `is_wanted` accepts its rank. The lane is
+    /// then blocked until [`Self::finish`].
     pub fn start(&mut self, is_wanted: impl Fn(Rank) -> bool) -> Option<(String, T)> {
         let name = self.ready.last_key_value().filter(|(place, _)| is_wanted(place.0))?.1.clone();
         let mut jobs = self.withdraw(&name)?;
@@ -93,19 +97,19 @@ impl<T> Backlog<T> {
         Some((name, first.work))
     }
 
-    /// Lets the lane's next job have its turn.
+    /// Marks the lane's running job as finished, so that its next job can start.
     pub fn finish(&mut self, lane: &str) {
         if let Some((name, lane)) = self.lanes.remove_entry(lane) {
             self.enqueue(name, lane.jobs);
         }
     }
 
-    /// How many lanes wait for their turn.
+    /// How many lanes are waiting to be served.
     pub fn waiting(&self) -> usize {
         self.ready.len()
     }
 
-    /// A lane is as urgent as its most urgent job.
+    /// Queues a lane, at the priority of its most urgent job.
     fn enqueue(&mut self, name: String, jobs: VecDeque<Job<T>>) {
         let Some(place) = jobs.iter().map(|job| job.place).max() else { return };
         self.load += jobs.iter().map(|job| job.size).sum::<usize>();
@@ -113,7 +117,7 @@ impl<T> Backlog<T> {
         self.lanes.insert(name, Lane { jobs, place: Some(place) });
     }
 
-    /// Takes out a lane that is waiting.
+    /// Removes a waiting lane.
     fn withdraw(&mut self, name: &str) -> Option<VecDeque<Job<T>>> {
         let Lane { jobs, place } = self.lanes.remove(name)?;
         self.ready.remove(&place?);

@@ -1,5 +1,5 @@
-//! The well-known codecs. ITU-T J.361's table was not available, so these follow from each
-//! codec's RTP payload format, by the arithmetic of J.368 clause 7.1.1.1.1.
+//! The well-known codecs. The table of ITU-T J.361 was not available, so the sizes are derived from
+//! each codec's RTP payload format, by the arithmetic of J.368 clause 7.1.1.1.1.
 
 use crate::sdp::Format;
 
@@ -7,11 +7,12 @@ use crate::sdp::Format;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Codec {
-    /// As in `a=rtpmap`, in either case.
+    /// The encoding name in `a=rtpmap`. Case is ignored.
     pub name: String,
-    /// If not empty, the row is only for formats whose `a=fmtp` has this, such as `mode=20`.
+    /// If not empty, this entry applies only to formats whose `a=fmtp` has this parameter, such as
+    /// `mode=20`.
     pub parameter: String,
-    /// How much sound a frame holds.
+    /// The duration of the audio in one frame.
     pub frame_ms: u32,
     /// A frame's size in the packet.
     pub frame_bytes: u32,
@@ -40,11 +41,11 @@ const WELL_KNOWN: [(&str, &str, u32, u32); 18] = [
     ("AMR-WB",  "",             20, 61),
 ];
 
-/// What RFC 3551 clause 4.2 has a sender use unless it is told otherwise.
+/// The default packet time (RFC 3551 clause 4.2).
 pub(crate) const DEFAULT_PTIME_MS: u32 = 20;
 
 impl Codec {
-    /// A row of the table.
+    /// An entry for [`Policy::codecs`](crate::Policy::codecs).
     pub fn new(name: &str, parameter: &str, frame_ms: u32, frame_bytes: u32) -> Self {
         Self { name: name.to_owned(), parameter: parameter.to_owned(), frame_ms, frame_bytes }
     }
@@ -72,7 +73,8 @@ impl Codec {
     }
 }
 
-/// Key presses and comfort noise are sent in place of voice packets, and are smaller.
+/// Whether a format carries key presses (DTMF), tones or comfort noise. Such packets replace voice
+/// packets and are smaller, so they need no bandwidth of their own.
 pub(crate) fn rides_along(format: &Format<'_>) -> bool {
     ["telephone-event", "tone", "CN"].iter().any(|name| name.eq_ignore_ascii_case(format.name))
 }

@@ -1,16 +1,16 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// The way that packets travel on the cable.
+/// The direction in which packets travel on the cable network.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[schema(as = GateDirection)]
 pub enum Direction {
-    /// From the subscriber. Rx calls it uplink, and a filter `in`.
+    /// From the subscriber. Rx calls this direction uplink, and a filter calls it `in`.
     Upstream,
-    /// To the subscriber. Rx calls it downlink, and a filter `out`.
+    /// To the subscriber. Rx calls this direction downlink, and a filter calls it `out`.
     Downstream,
 }
 

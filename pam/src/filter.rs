@@ -21,9 +21,9 @@ const MAX_PORT_RANGES: usize = 8;
 pub struct Filter {
     /// False for `deny`.
     pub permits: bool,
-    /// What its `in` or `out` says.
+    /// The direction that the rule's `in` or `out` states.
     pub direction: Direction,
-    /// `None` for `ip`, which is any.
+    /// The IP protocol number. `None` for `ip`, which matches any protocol.
     pub protocol: Option<u8>,
     /// What follows `from`.
     pub source: End,
@@ -37,9 +37,9 @@ pub struct Filter {
 pub struct End {
     /// `None` for `any` and for `assigned`.
     pub network: Option<IpNet>,
-    /// Whether it is `assigned`: the subscriber's own address.
+    /// Whether the address is `assigned`, which means the subscriber's own address.
     pub is_assigned: bool,
-    /// Empty for any.
+    /// The port ranges. Empty for any port.
     pub ports: Vec<RangeInclusive<u16>>,
 }
 
@@ -47,10 +47,10 @@ pub struct End {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum FilterError {
-    /// It does not follow the grammar.
+    /// The rule does not follow the grammar.
     #[error("needs {0}")]
     Expected(&'static str),
-    /// It has something that no classifier can express, or that Rx forbids.
+    /// The rule has a feature that no classifier can express, or that Rx forbids.
     #[error("may not have {0}")]
     Forbidden(&'static str),
 }
@@ -61,7 +61,8 @@ impl Filter {
         Self { permits: true, direction, protocol, source, destination }
     }
 
-    /// The restrictions of TS 29.214 clause 5.3.8, less those that J.368 clause 6.1.3 lifts.
+    /// Checks the restrictions of TS 29.214 clause 5.3.8, except those that J.368 clause 6.1.3
+    /// lifts.
     pub(crate) fn check_for_rx(&self) -> Result<(), FilterError> {
         let ends = || [&self.source, &self.destination].into_iter();
         let is_one_port = |range: &RangeInclusive<u16>| range.start() == range.end();
@@ -75,8 +76,8 @@ impl Filter {
         }
     }
 
-    /// The way that its packets really go. Some P-CSCFs have `in` and `out` the wrong way round,
-    /// so the subscriber's address decides wherever it is at one end alone.
+    /// The actual direction of the rule's packets. Some P-CSCFs swap `in` and `out`, so if the
+    /// subscriber's address is at exactly one end, that address decides.
     pub(crate) fn direction_for(&self, subscriber: IpNet) -> Direction {
         let is_subscriber = |end: &End| {
             end.is_assigned || end.network.is_some_and(|network| subscriber.contains(&network))
@@ -88,7 +89,7 @@ impl Filter {
         }
     }
 
-    /// `None` if it names no address.
+    /// Whether the rule's addresses are IPv6. `None` if the rule has no address.
     pub(crate) fn is_ipv6(&self) -> Option<bool> {
         self.source.network.or(self.destination.network).map(|network| network.addr().is_ipv6())
     }
@@ -125,14 +126,14 @@ impl End {
                 return Err(FilterError::Forbidden("more than 8 ports or ranges in a list"));
             }
         }
-        // No packet has port 0, and senders mean any by it.
+        // No packet has port 0, so senders use it to mean any port.
         end.ports.retain(|range| *range != (0..=0));
         Ok(end)
     }
 }
 
-/// Senders write zeros for an address that they do not know, and may cut an IPv6 one to its /64.
-/// Other ranges that start at zero, such as `0.0.0.0/8`, are real ones.
+/// Senders write zeros for an address that they do not know, and may shorten an IPv6 address to its
+/// /64. Other ranges that start at zero, such as `0.0.0.0/8`, are real ranges.
 fn means_any(network: IpNet) -> bool {
     network.addr().is_unspecified()
         && [0, 64, network.max_prefix_len()].contains(&network.prefix_len())

@@ -1,4 +1,4 @@
-//! One gate: what it should be, what is known of it, and the commands that concern it.
+//! One gate: its desired setting, its known state on the CMTS, and the commands that control it.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -13,7 +13,7 @@ use crate::cops::{
 use crate::direction::Direction;
 use crate::rx::{MediaType, Usage};
 
-/// Which gate of a session is meant.
+/// Identifies a gate within its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FlowKey {
@@ -31,7 +31,7 @@ impl fmt::Display for FlowKey {
     }
 }
 
-/// What a gate should be.
+/// The desired configuration of a gate.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the objects of a Gate-Set")]
@@ -43,7 +43,8 @@ pub struct Setting {
     pub envelope: Envelope,
     pub profile: Profile,
     pub classifiers: Vec<Classifier>,
-    /// What the flow needs, whichever profile says so. Admission counts this.
+    /// The flow's bandwidth needs, whichever kind of profile expresses them. Admission control uses
+    /// this.
     pub flow_spec: FlowSpec,
     pub usage: Usage,
     pub media_type: Option<MediaType>,
@@ -57,32 +58,34 @@ pub struct Setting {
 pub struct Gate {
     /// The GateID.
     pub id: u32,
-    /// The policy server or CMTS through which it was set.
+    /// The policy server or CMTS through which the gate was set.
     pub server: SocketAddr,
-    /// The AMID's tag, which only its maker may use on it.
+    /// The tag of the AMID that created the gate. Only that AMID may change the gate.
     pub tag: u16,
-    /// Whether its classifiers are of the first edition.
+    /// Whether the gate uses legacy classifiers.
     pub is_legacy: bool,
-    /// The BCID of its event messages.
+    /// The BCID of the gate's event messages.
     #[serde(with = "as_text")]
     pub bcid: Bcid,
-    /// A digest of the BCID that it was made with. A CMTS that has restarted gives its GateIDs out
-    /// again, and this in the Opaque Data tells whose a gate is.
+    /// A hash of the BCID with which the gate was created. A CMTS reuses GateIDs after a restart,
+    /// so this hash is put in the Opaque Data to identify the session that owns a gate.
     pub owner: u16,
-    /// What it was last set to.
+    /// The setting that was last sent to the CMTS.
     pub setting: Setting,
-    /// When, in milliseconds since 1970. That restarted its timers.
+    /// When the gate was last set, in milliseconds since 1970. A Gate-Set restarts the gate's
+    /// timers.
     pub set_at_ms: i64,
-    /// How often it has been kept alive since the P-CSCF last spoke or a packet passed.
+    /// How many times the gate has been refreshed since the last AAR, or since a packet last
+    /// passed.
     pub refreshes: u32,
-    /// What it had carried at its last report, in units of 1,024 bytes.
+    /// The gate's usage at its last report, in units of 1,024 bytes.
     pub usage_kb: u64,
-    /// Whether the CMTS may hold something other than `setting`, so that it must be set again.
+    /// Whether the gate on the CMTS may differ from `setting`, so that it must be set again.
     pub is_unsure: bool,
 }
 
 impl Setting {
-    /// The gate that this becomes, once a Gate-Set-Ack has given it an ID.
+    /// Makes a gate with this setting. Its ID is 0 until a Gate-Set-Ack assigns one.
     pub fn into_gate(self, server: SocketAddr, tag: u16, bcid: Bcid) -> Gate {
         Gate {
             id: 0,
@@ -99,7 +102,8 @@ impl Setting {
         }
     }
 
-    /// Whether `other` is the same flow, and asks for no more than this has.
+    /// Whether `other` is for the same flow, and asks for no more bandwidth or priority than this
+    /// setting.
     pub fn covers(&self, other: &Self) -> bool {
         let flow = |setting: &Self| {
             (setting.key, setting.subscriber, setting.media_type, setting.application.clone())
@@ -109,15 +113,15 @@ impl Setting {
             && self.priority.unwrap_or(0) >= other.priority.unwrap_or(0)
     }
 
-    /// Whether the first edition's classifiers can say the same.
+    /// Whether legacy classifiers can express this setting.
     pub fn fits_legacy(&self) -> bool {
         self.classifiers.iter().all(Classifier::fits_legacy)
     }
 }
 
 impl Gate {
-    /// Whether a Gate-Set can make it so. Its subscriber, its AMID, and the kinds of its profile
-    /// and of its classifiers are fixed for life.
+    /// Whether a Gate-Set can change the gate to `wanted`. A gate's subscriber, its AMID, and the
+    /// kinds of its profile and classifiers cannot change.
     pub(crate) fn can_become(&self, wanted: &Setting) -> bool {
         let fixed = |setting: &Setting| {
             let is_ipv6 = setting.classifiers.iter().any(Classifier::is_ipv6);
@@ -142,20 +146,21 @@ impl Gate {
         }
     }
 
-    /// A checksum of its setting. In the gate's Opaque Data, it lets a brief report show whether
-    /// the CMTS holds this setting or another.
+    /// A checksum of the gate's setting. It is put in the Opaque Data, so that a brief report shows
+    /// whether the CMTS holds this setting.
     pub fn checksum(&self) -> u32 {
         let command = Box::new(self.set_command(None));
         fnv(&Message::Decision { handle: Vec::new(), is_solicited: false, command }.encode())
     }
 
-    /// The ClassifierIDs that it has been given: one for each place in its list.
+    /// The gate's ClassifierIDs, which number its classifiers from 1.
     pub fn classifier_ids(&self) -> Vec<u16> {
         (1..).take(self.setting.classifiers.len()).collect()
     }
 
-    /// The Gate-Set that gives the CMTS this gate's setting. `held` has the ClassifierIDs that the
-    /// CMTS holds, since adding one twice is an error. With `None`, the gate is new.
+    /// The Gate-Set that sends this gate's setting to the CMTS. `held` lists the ClassifierIDs that
+    /// the CMTS already holds, since adding an ID twice is an error. `None` means that the gate is
+    /// new.
     pub fn set_command(&self, held: Option<&[u16]>) -> Command {
         let Setting { spec, envelope, profile, classifiers, .. } = &self.setting;
         let action = |id| match held {
@@ -167,7 +172,8 @@ impl Gate {
         let wanted = self.classifier_ids();
         let surplus =
             held.into_iter().flatten().filter(|id| !self.is_legacy && !wanted.contains(id));
-        // A deletion is read for its ID alone, and must still be a whole object.
+        // The CMTS reads only the ID of a deleted classifier, but the object must still be
+        // complete.
         changes
             .extend(surplus.map(|id| Action::Delete(*id)).zip(classifiers.iter().cloned().cycle()));
         Command {

@@ -1,4 +1,4 @@
-//! From a session's service information to the gates that it needs (J.368 clause 7.1).
+//! Maps a session's service information to the gates that it needs (J.368 clause 7.1).
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -15,21 +15,22 @@ use crate::sdp::{self, Media};
 use crate::service::{Service, invalid};
 use crate::sizing::{self, Demand, Sizing};
 
-/// Above the gates of an Initial-Gate-Setting, which count down from 127.
+/// Higher than the classifiers of an Initial-Gate-Setting, whose priorities count down from 127.
 const CLASSIFIER_PRIORITY: u8 = 128;
 
 const MAX_GATES: usize = 64;
 
-/// Multimedia promises only four, so the CMTS has the last word.
+/// The maximum number of classifiers in a gate. Multimedia guarantees only four, so the CMTS may
+/// refuse fewer than this.
 pub(crate) const MAX_CLASSIFIERS: usize = 64;
 
-/// How fast a burst of signalling or RTCP may pass, in bytes a second: an INVITE in 50 ms.
+/// The peak rate of a burst of signalling or RTCP, in bytes a second. It passes an INVITE in 50 ms.
 const BURST_RATE: u32 = 32_000;
 
-/// A registered telephone may say nothing for this long.
+/// A registered telephone may send no signalling for this long.
 const SIGNALLING_T3_S: u16 = 3600;
 
-/// What one dialogue or several need of one direction of one flow.
+/// The requirements of one direction of one flow, merged over the session's dialogues.
 struct Need<'a> {
     component: &'a Component,
     media_type: Option<MediaType>,
@@ -127,7 +128,8 @@ impl Policy {
 }
 
 impl Need<'_> {
-    /// While a call is forked, each flow gets the most that any dialogue asks, and not the sum.
+    /// Merges the needs of another dialogue. While a call is forked, each flow gets the maximum
+    /// that any dialogue asks for, and not the sum.
     fn absorb(&mut self, mut later: Self) {
         later.demand = later.demand.least_upper_bound(self.demand);
         later.envelope = later.envelope.max(self.envelope);
@@ -144,7 +146,7 @@ struct Context<'a> {
     service: &'a Service,
     subscriber: IpNet,
     component: &'a Component,
-    /// The way that each SDP travelled, and whether it is the answer.
+    /// Each SDP, with the direction in which it was sent and whether it is the answer.
     sdp: Vec<(Direction, bool, Media)>,
 }
 
@@ -161,7 +163,8 @@ impl<'a> Context<'a> {
         Self { policy, service, subscriber, component, sdp: sdp.collect() }
     }
 
-    /// `None` if no packet goes this way: there is no filter, or no bandwidth.
+    /// The needs of one direction of a flow. `None` if that direction has no filter or no
+    /// bandwidth.
     fn need(&self, flow: &Flow, direction: Direction) -> Result<Option<Need<'a>>, Fault> {
         let component = self.component;
         let mut classifiers: Vec<Classifier> = Vec::new();
@@ -194,7 +197,7 @@ impl<'a> Context<'a> {
                 steady(requested_bps.filter(|bps| *bps > 0).unwrap_or(self.policy.signalling_bps))
             }
         };
-        // RTCP goes on while its media are held (TS 29.214 clause 4.4.3).
+        // RTCP continues while the media are on hold (TS 29.214 clause 4.4.3).
         let status = flow.status.or(component.status).unwrap_or(FlowStatus::Enabled);
         let is_enabled = usage == Usage::Rtcp || status.enables(direction);
         let from_sdp = self.sdp.first().map(|(.., media)| MediaType::from_sdp(&media.kind));
@@ -232,7 +235,8 @@ impl<'a> Context<'a> {
         sizing.demand()
     }
 
-    /// RS and RR together. Short of one of them, at least 5% of the media (TS 29.213 clause 6.3).
+    /// The RTCP bandwidth: the sum of RS and RR. If either is missing, at least 5% of the media
+    /// bandwidth (TS 29.213 clause 6.3).
     fn rtcp_bps(&self, direction: Direction, is_ipv6: bool) -> u32 {
         let stated =
             |start| self.sdp.iter().rev().find_map(|(.., media)| media.number::<u32>(start));

@@ -19,11 +19,11 @@ pub struct Exchange {
     pub offer: Description,
     /// The answer, once there is one.
     pub answer: Option<Description>,
-    /// Whether the subscriber made the offer, and not the answer.
+    /// Whether the subscriber made the offer, rather than the answer.
     pub is_subscribers_offer: bool,
     /// The subscriber's address, for an offer that comes before the subscriber has sent any SDP.
     pub registered_address: Option<IpAddr>,
-    /// The relay that the subscriber sends to, if it uses one and that is known.
+    /// The relay that the subscriber sends to, if there is a relay and its address is known.
     pub relay: Option<SocketAddr>,
 }
 
@@ -54,12 +54,13 @@ impl Exchange {
             .find(|address| !address.is_unspecified())
     }
 
-    /// The AAR on the offer, which reserves so that no telephone rings in vain (clause 6.1.1).
+    /// The AAR for the offer. It reserves bandwidth, so that a telephone rings only if the call can
+    /// be carried (clause 6.1.1).
     pub fn reserve(&self) -> Request {
         self.request(None)
     }
 
-    /// The AAR on the answer, which commits, and narrows the filters and the bandwidth.
+    /// The AAR for the answer. It commits the gates, and narrows the filters and the bandwidth.
     pub fn commit(&self) -> Option<Request> {
         Some(self.request(Some(self.answer.as_ref()?)))
     }
@@ -106,7 +107,8 @@ impl Exchange {
             filters: self.filters(offered, own, far, 1),
             ..Flow::default()
         }];
-        // RTCP is never held, so before the answer it would commit a gate for a call that nobody takes.
+        // An RTCP flow is always enabled, so adding it before the answer would commit a gate for a
+        // call that may never be answered.
         let has_own_port =
             answered.is_some_and(|media| !media.values("a=").any(|name| name == "rtcp-mux"));
         if offered.is_rtp() && has_own_port && (rs_bps, rr_bps) != (Some(0), Some(0)) {
@@ -135,7 +137,7 @@ impl Exchange {
         }
     }
 
-    /// The uplink and the downlink filter of ICE component 1, the media, or 2, their RTCP.
+    /// The uplink and downlink filters of an ICE component: 1 for the media, or 2 for RTCP.
     fn filters(
         &self,
         offered: &Media,
@@ -148,7 +150,7 @@ impl Exchange {
         };
         // Nothing in SDP says which port a party sends from (TS 29.214 clause A.1).
         let host = |socket: Option<SocketAddr>| End::new(socket.map(|at| at.ip()), None);
-        // An SDP may hide the subscriber's side behind zeros.
+        // An SDP may have zeros in place of the subscriber's address or port.
         let subscriber = |socket: Option<SocketAddr>| {
             let address = socket.map(|at| at.ip()).filter(|address| !address.is_unspecified());
             (
@@ -254,15 +256,18 @@ pub fn signalling(subscriber: IpAddr, pcscf: End, priority: u32) -> Request {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Priorities {
-    /// Values of the Resource-Priority header (RFC 4412). The first that a request has decides.
+    /// Values of the Resource-Priority header (RFC 4412). The first value in this list that a
+    /// request has determines its priority.
     pub resource_values: Vec<(String, u32)>,
-    /// Access codes and numbers. The longest that starts the dialled number decides.
+    /// Access codes and access numbers. The longest prefix of the dialled number determines the
+    /// priority.
     pub prefixes: Vec<(String, u32)>,
 }
 
 impl Default for Priorities {
-    /// Level 0, the highest, is 15. A `wps` value is the caller's own level, so it goes before the
-    /// `ets` value that comes with it. Access numbers are national, so there are none.
+    /// Level 0, the highest, maps to priority 15. A `wps` value is the caller's own level, so it
+    /// takes precedence over the `ets` value that accompanies it. Access numbers differ by country,
+    /// so the default has none.
     fn default() -> Self {
         let levels =
             |namespace| (0..5).map(move |level| (format!("{namespace}.{level}"), 15 - level));
@@ -271,7 +276,8 @@ impl Default for Priorities {
 }
 
 impl Priorities {
-    /// For a Resource-Priority header such as `ets.0, wps.2`, with or without its name.
+    /// The priority for a Resource-Priority header such as `ets.0, wps.2`. The header's name is
+    /// optional.
     pub fn of_header(&self, header: &str) -> Option<u32> {
         let values = header.rsplit(':').next().unwrap_or_default();
         let has =
@@ -279,7 +285,7 @@ impl Priorities {
         self.resource_values.iter().find(|(value, _)| has(value)).map(|(_, priority)| *priority)
     }
 
-    /// For a dialled number, or a `sip:` or `tel:` URI.
+    /// The priority for a dialled number, or for a `sip:` or `tel:` URI.
     pub fn of_dialled(&self, dialled: &str) -> Option<u32> {
         let keys = |text: &str| {
             let before_host = text.split(['@', ';']).next().unwrap_or_default();

@@ -8,53 +8,54 @@ use crate::cops::Timers;
 use crate::direction::EachWay;
 use crate::rx::MediaType;
 
-/// How sessions become gates.
+/// The settings that map sessions to gates.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Policy {
-    /// The first row that matches a format sizes it.
+    /// The codec table. The first entry that matches a format determines its bandwidth.
     pub codecs: Vec<Codec>,
     /// Every gate's timers.
     pub timers: Timers,
-    /// How often a held or idle gate is kept alive with no word from the P-CSCF.
+    /// How many times a held or idle gate is refreshed without a new request from the P-CSCF.
     pub max_refreshes: u32,
-    /// The longest that a session lasts after its last AAR.
+    /// The maximum lifetime of a session after its last AAR.
     pub lifetime_s: u32,
     /// The first rule that matches a Reservation-Priority gives its class.
     pub priorities: Vec<PriorityRule>,
-    /// For calls to `urn:service:sos`.
+    /// The class of calls to `urn:service:sos`.
     pub emergency: Class,
-    /// For all others.
+    /// The class of all other calls.
     pub ordinary: Class,
-    /// A medium that is not here keeps its packets' own code point.
+    /// The DSCP for each media type. Packets of an unlisted media type keep their own code point.
     pub dscp: BTreeMap<MediaType, u8>,
     /// The AMID's application type, by AF-Application-Identifier. The default is 0.
     pub application_types: BTreeMap<String, u16>,
-    /// What is set aside for a signalling flow that asks for no bandwidth.
+    /// The bandwidth reserved for a signalling flow that requests none.
     pub signalling_bps: u32,
 }
 
-/// How the cable treats a call.
+/// The admission and forwarding priority that a call gets on the cable network.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Class {
-    /// The SessionClassID, by which the CMTS admits it.
+    /// The SessionClassID, which the CMTS uses for admission control.
     pub session_class: u8,
-    /// The DOCSIS Traffic Priority, by which the CMTS forwards its packets.
+    /// The DOCSIS Traffic Priority, which the CMTS uses to schedule packets.
     pub traffic_priority: Option<u8>,
-    /// Service classes on the CMTS, to use for media in place of the figures from SDP.
+    /// Service classes on the CMTS, to use for media in place of the bandwidth derived from SDP.
     pub service_classes: EachWay<Option<String>>,
 }
 
-/// What a range of Reservation-Priority values gets (SCTE 173-4 clause 8.3.1).
+/// Assigns a class to a range of Reservation-Priority values (SCTE 173-4 clause 8.3.1).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PriorityRule {
-    /// The values.
+    /// The Reservation-Priority values that the rule matches.
     pub range: RangeInclusive<u32>,
-    /// Their treatment.
+    /// The class that they get.
     pub class: Class,
-    /// Whether these calls get gates while the database is away, and whatever their profile.
+    /// Whether these calls get gates while the database is unavailable, and regardless of the
+    /// subscriber's profile.
     pub is_preferential: bool,
 }
 
@@ -74,14 +75,15 @@ impl Default for Policy {
         };
         Self {
             codecs: Codec::well_known(),
-            // As in Multimedia clause 10.2, but T3: some P-CSCFs leave a held call committed.
+            // As in Multimedia clause 10.2, except for T3, because some P-CSCFs leave a held call
+            // committed.
             timers: Timers { t1: 200, t2: 300, t3: 300, t4: 30 },
-            // A hold of two hours, at two thirds of T2.
+            // A refresh every two thirds of T2 allows a call to be held for two hours.
             max_refreshes: 36,
             lifetime_s: 86_400,
             // The five levels of the `ets` and `wps` namespaces.
             priorities: vec![PriorityRule::new(11..=15, class(7, Some(7)))],
-            // The highest priority, with leave to pre-empt.
+            // The highest priority, with permission to pre-empt.
             emergency: class(0x0f, None),
             ordinary: Class::default(),
             // EF, AF41 and CS5, as RFC 4594 clause 2.3 has them.

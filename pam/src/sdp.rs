@@ -1,4 +1,5 @@
-//! As much of SDP (RFC 8866) as sizes and classifies a flow. Unknown lines are ignored.
+//! Parses the parts of the Session Description Protocol (SDP, RFC 8866) that determine a flow's
+//! bandwidth and classifiers. Unknown lines are ignored.
 
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
@@ -6,7 +7,8 @@ use std::str::FromStr;
 /// The maximum number of `m=` lines that are read. Each becomes an Rx media component.
 pub(crate) const MAX_MEDIA: usize = 16;
 
-/// A longer list of formats is cut, which bounds the work of matching them with attributes.
+/// A longer list of formats is truncated, which bounds the work of matching formats with
+/// attributes.
 const MAX_FORMATS: usize = 64;
 
 /// A whole session description.
@@ -15,17 +17,17 @@ pub struct Description {
     pub(crate) media: Vec<Media>,
 }
 
-/// Why a text is no session description.
+/// Why a text cannot be parsed as a session description.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// It has no `m=` line.
+    /// The text has no `m=` line.
     #[error("there is no m= line")]
     NoMedia,
     /// This `m=` line, counted from 1, has no port or no transport.
     #[error("m= line {0} needs a medium, a port and a transport")]
     Malformed(usize),
-    /// This `m=` line has no `c=` line, or one that gives a name.
+    /// This `m=` line has no `c=` line, or its `c=` line has a host name instead of an address.
     #[error("m= line {0} has no c= line with an IP address")]
     NoAddress(usize),
 }
@@ -83,12 +85,13 @@ impl FromStr for Description {
     }
 }
 
-/// Whatever ends them: CR, LF, or the NUL that some senders leave.
+/// Splits text into lines at CR, LF, or the NUL that some senders append.
 pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
     text.split(['\r', '\n', '\0']).map(str::trim).filter(|line| !line.is_empty())
 }
 
-/// The lines that size a flow. Nothing else is kept, least of all the keys in `a=crypto`.
+/// Keeps only the lines that determine a flow's bandwidth. In particular, the keys in `a=crypto`
+/// are removed.
 pub(crate) fn essentials<'a>(lines: impl Iterator<Item = &'a str>) -> String {
     const KEPT: [&str; 10] = [
         "a=T38MaxBitRate:",
@@ -167,7 +170,7 @@ impl Media {
         self.values("a=crypto:").map(tag_len).max().unwrap_or(default)
     }
 
-    /// Whether its author will send, and whether it will receive.
+    /// Whether the SDP's author will send, and whether it will receive.
     pub fn sends_and_receives(&self) -> (bool, bool) {
         let stated = self.values("a=").find_map(|attribute| match attribute {
             "sendrecv" => Some((true, true)),

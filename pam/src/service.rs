@@ -1,4 +1,5 @@
-//! What a session's AARs have said, taken together (TS 29.214 clauses 5.3.16, 5.3.18 and A.3).
+//! The service information that a session accumulates from its AARs (TS 29.214 clauses 5.3.16,
+//! 5.3.18 and A.3).
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -26,7 +27,8 @@ pub struct Service {
     service_urn: Option<String>,
     pub(crate) actions: Vec<u32>,
     components: Vec<Component>,
-    /// The components as earlier dialogues left them. Any of those may yet be answered.
+    /// The components of earlier dialogues of a forked call. Any of those dialogues may still be
+    /// answered.
     forks: Vec<Component>,
     pub(crate) is_forked: bool,
     /// Whether any AAR has let media pass.
@@ -53,7 +55,8 @@ impl Service {
             let unseen = self.components.iter().filter(|component| !self.forks.contains(component));
             next.forks.extend(unseen.cloned());
         } else if self.is_forked {
-            // The answered dialogue is described whole, so what it leaves out was another's.
+            // The AAR describes the answered dialogue completely, so any component that it omits
+            // belonged to another dialogue.
             next.forks.clear();
             let is_named =
                 |held: &Component| request.components.iter().any(|new| new.number == held.number);
@@ -75,7 +78,8 @@ impl Service {
         Ok(next)
     }
 
-    /// The subscriber (J.368 clause 7.1.4). Of two addresses, the one that the filters use.
+    /// The subscriber's address (J.368 clause 7.1.4). If the session has both an IPv4 and an IPv6
+    /// address, the family of the filters decides.
     pub fn subscriber(&self) -> Option<IpNet> {
         let mut filters =
             self.dialogues().flat_map(|component| &component.flows).flat_map(|flow| &flow.filters);
@@ -122,7 +126,7 @@ impl Component {
         keep_unless_given(&mut self.rs_bps, &new.rs_bps);
         keep_unless_given(&mut self.rr_bps, &new.rr_bps);
 
-        // A new value here goes before an old one in a flow.
+        // A new value in the component overrides an older value in its flows.
         macro_rules! cascade {
             ($($($field:ident).+),*) => {$(
                 if new.$($field).+.is_some() {
@@ -137,7 +141,7 @@ impl Component {
         }
         self.flows.retain(|flow| flow.status != Some(FlowStatus::Removed));
 
-        // A new offer starts a new exchange, to which the old answer says nothing.
+        // A new offer starts a new exchange, to which the old answer does not apply.
         if new.codec_data.iter().any(|data| !data.is_answer) {
             self.codec_data.clear();
         }

@@ -1,4 +1,5 @@
-//! One Rx session and its gates: what to change, when to look again, and what to tell the P-CSCF.
+//! One Rx session and its gates: the gate changes to make, the timers, and the notifications for
+//! the P-CSCF.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,49 +23,49 @@ const LINGER_MS: i64 = 60_000;
 /// How long after T2 a gate counts as gone, if no report has said so.
 const REPORT_DELAY_MS: i64 = 5000;
 
-/// All that is kept of a session. Times are in milliseconds since 1970.
+/// The stored state of a session. Times are in milliseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Session {
     /// The Session-Id.
     pub id: String,
-    /// The P-CSCF. `None` for the gates of an Initial-Gate-Setting, which nobody asked for.
+    /// The P-CSCF. `None` for the gates of an Initial-Gate-Setting, which no P-CSCF requested.
     pub client: Option<Client>,
-    /// The BCID that goes into each of its gates.
+    /// The BCID that is given to each of the session's gates.
     #[serde(with = "as_text")]
     pub bcid: Bcid,
-    /// When its first AAR came.
+    /// When the first AAR arrived.
     pub started_ms: i64,
-    /// When its last AAR was granted.
+    /// When the last AAR was granted.
     pub authorized_ms: i64,
-    /// When it counts as abandoned.
+    /// When the session counts as abandoned.
     pub expires_ms: Option<i64>,
-    /// What its AARs have said.
+    /// The service information from the session's AARs.
     pub service: Service,
-    /// What the CMTS holds for it.
+    /// The gates that the CMTS holds for the session.
     pub gates: Vec<Gate>,
-    /// Whether the PAM has ended it, and only waits for the STR.
+    /// Whether the PAM has aborted the session, and is only waiting for the STR.
     pub is_aborted: bool,
-    /// What the P-CSCF has yet to be told.
+    /// The pending notification for the P-CSCF.
     pub owed: Option<Notice>,
     /// How many notes have been made for the correlator.
     pub notes: u32,
-    /// Something has failed, and nothing is tried again before this.
+    /// After a failure, the earliest time for a retry.
     pub retry_ms: Option<i64>,
-    /// How often in a row that has been so.
+    /// The number of consecutive failures.
     pub retries: u8,
 }
 
-/// Whose session it is.
+/// The P-CSCF that owns a session.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Client {
     /// The P-CSCF itself.
     pub identity: Identity,
-    /// The peer that its last request came through, which may be a relay.
+    /// The peer that the last request came through, which may be a relay.
     pub via: String,
 }
 
-/// News of lost gates (TS 29.214 clause 4.4.6).
+/// A notification of lost gates (TS 29.214 clause 4.4.6).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -79,17 +80,17 @@ pub enum Notice {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Plan {
-    /// Gates that are right as they are.
+    /// Gates that need no change.
     pub keep: Vec<Gate>,
     /// Gates to modify, each with what it should become.
     pub modify: Vec<(Gate, Setting)>,
     /// Gates to make.
     pub create: Vec<Setting>,
-    /// Gates to delete once the rest has succeeded, since a deletion cannot be taken back.
+    /// Gates to delete after the other changes have succeeded, since a deletion cannot be undone.
     pub delete: Vec<Gate>,
 }
 
-/// What time has made necessary, by GateID.
+/// The timer work that is due for a session's gates, by GateID.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Chores {
@@ -128,12 +129,13 @@ impl Session {
         bytes
     }
 
-    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    /// Reads the stored form. Returns `None` if the bytes are corrupt, or come from a later
+    /// release.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
     }
 
-    /// Whether it is an emergency or a preferential call.
+    /// Whether the session is an emergency or a preferential call.
     pub fn is_privileged(&self, policy: &Policy) -> bool {
         self.service.is_emergency() || policy.is_preferential(self.service.highest_priority())
     }
@@ -152,10 +154,11 @@ impl Session {
         plan
     }
 
-    /// Takes in an AAR that has succeeded, and gives its answer.
+    /// Records a successful AAR, and returns the content of its answer.
     pub fn authorize(&mut self, request: &Request, policy: &Policy, now_ms: i64) -> Grant {
         let lifetime_s = request.lifetime_s.map(|asked| asked.min(policy.lifetime_s));
-        // A P-CSCF that was given a lifetime ends the session itself, and its STR needs a moment.
+        // A P-CSCF that was given a lifetime ends the session itself, so allow time for its STR to
+        // arrive.
         let grace_s = lifetime_s.map_or(0, |granted| {
             request.grace_s.unwrap_or(0).min(policy.lifetime_s) + granted / 20
         });
@@ -177,7 +180,7 @@ impl Session {
         }
     }
 
-    /// What the correlator should know of each of its BCIDs.
+    /// The note that the correlator needs for each of the session's BCIDs.
     pub fn note(&self) -> Note {
         let mut note = Note::default();
         note.icid = self.service.icid().map(str::to_owned);
@@ -186,7 +189,7 @@ impl Session {
         note
     }
 
-    /// When it next needs attention.
+    /// When the session's next timer is due.
     pub fn wake_ms(&self, policy: &Policy) -> Option<i64> {
         let gates =
             self.gates.iter().filter_map(|gate| refresh_ms(gate, policy).or(lapses_ms(gate)));
@@ -194,19 +197,19 @@ impl Session {
         next.map(|next| next.max(self.retry_ms.unwrap_or(0))).or(self.retry_ms)
     }
 
-    /// Plans another try at whatever has failed: in a second, and then less often.
+    /// Schedules a retry of whatever has failed, with exponential backoff from 1 to 16 seconds.
     pub fn back_off(&mut self, now_ms: i64) {
         let has_failed = self.owed.is_some() || self.gates.iter().any(|gate| gate.is_unsure);
         self.retry_ms = has_failed.then(|| now_ms + (1000 << self.retries.min(4)));
         self.retries = if has_failed { self.retries.saturating_add(1) } else { 0 };
     }
 
-    /// Whether it has been abandoned, or has waited long enough for its STR.
+    /// Whether the session has been abandoned, or has waited long enough for its STR.
     pub fn has_expired(&self, now_ms: i64) -> bool {
         self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
     }
 
-    /// The gates that need attention now (J.368 clause 6.2.2.1).
+    /// The gates that are due for a refresh, or whose T2 has expired (J.368 clause 6.2.2.1).
     pub fn chores(&self, policy: &Policy, now_ms: i64) -> Chores {
         let mut chores = Chores::default();
         for gate in &self.gates {
@@ -219,7 +222,7 @@ impl Session {
         chores
     }
 
-    /// Takes in what the CMTS says of a gate. Gives the gates that must now be deleted.
+    /// Applies the CMTS's report of a gate's state. Returns the gates that must now be deleted.
     pub fn observe(
         &mut self,
         id: u32,
@@ -249,7 +252,8 @@ impl Session {
         Vec::new()
     }
 
-    /// Gives up these gates, and the whole session if only RTCP would be left. Gives all that go.
+    /// Removes these gates, and aborts the session if only RTCP gates would remain. Returns all the
+    /// gates that were removed.
     pub fn lose(&mut self, ids: &[u32], now_ms: i64) -> Vec<Gate> {
         let mut lost: Vec<_> = self.gates.extract_if(.., |gate| ids.contains(&gate.id)).collect();
         if lost.is_empty() {
@@ -273,7 +277,7 @@ impl Session {
         lost
     }
 
-    /// Ends the session from this side. Gives its gates, which must be deleted.
+    /// Aborts the session on the PAM's initiative. Returns its gates, which must be deleted.
     pub fn abort(&mut self, now_ms: i64) -> Vec<Gate> {
         if !std::mem::replace(&mut self.is_aborted, true) {
             (self.owed, self.retry_ms) = (Some(Notice::Abort), None);
@@ -283,7 +287,7 @@ impl Session {
     }
 }
 
-/// When a gate is next to be set again, if it is.
+/// When a gate is next due to be set again, if ever.
 fn refresh_ms(gate: &Gate, policy: &Policy) -> Option<i64> {
     if gate.is_unsure {
         return Some(0);
@@ -300,7 +304,7 @@ fn lapses_ms(gate: &Gate) -> Option<i64> {
 }
 
 impl Notice {
-    /// The request that carries it.
+    /// The RAR or ASR that carries the notification.
     pub fn request(&self) -> (Command, Builder) {
         const AUTHORIZE_ONLY: u32 = 0;
         const BEARER_RELEASED: u32 = 0;
@@ -310,7 +314,8 @@ impl Notice {
             out.number(Code::ABORT_CAUSE, BEARER_RELEASED);
             return (Command::ABORT, out);
         };
-        // Rx has no Re-Auth-Request-Type, and stacks that check the base grammar want one.
+        // Rx does not define Re-Auth-Request-Type, but stacks that check the base grammar require
+        // it.
         out.number(Code::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY)
             .number(Code::SPECIFIC_ACTION, *action);
         rx::write_flows(flows, &mut out).number(

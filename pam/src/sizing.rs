@@ -1,25 +1,25 @@
-//! From SDP to a FlowSpec (J.368 clause 7.1.1).
+//! Derives a FlowSpec from SDP (J.368 clause 7.1.1).
 
 use crate::codec::{self, Codec, DEFAULT_PTIME_MS};
 use crate::cops::FlowSpec;
 use crate::direction::Direction;
 use crate::sdp::Media;
 
-/// M, where the packets' size is not known.
+/// The maximum packet size, M, for a flow whose packet size is unknown.
 const MAX_PACKET: u32 = 1522;
 
 /// The least jitter that a CMTS grants upstream (Multimedia clause 9.3).
 const UPSTREAM_SLACK_US: u32 = 800;
 
-/// What a relay wraps each packet in until the call is answered (J.368 clause 7.1.1.2).
+/// The header that a relay adds to each packet until the call is answered (J.368 clause 7.1.1.2).
 const STUN_HEADER_LEN: u32 = 36;
 
-/// T.38 guards against loss by repeating earlier packets in each, commonly two.
+/// T.38 guards against loss by repeating earlier packets, commonly two, in each packet.
 const FAX_COPIES: f64 = 3.0;
 
 const RTP_HEADER_LEN: u32 = 12;
 
-/// What a flow's packets ask of the cable.
+/// The bandwidth that a flow needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Demand {
     /// Packets of one size at one interval, which upstream become unsolicited grants.
@@ -28,13 +28,13 @@ pub(crate) enum Demand {
     Variable { rate: u32, bytes: u32 },
 }
 
-/// All that decides the size of one direction of one flow.
+/// The inputs that determine the bandwidth of one direction of one flow.
 pub(crate) struct Sizing<'a> {
-    /// The receiver's SDP, since an SDP says what its author can take.
+    /// The receiver's SDP, since an SDP describes what its author can receive.
     pub media: Option<&'a Media>,
-    /// The answer, if `media` is the offer: only what both name can be sent.
+    /// The answer, if `media` is the offer. Only the formats that both name can be sent.
     pub answer: Option<&'a Media>,
-    /// Max-Requested-Bandwidth, which goes before `b=AS`.
+    /// Max-Requested-Bandwidth, which takes precedence over `b=AS`.
     pub requested_bps: Option<u32>,
     pub codecs: &'a [Codec],
     pub is_ipv6: bool,
@@ -42,7 +42,8 @@ pub(crate) struct Sizing<'a> {
 }
 
 impl Sizing<'_> {
-    /// The least upper bound of the codecs. `None` if nothing tells the flow's size.
+    /// The least upper bound of the codecs' demands. `None` if nothing determines the flow's
+    /// bandwidth.
     pub fn demand(&self) -> Option<Demand> {
         let Some(media) = self.media.filter(|media| media.is_rtp()) else {
             return self.by_bandwidth();
@@ -67,7 +68,7 @@ impl Sizing<'_> {
         demands.reduce(Demand::least_upper_bound).or_else(|| self.by_bandwidth())
     }
 
-    /// For codecs that are not well known.
+    /// The demand according to the stated bandwidth, for codecs that are not well known.
     fn by_bandwidth(&self) -> Option<Demand> {
         let number = |start| self.media?.number::<f64>(start).filter(|value| value.is_finite());
         let stated_rate = number("a=maxprate:").filter(|rate| (0.01..=1e6).contains(rate));
@@ -90,7 +91,8 @@ impl Sizing<'_> {
         })
     }
 
-    /// Every header at its largest. An extension of RFC 8285 has up to 17 bytes.
+    /// The total size of a packet's headers, each at its largest. An RFC 8285 extension has up to
+    /// 17 bytes.
     fn header_len(&self) -> u32 {
         let rtp = self.media.filter(|media| media.is_rtp()).map_or(0, |media| {
             let extensions = match media.values("a=extmap:").take(14).count() as u32 {
@@ -126,8 +128,9 @@ impl Demand {
         bytes
     }
 
-    /// The smallest that carries either (J.368 clause 7.1.1.1.1). A variable flow has no period
-    /// to find a factor of: its M / r would be an accident of arithmetic, and r enormous.
+    /// The smallest demand that can carry either flow (J.368 clause 7.1.1.1.1). A variable flow has
+    /// no period, so no common period is computed for it: treating M / r as a period would give an
+    /// arbitrary common factor and an enormous rate.
     pub fn least_upper_bound(self, other: Self) -> Self {
         let bytes = self.bytes().max(other.bytes());
         match (self, other) {
@@ -157,8 +160,8 @@ impl Demand {
     }
 }
 
-/// Controlled load, for what comes in bursts: `rate` is set aside, and more may be sent. Polling
-/// at so low a rate would hold each packet up for a long time.
+/// Controlled load, for bursty traffic: `rate` is reserved, and more may be sent. Guaranteed
+/// service would poll at this low rate, and delay each packet for a long time.
 pub(crate) fn controlled_load(rate: u32, peak_rate: u32) -> FlowSpec {
     FlowSpec {
         guaranteed: false,

@@ -1,4 +1,4 @@
-//! Makes up calls whose numbers are reported as they were dialled.
+//! Generates calls whose numbers are reported as they were dialled.
 
 use fastrand::Rng;
 use jiff::Timestamp;
@@ -47,7 +47,7 @@ pub(crate) fn with_outcome(
     }
 }
 
-/// No country has the code 999.
+/// Generates a fraudulent call. Its foreign number has the country code 999, which no country has.
 pub(crate) fn fraudulent(fraud: Fraud, start: Timestamp, rng: &mut Rng) -> Plan {
     match fraud {
         Fraud::RevenueShare => Plan {

@@ -13,7 +13,7 @@ pub(crate) struct Clock {
     pub zone: Option<Zone>,
     /// How far the clock is ahead of true time. The standards allow 100 ms either way.
     pub error_ms: i64,
-    /// Of local time, with any daylight saving.
+    /// The UTC offset of local time, including any daylight saving.
     offset: Offset,
 }
 

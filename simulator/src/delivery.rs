@@ -6,7 +6,7 @@ use std::time::Duration;
 use em_codec::radius::STANDARD_SECRET;
 use serde::Serialize;
 
-/// How the elements send.
+/// The settings of the elements' RADIUS clients.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Delivery {
@@ -20,19 +20,19 @@ pub struct Delivery {
     pub window: u8,
     /// How long to wait for each answer.
     pub timeout: Duration,
-    /// How often to repeat a request before turning to the next server.
+    /// How many times to retry a request before failing over to the next server.
     pub retries: u32,
-    /// How often to go round the servers before giving up.
+    /// How many times to try the whole list of servers before giving up.
     pub rounds: u32,
-    /// The share of events that are held back until a server asks for them.
+    /// The fraction of events that are withheld until a server asks for them.
     pub withhold: f64,
-    /// The share that are sent twice.
+    /// The fraction of events that are sent twice.
     pub duplicate: f64,
-    /// The share that overtake others.
+    /// The fraction of events that are sent ahead of earlier events.
     pub reorder: f64,
     /// How long to wait, at the end, for the next request for withheld events.
     pub linger: Duration,
-    /// Decides which events meet those faults.
+    /// The seed of the random choice of events for those faults.
     pub seed: u64,
 }
 
@@ -56,25 +56,25 @@ impl Delivery {
     }
 }
 
-/// What the elements did.
+/// Counters for one delivery.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// Distinct events.
     pub events: u64,
-    /// Accounting-Requests, without their repeats.
+    /// Accounting-Requests, not counting retries.
     pub requests: u64,
-    /// Repeats.
+    /// Retries of unanswered requests.
     pub retries: u64,
-    /// Turns to another server.
+    /// Failovers to another server.
     pub failovers: u64,
     /// Events held back.
     pub withheld: u64,
-    /// Those of them that were never delivered.
+    /// Withheld events that were never delivered.
     pub never_asked_for: u64,
-    /// Requests for missing events, by sequence number.
+    /// Retransmit requests by sequence number.
     pub asked_by_sequence: u64,
-    /// The same, by time.
+    /// Retransmit requests by time.
     pub asked_by_time: u64,
 }
 

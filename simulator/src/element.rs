@@ -1,5 +1,5 @@
-//! One network element's RADIUS client: it batches, retries, fails over, and sends again what a
-//! server asks for (TS 101 909-10 clauses 11.1, 14.1.2.1 and 14.1.3.2).
+//! One network element's RADIUS client. It batches, retries, fails over, and retransmits the events
+//! that a server asks for (TS 101 909-10 clauses 11.1, 14.1.2.1 and 14.1.3.2).
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, VecDeque};
@@ -20,7 +20,7 @@ pub(crate) struct Element<'a> {
     settings: &'a Delivery,
     pub socket: UdpSocket,
     rng: Rng,
-    /// The server in use. A failover does not revert.
+    /// The index of the server in use. There is no failback after a failover.
     server: usize,
     queue: VecDeque<EventMessage>,
     in_flight: HashMap<u8, Request>,
@@ -70,10 +70,11 @@ impl<'a> Element<'a> {
         self.withheld.len()
     }
 
-    /// Takes a new event, and perhaps withholds, doubles or misplaces it.
+    /// Queues a new event. Fault injection may withhold, duplicate or reorder it.
     pub fn record(&mut self, event: EventMessage, report: &mut Report) {
         report.events += 1;
-        // Nobody could miss what comes before the first number that they hear.
+        // The first event is never withheld, because a server cannot detect a gap before the first
+        // number that it receives.
         if !self.cache.is_empty() && self.rng.f64() < self.settings.withhold {
             report.withheld += 1;
             self.withheld.insert(event.header.sequence);
@@ -91,8 +92,9 @@ impl<'a> Element<'a> {
         self.cache.push_back(event);
     }
 
-    /// With no more traffic, repeats the last event: it shows the server where the sequence ends,
-    /// and a request for missing events needs a response to ride on.
+    /// When the traffic has ended and events are still withheld, repeats the last event. The repeat
+    /// shows the server where the sequence ends, and gives it a response in which to request the
+    /// missing events.
     pub fn prompt(&mut self) {
         if self.is_idle() && !self.withheld.is_empty() {
             self.queue.extend(self.cache.back().cloned());
@@ -131,7 +133,7 @@ impl<'a> Element<'a> {
             (request.server, request.sent_at, request.sends) =
                 (self.server, Instant::now(), request.sends + 1);
             match self.socket.send_to(&request.datagram, settings.servers[self.server]) {
-                // A full buffer is one more lost packet.
+                // A full socket buffer counts as a lost packet.
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
                 _ => {}
             }

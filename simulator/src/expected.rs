@@ -1,13 +1,13 @@
-//! The record that a call should become, worked out from its plan.
+//! The record that a call should become, derived from its plan.
 
 use em_codec::{Bcid, Edition, EventType, TrunkGroup};
 use serde::Serialize;
 
 use crate::plan::{Numbering, Plan, Route, Side};
 
-/// What a record should say. The fields have the names and the JSON of the CDR's.
+/// The expected content of a record. The fields have the same names and JSON as in the CDR.
 ///
-/// Times are as the reporting element stamped them, with its clock's error, in UTC.
+/// Times are in UTC, as the reporting element stamped them, and so include the error of its clock.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the CDR describes each")]

@@ -1,4 +1,4 @@
-//! Traffic as the files that elements write when they cannot send.
+//! Writes traffic as event message files, which elements write when they cannot send.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;

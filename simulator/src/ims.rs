@@ -1,4 +1,4 @@
-//! Made-up SIP calls, as a P-CSCF tells an application manager of them.
+//! Simulated SIP calls, as a P-CSCF reports them to an application manager.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::pcscf::{Pcscf, RxError};
 
-/// What became of the calls.
+/// Counters for a run of simulated calls.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct ImsReport {
@@ -58,7 +58,7 @@ pub fn make_ims_calls(
     let (mut rng, mut report, started) =
         (Rng::with_seed(seed), ImsReport::default(), Instant::now());
     let run = jiff::Timestamp::now().as_millisecond();
-    // By time and session. `None` is the STR.
+    // The scheduled requests, by time and session. `None` is the STR.
     let mut agenda: BTreeMap<(Duration, String), Option<Request>> = BTreeMap::new();
     loop {
         let next_call = (report.calls < calls)

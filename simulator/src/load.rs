@@ -1,5 +1,5 @@
-//! A load generator. Its requests are signed beforehand and sent many to a system call, so that
-//! it leaves the processor to the server under test.
+//! A load generator. Its requests are signed in advance and sent in batches, so that it leaves the
+//! CPU to the server under test.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -50,18 +50,18 @@ impl Requests {
         self.datagrams.len()
     }
 
-    /// Whether there are none.
+    /// Whether there are no requests.
     pub fn is_empty(&self) -> bool {
         self.datagrams.is_empty()
     }
 
-    /// How many events they hold.
+    /// The number of events in all the requests.
     pub fn events(&self) -> usize {
         self.events
     }
 }
 
-/// How hard to push.
+/// The limits on the sending rate.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Pace {
@@ -72,7 +72,7 @@ pub struct Pace {
 }
 
 impl Pace {
-    /// As fast as answers come, with so many requests outstanding.
+    /// Sends as fast as answers arrive, with this many requests outstanding.
     pub fn window(window: usize) -> Self {
         Self { window, per_second: f64::INFINITY }
     }
@@ -84,12 +84,12 @@ impl Pace {
 pub struct Outcome {
     /// When the first request was sent.
     pub started: Instant,
-    /// From then to the last answer.
+    /// The time from the first request to the last answer.
     pub elapsed: Duration,
-    /// For each request in order: when it was first sent, counted from the start, and how long
-    /// its answer took.
+    /// For each request in order: when it was first sent, counted from the start, and the latency
+    /// of its answer.
     pub timings: Vec<(Duration, Duration)>,
-    /// How many were repeated for want of an answer.
+    /// The number of retries of unanswered requests.
     pub retries: usize,
 }
 
@@ -128,8 +128,8 @@ pub fn run(requests: &Requests, server: SocketAddr, pace: Pace) -> Result<Outcom
     Ok(run.outcome)
 }
 
-/// Sends at a fixed rate for so long, whatever is answered, and repeats nothing. Gives the counts of
-/// requests and of answers.
+/// Sends at a fixed rate for `length`, without waiting for answers and without retries. Returns the
+/// number of requests sent and the number of answers received.
 pub fn flood(
     requests: &Requests,
     server: SocketAddr,
@@ -246,8 +246,9 @@ impl Run<'_> {
     }
 }
 
-/// Pads the requests to one length (RFC 2866 section 3), so that the kernel takes them as a whole
-/// and cuts them into datagrams late. A route that refuses this gets them one by one.
+/// Sends the requests as generic segmentation offload (GSO) batches, which the kernel splits into
+/// datagrams. GSO needs datagrams of one length, so the requests are padded (RFC 2866 section 3).
+/// If the route refuses GSO, the requests are sent one by one.
 fn send_burst(socket: &UdpSocket, requests: &[Vec<u8>]) -> io::Result<()> {
     const MOST_BYTES: usize = 65_000;
     let size = requests.iter().map(Vec::len).max().unwrap_or(1);

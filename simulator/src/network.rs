@@ -14,8 +14,8 @@ use crate::delivery::{Delivery, DeliveryError, Report};
 use crate::element::Element;
 use crate::script::Emission;
 
-/// Sends each event when its time has come, which for past ones is at once, and returns when
-/// all are acknowledged. Calls `acknowledged` for each event of each answered request.
+/// Sends each event at its time, or at once if that time is past, and returns when all events are
+/// acknowledged. Calls `acknowledged` for each event of each answered request.
 pub fn deliver(
     traffic: impl Iterator<Item = Emission>,
     settings: &Delivery,
@@ -64,13 +64,13 @@ pub fn deliver(
             .values()
             .map(|element| PollFd::new(element.socket.as_fd(), PollFlags::POLLIN))
             .collect();
-        // An interrupted wait is only a short one.
+        // An interrupted poll only shortens the wait, so its error is ignored.
         let _ = poll(&mut sockets, if can_go_on { 0u8 } else { 5 });
         elements.values_mut().for_each(|element| element.receive(&mut report, &mut acknowledged));
     }
 }
 
-/// Sends one element's events as they come, until their sender has gone.
+/// Sends one element's events as they arrive on a channel, until the channel is closed.
 pub(crate) fn relay(
     events: &Receiver<EventMessage>,
     settings: &Delivery,

@@ -11,25 +11,25 @@ use pam::rx::{Grant, Request};
 
 use crate::stream::read_message;
 
-/// As long as Kamailio waits, and as long again.
+/// Twice the time that Kamailio waits for an answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Termination-Cause.
+/// The Termination-Cause for a normal end of session.
 const LOGOUT: u32 = 1;
 
 /// Why a request did not succeed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RxError {
-    /// The application manager said no.
+    /// The application manager refused the request.
     #[error("refused with {0}")]
     Refused(#[from] Fault),
-    /// It did not answer, or the connection failed.
+    /// The application manager did not answer, or the connection failed.
     #[error("no answer: {0}")]
     Connection(#[from] io::Error),
 }
 
-/// A connection that has exchanged capabilities.
+/// A simulated P-CSCF, with a Diameter connection that has completed the capabilities exchange.
 pub struct Pcscf {
     identity: Identity,
     server: Identity,
@@ -72,13 +72,14 @@ impl Pcscf {
         self.exchange(self.termination(session)).map(drop)
     }
 
-    /// Stays connected for a while, and gives each RAR and ASR that has come, with its Session-Id.
+    /// Waits for `duration`, and returns each RAR and ASR that has arrived, with its Session-Id.
     pub fn listen(&mut self, duration: Duration) -> io::Result<Vec<(Command, String)>> {
         let until = Instant::now() + duration;
         while let Some(left) =
             until.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
         {
-            // Only the wait for a message's first byte may be cut short.
+            // The short timeout applies only to a message's first byte, so that no message is read
+            // in part.
             self.reader.get_ref().set_read_timeout(Some(left))?;
             let waited = io::BufRead::fill_buf(&mut self.reader).map(drop);
             self.reader.get_ref().set_read_timeout(Some(PATIENCE))?;
@@ -111,7 +112,7 @@ impl Pcscf {
         self.reader.get_ref().try_clone()
     }
 
-    /// The next answer. Requests that come before it are answered.
+    /// Reads the next answer. Requests that arrive before it are answered with success.
     pub fn next_answer(&mut self) -> io::Result<Vec<u8>> {
         loop {
             if let Some(answer) = self.read_one()? {
@@ -133,7 +134,8 @@ impl Pcscf {
         }
     }
 
-    /// `None` if the message was a request.
+    /// Reads one message, and returns it if it is an answer. A request is answered, and gives
+    /// `None`.
     fn read_one(&mut self) -> io::Result<Option<Vec<u8>>> {
         let bytes = read_message(&mut self.reader, 1..4, diameter::MAX_LEN)?;
         let message = parse(&bytes)?;

@@ -1,4 +1,4 @@
-//! A call as it was made up, from which both its events and its expected records follow.
+//! The plan of a simulated call, from which both its events and its expected records are derived.
 
 use em_codec::{ElementType, TrunkGroup};
 use fastrand::Rng;
@@ -13,13 +13,13 @@ pub(crate) const CALL_REJECTED: u32 = 21;
 /// The carrier of every off-net call whose caller chooses none.
 const DEFAULT_CARRIER: &str = "0288";
 
-/// A call, before it is told as events.
+/// A call, before it is converted to events.
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     pub route: Route,
-    /// As the elements report it.
+    /// The calling number, as the elements report it.
     pub calling: String,
-    /// As the elements report it.
+    /// The called number, as the elements report it.
     pub called: String,
     pub start: Timestamp,
     pub ring_ms: i64,
@@ -36,13 +36,13 @@ pub(crate) struct Plan {
 pub(crate) enum Route {
     OnNet,
     Outgoing,
-    /// Outgoing, to the number that a database gives.
+    /// An outgoing freephone call. Holds the number that the database query returns.
     Freephone(String),
     Emergency,
     Incoming,
 }
 
-/// The values are those of Direction_Indicator.
+/// A side of a call. The values are those of Direction_Indicator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Side {
     Originating = 1,
@@ -80,7 +80,7 @@ pub(crate) struct Signaling {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Times {
     pub start_ms: i64,
-    /// Has no meaning if nobody answers.
+    /// Meaningless if the call is not answered.
     pub answer_ms: i64,
     pub end_ms: i64,
 }
@@ -98,7 +98,8 @@ impl Signaling {
             } else {
                 Side::Originating
             },
-            // Setup includes routing, so it is the slowest. It ends well within the shortest ring.
+            // Setup includes routing, so its delay is the longest. It is still well below the
+            // shortest ring time.
             setup_delay_ms: rng.i64(40..250),
             answer_delay_ms: rng.i64(10..120),
             release_delay_ms: rng.i64(10..120),

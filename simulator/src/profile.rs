@@ -3,29 +3,30 @@
 use em_codec::Edition;
 use jiff::{SignedDuration, Timestamp};
 
-/// What traffic to make. The same profile always gives the same bytes.
+/// The parameters of the traffic to generate. The same profile always gives the same bytes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Profile {
-    /// Decides every choice.
+    /// The seed of every random choice.
     pub seed: u64,
     /// 2001, or else PacketCable 1.5.
     pub edition: Edition,
-    /// How many calls.
+    /// The number of calls.
     pub calls: u64,
-    /// How many start each second, on the elements' clocks.
+    /// How many calls start each second, on the elements' clocks.
     pub calls_per_second: f64,
-    /// When the first starts.
+    /// When the first call starts.
     pub start: Timestamp,
     /// The first sequence number of each element.
     pub first_sequence: u32,
-    /// Is added to the elements' IDs, so that several runs at once do not share a sequence.
+    /// An offset for the elements' IDs, so that concurrent runs do not share sequence numbers.
     pub site: u8,
     /// Makes every call part of a fraud.
     pub fraud: Option<Fraud>,
-    /// Reports numbers as PacketCable 1.5 clause 9 says: no dialling prefix, Intl_Code and
-    /// Dial_Around_Code where they apply, and a blank Charge_Number unless somebody else pays. A
-    /// busy outgoing call has no Interconnect_Start. [`Expected`] gains the fields that follow.
+    /// Reports numbers as PacketCable 1.5 clause 9 specifies: no dialling prefix, Intl_Code and
+    /// Dial_Around_Code where they apply, and a blank Charge_Number unless another party pays. A
+    /// busy outgoing call has no Interconnect_Start. [`Expected`](crate::Expected) gains the
+    /// corresponding fields.
     ///
     /// The 2001 edition has neither code, so a number abroad has a `+`. Its Charge_Number always
     /// names the payer.
@@ -46,7 +47,7 @@ pub enum Fraud {
 }
 
 impl Profile {
-    /// So many PacketCable 1.5 calls, ten a second from `start`.
+    /// A profile of `calls` PacketCable 1.5 calls, at ten a second from `start`.
     pub fn new(calls: u64, start: Timestamp) -> Self {
         Self {
             seed: 1,
@@ -62,7 +63,7 @@ impl Profile {
         }
     }
 
-    /// From the first call's start until the last call is surely over.
+    /// The time from the first call's start until the last call has certainly ended.
     pub fn length(&self) -> SignedDuration {
         let longest_s = if self.fraud == Some(Fraud::RevenueShare) { 3630 } else { 630 };
         self.offset_of(self.calls).saturating_add(SignedDuration::from_secs(longest_s))

@@ -16,13 +16,13 @@ const CMS: ElementType = ElementType::CMS;
 const CMTS: ElementType = ElementType::CMTS;
 const MGC: ElementType = ElementType::MGC;
 
-/// Tells calls as the events of one edition.
+/// Converts planned calls to the events of one edition.
 #[derive(Debug)]
 pub(crate) struct Script {
     edition: Edition,
     site: u8,
     clocks: Clocks,
-    /// For BCIDs and flows.
+    /// The counter from which BCIDs and flow IDs are made.
     counter: u32,
 }
 
@@ -177,7 +177,8 @@ impl Leg<'_> {
                 _ => with_trunk(event, plan),
             };
             let Some(numbering) = &plan.numbering else { return event };
-            // Table 20 has the JIP from all but a terminating MGC, and the rest from the origin.
+            // Table 20 has the JIP from every element except a terminating MGC, and the other
+            // attributes from the originating side only.
             if side == Originating || element == CMS {
                 let jip = numbering.jip.as_deref();
                 event = with_optional(event, Id::JURISDICTION_INFORMATION_PARAMETER, jip);

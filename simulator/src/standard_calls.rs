@@ -1,4 +1,4 @@
-//! Makes up calls whose numbers are reported as PacketCable 1.5 clause 9 says.
+//! Generates calls whose numbers are reported as PacketCable 1.5 clause 9 specifies.
 //!
 //! Every number is in the 555 exchange, in a range that a regulator reserves for fiction, or under
 //! the country code 999, which no country has.
@@ -52,7 +52,7 @@ struct Number {
     intl_code: Option<&'static str>,
 }
 
-/// Makes up calls with the attributes that one edition has.
+/// Generates calls with the attributes that one edition has.
 pub(crate) struct StandardCalls<'a> {
     pub edition: Edition,
     pub rng: &'a mut Rng,

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-/// One message of a stream, whose whole length is in the bytes `length_at` of its header.
+/// Reads one message from a stream. The bytes `length_at` of its header hold its total length.
 pub(crate) fn read_message(
     stream: &mut impl io::Read,
     length_at: Range<usize>,

@@ -18,11 +18,11 @@ use crate::standard_calls::StandardCalls;
 pub struct Traffic {
     profile: Profile,
     rng: Rng,
-    /// Is separate so that `varied_elements` does not change which calls are made.
+    /// A separate generator, so that `varied_elements` does not change which calls are made.
     signaling_rng: Rng,
     script: Script,
     started: u64,
-    /// By time, then by order of making.
+    /// The events not yet emitted, by time and then by order of generation.
     waiting: BTreeMap<(Timestamp, u64), EventMessage>,
     made: u64,
     sequences: HashMap<ElementType, u32>,
@@ -46,7 +46,7 @@ impl Traffic {
         }
     }
 
-    /// The records that a profile's calls should become, known from how they were made up.
+    /// The records that a profile's calls should become, derived from the calls' plans.
     pub fn expected(profile: &Profile) -> impl Iterator<Item = Expected> + use<> {
         let mut traffic = Self::new(profile.clone());
         std::iter::from_fn(move || traffic.make_call().map(|(_, records)| records)).flatten()

@@ -1,4 +1,4 @@
-//! What single events say.
+//! Reads the attributes of a single event that several parts of correlation need.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use em_codec::{AttributeId, ElementType, EventType, TerminationCause, TrunkGroup
 use crate::cdr::Direction;
 use crate::timeline::Timed;
 
-/// Whether it is a Service_Instance of this service.
+/// Whether the event is a Service_Instance of the named service.
 pub(super) fn is_service(event: &Timed<'_>, name: &str) -> bool {
     event.is(EventType::SERVICE_INSTANCE)
         && event.text(AttributeId::SERVICE_NAME).is_some_and(|own| own.eq_ignore_ascii_case(name))
@@ -39,8 +39,8 @@ pub(super) fn is_from_gateway(event: &Timed<'_>) -> bool {
     event.header.element_type == ElementType::MGC
 }
 
-/// Whether the call came in over a trunk under this same BCID. In 2001 the CMS alone may report
-/// its start.
+/// Whether the call came in over a trunk under this BCID. In the 2001 edition, the CMS may be the
+/// only element that reports the start of such a call.
 pub(super) fn is_incoming(events: &[Timed<'_>]) -> bool {
     let starts = || events.iter().filter(|event| event.is(EventType::SIGNALING_START));
     match starts().find(|start| side(start) == Some(Direction::Originating)) {

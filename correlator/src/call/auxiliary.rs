@@ -1,8 +1,8 @@
-//! Tells a call from the tones and announcements that are reported under its BCID.
+//! Separates a call's own events from those of tones and announcements that share its BCID.
 //!
-//! The tone of call waiting, and the announcement that ends a blocked call, may come from a server
-//! in the telephone network (TS 101 909-10 clauses 9.2.5 and 9.2.6). The MGC then reports a second
-//! connection, with a trunk, an answer and a disconnect of its own.
+//! A call-waiting tone, or the announcement that ends a blocked call, may come from a server in the
+//! telephone network (TS 101 909-10 clauses 9.2.5 and 9.2.6). The MGC then reports a second,
+//! auxiliary connection, which has its own trunk, answer and disconnect.
 
 use em_codec::{EventType, TrunkGroup};
 
@@ -11,10 +11,10 @@ use crate::cdr::Direction;
 use crate::time::Time;
 use crate::timeline::{Stage, TOLERANCE_MS, Timed};
 
-/// Sets `is_auxiliary` on the events of such connections. `events` are in their true order.
+/// Sets `is_auxiliary` on the events of auxiliary connections. `events` are in timeline order.
 ///
-/// It goes by the order of each element's own events as far as it can, since the two clocks may
-/// differ.
+/// The clocks of the CMS and the MGC may differ, so the order of each element's own events is used
+/// wherever possible.
 pub(super) fn mark(events: &mut [Timed<'_>]) {
     let service = events
         .iter()
@@ -22,7 +22,8 @@ pub(super) fn mark(events: &mut [Timed<'_>]) {
     let Some(service) = service.copied() else { return };
     let has_own_trunk = is_incoming(events)
         || is_seized_before(&service, events)
-        // A block before the answer leaves no call at all, and the announcement rules deal with it.
+        // A call that is blocked before the answer never connects, and the announcement rules
+        // handle that case.
         || (is_service(&service, "Call_Block") && !events.iter().any(|answer| {
             answer.is(EventType::CALL_ANSWER) && answer.is_numbered_before(&service)
         }));
@@ -35,15 +36,15 @@ pub(super) fn mark(events: &mut [Timed<'_>]) {
         } else if own.is_followed_by(event) {
             event.is_auxiliary = other.insert(Connection::default()).takes(event);
         } else if !own.takes(event) && event.is(EventType::INTERCONNECT_START) {
-            // Another attempt, after one that was not answered.
+            // A new attempt after an unanswered attempt.
             own = Connection::default();
             own.takes(event);
         }
     }
 }
 
-/// Whether the MGC was in the call before the service was used. A trunk that was, is also up for
-/// at least as long as the call had lasted by then.
+/// Whether the MGC took part in the call before the service was used. If so, its trunk also stays
+/// up for at least as long as the call had lasted when the service was used.
 fn is_seized_before(service: &Timed<'_>, events: &[Timed<'_>]) -> bool {
     let mut of_gateway = events.iter().filter(|event| is_from_gateway(event));
     let Some(first) = of_gateway.next() else { return false };
@@ -56,7 +57,7 @@ fn is_seized_before(service: &Timed<'_>, events: &[Timed<'_>]) -> bool {
             .is_none_or(|last| last.true_at().ms_since(first.true_at()) + TOLERANCE_MS >= lasted_ms)
 }
 
-/// What the MGC has reported of one connection.
+/// The events that the MGC has reported for one connection.
 #[derive(Default)]
 struct Connection {
     trunk: Option<TrunkGroup>,
@@ -67,7 +68,8 @@ struct Connection {
 }
 
 impl Connection {
-    /// Notes an event, if it is the next of this connection's.
+    /// Adds the event to this connection if the event can be its next one, and returns whether it
+    /// was added.
     fn takes(&mut self, event: &Timed<'_>) -> bool {
         let is_first = |seen: &mut bool| !std::mem::replace(seen, true);
         match (event.header.event_type, self.stopped_at) {
@@ -95,7 +97,8 @@ impl Connection {
         }
     }
 
-    /// Whether an event starts another connection, while this one is up or after it was answered.
+    /// Whether the event starts another connection while this connection is up or has been
+    /// answered.
     fn is_followed_by(&self, event: &Timed<'_>) -> bool {
         let is_up = (self.has_start || self.is_on_other_trunk(event)) && self.stopped_at.is_none();
         match event.header.event_type {

@@ -1,4 +1,4 @@
-//! The billable duration: a subtraction on the true timeline, and a warning where that may be wrong.
+//! Measures the billable duration on the corrected timeline, and warns where it may be wrong.
 
 use em_codec::EventType;
 
@@ -14,10 +14,11 @@ const LONGEST_RELEASE_MS: i64 = 60_000;
 /// The codes of the warnings that a late report of a clock step can add or remove.
 pub(crate) const CLOCK_WARNINGS: [&str; 2] = ["clock_step", "clock_skew"];
 
-/// The best sign of an answered call's end. `is_complete` says that no event is missing.
+/// The event that best marks the end of an answered call. `is_complete` means that no event is
+/// missing.
 pub(super) fn end<'a>(half: &Half<'a>, is_complete: bool) -> Option<&'a Timed<'a>> {
     let answer = half.answer?;
-    // The only disconnect that follows a block may be its announcement's.
+    // After a block, the only disconnect may belong to the block's announcement.
     let block = half.service("Call_Block").find(|block| block.true_at() > answer.true_at());
     (half.disconnect)
         .or_else(|| half.stop().map(|stop| block.unwrap_or(stop)))
@@ -26,7 +27,7 @@ pub(super) fn end<'a>(half: &Half<'a>, is_complete: bool) -> Option<&'a Timed<'a
         .or_else(|| half.all(EventType::MEDIA_ALIVE).next_back())
 }
 
-/// From a half's answer to `end`.
+/// The duration in milliseconds from the half's answer to `end`.
 pub(super) fn measure(
     half: &Half<'_>,
     end: &Timed<'_>,
@@ -44,7 +45,7 @@ pub(super) fn measure(
             format!("the clock of {whose} moved by {stepped_ms} ms during the call"),
         );
     }
-    // Where two clocks disagree, the customer gets the shorter of the two readings.
+    // Where two clocks disagree, the shorter duration is billed.
     let by_clocks_ms = end.at.ms_since(answer.at).saturating_sub(stepped_ms);
     let duration_ms = by_clocks_ms.min(end.true_at().ms_since(answer.true_at()));
     if duration_ms < 0 {
@@ -61,9 +62,9 @@ pub(super) fn measure(
     Some(duration_ms.max(0))
 }
 
-/// Warns if an originating half that lasted `duration_ms` went on long after its terminating half.
-/// The call may have been transferred, or the disconnect may come from a time-out (PacketCable 1.5
-/// Event Messages clause 9.13), and the events do not say which.
+/// Warns if an originating half that lasted `duration_ms` continued long after its terminating half
+/// ended. The call may have been transferred, or the disconnect may come from a timeout
+/// (PacketCable 1.5 Event Messages clause 9.13). The events do not distinguish these cases.
 pub(super) fn outlasts(duration_ms: i64, terminating: &Half<'_>) -> Option<Warning> {
     let far_ms = measure(terminating, terminating.disconnect?, &mut Vec::new())?;
     (duration_ms.saturating_sub(far_ms) > LONGEST_RELEASE_MS).then(|| {
@@ -71,7 +72,7 @@ pub(super) fn outlasts(duration_ms: i64, terminating: &Half<'_>) -> Option<Warni
     })
 }
 
-/// Whether the call seems to end after the element that answered it has let it go.
+/// Whether the call appears to end after the answering element released it.
 fn outlasts_answerer(half: &Half<'_>, answer: &Timed<'_>, end: &Timed<'_>) -> bool {
     let is_its_end = |event: &&Timed<'_>| {
         answer.is_numbered_before(event) && event.stage() == Some(Stage::End) && !event.is_auxiliary

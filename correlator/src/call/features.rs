@@ -1,4 +1,4 @@
-//! The lists of detail in a record: services, queries, other legs and quality reports.
+//! Builds a record's lists of detail: services, queries, related legs and quality reports.
 
 use std::collections::BTreeSet;
 
@@ -36,7 +36,8 @@ pub(super) fn services(events: &[Timed<'_>]) -> Vec<Service> {
     events.iter().filter_map(service).collect()
 }
 
-/// One event may report several look-ups, each a Query_Type with its Returned_Numbers.
+/// Lists the database queries. One event may report several, each as a Query_Type followed by its
+/// Returned_Numbers.
 pub(super) fn queries(events: &[Timed<'_>]) -> Vec<Query> {
     let mut queries = Vec::new();
     for event in events.iter().filter(|event| event.is(EventType::DATABASE_QUERY)) {
@@ -86,14 +87,15 @@ pub(super) fn related(events: &[Timed<'_>]) -> Vec<Related> {
 }
 
 impl Related {
-    /// The other leg that an event names. Zeros or blanks mean that the sender knew of none.
+    /// The BCID of the related leg that an event names. A BCID of zeros or blanks means that the
+    /// sender knew of no related leg.
     pub fn named_by(event: &em_codec::EventMessage) -> Option<em_codec::Bcid> {
         let Value::Bcid(bcid) = event.get(Id::RELATED_BCID)? else { return None };
         let is_blank = bcid.as_bytes().iter().all(|byte| b"\0 0+".contains(byte));
         (!is_blank && bcid != event.header.bcid).then_some(bcid)
     }
 
-    /// The same, if the event names it as the other half of its call.
+    /// The related BCID, if the event names it as the other half of its own call.
     pub fn other_half_in(event: &em_codec::EventMessage) -> Option<em_codec::Bcid> {
         [EventType::CALL_ANSWER, EventType::SIGNALING_STOP]
             .contains(&event.header.event_type)

@@ -8,8 +8,9 @@ use super::attributes::side;
 use crate::cdr::Flow;
 use crate::timeline::Timed;
 
-/// A 2001 event does not name its flow, so it is compared with the latest flows, up to this many.
-/// A 2001 call has two, and the limit keeps a runaway BCID from taking quadratic time.
+/// A 2001 event does not name its flow, so it is compared with at most this many of the latest
+/// flows. A 2001 call has two flows. The limit prevents quadratic time on a BCID with abnormally
+/// many events.
 const MAX_COMPARED_2001: usize = 128;
 
 /// A flow, with the events that opened and released it.
@@ -25,7 +26,7 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
         [EventType::QOS_RESERVE, EventType::QOS_COMMIT, EventType::QOS_RELEASE]
             .contains(&event.header.event_type)
     };
-    // Later editions name the flow in every event. A CMTS may use its number again afterwards.
+    // Later editions name the flow in every event. A CMTS may reuse a flow's ID after releasing it.
     let mut latest = BTreeMap::new();
     for event in events.iter().filter(is_qos) {
         let name = (event.element_id(), event.unsigned(Id::SF_ID), direction(event));
@@ -62,7 +63,8 @@ impl<'a> Joined<'a> {
         Self { flow, opening: None, release: None }
     }
 
-    /// In 2001 a start names a port and a stop names a flow, so they pair up by party and order.
+    /// Whether a 2001 event belongs to this flow. A QoS_Start names a port and a QoS_Stop names a
+    /// flow, so they are paired by party and by order.
     fn takes_2001(&self, event: &Timed<'_>) -> bool {
         let Some(known) = self.opening.or(self.release) else { return false };
         let agree = |a: Option<u64>, b| a.zip(b).is_none_or(|(a, b)| a == b);

@@ -1,5 +1,5 @@
-//! The key events under one BCID: who started the call, and when it was answered and ended. In 2001
-//! one BCID has the whole call, and later one half of it.
+//! Finds the key events under one BCID: the start, the answer and the end of the call. In the 2001
+//! edition one BCID covers the whole call. In later editions it covers one half.
 
 use em_codec::{Bcid, Edition, ElementId, ElementType, EventType, TerminationCause};
 
@@ -10,15 +10,15 @@ use crate::timeline::{TOLERANCE_MS, Timed};
 
 #[derive(Clone, Copy)]
 pub(super) struct Half<'a> {
-    /// In their true order.
+    /// The half's events, in timeline order.
     pub events: &'a [Timed<'a>],
     /// The controlling element's first event: the originating Signaling_Start, if there is one.
     pub start: &'a Timed<'a>,
     pub answer: Option<&'a Timed<'a>>,
     pub disconnect: Option<&'a Timed<'a>>,
-    /// The first sign of another call under the same BCID.
+    /// The first event that belongs to another call under the same BCID.
     pub second_call: Option<&'a Timed<'a>>,
-    /// As far as these events show it.
+    /// The call configuration, as far as this half's events show it.
     pub configuration: Option<Configuration>,
     /// Whether the answer and the trunks belong to an announcement and not to the call.
     pub is_announcement: bool,
@@ -63,7 +63,7 @@ impl<'a> Half<'a> {
         self.start.header.edition() == Edition::Etsi2001
     }
 
-    /// The call's own events of one type, without those of a tone.
+    /// The call's own events of one type, excluding auxiliary events.
     pub fn all(
         &self,
         wanted: EventType,
@@ -80,7 +80,7 @@ impl<'a> Half<'a> {
         self.events.iter().filter(move |event| is_service(event, name))
     }
 
-    /// The Signaling_Stop that ended the call, as against one that ended an earlier attempt.
+    /// The Signaling_Stop that ended the call. Stops of earlier attempts are ignored.
     pub fn stop(&self) -> Option<&'a Timed<'a>> {
         let is_of_earlier_attempt =
             |stop: &Timed<'_>| self.answer.is_some_and(|answer| stop.is_surely_before(answer));
@@ -100,7 +100,7 @@ impl<'a> Half<'a> {
         self.stop().and(self.all(EventType::SIGNALING_STOP).next_back()).map(|stop| stop.at)
     }
 
-    /// The side that its Signaling_Start reports.
+    /// The side that the half's Signaling_Start reports.
     pub fn direction(&self) -> Option<Direction> {
         side(self.start).filter(|_| self.start.is(EventType::SIGNALING_START))
     }
@@ -116,8 +116,9 @@ impl<'a> Half<'a> {
             .find_map(cause)
     }
 
-    /// A call runs from the first answer to the first disconnect that follows it. Other senders
-    /// may report either again. An answer after that disconnect starts another call.
+    /// A call runs from the first answer to the first disconnect that follows it. Other senders may
+    /// report the same answer or disconnect again. An answer after that disconnect starts another
+    /// call.
     fn pair_answer_with_disconnect(&mut self) {
         let (answers, disconnects) =
             (self.all(EventType::CALL_ANSWER), self.all(EventType::CALL_DISCONNECT));
@@ -132,12 +133,13 @@ impl<'a> Half<'a> {
         };
         let first_end = later.clone().next();
         let next = first_end.and_then(|end| answers.clone().find(|answer| is_after(answer, end)));
-        // What is answered after a block is its announcement.
+        // An answer that follows a block belongs to the block's announcement.
         self.second_call = next.filter(|_| self.service("Call_Block").next().is_none());
         let reports =
             answers.filter(|answer| next.is_none_or(|next| answer.true_at() < next.true_at()));
         self.answer = self.pick(reports).or(Some(first));
-        // Only the answered attempt is disconnected, however wrong another sender's clock is.
+        // Only the answered attempt has a disconnect, so another sender's disconnect counts even if
+        // its clock places it before the answer.
         let from_others = disconnects.filter(|end| end.sender() != first.sender());
         let own = later.filter(|end| next.is_none_or(|next| end.true_at() <= next.true_at()));
         self.disconnect = self.pick(own).or_else(|| self.pick(from_others));
@@ -156,7 +158,8 @@ impl<'a> Half<'a> {
         .then_some(second)
     }
 
-    /// Of several reports of one event: the originating side's, else the earliest.
+    /// Chooses among several reports of one event: the originating side's report, or else the
+    /// earliest.
     fn pick(&self, reports: impl Iterator<Item = &'a Timed<'a>>) -> Option<&'a Timed<'a>> {
         reports.min_by_key(|report| match side(report) {
             Some(side) => side != Direction::Originating,
@@ -164,8 +167,9 @@ impl<'a> Half<'a> {
         })
     }
 
-    /// The time up to which a service was used before the answer. Services are the CMS's, so its
-    /// own report of the answer is the one to compare with. It reports that of every incoming call.
+    /// The latest time at which a service counts as used before the answer. The CMS reports
+    /// services, so its own report of the answer is preferred for the comparison. A CMS reports the
+    /// answer of every incoming call.
     pub fn answered_by(&self) -> Option<Time> {
         let is_from_cms = |answer: &&Timed<'_>| answer.header.element_type == ElementType::CMS;
         let of_cms = self.all(EventType::CALL_ANSWER).find(is_from_cms).map(Timed::true_at);
@@ -199,7 +203,7 @@ impl<'a> Half<'a> {
         if started(ElementType::MGC, Originating) {
             Some(Configuration::OffNetToOnNet)
         } else if started(ElementType::CMS, Originating) {
-            // In 2001 one BCID holds the whole call, so what is absent tells something too.
+            // In 2001 one BCID covers the whole call, so the absence of an event is evidence too.
             let has_reached_subscriber = self.is_whole_call()
                 && (self.all(EventType::QOS_RESERVE).nth(1).is_some()
                     || self.has(EventType::CALL_ANSWER)

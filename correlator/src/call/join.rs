@@ -1,6 +1,6 @@
-//! Finds a call's other half, and says which of the two is the originating one.
+//! Finds a call's other half, and decides which of the two halves is originating.
 //!
-//! Both halves come to the same answer, since each decision looks only at the two halves' events.
+//! Both halves reach the same decision, because it depends only on the events of the two halves.
 
 use std::cmp::Reverse;
 
@@ -10,7 +10,7 @@ use super::features;
 use super::half::Half;
 use crate::cdr::{Configuration, Direction, Related};
 
-/// A half's place in its call.
+/// The link from a half to the other half of its call.
 pub(super) struct Join<'a> {
     pub other: Half<'a>,
     /// The side of the half that the record is for.
@@ -20,8 +20,9 @@ pub(super) struct Join<'a> {
 }
 
 impl<'a> Join<'a> {
-    /// A call that tried several gateways has several terminating halves. The one that counts is
-    /// the one that `own` names, or else the one that was answered.
+    /// Finds the other half among `linked`. A call that tried several gateways has several
+    /// terminating halves: the half that `own` names is preferred, and then a half that was
+    /// answered.
     pub fn find(own: &Half<'a>, linked: impl Iterator<Item = Half<'a>>) -> Option<Self> {
         linked.filter_map(|other| Self::of(own, other)).min_by_key(|Self { other, .. }| {
             let rank = named(own).position(|bcid| bcid == other.bcid()).unwrap_or(usize::MAX);
@@ -35,7 +36,7 @@ impl<'a> Join<'a> {
             return None;
         }
         let direction = match (own.direction(), other.direction()) {
-            // Two calls, such as the two legs of a forwarded one.
+            // Two halves of the same side are separate calls, such as the legs of a forwarded call.
             (Some(own), Some(other)) if own == other => return None,
             (Some(own), _) => own,
             (None, Some(Direction::Originating)) => Direction::Terminating,
@@ -45,13 +46,15 @@ impl<'a> Join<'a> {
             }
             (None, None) => Direction::Terminating,
         };
-        // A terminating half has one caller, and must lend nothing to any other.
+        // A terminating half has one caller, so it must not supply fields to any other originating
+        // half.
         let is_taken = direction == Direction::Originating && names_another(&other, own);
         let is_guess = own.direction().or(other.direction()).is_none();
         (!is_taken).then_some(Self { other, direction, is_guess })
     }
 
-    /// The other half, if this one is the originating half, which takes from it what it lacks.
+    /// The terminating half, if the record is for the originating half. An originating half takes
+    /// its missing fields from the terminating half.
     pub fn terminating(&self) -> Option<&Half<'a>> {
         (self.direction == Direction::Originating).then_some(&self.other)
     }
@@ -82,11 +85,12 @@ fn names_another(half: &Half<'_>, other: &Half<'_>) -> bool {
     named(half).next().is_some() && !names(half, other)
 }
 
-/// For two halves that have both lost their Signaling_Start. The greater is taken as originating.
+/// Ranks the evidence that `half` is originating, for a call whose halves have both lost their
+/// Signaling_Start. The half with the greater rank is taken as originating.
 fn signs_of_origin(half: &Half<'_>, other: &Half<'_>) -> impl Ord + use<> {
     const OF_CALLER: [&str; 4] = ["Call_Forward", "Return_Call", "Repeat_Call", "Acct_Auth_Code"];
     let uses = |name| half.service(name).next().is_some();
-    // The called party's side looks up the caller's name, and the caller's side the route.
+    // The called party's side looks up the caller's name, and the caller's side looks up the route.
     let routes = features::queries(half.events)
         .iter()
         .any(|query| query.query_type.as_deref() != Some("calling_name"));

@@ -36,7 +36,8 @@ impl<'a> Joined<'a> {
             }
             match join.direction {
                 Direction::Originating if own.answer.is_none() => {
-                    // A terminating half may give its own subscriber, who does not pay.
+                    // A terminating half may report its own subscriber as the charge number, but
+                    // that subscriber does not pay.
                     let far_called = far.called.map(|called| called.number(None, plans));
                     let is_other_party = |charge: &Reported<'_>| {
                         far_called.as_ref().map(Number::identity)
@@ -57,7 +58,7 @@ impl<'a> Joined<'a> {
         Self { own, join, parties, route, calling, called, jurisdiction, plans }
     }
 
-    /// The same call, now that its answer is known to be an announcement's.
+    /// Reads the call again as unanswered, because its answer belongs to an announcement.
     pub fn without_answer(self) -> Self {
         let Self { mut own, mut join, plans, .. } = self;
         own.disown_answer();
@@ -84,14 +85,17 @@ impl<'a> Joined<'a> {
         originating.filter(|_| self.is_terminating_half()).unwrap_or(self.own.bcid())
     }
 
-    /// The terminating half, if this is the originating one.
+    /// The terminating half, if `own` is the originating half.
     pub fn terminating(&self) -> Option<&Half<'a>> {
         self.join.as_ref()?.terminating()
     }
 
-    /// The half that has the call's answer. An originating half that has lost its own takes the
-    /// terminating half's. With no disconnect of its own to show that it was answered, it does not
-    /// take an answer that crossed with the caller hanging up, or that may be a call-waiting tone's.
+    /// The half that has the call's answer.
+    ///
+    /// An originating half that has lost its answer uses the terminating half's answer. If the
+    /// originating half has no disconnect to prove that it was answered, two kinds of answer are
+    /// refused: an answer that crossed with the caller hanging up, and an answer that may belong to
+    /// a call-waiting tone.
     pub fn answered_half(&self) -> Option<&Half<'a>> {
         if self.own.answer.is_some() {
             return Some(&self.own);
@@ -106,7 +110,8 @@ impl<'a> Joined<'a> {
 
     pub fn routing_number(&self) -> Option<Number> {
         let (routing, called) = (self.route.routing.as_ref()?, self.parties.called.as_ref());
-        // An untranslated number means what the called number means, Intl_Code and all.
+        // A routing number with the same digits as the called number is read as the called number,
+        // including its Intl_Code.
         let same = self.called.as_ref().filter(|_| called.is_some_and(|c| c.text == routing.text));
         Some(same.cloned().unwrap_or_else(|| routing.number(None, self.plans)))
     }
@@ -121,7 +126,7 @@ impl<'a> Joined<'a> {
         Some(same.cloned().unwrap_or_else(|| charge.number(None, self.plans)))
     }
 
-    /// What the rules can test, before they have decided anything.
+    /// The facts that rules can test, with the kind and the category still undecided.
     pub fn facts<'f>(
         &'f self,
         flows: &[Flow],
@@ -152,15 +157,15 @@ impl<'a> Joined<'a> {
         }
     }
 
-    /// The same facts as they stood at the answer, which a later service cannot undo.
+    /// Restricts `facts` to the services used before the answer, which a later service cannot undo.
     pub fn at_answer<'f>(&self, facts: Facts<'f>) -> Facts<'f> {
         let own = self.own.answered_by();
         let other = self.join.as_ref().and_then(|join| join.other.answered_by());
         Facts { services_until: [own.or(other), other.or(own)], ..facts }
     }
 
-    /// The same facts without the other half's events, route and configuration. What kind of record
-    /// a half makes, and when it is complete, must not depend on a half that may never come.
+    /// Removes the other half's events, route and configuration from `facts`. The kind of a half's
+    /// record and its completeness must not depend on a half that may never arrive.
     pub fn own_half<'f>(&self, facts: Facts<'f>, own_trunk: Option<&'f str>) -> Facts<'f> {
         let (configuration, cause) = (self.own.configuration, self.own.cause());
         Facts { other_half: &[], configuration, cause, trunk_group: own_trunk, ..facts }

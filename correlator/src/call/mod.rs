@@ -1,4 +1,4 @@
-//! Reads one BCID's events, with those of its other half, as a call.
+//! Reads the events of one BCID, together with the events of its other half, as a call.
 
 mod attributes;
 mod auxiliary;

@@ -24,13 +24,13 @@ impl<'a> Reported<'a> {
         Some(Self { text: event.received.event.text(id)?, source: event.received })
     }
 
-    /// Reads it in the numbering plan of its sender.
+    /// Parses the text as a telephone number, in the numbering plan of its sender.
     pub fn number(&self, intl_code: Option<&Self>, plans: &dyn Plans) -> Number {
         Number::read(&self.text, intl_code.map(|code| &*code.text), plans.plan(self.source))
     }
 }
 
-/// Who called whom.
+/// The calling, called and charged parties, and the codes reported with their numbers.
 #[derive(Clone)]
 pub(super) struct Parties<'a> {
     pub calling: Option<Reported<'a>>,
@@ -41,7 +41,7 @@ pub(super) struct Parties<'a> {
     pub jip: Option<Reported<'a>>,
 }
 
-/// Which way the call went.
+/// How the call was routed.
 #[derive(Clone)]
 pub(super) struct Route<'a> {
     pub routing: Option<Reported<'a>>,
@@ -67,7 +67,8 @@ impl<'a> Parties<'a> {
         }
     }
 
-    /// Takes the parties from the other half, if this one has lost the event that names them.
+    /// Takes the calling and called parties from the other half, where this half has lost the event
+    /// that names them.
     pub fn or(mut self, other: &Self) -> Self {
         if self.called.is_none() {
             self.intl_code = other.intl_code.clone();
@@ -108,7 +109,7 @@ impl<'a> Route<'a> {
         }
     }
 
-    /// Takes what it lacks from the other half's.
+    /// Fills in missing fields from the other half's route.
     pub fn or(self, other: Self) -> Self {
         Self {
             routing: self.routing.or(other.routing),
@@ -126,14 +127,15 @@ pub(super) fn feid(half: &Half<'_>) -> Option<Feid> {
     })
 }
 
-/// From the first of the `preferred` events that has the attribute, or else from any.
+/// Takes a text attribute from the first of the `preferred` events that has it, or else from any of
+/// the [`sources`].
 fn text<'a>(half: &Half<'a>, id: Id, preferred: &[Option<&'a Timed<'a>>]) -> Option<Reported<'a>> {
     let mut events = preferred.iter().flatten().copied().chain(sources(half));
     events.find_map(|event| Reported::find(event, id))
 }
 
-/// The events whose numbers are the call's. An announcement's events name the announcement, and
-/// call waiting charges the called party.
+/// The events whose numbers describe the call itself. An announcement's events are excluded because
+/// they name the announcement, and call waiting because it charges the called party.
 fn sources<'a>(half: &Half<'a>) -> impl Iterator<Item = &'a Timed<'a>> + use<'a> {
     let (has_trunk, is_announcement) = (has_trunk(half), half.is_announcement);
     half.events.iter().filter(move |event| match event.header.event_type {

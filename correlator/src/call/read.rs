@@ -16,7 +16,7 @@ use crate::time::Time;
 use crate::timeline::{Timed, Zones, timeline};
 use crate::timers::{Phase, Step};
 
-/// All that a record depends on besides the events of its call.
+/// Everything that a record depends on, apart from the events of its call.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     rules: &'a Rules,
@@ -26,12 +26,13 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    /// The rules, the elements' zones, and their clock steps around the time of the call.
+    /// Combines the rules, the elements' time zones, and their clock steps around the time of the
+    /// call.
     pub fn new(rules: &'a Rules, zones: &'a dyn Zones, steps: &'a ClockSteps) -> Self {
         Self { rules, zones, steps, plans: &None::<Plan> }
     }
 
-    /// The same, with the elements' numbering plans.
+    /// Adds the elements' numbering plans.
     #[must_use]
     pub fn with_plans(self, plans: &'a dyn Plans) -> Self {
         Self { plans, ..self }
@@ -44,24 +45,24 @@ impl<'a> Context<'a> {
     }
 }
 
-/// What a set of events says so far, and how long to wait for more.
+/// The state of a call according to the events received so far, and how long to wait for more.
 pub struct Call<'a> {
     summary: Summary,
     events: Vec<Timed<'a>>,
-    /// The terminating half's, if this is the originating one.
+    /// The events of the terminating half, if this is the originating half.
     terminating_events: Vec<Timed<'a>>,
     rules: &'a Rules,
 }
 
 impl<'a> Call<'a> {
-    /// Reads a set whose other half, if it has one, is not here. Gives `None` if the rules make no
-    /// record of it, as for a Time_Change.
+    /// Reads a set without its other half. Returns `None` if the rules make no record of the set,
+    /// as for a Time_Change.
     pub fn read(set: &'a EventSet, context: Context<'a>) -> Option<Self> {
         Self::read_joined(set, &[], context)
     }
 
-    /// The same, given the sets that it names and those that name it. Its other half is found
-    /// among them, and the rest are ignored.
+    /// Like [`Self::read`], but looks for the other half in `linked`: the sets that `set` names and
+    /// the sets that name it. Linked sets that are not the other half are ignored.
     pub fn read_joined(
         set: &'a EventSet,
         linked: &[&'a EventSet],
@@ -79,7 +80,7 @@ impl<'a> Call<'a> {
         Some(Self { summary, events, terminating_events, rules: context.rules })
     }
 
-    /// What to do with the call once it has been quiet for `quiet_ms`.
+    /// What to do with the call when it has received no event for `quiet_ms`.
     pub fn step(&self, quiet_ms: i64) -> Step {
         self.summary.timers.step(self.summary.phase, quiet_ms)
     }
@@ -89,14 +90,15 @@ impl<'a> Call<'a> {
         !matches!(self.summary.phase, Phase::Ended | Phase::Complete)
     }
 
-    /// Whether this is the called party's half of a call that has two.
+    /// Whether this is the called party's half of a call that has two halves.
     pub fn is_terminating_half(&self) -> bool {
         let is_whole = |first: &Timed<'_>| first.header.edition() == Edition::Etsi2001;
         self.summary.cdr.direction == Some(Direction::Terminating)
             && !self.events.first().is_some_and(is_whole)
     }
 
-    /// Whether a clock was stepped between two of its events, which may have changed their order.
+    /// Whether a clock was stepped between two of the call's events, which may have changed their
+    /// order.
     pub fn spans_clock_step(&self) -> bool {
         self.events.iter().chain(&self.terminating_events).any(|event| event.correction_ms != 0)
     }
@@ -110,14 +112,15 @@ impl<'a> Call<'a> {
         &self.summary.numbers
     }
 
-    /// The record without its lists of detail: enough to search by, and cheaper than the whole.
+    /// The record without its lists of detail. It has every searchable field, and is cheaper to
+    /// build than the whole record.
     pub fn summary(&self) -> &Cdr {
         &self.summary.cdr
     }
 
-    /// Fills in what a stored record of this call lacks because it was written by an earlier
-    /// release, or without a numbering plan. The result is for searching: it bills what the stored
-    /// record bills.
+    /// Fills in the fields that a stored record of this call lacks because it was written by an
+    /// earlier release, or without a numbering plan. The result is used for searching, and bills
+    /// the same as the stored record.
     pub fn fill_in(&self, stored: &mut Cdr) {
         let now = self.summary();
         macro_rules! fill {
@@ -134,7 +137,7 @@ impl<'a> Call<'a> {
         fill!(calling_e164, called_e164, charge_e164, called_country, called_type, jurisdiction);
     }
 
-    /// The whole record, without a place in the feed.
+    /// Builds the whole record. Its position in the feed is not yet assigned.
     pub fn into_cdr(self, status: Status) -> Cdr {
         let Self {
             summary: Summary { mut cdr, is_primary, .. },
@@ -147,7 +150,7 @@ impl<'a> Call<'a> {
             cdr.primary = Some(is_primary);
             cdr.end_time = cdr.end_time.or(events.last().map(|last| last.at));
         } else {
-            // Nothing is missing from a call that goes on, so there is nothing to warn of.
+            // A call in progress is not expected to have a disconnect yet.
             cdr.warnings.retain(|warning| warning.code != duration::NO_DISCONNECT);
         }
         if status == Status::Interim {

@@ -1,4 +1,4 @@
-//! Puts a call to the rules, and writes down all of its record but the lists of detail.
+//! Evaluates the rules for a call, and builds its record except for the lists of detail.
 
 use em_codec::{AttributeId, EventType};
 
@@ -18,7 +18,7 @@ pub(super) struct Summary {
     pub cdr: Cdr,
     pub phase: Phase,
     pub timers: Timers,
-    /// What `primary` will be if no more events come.
+    /// The value that `primary` will have if no more events arrive.
     pub is_primary: bool,
     /// Calling, called, and the charge number if one was reported.
     pub numbers: [Option<Number>; 3],
@@ -63,7 +63,8 @@ impl Summary {
         let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
         let phase = phase(&call, kind, &flows, &missing);
         let is_primary = !call.is_terminating_half() || call.join.is_none();
-        // The halves name each other only from the answer on, and a list should not show both.
+        // The halves name each other only from the answer onwards, and a list of calls should not
+        // show both halves of a ringing call.
         let is_ringing_half = call.is_terminating_half() && phase == Phase::Unanswered;
         let cdr = Cdr {
             bcid: own.bcid(),
@@ -146,12 +147,13 @@ fn oddities(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
     found.into_iter().flatten().collect()
 }
 
-/// Both ends come from one half, and so as a rule from one clock. That is the record's own half,
-/// unless it has lost one of them and the terminating half has both.
+/// Measures the duration. The answer and the end are taken from one half, so that they usually come
+/// from one clock. The record's own half is used, unless it has lost the answer or the end and the
+/// terminating half has both.
 fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -> Option<i64> {
     let lacks = |name: &str| missing.iter().any(|missing| missing == name);
     if call.answered_half().is_none() {
-        // With its answer lost, a call did last, for a time that nobody knows.
+        // If the answer was lost, the duration is unknown rather than zero.
         return (!lacks("call_answer")).then_some(0);
     }
     let own_end = duration::end(&call.own, missing.is_empty());
@@ -188,7 +190,7 @@ fn phase(call: &Joined<'_>, kind: &Kind, flows: &[Flow], missing: &[String]) -> 
     let own = &call.own;
     let is_gate_up = kind.is_gate()
         && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
-    // A session that drops its video has a Policy_Delete, and goes on.
+    // A session that drops its video has a Policy_Delete but continues.
     let is_gate_down = kind.is_gate()
         && (own.all(EventType::POLICY_DELETE).count() >= flows.len().max(1)
             || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));

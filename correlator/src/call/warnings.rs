@@ -1,4 +1,4 @@
-//! What a record says about the oddities of its events.
+//! Builds the warnings that a record carries about anomalies in its events.
 
 use em_codec::{AttributeId, Deviation};
 
@@ -6,7 +6,8 @@ use crate::cdr::Warning;
 use crate::rules::Dictionary;
 use crate::timeline::Timed;
 
-/// More than this would drown the record. The events themselves stay available.
+/// More warnings than this would make the record unreadable. The events themselves remain
+/// available.
 const MAX_WARNINGS: usize = 32;
 
 pub(super) fn announcement() -> Warning {
@@ -38,7 +39,8 @@ pub(super) fn second_call(second: &Timed<'_>) -> Warning {
     Warning::new("several_calls", detail)
 }
 
-/// The senders' own error reports go first, since they matter most.
+/// Adds the warnings about individual events. The senders' own error reports go first, since they
+/// matter most.
 pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut Vec<Warning>) {
     let mut warn = |code, detail: String| {
         let warning = Warning::new(code, detail);
@@ -73,7 +75,8 @@ pub(super) fn add(events: &[Timed<'_>], dictionary: &Dictionary, warnings: &mut 
             );
         }
         for deviation in event.deviations() {
-            // A fault of the header is the element's habit, so it is said once.
+            // An element repeats a header fault in every event, so the warning names only the
+            // element and appears once.
             let whose = match deviation {
                 Deviation::ElementIdPadding
                 | Deviation::EventTimePadding

@@ -1,4 +1,5 @@
-//! What the table of fields says of each, for the code that stores, searches and exports records.
+//! The types, roles and search keys of fields, for the code that stores, searches and exports
+//! records.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::time::Time;
 pub enum FieldType {
     /// Any text.
     Text,
-    /// One of these words.
+    /// One of the listed enumeration values.
     Word(&'static [&'static str]),
     /// A telephone number as it was reported.
     Telephone,
@@ -66,21 +67,23 @@ impl FieldType {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
-    /// It describes the revision and not the call, so a change is no reason for a revision.
+    /// The field describes the revision and not the call, so a change does not cause a new
+    /// revision.
     Bookkeeping,
-    /// No bill depends on it.
+    /// No bill depends on the field.
     Detail,
-    /// A bill may depend on it.
+    /// A bill may depend on the field.
     Billing,
-    /// The same. Format 1 left it null where only the call's other half had it.
+    /// Like `Billing`, but format 1 left the field null where only the call's other half had a
+    /// value.
     Route,
 }
 
-/// How a filter compares a record's key with its own value.
+/// How a filter compares a record's key with the filter's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Comparison {
-    /// The key is the value, or is a list that has it.
+    /// The key equals the value, or is a list that contains the value.
     Is,
     /// The key starts with the value.
     StartsWith,
@@ -92,7 +95,7 @@ pub enum Comparison {
     Below,
 }
 
-/// What a record is found under. The variants are the types that a database stores.
+/// A value by which a record is searched. The variants are the types that a database stores.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each is named for its type")]
 pub enum Key<'a> {
@@ -107,12 +110,13 @@ pub enum Key<'a> {
 }
 
 impl<'a> Key<'a> {
-    /// Trunk group 42 is sent as `0042` by some elements and as `  42` by others.
+    /// Normalizes a trunk group's number. Some elements send trunk group 42 as `0042`, and others
+    /// pad it with spaces.
     pub fn of_trunk_group(number: &str) -> &str {
         number.trim().trim_start_matches('0')
     }
 
-    /// A telephone number is found under its digits.
+    /// Makes a field's key. The key of a telephone number is its digits.
     pub(super) fn new(field_type: FieldType, value: &'a impl ToKey) -> Self {
         match value.to_key() {
             Self::Text(Cow::Borrowed(number)) if field_type == FieldType::Telephone => {

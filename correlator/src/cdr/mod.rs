@@ -1,7 +1,7 @@
-//! The call detail record, and the one table of its fields.
+//! The call detail record (CDR), and the table of its fields.
 //!
-//! JSON, CSV, export columns, filters and OpenAPI all follow from the table. Fields are only ever
-//! added, at the end. A new searchable field also needs a migration that adds its column.
+//! JSON, CSV, export columns, filters and OpenAPI are all derived from the table. Fields are only
+//! ever added, at the end. A new searchable field also needs a migration that adds its column.
 
 mod field;
 mod parts;

@@ -8,21 +8,21 @@ use crate::time::Time;
 use crate::words::words;
 
 words! {
-    /// Whether a record is final and whole.
+    /// Whether a record is final, and whether it is complete.
     Status {
         /// Not published yet.
         Open "open",
-        /// The call goes on, and this is its duration so far.
+        /// The call is in progress, and the record has its duration so far.
         Interim "interim",
-        /// Every required event has come.
+        /// Every required event has arrived.
         Complete "complete",
-        /// The wait is over, and `missing` says what never came.
+        /// The wait has timed out, and `missing` lists the events that did not arrive.
         Incomplete "incomplete",
     }
 }
 
 words! {
-    /// Where a call's ends are (TS 101 909-10 clause 9.1).
+    /// Whether each party to a call is on the cable network (TS 101 909-10 clause 9.1).
     Configuration {
         /// Between two cable subscribers.
         OnNetToOnNet "on_net_to_on_net",
@@ -36,9 +36,9 @@ words! {
 words! {
     /// A side of a call.
     Direction {
-        /// The caller's.
+        /// The caller's side.
         Originating "originating",
-        /// The called party's.
+        /// The called party's side.
         Terminating "terminating",
     }
 }
@@ -46,25 +46,25 @@ words! {
 words! {
     /// What was done with a service.
     Action {
-        /// It was used.
+        /// The service was used.
         Instance "instance",
-        /// It was switched on.
+        /// The service was switched on.
         Activation "activation",
-        /// It was switched off.
+        /// The service was switched off.
         Deactivation "deactivation",
     }
 }
 
 words! {
-    /// How another leg stands to this one.
+    /// How another leg is related to this leg.
     Relation {
         /// The far side of the same call.
         OtherHalf "other_half",
-        /// The call that was forwarded as this one.
+        /// The call that was forwarded to make this leg.
         ForwardedFrom "forwarded_from",
-        /// The call that was up when this one came in.
+        /// The call that was in progress when this call came in.
         WaitedFor "waited_for",
-        /// The call that this one was joined to.
+        /// The call that this call was joined to.
         ThreeWayWith "three_way_with",
         /// Named by another event or service.
         Related "related",
@@ -83,13 +83,13 @@ words! {
     }
 }
 
-/// Something odd about a record's events.
+/// An anomaly found in a record's events.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct Warning {
-    /// A stable name for its kind.
+    /// A stable, machine-readable name for the kind of anomaly.
     pub code: &'static str,
-    /// The particulars, for people.
+    /// A human-readable description.
     pub detail: String,
 }
 
@@ -127,11 +127,11 @@ impl<'de> Deserialize<'de> for Warning {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Service {
-    /// As the element spells it, such as `Call_Forward`.
+    /// The service's name as the element spells it, such as `Call_Forward`.
     pub name: Option<String>,
-    /// What was done.
+    /// Whether the service was used, switched on or switched off.
     pub action: Action,
-    /// When.
+    /// The time of the event.
     pub time: Time,
     /// The subscriber whose service it is.
     pub charge_number: Option<String>,
@@ -165,7 +165,7 @@ pub struct Query {
     /// `toll_free`, `number_portability`, `calling_name`, or another type's number.
     #[serde(rename = "type")]
     pub query_type: Option<String>,
-    /// What was looked up.
+    /// The number that was looked up.
     pub number: Option<String>,
     /// What came back.
     pub returned_numbers: Vec<String>,
@@ -178,19 +178,19 @@ pub struct Flow {
     /// The CMTS.
     #[schema(value_type = String)]
     pub element_id: ElementId,
-    /// Its number for the flow.
+    /// The CMTS's ID for the flow.
     pub sf_id: Option<u64>,
-    /// `upstream` or `downstream`. Null in 2001, where one flow stands for both.
+    /// `upstream` or `downstream`. Null in the 2001 edition, where one flow covers both directions.
     #[serde(deserialize_with = "flow_direction")]
     #[schema(value_type = Option<String>)]
     pub direction: Option<Word>,
-    /// The first reservation.
+    /// The time of the first reservation.
     pub reserved_at: Option<Time>,
-    /// The first commitment.
+    /// The time of the first commitment.
     pub committed_at: Option<Time>,
-    /// The release.
+    /// The time of the release.
     pub released_at: Option<Time>,
-    /// What a Multimedia gate carried.
+    /// The number of octets that a Multimedia gate carried.
     pub octets: Option<u64>,
     /// How long a Multimedia gate was committed, without its pauses.
     pub committed_seconds: Option<u64>,
@@ -199,7 +199,7 @@ pub struct Flow {
     pub qos: Option<QosDescriptor>,
 }
 
-/// Under this name, serde does not try to borrow the text from its input.
+/// An alias that stops serde from trying to borrow the text from its input.
 type Word = &'static str;
 
 fn flow_direction<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Word>, D::Error> {
@@ -207,22 +207,22 @@ fn flow_direction<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<W
     Ok(["upstream", "downstream"].into_iter().find(|known| Some(*known) == text.as_deref()))
 }
 
-/// Another leg.
+/// A related call leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Related {
-    /// Its BCID.
+    /// The leg's BCID.
     #[schema(value_type = String)]
     pub bcid: Bcid,
-    /// How it stands to this one.
+    /// How the leg is related to this record's leg.
     pub relation: Relation,
 }
 
-/// A sender.
+/// A network element that sent events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Element {
-    /// Its Element_ID.
+    /// The element's Element_ID.
     #[schema(value_type = String)]
     pub id: ElementId,
     /// `cms`, `mgc`, `cmts` or `policy_server`.
@@ -238,7 +238,7 @@ pub struct MediaStatistics {
     /// The sender.
     #[schema(value_type = String)]
     pub element_id: ElementId,
-    /// When it reported.
+    /// The time of the report.
     pub time: Time,
     /// Packet counts, loss, jitter and delay.
     pub rtcp: Option<String>,
@@ -248,7 +248,7 @@ pub struct MediaStatistics {
     pub remote_xr: Option<String>,
 }
 
-/// The codec's types as OpenAPI sees them.
+/// OpenAPI schemas for the types of `em_codec` that a record contains.
 #[allow(dead_code, reason = "only their schemas are used")]
 pub(super) mod schema {
     /// A group of trunks to the telephone network.

@@ -40,7 +40,7 @@ macro_rules! fields {
             $($(#[$($attribute)*])* pub $name: $type,)*
         }
 
-        /// The fields of the [`Cdr`], in its order.
+        /// The fields of the [`Cdr`], in the order of their declaration.
         pub static FIELDS: &[Field] = {
             use FieldType::*;
             &[$(Field {
@@ -59,40 +59,43 @@ fields! {
     /// The Billing Correlation ID, in lower-case hex.
     #[schema(value_type = String)]
     bcid: Bcid => Bcid, Billing, 1;
-    /// Counts from 1. Each revision is the whole record so far. Null while the call is open.
+    /// The revision number, from 1. Each revision is the whole record so far. Null while the call
+    /// is open.
     revision: Option<i32> => Integer, Bookkeeping, 1;
-    /// The place in the feed.
+    /// The record's position in the feed.
     position: Option<i64> => Integer, Bookkeeping, 1;
-    /// Chains this record to all before it in the feed.
+    /// A hash that chains this record to all earlier records in the feed.
     #[schema(value_type = Option<String>)]
     digest: Option<Digest> => Text, Bookkeeping, 1;
     /// The previous revision's position.
     replaces: Option<i64> => Integer, Bookkeeping, 1;
-    /// The change in duration since the previous revision; in the first, the whole duration.
+    /// The change in duration since the previous revision. In the first revision, the whole
+    /// duration.
     duration_delta_ms: Option<i64> => Integer, Bookkeeping, 1;
     /// False if only detail such as `event_count` changed, or an older record only gained fields.
     billing_changed: Option<bool> => Boolean, Bookkeeping, 1;
     /// `call`, `service`, `multimedia`, or a kind from the operator's rules.
     #[schema(value_type = String)]
     kind: Arc<str> => Text, Billing, 1, kind { kind: Is };
-    /// Whether the record is final and whole.
+    /// Whether the record is final, and whether it is complete.
     status: Status => Word(Status::WORDS), Billing, 1, status { status: Is };
-    /// The events that the rules require and that have not come.
+    /// The events that the rules require and that have not arrived.
     missing: Vec<String> => Json, Detail, 1;
-    /// What was odd about the events.
+    /// Anomalies found in the events.
     warnings: Vec<Warning> => Json, Detail, 1;
-    /// Null unless the events of this half or the other show it.
+    /// Whether each party is on the cable network. Null unless the events of either half show it.
     configuration: Option<Configuration> => Word(Configuration::WORDS), Route, 1;
     /// The side of the call that this record is for.
     direction: Option<Direction> => Word(Direction::WORDS), Billing, 1, direction { direction: Is };
-    /// What controlled the call: `cms`, `mgc`, `cmts` or `policy_server`.
+    /// The type of element that controlled the call: `cms`, `mgc`, `cmts` or `policy_server`.
     #[schema(value_type = String)]
     element_type: ElementType => Text, Billing, 1;
     /// Whether the rules say that someone may be charged. `bill_to` says who.
     billable: bool => Boolean, Billing, 1, billable { billable: Is };
-    /// `emergency`, `freephone`, `operator`, `short_code`, `voicemail`, or the operator's own.
+    /// `emergency`, `freephone`, `operator`, `short_code`, `voicemail`, or a category from the
+    /// operator's rules.
     category: Option<String> => Text, Billing, 1, category { category: Is };
-    /// The rules that made this revision.
+    /// The version of the rules that made this revision.
     #[schema(value_type = String)]
     rules_version: Arc<str> => Text, Bookkeeping, 1;
     /// The caller. On a forwarded leg, the subscriber who forwarded it.
@@ -101,7 +104,8 @@ fields! {
     /// The number that was dialled.
     called_number: Option<String> => Telephone, Billing, 1,
         called { called_number: Is, called_prefix: StartsWith };
-    /// Who pays. If a billable call reports none: the caller, or for freephone the called party.
+    /// The number that pays. If a billable call reports no charge number, this is the calling
+    /// number, or the called number for a freephone call.
     charge_number: Option<String> => Telephone, Billing, 1,
         charge { charge_number: Is, charge_prefix: StartsWith };
     /// The called number after translation.
@@ -113,15 +117,15 @@ fields! {
     /// The trunks that carried the call.
     #[schema(value_type = Option<parts::schema::TrunkGroup>)]
     trunk_group: Option<TrunkGroup> => TrunkGroup, Route, 1, trunk_group { trunk_group: Is };
-    /// Signaling_Start, or else the first event.
+    /// The time of Signaling_Start, or else of the first event.
     start_time: Time => Time, Billing, 1, start_time { from: AtLeast, to: Below };
-    /// Signaling_Stop, or else the last event. Null while the call goes on.
+    /// The time of Signaling_Stop, or else of the last event. Null while the call is in progress.
     end_time: Option<Time> => Time, Billing, 1, end_time {};
-    /// Call_Answer.
+    /// The time of Call_Answer.
     answer_time: Option<Time> => Time, Billing, 1;
-    /// Call_Disconnect.
+    /// The time of Call_Disconnect.
     disconnect_time: Option<Time> => Time, Billing, 1;
-    /// The controlling element's offset at the start, such as `-04:00`.
+    /// The controlling element's offset from UTC at the start of the call, such as `-04:00`.
     utc_offset: String => Text, Billing, 1;
     /// Whether the called party answered.
     answered: bool => Boolean, Billing, 1, answered { answered: Is };
@@ -133,17 +137,17 @@ fields! {
     termination_cause: Option<TerminationCause> => Cause, Billing, 1, cause { cause: Is };
     /// The features that were used, switched on or switched off.
     services: Vec<Service> => Json, Billing, 1;
-    /// The databases that were asked.
+    /// The database queries made for the call.
     queries: Vec<Query> => Json, Billing, 1;
-    /// The bandwidth that the access network gave.
+    /// The service flows that the access network provided.
     flows: Vec<Flow> => Json, Billing, 1;
-    /// The other legs that this one's events name.
+    /// The other legs that this record's events name.
     related_bcids: Vec<Related> => Json, Billing, 1;
-    /// The senders.
+    /// The elements that sent the events.
     elements: Vec<Element> => Elements, Detail, 1, elements { element_id: Is };
-    /// How many distinct events there are.
+    /// The number of distinct events.
     event_count: usize => Integer, Detail, 1;
-    /// The highest Priority in their headers.
+    /// The highest Priority in the events' headers.
     priority: u8 => Priority, Detail, 1, priority { min_priority: AtLeast };
     /// The IMS charging identifier.
     icid: Option<String> => Text, Billing, 1, icid { icid: Is };
@@ -160,23 +164,24 @@ fields! {
     /// What the gateways reported of the call's quality.
     media_statistics: Vec<MediaStatistics> => Json, Detail, 1;
 
-    /// The originating half's BCID, on both halves; otherwise the record's own.
+    /// The originating half's BCID, on both halves of a call. On any other record, the record's own
+    /// BCID.
     #[schema(value_type = Option<String>)]
     call_id: Option<Bcid> => Bcid, Billing, 2, call_id { call_id: Is };
     /// Who is charged. Null if the record is not billable.
     bill_to: Option<BillTo> => Word(BillTo::WORDS), Billing, 2, bill_to { bill_to: Is };
     /// The calling number in its E.164 form. Null for a short code or a withheld number.
     calling_e164: Option<String> => E164, Billing, 2, calling_e164 {};
-    /// The same for the called number.
+    /// The called number in its E.164 form. Null for a short code.
     called_e164: Option<String> => E164, Billing, 2, called_e164 {};
-    /// The same for the charge number.
+    /// The charge number in its E.164 form, if it has one.
     charge_e164: Option<String> => E164, Billing, 2, charge_e164 {};
     /// The called number's country, as its ISO 3166-1 alpha-2 code.
     #[schema(value_type = Option<String>)]
     called_country: Option<Country> => Country, Billing, 2, called_country { called_country: Is };
-    /// What the called number leads to.
+    /// The type of line or service of the called number.
     called_type: Option<NumberType> => Word(NumberType::WORDS), Billing, 2;
-    /// Which borders the call crosses.
+    /// Whether the call is international, national, interstate or intrastate.
     jurisdiction: Option<Jurisdiction> => Word(Jurisdiction::WORDS), Billing, 2,
         jurisdiction { jurisdiction: Is };
     /// The country code of a call abroad, as reported.
@@ -185,23 +190,24 @@ fields! {
     dial_around_code: Option<String> => Text, Billing, 2;
     /// The Jurisdiction Information Parameter: the area code and exchange of the caller's switch.
     jip: Option<String> => Text, Billing, 2;
-    /// The Financial Entity ID: of a call's far side, with whom it is settled, or of a gate's payer.
+    /// The Financial Entity ID. For a call, it names the operator of the far side, with whom the
+    /// call is settled. For a gate, it names the payer.
     #[schema(value_type = Option<parts::schema::Feid>)]
     feid: Option<Feid> => Feid, Billing, 2;
     /// `measured`, `flat`, or another type's number.
     billing_type: Option<String> => Text, Billing, 2;
-    /// Whether this record stands for its call in lists and statistics. It is false only on a
-    /// terminating half whose originating half is here too, or that is still ringing.
+    /// Whether this record represents its call in lists and statistics. It is false only on a
+    /// terminating half that is still ringing, or whose originating half is also on this server.
     primary: Option<bool> => Boolean, Detail, 2, is_primary { primary: Is };
 }
 
 impl Cdr {
-    /// Reads a record of any release. The fields that an older one lacks are null.
+    /// Reads a record of any release. Fields that an older record lacks are null.
     pub fn parse(json: &str) -> serde_json::Result<Self> {
         serde_json::from_str(json)
     }
 
-    /// Whether it was written before the fields from `call_id` on were added.
+    /// Whether the record is in format 1, which lacks `call_id` and all later fields.
     pub fn is_format_1(&self) -> bool {
         self.call_id.is_none()
     }
@@ -211,15 +217,15 @@ impl Cdr {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Field {
-    /// Its name in JSON, CSV and exports.
+    /// The field's name in JSON, CSV and exports.
     pub name: &'static str,
-    /// What it holds.
+    /// The type of the field's value.
     pub field_type: FieldType,
-    /// What a change in it means.
+    /// What a change in the field means for revisions and bills.
     pub role: Role,
-    /// The format version that added it. Older records lack it.
+    /// The format version that added the field. Older records lack it.
     pub since: u8,
-    /// How records are searched by it, if they are.
+    /// How records are searched by the field, if it is searchable.
     pub search: Option<Search>,
     json: fn(&Cdr) -> serde_json::Value,
 }
@@ -230,7 +236,7 @@ impl Field {
         FIELDS.iter().find(|field| field.name == name)
     }
 
-    /// Its value in a record.
+    /// The field's value in a record.
     pub fn value(&self, cdr: &Cdr) -> serde_json::Value {
         (self.json)(cdr)
     }
@@ -242,13 +248,13 @@ impl Field {
 pub struct Search {
     /// The name under which the key is stored.
     pub column: &'static str,
-    /// The filters, each with its name and how it compares the key.
+    /// The filters, each with its name and its comparison.
     pub filters: &'static [(&'static str, Comparison)],
     key: fn(&Cdr) -> Key<'_>,
 }
 
 impl Search {
-    /// What a record is found under.
+    /// The search key of a record.
     pub fn key<'a>(&self, cdr: &'a Cdr) -> Key<'a> {
         (self.key)(cdr)
     }

@@ -1,4 +1,4 @@
-//! What is remembered of one number: its recent calls, and the alerts that they raised.
+//! The state kept for one number: its recent calls, and the alerts that they raised.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,9 +12,9 @@ const VERSION: u8 = 1;
 pub(super) struct Raised {
     pub rule: String,
     pub level: Level,
-    /// The start of the call at which it was raised.
+    /// The start time of the call that triggered the alert.
     pub at: i64,
-    /// When to forget it, on the service clock.
+    /// When this entry expires, on the service clock.
     pub until_ms: i64,
 }
 
@@ -30,16 +30,18 @@ impl History {
     /// Appends the stored form: a version byte, and JSON.
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.push(VERSION);
-        // Neither these types nor a vector can fail.
+        // Serializing these types into a vector cannot fail.
         let _ = serde_json::to_writer(out, self);
     }
 
-    /// Gives `None` for damaged bytes, or those of a later version.
+    /// Reads the stored form. Returns `None` if the bytes are corrupt, or come from a later
+    /// release.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
     }
 
-    /// Keeps only what a rule counts. Gives the earliest start among the calls that changed.
+    /// Replaces the observed calls with their new state, keeping only calls that some rule counts.
+    /// Returns the earliest start among the calls that changed.
     pub(super) fn absorb(
         &mut self,
         number: &str,
@@ -56,13 +58,14 @@ impl History {
         own().map(|call| call.start).min()
     }
 
-    /// Keeps each rule's latest calls, so that a flood under one rule costs another nothing.
+    /// Keeps the latest [`MAX_CALLS`] calls of each rule, so that a flood of calls under one rule
+    /// cannot evict the calls of another rule.
     pub(super) fn trim(&mut self, number: &str, rules: &[Rule]) {
         if self.calls.len() <= MAX_CALLS {
             return;
         }
         let mut order: Vec<_> = (0..self.calls.len()).rev().collect();
-        // A call that is still up counts for more than any that has ended.
+        // Calls in progress are kept in preference to calls that have ended.
         order.sort_by_key(|index| self.calls[*index].end.is_some());
         let mut stays = vec![false; order.len()];
         for rule in rules {
@@ -73,7 +76,8 @@ impl History {
         self.calls.retain(|_| stays.next() == Some(true));
     }
 
-    /// Drops what no rule can need any more, and says when the rest will be so too.
+    /// Drops the calls and alerts that have expired, and returns the time at which all the rest
+    /// will have expired.
     pub(super) fn forget(&mut self, moment: Moment, window_ms: i64) -> Option<i64> {
         let expiry = |call: &Seen| {
             call.heard_ms + window_ms + if call.end.is_none() { moment.silent_ms } else { 0 }

@@ -1,4 +1,4 @@
-//! The things that a rule can measure.
+//! The quantities that a fraud rule can measure.
 
 use std::collections::HashSet;
 
@@ -9,7 +9,7 @@ use super::observation::Seen;
 /// No telephone rings this long, so a call with no answer and no end is over by then.
 const LONGEST_RING_MS: i64 = 15 * 60_000;
 
-/// What a rule measures, of one number's calls.
+/// What a rule measures over one number's calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -18,13 +18,13 @@ pub enum Metric {
     TotalCalls,
     /// Calls that started within one minute.
     CallsPerMinute,
-    /// Calls that are up at once.
+    /// Calls that are in progress at the same time.
     ConcurrentCalls,
     /// Calls in a row to the same destination, within the window.
     SequentialCalls,
-    /// The seconds of one call.
+    /// The duration of one call, in seconds.
     CallDuration,
-    /// The seconds of all calls that started within the window.
+    /// The total duration, in seconds, of the calls that started within the window.
     TotalDuration,
     /// Different numbers that were called within the window.
     DistinctDestinations,
@@ -35,7 +35,7 @@ pub enum Metric {
 /// A metric's value at the start of one call.
 pub(super) struct Reading<'a> {
     pub value: i64,
-    /// By how much it grows each second, if no event comes.
+    /// How much the value grows each second while no event arrives.
     pub rate: i64,
     pub calls: Vec<&'a Seen>,
 }
@@ -49,7 +49,8 @@ impl Metric {
         !matches!(self, Self::CallsPerMinute | Self::ConcurrentCalls | Self::CallDuration)
     }
 
-    /// Measures at the start of the last of `calls`, which the rule counts, in order of start.
+    /// Measures the metric at the start of the last call. `calls` are the calls that the rule
+    /// counts, in order of start.
     pub(super) fn read<'a>(
         self,
         calls: &[&'a Seen],
@@ -88,7 +89,8 @@ impl Metric {
     }
 }
 
-/// The service clock, and how long a silent call is believed in.
+/// The current time on the service clock, and how long a call with no events is assumed to be in
+/// progress.
 #[derive(Clone, Copy)]
 pub(super) struct Moment {
     pub now_ms: i64,
@@ -100,7 +102,7 @@ impl Moment {
         call.is_talking() && self.now_ms - call.heard_ms < self.silent_ms
     }
 
-    /// When a call ended, or else the latest time at which it may still be up.
+    /// When a call ended, or else the latest time at which it may still be in progress.
     fn end_of(self, call: &Seen) -> i64 {
         let patience_ms = if call.answer.is_some() {
             self.silent_ms

@@ -1,7 +1,9 @@
-//! Fraud rules. Each number has a short [`History`] of its calls, and a [`Watch`] measures it.
+//! Fraud detection. Each number has a short [`History`] of its calls, and a [`Watch`] evaluates the
+//! rules against that history.
 //!
-//! Windows are laid on the calls' own times, so a backlog looks as it did when it happened. The
-//! service clock only says how long a call that is still up has lasted, and what to forget.
+//! Windows are measured on the calls' own times, so a backlog gives the same result as live
+//! traffic. The service clock determines only how long a call in progress has lasted, and when
+//! history expires.
 
 mod history;
 mod metric;

@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 use crate::call::Call;
 use crate::numbering::Number;
 
-/// A call as the rules see it. Times are Unix milliseconds, but for `heard_ms`.
+/// A call as the fraud rules see it. Times are Unix milliseconds, except `heard_ms`. The field
+/// names are part of the stored form of a history.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Seen {
     pub bcid: String,
-    /// What tells its destination from others.
+    /// The key that distinguishes the call's destination from other destinations.
     pub called: String,
-    /// The destination and the watched line, where more than their digits is known.
+    /// The destination and the monitored line, if more than their digits is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub destination: Option<Number>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -21,7 +22,7 @@ pub(super) struct Seen {
     pub start: i64,
     pub answer: Option<i64>,
     pub end: Option<i64>,
-    /// From the record, once the call has ended.
+    /// The record's duration, once the call has ended.
     pub duration_ms: Option<i64>,
     pub last_event: i64,
     /// When the last event came, on the service clock.
@@ -37,7 +38,7 @@ impl Seen {
         known_or_digits(self.destination.as_ref(), &self.called)
     }
 
-    /// The line that is watched under `number`.
+    /// The monitored line, whose history is kept under `number`.
     pub fn line(&self, number: &str) -> Cow<'_, Number> {
         known_or_digits(self.line.as_ref(), number)
     }
@@ -51,7 +52,7 @@ fn known_or_digits<'a>(known: Option<&'a Number>, digits: &str) -> Cow<'a, Numbe
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub(super) number: String,
-    /// The caller, who was watched for this call until its answer named another payer.
+    /// The caller, if the call counted against the caller until its answer named another payer.
     pub(super) former_line: Option<Number>,
     pub(super) call: Seen,
 }

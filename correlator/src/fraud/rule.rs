@@ -1,4 +1,4 @@
-//! One `[[fraud.rule]]`, checked as it is read.
+//! The configuration of one `[[fraud.rule]]`, which is validated as it is read.
 
 use jiff::civil::{Time as TimeOfDay, Weekday};
 use jiff::tz::TimeZone;
@@ -11,19 +11,19 @@ use crate::numbering::{Country, Number, Pattern, number_key};
 use crate::time::{Period, Time};
 use crate::toml_file::List;
 
-/// How bad it is.
+/// The severity of an alert.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Level {
     /// The rule's `warning` was reached.
     Warning,
-    /// Its `critical` was reached.
+    /// The rule's `critical` threshold was reached.
     Critical,
 }
 
 impl Level {
-    /// The word.
+    /// `warning` or `critical`.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Warning => "warning",
@@ -32,7 +32,8 @@ impl Level {
     }
 }
 
-/// For each number and rule. It bounds memory, and so the counts that a rule can ask for.
+/// The maximum number of calls remembered for each number and rule. It bounds memory, and therefore
+/// also the highest count that a rule can use as a threshold.
 pub(super) const MAX_CALLS: usize = 2000;
 
 const DAYS: [&str; 7] =
@@ -90,12 +91,12 @@ enum Threshold {
 }
 
 impl Rule {
-    /// Its name.
+    /// The rule's name.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Whether it chooses calls by country, for which most numbers need a numbering plan.
+    /// Whether the rule selects calls by country, which for most numbers requires a numbering plan.
     pub fn needs_plan(&self) -> bool {
         self.international.is_some() || !self.called_countries.is_empty()
     }
@@ -104,19 +105,19 @@ impl Rule {
         self.window_ms
     }
 
-    /// Lowest first.
+    /// The rule's thresholds, lowest first.
     pub(super) fn thresholds(&self) -> impl DoubleEndedIterator<Item = (Level, i64)> {
         let both = [(Level::Warning, self.warning), (Level::Critical, self.critical)];
         both.into_iter().filter_map(|(level, threshold)| Some((level, threshold?)))
     }
 
-    /// Whether a call, as it is now, adds to what the rule measures.
+    /// Whether a call, in its current state, contributes to the rule's metric.
     pub(super) fn counts(&self, number: &str, call: &Seen) -> bool {
         let is_short = || call.duration_ms.is_some_and(|ms| ms < self.short_ms);
         (self.metric != Metric::ShortCalls || is_short()) && self.covers(&call.line(number), call)
     }
 
-    /// Whether a call may do so, now or in another state.
+    /// Whether a call passes the rule's filters, so that it may contribute now or in a later state.
     pub(super) fn covers(&self, line: &Number, call: &Seen) -> bool {
         let called = call.destination();
         let local = || self.zone.to_datetime(Time::from_unix_ms(call.start).timestamp());
@@ -207,7 +208,7 @@ fn each<T>(list: List<String>, read: fn(&str) -> Result<T, String>) -> Result<Ve
     list.0.iter().map(|text| read(text.trim())).collect()
 }
 
-/// Marks are ignored, so a `+` alone would quietly stand for every call.
+/// Parses a prefix. Punctuation is ignored, so a lone `+` is refused: it would match every call.
 fn prefix(text: &str) -> Result<Pattern, String> {
     let pattern = Pattern::new(text, true).filter(|_| is_dialled(&number_key(text)));
     let any = text.is_empty().then(Pattern::any);

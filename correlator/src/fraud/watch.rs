@@ -7,43 +7,45 @@ use super::rule::{Level, Rule};
 use crate::numbering::Number;
 use crate::time::{Period, Time};
 
-/// An alert names its latest calls, up to this many.
+/// An alert lists at most this many of its latest calls.
 const MAX_BCIDS: usize = 100;
 
-/// A call is measured again when it ends, and must not raise the same alert then.
+/// How long an alert is remembered beyond its quiet period. A call is measured again when it ends,
+/// and must not raise the same alert a second time.
 const LONGEST_CALL_MS: i64 = 3 * 86_400_000;
 
-/// A threshold that a number has reached.
+/// An alert to raise: a number has reached a rule's threshold.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Finding {
     /// The rule's name.
     pub rule: String,
-    /// What it measures.
+    /// What the rule measures.
     pub metric: Metric,
-    /// Which of its thresholds was reached.
+    /// Which of the rule's thresholds was reached.
     pub level: Level,
-    /// A count, or seconds.
+    /// The measured value: a count, or a number of seconds.
     pub value: i64,
-    /// In the same unit.
+    /// The threshold, in the same unit as `value`.
     pub threshold: i64,
     /// The start of the last call that counts towards the value.
     pub call_time: Time,
-    /// The calls that count towards it.
+    /// The BCIDs of the calls that count towards the value.
     pub bcids: Vec<String>,
 }
 
-/// What a look at one number found.
+/// The result of evaluating the rules for one number.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Verdict {
     /// The alerts to raise.
     pub findings: Vec<Finding>,
-    /// When to look again, on the service clock. `None` if the history can be forgotten.
+    /// When to evaluate the number again, on the service clock. `None` if its history can be
+    /// deleted.
     pub wake_ms: Option<i64>,
 }
 
-/// The rules in force.
+/// The fraud evaluator, which holds the rules in force.
 #[derive(Clone, Debug)]
 pub struct Watch {
     rules: Vec<Rule>,
@@ -51,7 +53,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// A call with no event for `silent_after` is no longer taken to be up.
+    /// A call that has had no event for `silent_after` is no longer assumed to be in progress.
     pub fn new(rules: Vec<Rule>, silent_after: Period) -> Self {
         Self { rules, silent_ms: silent_after.ms() }
     }
@@ -69,7 +71,8 @@ impl Watch {
         own.into_iter().chain(former.map(Number::identity))
     }
 
-    /// Adds news to a number's history, and measures what they or the passing of time affect.
+    /// Adds the observations in `news` to a number's history, and evaluates the rules wherever
+    /// those observations or the passing of time may have changed a value.
     pub fn review(
         &self,
         number: &str,
@@ -85,7 +88,8 @@ impl Watch {
         }
         let longest = self.rules.iter().map(Rule::window_ms).max().unwrap_or(0);
         history.trim(number, &self.rules);
-        // Calls that began together arrive a little apart, whatever the window.
+        // The extra minute applies to any window, because calls that began together arrive a little
+        // apart.
         let expiry_ms = history.forget(moment, longest + 60_000);
         verdict.wake_ms = expiry_ms.map(|expiry| verdict.wake_ms.unwrap_or(expiry).min(expiry));
         verdict

@@ -1,27 +1,27 @@
-//! Which borders a call crosses.
+//! Classifies a call as international, national, interstate or intrastate.
 
 use super::number::{Number, NumberType};
 use super::plan::Country;
 use crate::words::words;
 
 words! {
-    /// Which borders a call crosses.
+    /// Whether a call is international, national, interstate or intrastate.
     Jurisdiction {
         /// Either party is abroad.
         International "international",
         /// Within one country, other than the United States.
         National "national",
-        /// Between two of the United States or their territories.
+        /// Between two states or territories of the United States.
         Interstate "interstate",
-        /// Within one of them.
+        /// Within one state or territory of the United States.
         Intrastate "intrastate",
         /// Within the United States, from or to a number that shows no state.
         Indeterminate "indeterminate",
     }
 }
 
-/// `jip` is the Jurisdiction Information Parameter: the area code and exchange of the caller's
-/// switch, which stands in for a calling number that shows no state.
+/// Determines a call's jurisdiction. `jip` is the Jurisdiction Information Parameter: the area code
+/// and exchange of the caller's switch. It is used when the calling number shows no state.
 pub(crate) fn jurisdiction(
     calling: Option<&Number>,
     called: &Number,

@@ -1,6 +1,6 @@
-//! Telephone numbers: from what an element reports to an E.164 form, a country and a type.
+//! Telephone numbers: derives the E.164 form, the country and the type of a reported number.
 //!
-//! The facts about each country come from libphonenumber.
+//! The data about each country comes from libphonenumber.
 
 pub(crate) mod jurisdiction;
 pub(crate) mod number;

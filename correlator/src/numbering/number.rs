@@ -1,4 +1,4 @@
-//! One number, in the forms that it is compared in.
+//! A telephone number, and the forms in which it is compared.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,18 +8,19 @@ use crate::words::words;
 /// What is dialled before a country code in most of the world, and in North America.
 pub(super) const INTERNATIONAL_PREFIXES: [&str; 2] = ["00", "011"];
 
-/// A telephone number, and what is known of it.
+/// A telephone number, with its E.164 form, country and type where they are known.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Number {
-    /// As reported, without marks. Beside an Intl_Code it starts with that code.
+    /// The number as reported, without punctuation. If an Intl_Code was reported, the digits start
+    /// with that code.
     pub(super) digits: String,
     /// How many of the digits are service codes and dial-around codes.
     pub(super) codes_len: usize,
     pub(super) e164: Option<String>,
     pub(super) country: Option<Country>,
     pub(super) number_type: Option<NumberType>,
-    /// The country of the plan that it was read in.
+    /// The country of the plan in which the number was parsed.
     pub(super) home: Option<Country>,
     pub(super) is_abroad: bool,
 }
@@ -40,8 +41,8 @@ impl Number {
         self.number_type
     }
 
-    /// Whether it is outside the plan's country. Without a plan, an Intl_Code shows that, or the
-    /// prefix 00 or 011.
+    /// Whether the number is outside the plan's country. Without a plan, this is true if the number
+    /// has an Intl_Code, or the prefix 00 or 011.
     pub fn is_abroad(&self) -> bool {
         self.is_abroad
     }
@@ -55,45 +56,48 @@ impl Number {
         &self.digits
     }
 
-    /// What tells it from other numbers: with a plan its E.164 form, and otherwise its digits.
+    /// The key that distinguishes this number from others: its E.164 form if it was parsed with a
+    /// plan, and otherwise its digits.
     pub(crate) fn identity(&self) -> &str {
         self.home.and(self.e164()).unwrap_or(&self.digits)
     }
 
-    /// Whether a caller in the plan's country must dial an international prefix for it. Within
-    /// the North American plan, a number can be abroad and need none.
+    /// Whether a caller in the plan's country must dial an international prefix for this number.
+    /// Within the North American plan, a number can be abroad and need no prefix.
     pub(super) fn needs_international_prefix(&self) -> bool {
         self.home.map_or(self.is_abroad, |_| self.national_number().is_none())
     }
 
-    /// What follows the country code, if that is the plan's own.
+    /// The digits after the country code, if the number has the plan's country code.
     pub(super) fn national_number(&self) -> Option<&str> {
         let (code, national) = split_calling_code(self.e164()?.get(1..)?)?;
         (code == self.home?.calling_code()).then_some(national)
     }
 }
 
-/// The digits that elements anywhere report for an E.164 number. For the start of a number, they
-/// are the starts of those digits.
+/// The digit strings that an element in any country may report for an E.164 number. For a prefix of
+/// an E.164 number, returns the corresponding prefixes.
 pub fn international_forms(e164: &str) -> [String; 3] {
     let [first, second] = INTERNATIONAL_PREFIXES;
     ["", first, second].map(|prefix| format!("{prefix}{}", e164.trim_start_matches('+')))
 }
 
-/// The same for elements in the number's own country, with its country calling code.
+/// Like [`international_forms`], for elements in the number's own country. Also returns that
+/// country's calling code.
 pub fn national_forms(e164: &str) -> Option<(u16, [String; 2])> {
     let (code, national) = split_calling_code(e164.trim_start_matches('+'))?;
     Some((code, ["", national_prefix(code)].map(|prefix| format!("{prefix}{national}"))))
 }
 
 words! {
-    /// What a number leads to.
+    /// The type of line or service that a number belongs to.
     NumberType {
         /// A fixed line.
         Fixed "fixed",
         /// A mobile.
         Mobile "mobile",
-        /// Either, where the numbers do not tell them apart, as in North America.
+        /// A fixed line or a mobile, where the number does not distinguish them, as in North
+        /// America.
         FixedOrMobile "fixed_or_mobile",
         /// A freephone service.
         TollFree "toll_free",
@@ -107,7 +111,7 @@ words! {
         Personal "personal",
         /// A pager.
         Pager "pager",
-        /// A company's one number for all its sites.
+        /// A company's single number for all its sites.
         UniversalAccess "universal_access",
         /// Access to voicemail.
         Voicemail "voicemail",

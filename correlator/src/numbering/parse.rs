@@ -1,4 +1,4 @@
-//! Finds the E.164 number in what an element reports.
+//! Parses a reported number into its E.164 form.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -25,8 +25,9 @@ struct Parsed {
 }
 
 impl Number {
-    /// Reads a number as an element reports it, with the Intl_Code of the same event if it is a
-    /// called number. Without a plan, only a `+` or an Intl_Code gives it an E.164 form.
+    /// Parses a number as an element reports it. For a called number, `intl_code` is the Intl_Code
+    /// of the same event. Without a plan, the number has an E.164 form only if it has a `+` or an
+    /// Intl_Code.
     pub fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Self {
         match (intl_code, plan) {
             (None, None) if !reported.contains('+') => parse(reported, None, None),
@@ -44,7 +45,8 @@ fn parse(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Number 
     let intl_code = intl_code.as_deref().map(|code| code.trim_start_matches('0'));
     let intl_code = intl_code.filter(|code| is_digits(code) && code.len() <= 4);
 
-    // Another country's national number can start as a North American code does.
+    // Another country's national number can begin with the same digits as a North American service
+    // code.
     let is_nanp = home.is_some_and(|home| home.calling_code() == NANP);
     let rest = without_codes(&digits, is_nanp);
     let is_national = intl_code.is_some() && !rest.starts_with("011");
@@ -74,19 +76,19 @@ fn parse(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Number 
         .is_some_and(|(parsed, home)| parsed.number.country_code == i32::from(home.calling_code()));
     let is_abroad = match home {
         None => intl_code.is_some(),
-        // The countries of a shared code share its freephone numbers too.
+        // Countries that share a calling code also share its freephone numbers.
         Some(_) if is_home_code && number_type == Some(NumberType::TollFree) => false,
         Some(home) => country.is_none_or(|country| !country.is_same_nation(home)),
     };
-    // Another country's national number must not pass for one of this country's.
+    // Another country's national number must not be mistaken for a number of the plan's country.
     if intl_code.is_some() && !is_home_code && !dialled.ends_with(&e164[1..]) {
         digits.replace_range(codes_len.., &e164[1..]);
     }
     Number { digits, codes_len, e164: Some(e164), country, number_type, home, is_abroad }
 }
 
-/// Takes off what may be dialled before a number: vertical service codes such as `*67` and `#31#`,
-/// and in North America their rotary form `1167` and dial-around codes such as `1010288`.
+/// Removes the codes that may be dialled before a number: vertical service codes such as `*67` and
+/// `#31#`, and in North America their rotary form `1167` and dial-around codes such as `1010288`.
 fn without_codes(mut digits: &str, is_nanp: bool) -> &str {
     loop {
         let code_len = match digits.as_bytes() {
@@ -96,7 +98,7 @@ fn without_codes(mut digits: &str, is_nanp: bool) -> &str {
             [b'1', b'0', b'1', ..] if is_nanp => 7,
             _ => return digits,
         };
-        // A code with no number after it is the whole call, as `*86` is.
+        // A code with no number after it, such as `*86`, is itself the called number.
         match digits.get(code_len..).filter(|rest| rest.len() >= 3) {
             Some(rest) => digits = rest,
             None => return digits,
@@ -104,10 +106,11 @@ fn without_codes(mut digits: &str, is_nanp: bool) -> &str {
     }
 }
 
-/// The E.164 form, and what the library knows of it.
+/// The E.164 form, and libphonenumber's parse of it.
 type Found = Option<(String, Option<Parsed>)>;
 
-/// A number that starts with its country code. It need not be assigned, and nor need the code.
+/// Parses a number that starts with its country code. Neither the number nor the code need be
+/// assigned.
 fn international(digits: &str) -> Found {
     match Parsed::international(digits).filter(Parsed::is_possible) {
         Some(parsed) => parsed.found(),
@@ -116,7 +119,8 @@ fn international(digits: &str) -> Found {
     }
 }
 
-/// PacketCable 1.5 Event Messages table 20 does not say whether the number repeats the code.
+/// Parses a number that has an Intl_Code. PacketCable 1.5 Event Messages table 20 does not say
+/// whether the number repeats the code, so both readings are tried.
 fn beside_intl_code(digits: &str, code: &str, plan: Option<Plan>) -> Found {
     let after_prefix = INTERNATIONAL_PREFIXES.iter().find_map(|prefix| digits.strip_prefix(prefix));
     let repeating =
@@ -126,7 +130,7 @@ fn beside_intl_code(digits: &str, code: &str, plan: Option<Plan>) -> Found {
     let readings = [
         repeating.and_then(Parsed::international),
         Parsed::international(&joined),
-        // With one of the rarer international prefixes before it.
+        // The number may start with a less common international prefix.
         plan.and_then(|plan| Parsed::new(digits, Some(plan.country.0))).filter(is_of_code),
     ];
     let possible = readings.into_iter().flatten().filter(Parsed::is_possible);
@@ -157,15 +161,15 @@ fn in_plan(digits: &str, plan: Plan) -> Found {
     let is_long = digits.len() >= if as_dialled.is_some() { 11 } else { 10 };
     let bare = is_long.then(|| Parsed::international(digits)).flatten();
     match bare.filter(Parsed::is_assigned).or(as_dialled) {
-        // Some countries have numbers as short as others' short codes.
+        // Some countries have subscriber numbers as short as the short codes of other countries.
         Some(_) if digits.len() <= 6 => None,
         Some(parsed) => parsed.found(),
         None => international(digits.strip_prefix("00")?),
     }
 }
 
-/// The number with the plan's area code before it, if it is short enough to lack one. Short codes
-/// start with 1 almost everywhere, and national prefixes with 0 or 1.
+/// Prepends the plan's area code, if the number is short enough to be local. Short codes start with
+/// 1 almost everywhere, and national prefixes with 0 or 1, so such numbers are not local.
 fn local_number(digits: &str, plan: Plan) -> Option<String> {
     let is_local = (5..=8).contains(&digits.len()) && !digits.starts_with(['0', '1']);
     Some(format!("{}{digits}", plan.area_code().filter(|_| is_local)?))
@@ -185,7 +189,7 @@ impl Parsed {
         self.number_type != PhoneNumberType::Unknown
     }
 
-    /// Whether it has a whole number's length.
+    /// Whether the number has the length of a complete number.
     fn is_possible(&self) -> bool {
         self.is_assigned()
             || self.number.is_possible_with_reason() == Ok(NumberLengthType::IsPossible)
@@ -195,8 +199,8 @@ impl Parsed {
         Some((self.number.format_as(PhoneNumberFormat::E164).into_owned(), Some(self)))
     }
 
-    /// Of the countries that share a code, an unassigned number goes to the plan's own, or else to
-    /// the largest.
+    /// Where several countries share a calling code, an unassigned number is attributed to the
+    /// plan's country, or else to the largest of those countries.
     fn country(&self, home: Option<Country>) -> Option<Country> {
         let code = self.number.country_code;
         let home = home.filter(|home| i32::from(home.calling_code()) == code);
@@ -225,10 +229,11 @@ impl Parsed {
     }
 }
 
-/// Two generations of this many numbers take about 30 MB, and cover the calls of a busy minute.
+/// The cache holds two generations of this many numbers. They take about 30 MB, and cover the calls
+/// of a busy minute.
 const GENERATION_LEN: usize = 57_000;
 
-/// No attribute that holds a number is longer, unless it is damaged.
+/// Longer numbers are not cached. Only a malformed attribute holds a longer number.
 const MAX_REPORTED_LEN: usize = 24;
 
 type Key = ([u8; MAX_REPORTED_LEN], usize, Option<Plan>);

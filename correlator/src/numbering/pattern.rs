@@ -1,13 +1,13 @@
-//! The numbers and prefixes that rules name.
+//! Patterns for the telephone numbers and prefixes that rules name.
 
 use super::number::{INTERNATIONAL_PREFIXES, Number};
 use super::plan::national_prefix;
 
-/// A pattern with fewer digits could be a short code, or the start of one, and so does not stand
-/// for a national number in its other forms.
+/// A pattern with fewer digits could be a short code or the prefix of a short code, so it is not
+/// matched against the other forms of a national number.
 const MIN_NATIONAL_DIGITS: usize = 6;
 
-/// A telephone number or its start, in which `X` stands for any digit.
+/// A telephone number or a prefix, in which `X` stands for any digit.
 #[derive(Clone, Debug)]
 pub(crate) struct Pattern {
     symbols: Vec<u8>,
@@ -17,7 +17,7 @@ pub(crate) struct Pattern {
 }
 
 impl Pattern {
-    /// Takes a number as people type it. Gives `None` if it holds anything but that.
+    /// Parses a number as people type it. Returns `None` if the text contains any other character.
     pub fn new(text: &str, is_prefix: bool) -> Option<Self> {
         let is_layout = |c: &char| c.is_whitespace() || "+-.()/".contains(*c);
         let symbol = |c: char| "0123456789X*#".contains(c).then_some(c as u8);
@@ -36,14 +36,14 @@ impl Pattern {
         Self { symbols: Vec::new(), is_prefix: true, has_plus: false, is_long: false }
     }
 
-    /// Has even a short prefix match each form of a national number, as one that names a range of
-    /// lines must.
+    /// Makes even a short prefix match each form of a national number. A prefix that names a range
+    /// of subscriber lines needs this.
     pub fn of_lines(self) -> Self {
         Self { is_long: true, ..self }
     }
 
-    /// With a `+`, it is compared with the E.164 form. Otherwise it is compared with the digits as
-    /// reported, and with what could have been dialled for the same number.
+    /// A pattern with a `+` is compared with the number's E.164 form. Any other pattern is compared
+    /// with the digits as reported, and with the other ways of dialling the same number.
     pub fn matches(&self, number: &Number) -> bool {
         let full = number.e164().and_then(|e164| e164.get(1..));
         if self.has_plus {
@@ -67,7 +67,7 @@ impl Pattern {
         })
     }
 
-    /// Whether it matches `prefix` followed by `digits`.
+    /// Whether the pattern matches `prefix` followed by `digits`.
     fn fits(&self, prefix: &str, digits: &str) -> bool {
         let (length, own_length) = (prefix.len() + digits.len(), self.symbols.len());
         let is_match = |(symbol, digit): (&u8, u8)| {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::event_set::Received;
 use crate::toml_file::parsed;
 
-/// A telephone number as it is compared: without the marks that people and elements add.
+/// Normalizes a telephone number for comparison, by removing spaces and punctuation.
 pub fn number_key(number: &str) -> Cow<'_, str> {
     const MARKS: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
     if number.contains(MARKS) { number.replace(MARKS, "").into() } else { number.into() }
@@ -22,7 +22,7 @@ pub fn number_key(number: &str) -> Cow<'_, str> {
 pub struct Country(pub(super) Region);
 
 impl Country {
-    /// Its country calling code, such as 44.
+    /// The country calling code, such as 44.
     pub fn calling_code(self) -> u16 {
         let code = PHONE_NUMBER_UTIL.get_country_code_for_region(self.0);
         code.and_then(|code| code.try_into().ok()).unwrap_or(0)
@@ -73,11 +73,13 @@ impl<'de> Deserialize<'de> for Country {
     }
 }
 
-/// Where an element is, which says what its national and local numbers mean.
+/// An element's numbering plan: the country and area in which its national and local numbers are
+/// interpreted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Plan {
     pub(super) country: Country,
-    /// Its digits, and how many they are: in Italy the leading zero is part of the number.
+    /// The area code's value and its number of digits. In Italy the leading zero is part of the
+    /// number.
     area_code: Option<(u32, usize)>,
 }
 
@@ -87,8 +89,8 @@ impl Plan {
         Self { country, area_code: None }
     }
 
-    /// The same plan, in which short local numbers have this area code. A national prefix before
-    /// the code is allowed.
+    /// Sets the area code that is added to short local numbers. The code may start with a national
+    /// prefix.
     pub fn with_area_code(self, area_code: &str) -> Result<Self, String> {
         let digits = number_key(area_code);
         let is_valid = (1..=6).contains(&digits.len()) && is_digits(&digits);
@@ -97,7 +99,7 @@ impl Plan {
         Ok(Self { area_code: Some((number, digits.len())), ..self })
     }
 
-    /// Its country.
+    /// The plan's country.
     pub fn country(&self) -> Country {
         self.country
     }
@@ -115,7 +117,7 @@ impl fmt::Display for Plan {
     }
 }
 
-/// Knows the numbering plans that the operator has given to elements.
+/// Looks up the numbering plans that the operator has configured for elements.
 pub trait Plans {
     /// The plan of this event's sender, if one is configured.
     fn plan(&self, received: &Received) -> Option<Plan>;
@@ -141,8 +143,8 @@ pub(super) fn split_calling_code(digits: &str) -> Option<(u16, &str)> {
     })
 }
 
-/// What is dialled before a national number, such as 0. The library does not give it out, but it
-/// shows in how an example is written.
+/// What is dialled before a national number, such as 0. libphonenumber does not expose this prefix,
+/// so it is derived from the formatting of an example number.
 pub(super) fn national_prefix(calling_code: u16) -> &'static str {
     static PREFIXES: [OnceLock<String>; 1000] = [const { OnceLock::new() }; 1000];
     let find = || {

@@ -16,7 +16,8 @@ use crate::toml_file::Mistake;
 
 type Result<T> = std::result::Result<T, Mistake>;
 
-/// The sections are applied in this order, and each can test only what earlier ones found.
+/// The sections are evaluated in this order, and each can test only the results of earlier
+/// sections.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Stage {
     Kind,
@@ -34,7 +35,8 @@ pub(super) struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    /// Reads the file's own definitions. `inherited` holds the rules that it adds to.
+    /// Reads the events and attributes that the file defines. `inherited` holds the rules that the
+    /// file extends.
     pub fn new(text: &'a str, file: &File, inherited: &Sections) -> Result<Self> {
         let own_kinds = file.kind.iter().map(|kind| kind.name.get_ref().clone());
         let own_categories = file.category.iter().map(|category| category.name.get_ref().clone());
@@ -197,7 +199,8 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    /// The cheap tests go first, since the first to fail ends the rule.
+    /// Compiles a condition. The cheap tests go first, since evaluation stops at the first test
+    /// that fails.
     fn tests(&self, condition: Option<&file::Condition>, stage: Stage) -> Result<Vec<Test>> {
         let Some(c) = condition else { return Ok(Vec::new()) };
         let mut tests = Vec::new();

@@ -1,4 +1,4 @@
-//! The tests under a rule's `when` and `unless`, and the facts that they are put to.
+//! The tests under a rule's `when` and `unless`, and the facts that they examine.
 
 use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, TerminationCause, Value};
 
@@ -14,7 +14,7 @@ use crate::timeline::Timed;
 #[derive(Clone, Copy)]
 pub(crate) struct Facts<'a> {
     pub events: &'a [Timed<'a>],
-    /// Empty if it is not here.
+    /// The events of the other half. Empty if this server does not have that half.
     pub other_half: &'a [Timed<'a>],
     /// In each half, a service that was used after this time is left out.
     pub services_until: [Option<Time>; 2],
@@ -23,12 +23,12 @@ pub(crate) struct Facts<'a> {
     pub configuration: Option<Configuration>,
     pub direction: Option<Direction>,
     pub answered: bool,
-    /// Whether any flow was committed, or says that it was.
+    /// Whether any flow was committed, or reports committed time.
     pub committed: bool,
     pub cause: Option<TerminationCause>,
     pub calling: Option<&'a Number>,
     pub called: Option<&'a Number>,
-    /// Few rules test it, so it is read on demand.
+    /// Few rules test the routing number, so it is parsed on demand.
     pub routing: &'a dyn Fn() -> Option<Number>,
     pub jurisdiction: Option<Jurisdiction>,
     pub trunk_group: Option<&'a str>,
@@ -72,7 +72,7 @@ impl Facts<'_> {
     }
 }
 
-/// Says whether a rule applies.
+/// The conditions under which a rule applies.
 #[derive(Clone, Debug)]
 pub(super) struct Guard {
     pub when: Vec<Test>,
@@ -86,7 +86,7 @@ impl Guard {
     }
 }
 
-/// One test. With a list, any of its items will do.
+/// One test. A test with a list holds if any item of the list matches.
 #[derive(Clone, Debug)]
 pub(super) enum Test {
     Edition(Vec<Edition>),
@@ -109,7 +109,8 @@ pub(super) enum Test {
     Authorized(bool),
     ImpossibleDuration(bool),
     TrunkGroup(Vec<String>),
-    /// An attribute, in events of one type or of any, shows as one of these texts.
+    /// An attribute is displayed as one of these texts. The event type, if given, restricts the
+    /// events that are searched.
     Attribute(Option<EventType>, AttributeId, Vec<String>),
 }
 

@@ -49,7 +49,7 @@ impl Rules {
         Self::compile(text, "custom", builtin.timers, builtin.sections)
     }
 
-    /// The same rules with some timers set otherwise.
+    /// Overrides some of the timers.
     #[must_use]
     pub fn with_timers(self, settings: &TimerSettings) -> Self {
         Self { timers: self.timers.with(settings), ..self }
@@ -60,7 +60,8 @@ impl Rules {
         &self.version
     }
 
-    /// Whether the operator's file says nothing, as one that was cut short by mistake does.
+    /// Whether the operator's file has no settings, which suggests that it was truncated by
+    /// mistake.
     pub fn is_empty_file(&self) -> bool {
         self.is_empty
     }
@@ -156,7 +157,7 @@ impl Rules {
         missing
     }
 
-    /// A field that `events` do not have comes from `fallback`.
+    /// Evaluates the operator's extra fields. A field that `events` lack is taken from `fallback`.
     pub(crate) fn extra_fields(
         &self,
         events: &[Timed<'_>],

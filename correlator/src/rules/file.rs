@@ -1,4 +1,5 @@
-//! A rules file as it is written. Names keep their place, so that a mistake can give its line.
+//! The syntax of a rules file. Names keep their position in the text, so that an error can give its
+//! line.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +20,7 @@ pub(super) type Names = Spanned<List<String>>;
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
     pub version: Option<String>,
-    /// False leaves out all the built-in rules, though not their timers.
+    /// False disables all the built-in rules, but keeps their timers.
     pub builtin: Option<bool>,
     /// Built-in rules to leave out, as `section.name`.
     #[serde(default)]

@@ -37,7 +37,7 @@ pub(crate) struct Kind {
 }
 
 impl Kind {
-    /// Whether its flows, and not its signalling, say when it is up and when it is over.
+    /// Whether the record's flows, rather than its signalling, determine when it starts and ends.
     pub fn is_gate(&self) -> bool {
         &*self.name == "multimedia"
     }
@@ -59,7 +59,7 @@ impl Sections {
         self.fields.extend(later.fields);
     }
 
-    /// Takes out the rules called `section.name`, and says whether there were any.
+    /// Removes the rules called `section.name`, and returns whether there were any.
     pub fn remove(&mut self, qualified: &str) -> bool {
         fn from<T>(rules: &mut Vec<Rule<T>>, name: &str) -> bool {
             rules.extract_if(.., |rule| rule.name == name).count() > 0
@@ -77,11 +77,11 @@ impl Sections {
 
 #[derive(Clone, Debug)]
 pub(super) enum Requirement {
-    /// At least so many of each.
+    /// At least this many events of each type.
     Events(Vec<EventType>, usize),
-    /// As many of one as of the other, from each element.
+    /// As many stop events as start events, from each element.
     Pair { start: EventType, stop: EventType, is_start_optional: bool },
-    /// Every flow has got this far.
+    /// Every flow has reached this state.
     Flows(FlowState),
 }
 
@@ -130,7 +130,8 @@ pub(super) struct Field {
 }
 
 impl Field {
-    /// Null if no event has the attribute, so that a new field revises only the calls that do.
+    /// The field's value. It is null if no event has the attribute, so that adding a field revises
+    /// only the calls that have the attribute.
     pub fn value(&self, events: &[Timed<'_>], dictionary: &Dictionary) -> Value {
         let mut found: Vec<Value> = (events.iter())
             .filter(|event| {

@@ -1,4 +1,4 @@
-//! One counter of an element: the span of numbers seen from it, and the holes in that span.
+//! One sequence counter of an element: the span of numbers received, and the holes in that span.
 
 use std::net::SocketAddr;
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::time::Time;
 
-/// An event as the sequence sees it.
+/// The parts of an event's header that sequence tracking needs.
 #[derive(Clone, Copy, Debug)]
 pub struct Numbered {
     sequence: u32,
@@ -33,29 +33,30 @@ impl Numbered {
     }
 }
 
-/// A counter that has not yet been seen in this role or at this address takes only numbers this
-/// close to its own.
+/// An event with a role or a server address that is new to a counter is accepted only if its number
+/// is this close to an expected number.
 const NEAR: i64 = 32;
 
 /// A longer jump is a new counter and not a loss.
 const MAX_JUMP: i64 = 1_000_000;
 
-/// A jump over 2^32 lands where a reboot would, and a jump below the first number is rarely
-/// disorder. Both are believed only this far.
+/// A jump across the wrap at 2^32 looks like a reboot, and a jump below the first number is rarely
+/// caused by reordering. Such jumps are accepted only up to this distance.
 const MAX_DOUBTFUL_JUMP: i64 = 10_000;
 
 const DAY_MS: i64 = 86_400_000;
 
-/// Numbers go on past 2^32 here. Times are the element's own clock, in milliseconds.
+/// A counter's numbers are unwrapped: they continue past 2^32. Times are on the element's own
+/// clock, in milliseconds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Counter {
     span: Span,
-    /// In order.
+    /// In ascending order.
     holes: Vec<Hole>,
     element_types: Vec<u16>,
-    /// The first is where the counter was first heard.
+    /// The server addresses that received its events, in the order in which they were first seen.
     servers: Vec<SocketAddr>,
-    /// When the element restarted it.
+    /// When the element restarted the counter.
     ended_ms: Option<i64>,
 }
 
@@ -71,17 +72,17 @@ struct Span {
 pub(super) struct Hole {
     pub first: i64,
     pub last: i64,
-    /// The stamps of the events on either side.
+    /// The timestamps of the events on either side.
     pub before_ms: i64,
     pub after_ms: i64,
     pub element_type: u16,
-    /// On the service clock.
+    /// When the hole appeared, on the service clock.
     pub noticed_ms: i64,
-    /// The gap that it is, or is a remnant of.
+    /// The number of the gap that this hole belongs to, once it has been reported.
     pub gap: Option<i64>,
 }
 
-/// What speaks against a counter as the source of an event, the weightiest first.
+/// The evidence against a counter being the source of an event, the most significant field first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Cost {
     is_after_end: bool,
@@ -132,14 +133,15 @@ impl Counter {
         Some(Cost {
             is_after_end: self.ended_ms.is_some_and(|ended_ms| time_ms > ended_ms),
             other_role,
-            // A tenth of a second out of order weighs as much as one lost event, up to a limit,
-            // since clocks get stepped.
+            // A tenth of a second out of order costs as much as one lost event. The cost is capped,
+            // because clocks can be stepped.
             disorder: skipped * 100 + misfit_ms.clamp(0, 100_000),
             idle_ms: (time_ms - self.span.last_ms).abs(),
         })
     }
 
-    /// Takes an event whose cost is known. Gives the gap that it fell in, if any.
+    /// Adds an event for which [`Self::cost`] returned a value. Returns the gap that the event fell
+    /// in, if any.
     pub fn take(&mut self, event: &Numbered, now_ms: i64) -> Option<i64> {
         self.learn(&[event.element_type], event.server.as_slice());
         let number = self.unwrap(event.sequence);
@@ -152,7 +154,8 @@ impl Counter {
         )
     }
 
-    /// Notes a reboot, if an event that fits no counter comes later from where this one's came.
+    /// Called for an event that fits no counter. Marks this counter as ended by a reboot if the
+    /// event is later than the counter's last event, and has the same role and server.
     pub fn end_if_restarted_by(&mut self, event: &Numbered) -> bool {
         let same_server =
             self.servers.first().zip(event.server).is_none_or(|(home, to)| *home == to);
@@ -166,7 +169,8 @@ impl Counter {
         restarted
     }
 
-    /// Whether the two overlap and yet share no number, as two real counters hardly would.
+    /// Whether two counters overlap and yet share no number, which suggests that they are really
+    /// one counter.
     pub fn interlocks(&self, other: &Self) -> bool {
         let shift = self.unwrap(other.highest()) - other.span.last;
         let overlaps =
@@ -174,7 +178,8 @@ impl Counter {
         overlaps && other.spans(shift).all(|span| self.has_room(&span))
     }
 
-    /// Takes every number of a counter that interlocks. Gives the gaps that they fell in.
+    /// Merges a counter that interleaves with this counter. Returns the gaps that its numbers fell
+    /// in.
     pub fn absorb(&mut self, other: &Self) -> Vec<i64> {
         self.learn(&other.element_types, &other.servers);
         self.ended_ms = None;
@@ -184,17 +189,18 @@ impl Counter {
         other.spans(shift).filter_map(|span| self.insert(span, element_type, noticed_ms)).collect()
     }
 
-    /// Closes holes as if their events had come, and gives them back.
+    /// Removes the holes that match `unwanted`, as if their events had arrived, and returns them.
     pub fn forget(&mut self, unwanted: impl Fn(&Hole) -> bool) -> Vec<Hole> {
         self.holes.extract_if(.., |hole| unwanted(hole)).collect()
     }
 
-    /// The reading of a 32-bit number that lies closest to the counter's top.
+    /// Extends a 32-bit sequence number to the value closest to the counter's highest number.
     fn unwrap(&self, sequence: u32) -> i64 {
         self.span.last + i64::from(sequence.wrapping_sub(self.highest()).cast_signed())
     }
 
-    /// How far the number is from one that was expected, and its time from where it should be.
+    /// How far the number is from an expected number, and how far its time is out of order. `None`
+    /// if the counter cannot have issued the number.
     fn fit(&self, number: i64, time_ms: i64) -> Option<(i64, i64)> {
         let Span { first, last, first_ms, last_ms } = self.span;
         if number > last {
@@ -205,7 +211,7 @@ impl Counter {
             };
             (number - last <= limit).then_some((number - last, last_ms - time_ms))
         } else if number < first {
-            // A lower number that is also later is what a reboot looks like.
+            // A lower number with a later time indicates a reboot.
             let limit = match () {
                 () if (first_ms - DAY_MS..first_ms).contains(&time_ms) => MAX_DOUBTFUL_JUMP,
                 () if time_ms <= last_ms => NEAR,
@@ -214,7 +220,8 @@ impl Counter {
             (first - number <= limit).then_some((first - number, time_ms - first_ms))
         } else {
             let hole = self.holes.get(self.hole_at(number)?)?;
-            // An event from long after the counter's last is of a later boot, whatever its number.
+            // An event that is much later than the counter's last event belongs to a later boot,
+            // whatever its number.
             let is_of_its_time = time_ms <= last_ms.max(hole.before_ms) + 2 * 3_600_000;
             is_of_its_time.then_some((1, (hole.before_ms - time_ms).max(time_ms - hole.after_ms)))
         }
@@ -231,7 +238,7 @@ impl Counter {
         is_in_hole || span.first > self.span.last || span.last < self.span.first
     }
 
-    /// The unbroken runs of numbers that have come.
+    /// The unbroken runs of numbers that have been received.
     fn spans(&self, shift: i64) -> impl Iterator<Item = Span> {
         let starts = self.holes.iter().map(|hole| (hole.last + 1, hole.after_ms));
         let ends = self.holes.iter().map(|hole| (hole.first - 1, hole.before_ms));
@@ -246,7 +253,8 @@ impl Counter {
         )
     }
 
-    /// Adds numbers for which there is room. Gives the gap that they fell in, if any.
+    /// Adds numbers that the counter has not yet received. Returns the gap that they fell in, if
+    /// any.
     fn insert(&mut self, new: Span, element_type: u16, noticed_ms: i64) -> Option<i64> {
         let between = |low: &Span, high: &Span| {
             let hole = Hole {

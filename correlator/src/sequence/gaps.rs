@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::counter::{Counter, Hole, Numbered};
 use crate::time::{Period, Time};
 
-/// The most holes remembered for one element. Past it the oldest are given up as lost.
+/// The maximum number of holes kept for one element. Beyond this limit, the oldest holes are
+/// abandoned as lost.
 pub const MAX_HOLES: usize = 10_000;
 
 /// Two roles at two addresses, over four reboots.
@@ -20,11 +21,11 @@ const REMEMBER_MS: i64 = 30 * 86_400_000;
 /// The counters of one Element_ID. This is stored, so a new field needs a default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sequences {
-    /// The one that was used last comes last.
+    /// The most recently used counter is last.
     counters: Vec<Counter>,
     gaps_opened: i64,
     reboots: i64,
-    /// The role in which it showed, and when.
+    /// The role in which the last reboot was detected, and when.
     last_reboot: Option<(u16, i64)>,
     #[serde(skip)]
     touched: BTreeSet<i64>,
@@ -32,30 +33,30 @@ pub struct Sequences {
     reports: Vec<GapReport>,
 }
 
-/// News of one gap.
+/// A change in the state of one gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GapReport {
-    /// Counts the element's gaps from 1.
+    /// The gap's number. Each element's gaps are numbered from 1.
     pub number: i64,
-    /// How it stands.
+    /// The gap's new state.
     pub state: GapState,
 }
 
-/// How a gap stands.
+/// The state of a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GapState {
-    /// It is new, or has narrowed to this.
+    /// The gap is new, or has narrowed to this range.
     Open(Missing),
-    /// Every event has come.
+    /// Every missing event has arrived.
     Filled,
-    /// It is no longer watched.
+    /// The gap is no longer tracked.
     Abandoned,
-    /// It was a mistake: two counters turned out to be one.
+    /// The gap was a false report: two counters turned out to be the same counter.
     Withdrawn,
 }
 
-/// What a gap still lacks.
+/// The events that are still missing from a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Missing {
@@ -63,19 +64,19 @@ pub struct Missing {
     pub element_type: ElementType,
     /// The first missing number.
     pub first: u32,
-    /// The last, which is below the first if the counter wrapped between them.
+    /// The last missing number. It is below `first` if the counter wrapped between them.
     pub last: u32,
-    /// How many are missing. Some between the two may have come.
+    /// How many events are missing. Some numbers between `first` and `last` may have arrived.
     pub count: i64,
-    /// The stamps of the events on either side, on the element's clock read as if it were UTC.
+    /// The timestamps of the events on either side, on the element's clock read as if it were UTC.
     pub between: (Time, Time),
-    /// Whether several roles share the counter, so that any of them can be asked.
+    /// Whether several roles share the counter, so that a retransmit request can go to any of them.
     pub is_shared: bool,
 }
 
 impl Sequences {
-    /// Notes an event that has not been seen before. Duplicates must not come here: a number
-    /// that comes twice is how a second counter shows itself.
+    /// Records an event that has not been seen before. The caller must filter out duplicates,
+    /// because a repeated number is taken as evidence of a second counter.
     pub fn observe(&mut self, event: &Numbered, now_ms: i64) {
         let costs = self.counters.iter().enumerate();
         let best = costs.filter_map(|(index, counter)| Some((counter.cost(event)?, index))).min();
@@ -90,8 +91,8 @@ impl Sequences {
         }
     }
 
-    /// Makes gaps of the holes that are older than `gap_after`, and reports all that changed
-    /// since the last review.
+    /// Turns the holes that are older than `gap_after` into gaps, and reports every change since
+    /// the last review.
     pub fn review(&mut self, now_ms: i64, gap_after: Period) -> Vec<GapReport> {
         let is_ripe =
             |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
@@ -125,12 +126,12 @@ impl Sequences {
             .min()
     }
 
-    /// How often a counter has started afresh.
+    /// How many reboots have been detected.
     pub fn reboots(&self) -> i64 {
         self.reboots
     }
 
-    /// The highest number of the counter that was used last.
+    /// The highest number of the most recently used counter.
     pub fn latest(&self) -> Option<u32> {
         self.counters.last().map(Counter::highest)
     }
@@ -156,8 +157,9 @@ impl Sequences {
         }
     }
 
-    /// Before a hole is called a gap, looks whether its numbers went to another counter that is
-    /// really the same one.
+    /// Merges two counters that are really the same counter, and returns whether it found such a
+    /// pair. This runs before a hole becomes a gap, since the hole's numbers may be in the other
+    /// counter.
     fn join_two_counters(&mut self, is_ripe: impl Fn(&Hole) -> bool) -> bool {
         let counters = &self.counters;
         let holed =
@@ -194,7 +196,8 @@ impl Sequences {
         self.reports.extend(states.into_iter().map(|(number, state)| GapReport { number, state }));
     }
 
-    /// A hole that was too young to be a gap becomes one first, so that no loss goes unreported.
+    /// Stops tracking holes. A hole that is not yet a gap is first reported as a gap, so that no
+    /// loss goes unreported.
     fn abandon(&mut self, holes: &[Hole]) {
         let mut given_up = BTreeSet::new();
         for hole in holes {
@@ -205,7 +208,7 @@ impl Sequences {
                 self.gaps_opened
             }));
         }
-        // The rest of a gap that was given up in part can no longer make it whole.
+        // A gap that is partly abandoned can never be filled, so its other holes are abandoned too.
         if !given_up.is_empty() {
             let is_part = |hole: &Hole| hole.gap.is_some_and(|number| given_up.contains(&number));
             self.counters.iter_mut().for_each(|counter| drop(counter.forget(is_part)));

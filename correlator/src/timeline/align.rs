@@ -1,20 +1,21 @@
-//! Lines each sender's clock up with the controlling element's.
+//! Aligns each sender's clock with the controlling element's clock.
 //!
-//! A step may have put a clock right, or wrong, or both clocks may have been stepped alike. The
-//! events that two senders stamp at about the same moment of the call show which it was.
+//! A step may have corrected a clock or made it wrong, or both clocks may have been stepped by the
+//! same amount. The events that two senders report at about the same moment of the call show which
+//! case applies.
 
 use em_codec::{ElementType, EventType};
 
 use super::clock::Clock;
 use super::timed::{Stage, TOLERANCE_MS, Timed};
 
-/// Only so many of each clock's latest steps, and of its events of one stage, are compared.
+/// At most this many of a clock's latest steps, and of its events in one stage, are compared.
 const MAX_COMPARED: usize = 8;
 
 /// Networks give up on a call that nobody answers within three minutes or so.
 const LONGEST_RING_MS: i64 = 300_000;
 
-/// The first of `clocks` is the controlling element's.
+/// Aligns the other clocks with the first of `clocks`, which is the controlling element's.
 pub(super) fn align(events: &mut [Timed<'_>], clocks: &[Clock]) {
     let Some((reference, others)) = clocks.split_first() else { return };
     for clock in others {
@@ -35,8 +36,8 @@ struct Alignment {
 }
 
 fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment {
-    // The clocks agree before or after any of their steps. After them all comes first, since most
-    // steps put a clock right.
+    // The clocks may agree before or after any of their steps. Agreement after all steps is tried
+    // first, since most steps correct a clock.
     let latest = |clock: &'_ Clock| -> Vec<i64> {
         clock.later_steps_ms.iter().rev().take(MAX_COMPARED).copied().collect()
     };
@@ -49,7 +50,7 @@ fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment 
         }
     }
 
-    // For each pair of events, how much later the clock's own is, with a correction added to it.
+    // For each pair of events: how much later this clock's corrected event is than the reference's.
     let leads_ms = |own_stage, other_stage, correction_ms| {
         of_stage(events, clock, own_stage).flat_map(move |own| {
             let at = own.true_at().plus_ms(correction_ms);
@@ -61,7 +62,8 @@ fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment 
         let correction_ms = *fitting.next()?;
         Some(Alignment { correction_ms, skew_ms: 0, is_certain: fitting.next().is_none() })
     };
-    // A sender may report a stage several times. Its last end and its first start are the call's.
+    // A sender may report a stage several times. Its first start and its last end belong to the
+    // call.
     let difference = |stage| {
         let [own, other] = [clock, reference].map(|clock| {
             let times = of_stage(events, clock, stage).map(Timed::true_at);
@@ -71,7 +73,8 @@ fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment 
     };
     let is_small = |ms: i64| (-TOLERANCE_MS..=TOLERANCE_MS).contains(&ms);
     let agrees = |stage, correction_ms: i64| match stage {
-        // An element may be slow to report the end of its signalling, so any of its ends will do.
+        // An element may be slow to report the end of its signalling, so any of its end events may
+        // match.
         Stage::End => leads_ms(stage, stage, correction_ms).any(is_small),
         _ => difference(stage).is_some_and(|ms| is_small(ms.saturating_add(correction_ms))),
     };
@@ -80,14 +83,15 @@ fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment 
         return found;
     }
     let differences_ms: Vec<_> = stages.into_iter().filter_map(difference).collect();
-    // Slow signalling adds to a difference, so the smallest is closest to that of the clocks.
-    // If they point both ways, the sender took part in only some of the call.
+    // Slow signalling increases a difference, so the smallest difference is closest to the clock
+    // skew. If the differences have opposite signs, the sender took part in only some of the call.
     if let Some(smallest_ms) = differences_ms.iter().min_by_key(|ms| ms.unsigned_abs()) {
         let is_one_way = differences_ms.iter().all(|ms| ms.signum() == smallest_ms.signum());
         let skew_ms = if is_one_way { Some(*smallest_ms) } else { difference(Stage::Start) };
         return Alignment { skew_ms: skew_ms.unwrap_or(0), ..Alignment::default() };
     }
-    // They report no moment in common, but an answer follows the start before long.
+    // The senders report no stage in common, but an answer follows the start within the longest
+    // ring time.
     let rings_ms = |correction_ms| {
         let own_answer = leads_ms(Stage::Answer, Stage::Start, correction_ms);
         own_answer
@@ -104,7 +108,7 @@ fn of_stage<'e, 'a>(
     stage: Stage,
 ) -> impl Iterator<Item = &'e Timed<'a>> {
     let all = clock.members.iter().rev().map(|index| &events[*index]);
-    // Beside a service, an MGC's answer may be that of a tone or an announcement.
+    // In a call that uses a service, an MGC's answer may belong to a tone or an announcement.
     let may_be_tone = stage == Stage::Answer
         && events[clock.members[0]].header.element_type == ElementType::MGC
         && events.iter().any(|event| event.is(EventType::SERVICE_INSTANCE));

@@ -1,5 +1,5 @@
-//! One sender's clock during a call: where its reported steps fall among its events, and how much
-//! of each step its zone already accounts for.
+//! Corrects for the steps of one sender's clock during a call. Finds where each reported step falls
+//! among the sender's events, and how much of the step is only a change of UTC offset.
 
 use em_codec::EventType;
 use jiff::tz::{Offset, TimeZone};
@@ -12,25 +12,26 @@ use crate::time::Time;
 pub(super) struct Clock {
     /// The sender's events, by index.
     pub members: Vec<usize>,
-    /// For each stretch between two steps, oldest first, how far the clock was stepped afterwards.
-    /// The last is 0.
+    /// For each interval between two steps, oldest first, the total of all later steps. The last
+    /// entry is 0.
     pub later_steps_ms: Vec<i64>,
-    /// Whether the sender's own report says which of its stamps are in summer time.
+    /// Whether the sender reported the change to or from summer time, which fixes the offset of
+    /// each of its timestamps.
     pub has_reported_shift: bool,
 }
 
 /// A step during the call.
 struct Placed {
     step: ClockStep,
-    /// How many of the sender's events came before it.
+    /// How many of the sender's events came before the step.
     position: usize,
-    /// The part of it that is no change of offset.
+    /// The part of the step that a change of UTC offset does not explain.
     residual_ms: i64,
 }
 
 impl Clock {
-    /// Sets the `correction_ms` of a sender's events, taking its clock to be right after its last
-    /// step.
+    /// Sets the `correction_ms` of a sender's events, assuming that its clock is correct after its
+    /// last step.
     pub fn correct(
         events: &mut [Timed<'_>],
         mut members: Vec<usize>,
@@ -76,7 +77,8 @@ impl Clock {
     }
 }
 
-/// The steps that can bear on these events. Others may be known or not, by chance.
+/// The steps that can affect these events. More distant steps are excluded, because whether the
+/// caller supplies them is a matter of chance.
 fn near(steps: &[ClockStep], events: &[Timed<'_>], members: &[usize]) -> Vec<ClockStep> {
     let readings = || members.iter().map(|index| events[*index].local());
     let span = steps.first().and_then(|_| readings().min().zip(readings().max()));
@@ -88,8 +90,9 @@ fn near(steps: &[ClockStep], events: &[Timed<'_>], members: &[usize]) -> Vec<Clo
     steps.iter().filter(is_near).copied().collect()
 }
 
-/// Sorts a sender's events by their sequence numbers. If those put the end of the call first, the
-/// sender has restarted, and the call's own course gives the order. Says whether it has.
+/// Sorts a sender's events by sequence number. If that order puts the end of the call first, the
+/// sender has restarted, and the events are sorted by stage instead. Returns whether the sender has
+/// restarted.
 fn put_in_order(events: &[Timed<'_>], members: &mut [usize]) -> bool {
     let base = events[members[0]].header.sequence;
     members.sort_by_key(|index| events[*index].header.sequence.wrapping_sub(base).cast_signed());
@@ -138,7 +141,8 @@ fn place(known: &[ClockStep], own: &[Timed<'_>], has_restarted: bool) -> Vec<Pla
     placed
 }
 
-/// The steps that came after the sender's last event, while the call may still have been up.
+/// The steps that came after the sender's last event, while the call may still have been in
+/// progress.
 fn after_last(known: &[ClockStep], own: &[Timed<'_>], call: &[Timed<'_>]) -> Vec<Placed> {
     let Some(last) = own.last().filter(|last| last.stage() != Some(Stage::End)) else {
         return Vec::new();
@@ -157,7 +161,7 @@ fn after_last(known: &[ClockStep], own: &[Timed<'_>], call: &[Timed<'_>]) -> Vec
     };
     let mut steps: Vec<_> = known.iter().filter(is_during).copied().collect();
     steps.dedup_by(|a, b| a.is_same(b));
-    // No later event shows a change of offset, so the report's own header must.
+    // No later event can show a change of offset, so the header of the Time_Change is used.
     let mut is_daylight_saving = last.header.zone.map(|zone| zone.is_daylight_saving());
     let place = |step: ClockStep| {
         let is_shift = step.adjustment_ms % 1_800_000 == 0
@@ -172,9 +176,9 @@ fn after_last(known: &[ClockStep], own: &[Timed<'_>], call: &[Timed<'_>]) -> Vec
     steps.into_iter().map(place).collect()
 }
 
-/// Sequence numbers give the order. The times then weed out steps from another boot of the
-/// element, in which the same numbers were used. `shift_ms` allows for an unreported change of
-/// offset.
+/// The steps whose sequence numbers lie between those of two events. Their times are then checked,
+/// to exclude steps from another boot of the element that used the same numbers. `shift_ms` allows
+/// for an unreported change of offset.
 fn between_by_number(
     known: &[ClockStep],
     from: &Timed<'_>,
@@ -207,14 +211,16 @@ fn between_by_number(
     steps
 }
 
-/// A step back makes the clock pass the same times again, so it counts only if the old clock would
-/// have got that far too, or if the later event seems to be the earlier.
+/// Whether a step lies between two local times. After a step back the clock shows the same times
+/// again, so such a step counts only if the clock before the step was not past `to`, or if `to` is
+/// earlier than `from`.
 fn is_between_by_time(step: &ClockStep, from: Time, to: Time) -> bool {
     step.before() >= from && step.local <= to && (step.before() <= to || to < from)
 }
 
-/// For a sender whose headers name no zone. If it has reported the change of clocks, its stamps
-/// have the old offset before that report and the new one after it, whatever they read.
+/// Applies a reported change to or from summer time, for a sender whose headers have no zone. Its
+/// timestamps have the old offset before the report and the new offset after it, whatever time they
+/// show. Returns whether there was such a report.
 fn apply_reported_shift(
     own: &mut [Timed<'_>],
     placed: &mut [Placed],
@@ -225,7 +231,8 @@ fn apply_reported_shift(
         let (before, after) = zone::reported_shift(step, zone)?;
         Some((step.adjustment_ms - (offset_ms(after) - offset_ms(before)), (before, after)))
     };
-    // The step that is closest in size is the shift, even if it lies outside the call.
+    // The step closest in size to the change of offset is taken as its report, even if that step
+    // lies outside the call.
     let closest_ms = known.iter().filter_map(misfit).map(|(ms, _)| ms.abs()).min();
     let as_shift = |step: &ClockStep| misfit(step).filter(|(ms, _)| Some(ms.abs()) == closest_ms);
 
@@ -243,11 +250,11 @@ fn apply_reported_shift(
     true
 }
 
-/// The position of a step that lies just before or just after all the sender's events, if the
-/// numbers and the times both allow it.
+/// The position of a step that lies just before or just after all the sender's events, if both the
+/// sequence numbers and the times allow that position.
 fn side_of(step: &ClockStep, own: &[Timed<'_>]) -> Option<usize> {
     let (first, last) = (own.first()?, own.last()?);
-    // 2001 does not say whether the report is stamped on the old clock or on the new.
+    // The 2001 edition does not say whether the report is stamped before or after the adjustment.
     let ((lowest, highest), size_ms) = (step.local_span(), step.adjustment_ms.abs());
     let is_close = |event: &Timed<'_>| {
         (lowest.plus_ms(-size_ms / 2)..=highest.plus_ms(size_ms / 2)).contains(&event.local())
@@ -260,7 +267,7 @@ fn side_of(step: &ClockStep, own: &[Timed<'_>]) -> Option<usize> {
     }
 }
 
-/// For a sender whose headers name their zone. Each change of offset there accounts for the
+/// For a sender whose headers have a zone: subtracts each change of offset in the headers from the
 /// reported step that is closest to it in size.
 fn discount_header_shifts(own: &[Timed<'_>], placed: &mut [Placed]) {
     let is_whole = |placed: &&mut Placed| placed.residual_ms == placed.step.adjustment_ms;
@@ -273,8 +280,8 @@ fn discount_header_shifts(own: &[Timed<'_>], placed: &mut [Placed]) {
             shift.residual_ms -= shift_ms;
         }
     }
-    // An element may number its report just after an event that it has stamped on the new clock.
-    // If that event is the call's first, no change of offset shows.
+    // An element may number its Time_Change just after an event that already has the new time. If
+    // that event is the call's first, the headers show no change of offset.
     for placed in placed.iter_mut().filter(is_whole) {
         let is_just_after =
             (0..=TOLERANCE_MS).contains(&placed.step.local.ms_since(own[0].local()));

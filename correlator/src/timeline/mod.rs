@@ -1,10 +1,10 @@
-//! Places a call's events, each stamped on its sender's own clock, on one true timeline.
+//! Places a call's events on one corrected timeline. Each event is stamped on its sender's clock.
 //!
-//! 1. [`zone`] gives each stamp its offset from UTC.
-//! 2. [`clock`] takes out the steps of each sender's clock, so that its events are as far apart as
-//!    they really were.
-//! 3. [`repeated_hour`] settles the stamps that could be summer or winter time.
-//! 4. [`align`] lines the senders' clocks up with each other.
+//! 1. [`zone`] finds the UTC offset of each timestamp.
+//! 2. [`clock`] removes the steps of each sender's clock, so that the intervals between its events
+//!    are true.
+//! 3. [`repeated_hour`] resolves the timestamps that could be in summer or winter time.
+//! 4. [`align`] aligns the senders' clocks with each other.
 
 mod align;
 mod clock;

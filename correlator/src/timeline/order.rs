@@ -8,7 +8,7 @@ use super::{align, clock, repeated_hour};
 use crate::clock_step::ClockSteps;
 use crate::event_set::EventSet;
 
-/// The set's events in their true order.
+/// The set's events, in order of corrected time.
 pub(crate) fn timeline<'a>(
     set: &'a EventSet,
     zones: &dyn Zones,

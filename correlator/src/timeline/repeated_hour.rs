@@ -1,6 +1,6 @@
-//! Chooses a reading for each stamp in the hour that the end of summer time repeats, where the
-//! sender has not reported the change. The earlier reading holds unless it would put an event
-//! before its cause.
+//! Resolves timestamps in the hour that is repeated at the end of summer time, for senders that
+//! have not reported the change. The earlier time is chosen unless it would put an event before its
+//! cause.
 
 use em_codec::EventType;
 
@@ -9,7 +9,7 @@ use super::timed::{TOLERANCE_MS, Timed};
 use super::zone::offset_ms;
 use crate::time::Time;
 
-/// The work is cubic, and no real call has so many events.
+/// Larger sets are not resolved. The algorithm is cubic, and no real call has so many events.
 const MAX_EVENTS: usize = 100;
 
 pub(super) fn settle(events: &mut [Timed<'_>], clocks: &[Clock]) {
@@ -19,7 +19,7 @@ pub(super) fn settle(events: &mut [Timed<'_>], clocks: &[Clock]) {
     let unreported = clocks.iter().filter(|clock| !clock.has_reported_shift);
     let members = unreported.flat_map(|clock| &clock.members).copied();
     let mut unsettled: Vec<_> = members.filter(|at| events[*at].alternative.is_some()).collect();
-    // Moving one event can move those that it caused, so go round until none moves.
+    // Moving one event can move the events that it caused, so repeat until no event moves.
     while let Some(moved) = unsettled.iter().position(|at| is_second_time(events, &events[*at])) {
         let event = &mut events[unsettled.swap_remove(moved)];
         event.set_offset(event.alternative.unwrap_or(event.offset));

@@ -9,34 +9,38 @@ use super::zone::{self, Zones, offset_ms};
 use crate::event_set::Received;
 use crate::time::Time;
 
-/// How far apart two elements may stamp one moment of a call. Their clocks must each be right to
-/// 100 ms (PacketCable 1.5 Event Messages clause 7.3), and the rest is for signalling.
+/// The largest expected difference between two elements' timestamps for one moment of a call. Each
+/// clock must be accurate to 100 ms (PacketCable 1.5 Event Messages clause 7.3), and the rest
+/// allows for signalling delay.
 pub(crate) const TOLERANCE_MS: i64 = 2000;
 
-/// When an event happened, judged by itself. In a repeated hour this is the earlier reading.
+/// An event's time in UTC, without regard to the other events of its call. In a repeated hour, this
+/// is the earlier of the two possible times.
 pub fn utc_time(received: &Received, zones: &dyn Zones) -> Option<Time> {
     Timed::new(received, zones).map(|timed| timed.at)
 }
 
-/// An event and its place in time.
+/// An event and its position on the timeline.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timed<'a> {
     pub received: &'a Received,
-    /// As its sender stamped it, in UTC. This is what a record shows.
+    /// The sender's timestamp, in UTC. This is the time that a record shows.
     pub at: Time,
     pub offset: Offset,
     /// The other possible offset, for a local time that a change of clocks repeats.
     pub alternative: Option<Offset>,
     /// What to add to `at` for the clock steps that were reported.
     pub correction_ms: i64,
-    /// How far its clock seems to be ahead of the controlling element's even so.
+    /// How far the sender's clock appears to be ahead of the controlling element's after that
+    /// correction.
     pub skew_ms: i64,
-    /// Whether the events leave it in doubt how its clock compares with the controlling element's.
+    /// Whether the events are insufficient to align the sender's clock with the controlling
+    /// element's.
     pub is_unaligned: bool,
-    /// Whether its offset may be the wrong one: its clock was wrong near a change to or from summer
-    /// time, which its sender has not reported.
+    /// Whether `offset` may be wrong, because the sender's clock was wrong near an unreported
+    /// change to or from summer time.
     pub has_unsure_offset: bool,
-    /// Whether it is about a tone or an announcement, and not about the call.
+    /// Whether the event belongs to a tone or an announcement, and not to the call itself.
     pub is_auxiliary: bool,
 }
 
@@ -69,7 +73,7 @@ impl<'a> Timed<'a> {
         self.header.event_type == event_type
     }
 
-    /// The same, but a tone's answer and disconnect do not pass for the call's.
+    /// Like [`Self::is`], but false for an auxiliary answer or disconnect.
     pub fn counts_as(&self, event_type: EventType) -> bool {
         let is_answer_or_end =
             || self.is(EventType::CALL_ANSWER) || self.is(EventType::CALL_DISCONNECT);
@@ -85,18 +89,18 @@ impl<'a> Timed<'a> {
         (self.element_id(), self.header.element_type)
     }
 
-    /// Its place on the timeline.
+    /// The event's corrected time on the timeline.
     pub fn true_at(&self) -> Time {
         self.at.plus_ms(self.correction_ms - self.skew_ms)
     }
 
-    /// Whether one sender numbered this before `other`.
+    /// Whether both events have one sender, and this event has the earlier sequence number.
     pub fn is_numbered_before(&self, other: &Self) -> bool {
         self.sender() == other.sender() && precedes(self.header.sequence, other.header.sequence)
     }
 
-    /// Whether this came first by every sign. An unreported clock step upsets the times and a
-    /// restart upsets the numbers, so neither is enough alone.
+    /// Whether this event certainly came before `other`. An unreported clock step invalidates the
+    /// times and a restart invalidates the sequence numbers, so for one sender both must agree.
     pub fn is_surely_before(&self, other: &Self) -> bool {
         match other.true_at().ms_since(self.true_at()) {
             ahead_ms if self.sender() != other.sender() => ahead_ms > TOLERANCE_MS,
@@ -104,7 +108,7 @@ impl<'a> Timed<'a> {
         }
     }
 
-    /// The part of a call that it marks, if any.
+    /// The stage of the call that the event marks, if any.
     pub fn stage(&self) -> Option<Stage> {
         use EventType as T;
         match self.header.event_type {
@@ -119,7 +123,8 @@ impl<'a> Timed<'a> {
         }
     }
 
-    /// A CMTS controls only a gate that nobody else reports.
+    /// Ranks the sender as a controlling element, lowest first. A CMTS controls only a gate that no
+    /// other element reports.
     pub fn control_rank(&self) -> u8 {
         match self.header.element_type {
             ElementType::CMS | ElementType::MGC => 0,

@@ -1,4 +1,4 @@
-//! The offset from UTC of an event's stamp.
+//! Finds the UTC offset of an event's timestamp.
 
 use jiff::civil::{DateTime, date};
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
@@ -7,7 +7,7 @@ use crate::clock_step::ClockStep;
 use crate::event_set::Received;
 use crate::time::Time;
 
-/// Knows the zones that the operator has given to elements.
+/// Looks up the time zones that the operator has configured for elements.
 pub trait Zones {
     /// The zone of this event's sender, if one is configured.
     fn zone(&self, received: &Received) -> Option<&TimeZone>;
@@ -20,8 +20,8 @@ impl Zones for Option<TimeZone> {
     }
 }
 
-/// By the header's own zone, or else the configured one, or else as UTC. In an hour that is
-/// repeated, it gives the earlier reading's offset and then the later one's.
+/// The offset from the header's zone, or else from the configured zone, or else UTC. In a repeated
+/// hour, returns the offset of the earlier time and then the offset of the later time.
 pub(super) fn offsets(
     received: &Received,
     local: DateTime,
@@ -35,7 +35,7 @@ pub(super) fn offsets(
     }
 }
 
-/// The configured zone, if that is what gives this event its offset.
+/// The configured zone, unless the event's header has a valid zone of its own.
 pub(super) fn configured<'z>(received: &Received, zones: &'z dyn Zones) -> Option<&'z TimeZone> {
     let has_own = received.event.header.zone.is_some_and(|zone| zone.standard_offset().is_some());
     zones.zone(received).filter(|_| !has_own)
@@ -47,8 +47,8 @@ pub(super) fn is_shift(step: &ClockStep, before: Offset, after: Offset) -> bool 
     shift_ms != 0 && (step.adjustment_ms - shift_ms).abs() <= shift_ms.abs() / 2
 }
 
-/// The offsets before and after the change of clocks that a step reports, if it reports one. An
-/// operator may make the change by hand, so it can be up to a day early or late.
+/// The offsets before and after a change to or from summer time, if the step reports such a change.
+/// An operator may make the change by hand, so it can be up to a day early or late.
 pub(super) fn reported_shift(step: &ClockStep, zone: &TimeZone) -> Option<(Offset, Offset)> {
     const DAY_MS: i64 = 86_400_000;
     let [before, after] =
@@ -56,7 +56,7 @@ pub(super) fn reported_shift(step: &ClockStep, zone: &TimeZone) -> Option<(Offse
     is_shift(step, before, after).then_some((before, after))
 }
 
-/// Whether the start of summer time skips this reading, so that no clock that is right shows it.
+/// Whether the start of summer time skips this local time, so that a correct clock never shows it.
 pub(super) fn is_skipped(received: &Received, local: DateTime, zones: &dyn Zones) -> bool {
     configured(received, zones).is_some_and(|zone| {
         matches!(zone.to_ambiguous_timestamp(local).offset(), AmbiguousOffset::Gap { .. })
@@ -79,8 +79,8 @@ fn look_up(zone: &TimeZone, local: DateTime) -> (Offset, Option<Offset>) {
     }
 }
 
-/// The header does not say how large the shift is. The configured zone knows, if it is the zone
-/// that the header names. Otherwise the shift is an hour.
+/// The offset during summer time. The header does not give the size of the shift, so it is taken
+/// from the configured zone if that zone matches the header. Otherwise the shift is one hour.
 fn daylight_offset(standard: Offset, local: DateTime, zone: Option<&TimeZone>) -> Offset {
     let of_zone = zone.and_then(|zone| {
         let [january, july] =

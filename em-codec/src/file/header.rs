@@ -5,7 +5,8 @@ use crate::message::EventMessage;
 use crate::reader::Reader;
 use crate::time::{EventTime, Zone};
 
-/// What starts each record of a 1.5 file, so that a reader can regain step.
+/// The marker that starts each record of a 1.5 file, so that a reader can resynchronize after
+/// corrupt bytes.
 pub(super) const MARKER: [u8; 2] = [0xaa, 0x55];
 
 /// The two layouts of a file.
@@ -35,7 +36,7 @@ impl FileFormat {
         }
     }
 
-    /// Appends an event message as a record. On an error, `out` is as it was.
+    /// Appends an event message as a record. On an error, `out` is unchanged.
     pub fn encode(self, event: &EventMessage, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         if self == Self::Etsi2001 {
             return Framing::Wide.encode(event, out);
@@ -58,17 +59,17 @@ impl FileFormat {
 pub struct FileHeader {
     /// The file's layout.
     pub format: FileFormat,
-    /// How many event messages the file says that it holds.
+    /// The number of event messages that the header declares.
     pub event_count: u64,
-    /// When it was opened, on its element's clock.
+    /// When the file was opened, on its element's clock.
     pub created: EventTime,
-    /// The element's count of its files.
+    /// The file's sequence number, assigned by the element.
     pub sequence: u64,
-    /// The element that wrote it.
+    /// The element that wrote the file.
     pub element_id: ElementId,
     /// The element's zone. The 2001 layout has none.
     pub zone: Option<Zone>,
-    /// When it was closed.
+    /// When the file was closed.
     pub completed: EventTime,
 }
 
@@ -79,13 +80,14 @@ impl FileHeader {
         Self { format, event_count: 0, created, sequence: 1, element_id, zone, completed: created }
     }
 
-    /// Whether these first bytes of a file, however few, show its creation time where it belongs.
+    /// Whether the first bytes of a file, which may be less than a whole header, have a creation
+    /// time at the right offset.
     pub fn is_begun_by(start: &[u8]) -> bool {
         start.get(12..).is_some_and(EventTime::is_at_start_of)
     }
 
-    /// Reads the start of a file. The version field cannot tell the layouts apart, so what
-    /// follows the header does, or else the place of the second time.
+    /// Reads the start of a file. The version field is the same in both layouts, so the layout is
+    /// detected from the position of the completion time, or from the bytes that follow the header.
     pub fn decode(start: &[u8]) -> Option<Self> {
         let has_time_at = |at: usize| start.get(at..).is_some_and(EventTime::is_at_start_of);
         let has_record = start.get(72..).is_some_and(|body| body.starts_with(&MARKER));
@@ -97,7 +99,7 @@ impl FileHeader {
             () if has_record => FileFormat::PacketCable15,
             () => return None,
         };
-        // One damaged time must not cost a file its records.
+        // One corrupt timestamp must not make the file's records unreadable.
         let is_header = Self::is_begun_by(start)
             || (has_time_at(54) && has_record)
             || (has_time_at(46) && has_attribute);

@@ -1,12 +1,12 @@
 use super::header::{FileFormat, FileHeader};
 
-/// What a file's name says that its header does not.
+/// The fields of a file's name that are not in its header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileName {
-    /// From 1 to 4, which goes first.
+    /// From 1 to 4. Priority 4 is the highest.
     pub priority: u8,
-    /// Whether its events were sent before. Only a 1.5 name says.
+    /// Whether the file's events were sent before. Only a 1.5 name has this field.
     pub is_resent: bool,
 }
 
@@ -19,7 +19,7 @@ impl Default for FileName {
 
 impl FileName {
     /// Reads `PKT-EM-time-priority-element-sequence.bin` or
-    /// `PKT-EM_time_priority_type_element_sequence.bin`, whatever a temporary name adds around it.
+    /// `PKT-EM_time_priority_type_element_sequence.bin`, ignoring any temporary prefix or suffix.
     pub fn parse(name: &str) -> Option<Self> {
         let rest = name.to_ascii_uppercase().split_once("PKT-EM")?.1.to_owned();
         let separator = rest.chars().next().filter(|first| matches!(first, '-' | '_'))?;

@@ -1,4 +1,4 @@
-//! Cuts the body of a file into records, and regains step after damage.
+//! Splits the body of a file into records, and resynchronizes after corrupt bytes.
 
 use super::header::{FileFormat, FileHeader, MARKER};
 use crate::attribute::AttributeId;
@@ -12,16 +12,17 @@ use crate::tlv::Layout;
 
 const MAX_MISCOUNTS: usize = 64;
 
-/// How far to look for converted line ends: past any real record, and cheap enough to do for each.
+/// How many bytes to search for converted line ends: more than any real record, and few enough to
+/// search for each record.
 const CONVERSION_REACH: usize = 4096;
 
 /// Part of a file's body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Record<'a> {
-    /// The attributes of one event message, which decode without fail.
+    /// The attributes of one event message, which are guaranteed to decode.
     Event(Framing, &'a [u8]),
-    /// Bytes that are no record. They may hold interception data.
+    /// Corrupt bytes that are not a record. They may hold interception data.
     Damage(&'a [u8]),
 }
 
@@ -32,7 +33,7 @@ pub enum FileError {
     /// The bytes end inside a record.
     #[error("the file is truncated: it ends in the middle of event {}", .0 + 1)]
     CutInRecord(u64),
-    /// They end between records, and too soon.
+    /// The bytes end between two records, before the declared number of events.
     #[error(
         "the file is truncated: it ends after {found} of the {declared} events that its header counts"
     )]
@@ -42,7 +43,7 @@ pub enum FileError {
         /// What the header says.
         declared: u64,
     },
-    /// A record is right once the carriage return before each line feed is taken out.
+    /// A record is valid only after the carriage return before each line feed is removed.
     #[error(
         "the file's line ends were converted, most likely by ASCII mode; send it in binary mode (TYPE I)"
     )]
@@ -54,21 +55,23 @@ pub enum FileError {
 pub struct RecordReader {
     format: FileFormat,
     declared: u64,
-    /// Of a 2001 file, known from its first record.
+    /// The attribute layout. For a 2001 file, it is detected from the first record.
     layout: Option<Layout>,
     events: u64,
-    /// The most records that the damage so far could have held.
+    /// The maximum number of records that the corrupt bytes so far could have held.
     damaged: u64,
-    /// How this element has miscounted attributes so far. Any other shortfall means a cut.
+    /// The errors in Attribute_Count that this file has shown so far, by event type. Any other
+    /// shortfall of attributes means that the file is truncated.
     miscounts: Vec<(EventType, i32)>,
 }
 
-/// How the bytes at one place read as a record.
+/// The result of trying to read a record at one position.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reading {
-    /// A record of this length, with nothing to doubt it.
+    /// A valid record of this length.
     Sure(usize),
-    /// It holds together, but what follows it or its own count is odd.
+    /// A well-formed record of this length, but its attribute count or the bytes after it are
+    /// unexpected.
     Plausible(usize),
     /// The start of a record, and then the end of the bytes.
     Cut,
@@ -76,8 +79,8 @@ enum Reading {
 }
 
 impl RecordReader {
-    /// How many bytes [`Self::next`] must be shown, unless the file ends sooner: the longest
-    /// record, with room to look for its start and past its end.
+    /// How many bytes must be passed to [`Self::next`], unless the file ends sooner: the longest
+    /// record, with room to search for its start and to look past its end.
     pub const WINDOW: usize = 3 * EventMessage::MAX_LEN;
 
     /// Starts after the header.
@@ -93,7 +96,8 @@ impl RecordReader {
         }
     }
 
-    /// Takes the next record off the front of `window`. Gives `None` once a whole file has ended.
+    /// Takes the next record from the front of `window`. Returns `None` at the end of a complete
+    /// file.
     pub fn next<'a>(&mut self, window: &mut &'a [u8]) -> Result<Option<Record<'a>>, FileError> {
         if window.is_empty() {
             let is_whole = self.events + self.damaged >= self.declared;
@@ -133,7 +137,8 @@ impl RecordReader {
         unconverted(start).is_some_and(|original| FileHeader::decode(&original).is_some())
     }
 
-    /// Damage runs to the next record. A cut record with none after it is the end of the file.
+    /// Skips corrupt bytes up to the next record. A truncated record that no other record follows
+    /// is the end of the file.
     fn skip_damage<'a>(&mut self, window: &mut &'a [u8]) -> Result<Record<'a>, FileError> {
         let places = (0..window.len().min(EventMessage::MAX_LEN))
             .filter_map(|at| Some((at, window.get(at..)?)))
@@ -167,7 +172,8 @@ impl RecordReader {
 
     fn was_converted(&self, window: &[u8]) -> bool {
         let nearby = window.get(..CONVERSION_REACH).unwrap_or(window);
-        // A conversion leaves no line feed bare, so the first one settles it for nearly any file.
+        // A conversion puts a carriage return before every line feed, so the first line feed rules
+        // out a conversion for nearly every file.
         let first = nearby.iter().position(|byte| *byte == b'\n');
         first.is_some_and(|at| nearby.get(..at).is_some_and(|before| before.ends_with(b"\r")))
             && unconverted(nearby).is_some_and(|original| match self.read(&original) {
@@ -191,7 +197,8 @@ impl RecordReader {
             return if is_part_of_marker { Reading::Cut } else { Reading::Wrong };
         };
         let Some(attributes) = reader.take(length.saturating_sub(4)) else {
-            // If all its attributes are there, it is the length that is wrong.
+            // If all the record's attributes are present, its length field is wrong and the file is
+            // not truncated.
             let walk = Walk::over(reader.rest(), Layout::Narrow);
             let is_whole =
                 walk.is_some_and(|walk| walk.length == reader.rest().len() && walk.owed <= 0);
@@ -207,7 +214,7 @@ impl RecordReader {
         }
     }
 
-    /// Only the next header ends a 2001 record.
+    /// Reads a 2001 record, which has no length field and ends only at the next header.
     fn read_bare(&self, bytes: &[u8]) -> Reading {
         let layout = self.layout_at(bytes);
         let is_cut_short = |rest: &[u8]| {
@@ -221,7 +228,8 @@ impl RecordReader {
             (0, _) if rest.is_empty() || self.starts_record(rest) => Reading::Sure(walk.length),
             (1.., true) if !self.miscounts.contains(&(walk.event_type, walk.owed)) => Reading::Cut,
             _ if rest.is_empty() || self.starts_record(rest) => Reading::Plausible(walk.length),
-            // Damage follows, and may have begun in this record's last length.
+            // Corrupt bytes follow, and the corruption may have begun in this record's last length
+            // field.
             (0, _) if walk.has_right_widths => Reading::Plausible(walk.length),
             (..=0, _) => Reading::Wrong,
             _ if is_cut_short(rest) => Reading::Cut,
@@ -245,17 +253,18 @@ impl RecordReader {
     }
 }
 
-/// A header and the sound attributes after it.
+/// A header and the well-formed attributes after it.
 struct Walk {
     length: usize,
-    /// How many fewer there are than the header counts.
+    /// The header's Attribute_Count minus the number of attributes found.
     owed: i32,
     event_type: EventType,
     has_right_widths: bool,
 }
 
 impl Walk {
-    /// Stops at another header, even one with a damaged type, and at what is no attribute.
+    /// Scans up to the next header, even a header with a corrupt type, or up to bytes that are not
+    /// an attribute.
     fn over(bytes: &[u8], layout: Layout) -> Option<Self> {
         let mut reader = Reader::new(bytes.get(..EventMessage::MAX_LEN).unwrap_or(bytes));
         let size = reader.rest().len();
@@ -294,7 +303,7 @@ fn is_attribute_start(bytes: &[u8], layout: Layout) -> bool {
     }
 }
 
-/// The bytes without the carriage return before each line feed, if there is any.
+/// Removes the carriage return before each line feed. Returns `None` if there is none to remove.
 fn unconverted(bytes: &[u8]) -> Option<Vec<u8>> {
     let next = bytes.iter().skip(1).map(Some).chain([None]);
     let kept = bytes.iter().zip(next).filter(|pair| *pair != (&b'\r', Some(&b'\n')));

@@ -10,12 +10,14 @@ const TYPE_BEFORE_TIME: [usize; 2] = [24, 16];
 const OBJECT_AFTER_TIME: usize = 25;
 const LONGEST_START_BEFORE_TIME: usize = 50;
 
-/// Overwrites with zeros whatever may be interception data in damaged or foreign bytes.
+/// Overwrites with zeros whatever may be interception data in corrupt or unrecognized bytes.
 ///
-/// What follows a header is kept only as far as it reads as accounting attributes, since nobody
-/// can tell what the rest was. Bytes before the first header belong to no known event, and stay.
+/// The bytes after a header are kept only as far as they parse as accounting attributes, because
+/// the rest cannot be identified. Bytes before the first header belong to no known event, and are
+/// kept.
 pub fn scrub_interception(bytes: &mut [u8]) {
-    // Damage to a header's time leaves its marker, and damage to its marker leaves the time.
+    // A header is found by its marker or by its time, so that corruption of either does not hide
+    // it.
     let is_marked = |at: usize| {
         let start =
             at.checked_sub(LONGEST_START_BEFORE_TIME + 6).and_then(|start| bytes.get(start..));
@@ -30,14 +32,15 @@ pub fn scrub_interception(bytes: &mut [u8]) {
         let end = times.get(index + 1).copied().unwrap_or(bytes.len());
         let body_at = (time_at + OBJECT_AFTER_TIME + 1).min(end);
         let doomed = if is_interception_header(bytes, time_at) {
-            // The next header's own first bytes may go too. That is the lesser harm.
+            // This may also erase the first bytes of the next header, which is better than keeping
+            // interception data.
             let end = next_header.map_or(end, |at| at + 16).clamp(body_at, end);
             time_at.saturating_sub(LONGEST_START_BEFORE_TIME - 16)..end
         } else {
             let sound = accounting_len(bytes.get(body_at..end).unwrap_or_default());
             body_at + sound..next_header.unwrap_or(end).max(body_at + sound)
         };
-        // The few bytes between two sound records are only their framing.
+        // The few bytes between two valid records are only their framing.
         if doomed.len() > 6 {
             bytes.get_mut(doomed).unwrap_or_default().fill(0);
         }
@@ -58,11 +61,12 @@ fn is_interception_header(bytes: &[u8], time_at: usize) -> bool {
         || object.iter().take(shift + 1).any(|byte| *byte == 1)
 }
 
-/// How many bytes at the start of `body` are whole attributes, none of them interception's.
+/// How many bytes at the start of `body` are complete accounting attributes.
 fn accounting_len(body: &[u8]) -> usize {
     let layout = if body.first() == Some(&0) { Layout::Wide } else { Layout::Narrow };
     let (mut reader, mut length) = (Reader::new(body), 0);
-    // A wrong length could swallow an interception attribute, so fixed widths must be right.
+    // A wrong length could make an attribute include an interception attribute, so fixed widths
+    // must be exact.
     while let Some((id, value)) = layout.read(&mut reader)
         && id.name().is_some()
         && id.format().width().is_none_or(|width| width == value.len())

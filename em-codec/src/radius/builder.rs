@@ -15,13 +15,13 @@ use crate::tlv::Layout;
 /// The Acct-Status-Type of every request that carries event messages (TS 101 909-10 table 41).
 const INTERIM_UPDATE: u8 = 3;
 
-/// Writes a RADIUS packet. Whatever would take it past 4,096 bytes is refused, and leaves it
-/// as it was.
+/// Builds a RADIUS packet. An addition that would exceed 4,096 bytes is refused, and leaves the
+/// packet unchanged.
 #[derive(Clone, Debug)]
 pub struct PacketBuilder {
     code: Code,
     identifier: u8,
-    /// What stands in the Authenticator field while the packet is signed.
+    /// The value of the Authenticator field while the signatures are computed.
     seed: [u8; 16],
     /// Whether the first attribute is a Message-Authenticator to fill in.
     signed: bool,
@@ -36,7 +36,8 @@ impl PacketBuilder {
         request
     }
 
-    /// The same, led by the NAS-IP-Address that PacketCable 1.5 requires.
+    /// Like [`Self::accounting_request`], but starts with the NAS-IP-Address that PacketCable 1.5
+    /// requires.
     pub fn accounting_request_from(identifier: u8, sender: Ipv4Addr) -> Self {
         let mut request = Self::accounting_request(identifier);
         request.attributes.splice(..0, [NAS_IP_ADDRESS, 6].into_iter().chain(sender.octets()));
@@ -53,7 +54,7 @@ impl PacketBuilder {
             response.attributes.extend([MESSAGE_AUTHENTICATOR, 18].into_iter().chain(ZEROS));
         }
         for (kind, value) in request.attributes().filter(|(kind, _)| *kind == PROXY_STATE) {
-            // They fitted in the request, so they fit here.
+            // The attributes fitted in the request, so they fit in the response.
             let _ = response.attribute(kind, value);
         }
         response

@@ -31,7 +31,7 @@ pub struct Code(pub u8);
 impl Code {
     /// Carries event messages.
     pub const ACCOUNTING_REQUEST: Self = Self(4);
-    /// Says that a request is stored.
+    /// Acknowledges that a request is stored.
     pub const ACCOUNTING_RESPONSE: Self = Self(5);
     /// Asks whether the server is working.
     pub const STATUS_SERVER: Self = Self(12);
@@ -61,12 +61,12 @@ pub enum PacketError {
     /// The Message-Authenticator does not match.
     #[error("the Message-Authenticator does not match the shared secret")]
     MessageAuthenticator,
-    /// Status-Server came without the attribute that alone can authenticate it.
+    /// A Status-Server has no Message-Authenticator, which is its only means of authentication.
     #[error("Status-Server has no Message-Authenticator")]
     Unsigned,
 }
 
-/// A RADIUS packet whose length is sound. Nothing in it is authentic until it is verified.
+/// A RADIUS packet with a valid length. Its contents are not authentic until it is verified.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
     head: [u8; 4],
@@ -110,8 +110,8 @@ impl<'a> Packet<'a> {
         Framing::Radius.events(self.attributes)
     }
 
-    /// The attribute bytes without the Message-Authenticator, which would let whoever reads
-    /// them later test guesses of the secret.
+    /// The attribute bytes without the Message-Authenticator. If that attribute were stored, anyone
+    /// who read it could test guesses of the shared secret.
     pub fn unsigned_attributes(&self) -> Cow<'a, [u8]> {
         match self.find_signature() {
             Some((before, _, after)) => {
@@ -131,7 +131,7 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// Checks that this answers the request that had this Authenticator.
+    /// Checks that this packet answers the request that had the Authenticator `request`.
     pub fn verify_response(&self, request: &[u8; 16], secret: &[u8]) -> Result<(), PacketError> {
         match self.code() {
             Code::ACCOUNTING_RESPONSE => self.verify(request, secret),
@@ -139,7 +139,7 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// The type and value of each attribute, as far as their lengths are sound.
+    /// The type and value of each attribute, up to the first attribute with an invalid length.
     pub fn attributes(&self) -> impl Iterator<Item = (u8, &'a [u8])> + use<'a> {
         let mut reader = Reader::new(self.attributes);
         std::iter::from_fn(move || vsa::read_attribute(&mut reader))

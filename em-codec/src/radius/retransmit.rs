@@ -17,7 +17,7 @@ pub enum RetransmitRequest {
     Time(EventTime, EventTime),
 }
 
-/// The numbers of the four attributes, which no edition assigns.
+/// The numbers of the four Missing_Event attributes, which no edition assigns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RetransmitIds {
     time: [u8; 2],
@@ -25,7 +25,7 @@ pub struct RetransmitIds {
 }
 
 impl RetransmitIds {
-    /// Each pair is the start's number, then the stop's.
+    /// Each pair is the number of the start attribute, then the number of the stop attribute.
     pub fn new(time: [u8; 2], sequence: [u8; 2]) -> Self {
         Self { time, sequence }
     }

@@ -6,8 +6,9 @@ use md5::{Digest, Md5};
 
 pub(super) const ZEROS: [u8; 16] = [0; 16];
 
-/// `head` is Code, Identifier and Length. `seed` is what stands in the Authenticator field
-/// meanwhile: zeros for a request, and the request's Authenticator for a response.
+/// Computes the Authenticator. `head` is Code, Identifier and Length. `seed` is the value of the
+/// Authenticator field during the computation: zeros for a request, and the request's Authenticator
+/// for a response.
 pub(super) fn authenticator(
     head: &[u8],
     seed: &[u8],

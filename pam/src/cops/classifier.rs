@@ -13,11 +13,11 @@ use crate::filter::{End, Filter};
 
 const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
 
-/// IPv6 has next header 0 in use, so its wildcards lie above 255.
+/// Next header 0 is in use in IPv6, so the wildcard values are above 255.
 const ANY_NEXT_HEADER: u16 = 256;
 const TCP_OR_UDP: u16 = 257;
 
-/// Which packets belong to a gate. Both networks are of one family.
+/// Selects the packets that belong to a gate. Both networks are of the same address family.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are those of the standard")]
@@ -35,15 +35,16 @@ pub struct Classifier {
 /// What a Gate-Set does with a classifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Adds one with this ClassifierID, which must be new to the gate.
+    /// Adds a classifier with this ClassifierID, which must be new to the gate.
     Add(u16),
-    /// Replaces one that the gate has.
+    /// Replaces an existing classifier.
     Replace(u16),
-    /// Removes one that the gate has.
+    /// Removes an existing classifier.
     Delete(u16),
-    /// Leaves one as it is.
+    /// Leaves an existing classifier unchanged.
     Keep(u16),
-    /// The first edition's object, which has no ID: each Gate-Set replaces them all.
+    /// The legacy classifier of the first edition, which has no ID: each Gate-Set replaces all of a
+    /// gate's classifiers.
     Legacy,
 }
 
@@ -58,7 +59,7 @@ impl Action {
 }
 
 impl Classifier {
-    /// One for each pair of the filter's port ranges (J.368 clause 7.1.2).
+    /// Makes one classifier for each pair of the filter's port ranges (J.368 clause 7.1.2).
     pub(crate) fn of(filter: &Filter, subscriber: IpNet, priority: u8) -> Vec<Self> {
         let is_ipv6 = filter.is_ipv6().unwrap_or(subscriber.addr().is_ipv6());
         let any =
@@ -81,12 +82,13 @@ impl Classifier {
         classifiers
     }
 
-    /// Whether it takes the IPv6 object.
+    /// Whether the classifier is encoded as the IPv6 object.
     pub fn is_ipv6(&self) -> bool {
         self.source.addr().is_ipv6()
     }
 
-    /// Whether the first edition's object, which has no masks and no ranges, can say the same.
+    /// Whether the legacy classifier, which has no masks and no ranges, can express this
+    /// classifier.
     pub fn fits_legacy(&self) -> bool {
         let is_plain = |network: IpNet| matches!(network.prefix_len(), 0 | 32);
         let is_single = |ports: &RangeInclusive<u16>| *ports == ANY_PORT || ports.len() == 1;
@@ -171,7 +173,7 @@ impl Classifier {
     }
 }
 
-/// As a filter would say it, such as `17 from 192.0.2.10 49170 to any`.
+/// In the syntax of a filter, such as `17 from 192.0.2.10 49170 to any`.
 impl fmt::Display for Classifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let end = |network: IpNet, ports: &RangeInclusive<u16>| End {

@@ -11,7 +11,7 @@ use super::object::{DecodeError, Writer, find, objects, read_address};
 use super::profile::{Envelope, Profile};
 use crate::direction::Direction;
 
-/// The Gate Command Type. Unknown ones are kept.
+/// The Gate Command Type. Unknown values are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CommandType(pub u16);
 
@@ -36,15 +36,15 @@ impl CommandType {
     pub const MSG_RECEIPT: Self = Self(23);
 }
 
-/// A command or a response: whichever objects it has.
+/// A gate command or a response, with the objects that it carries.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the objects of the standard")]
 pub struct Command {
     pub kind: CommandType,
-    /// 0 in what nobody asked for.
+    /// The transaction identifier. It is 0 in an unsolicited message.
     pub transaction: u16,
-    /// One, except in PDP-Config.
+    /// The AMIDs. Every message but PDP-Config has exactly one.
     pub managers: Vec<ApplicationManagerId>,
     pub subscriber: Option<IpAddr>,
     pub gate_id: Option<u32>,
@@ -62,7 +62,7 @@ pub struct Command {
     pub receipt_key: Option<u32>,
 }
 
-/// What a gate is, apart from its bandwidth and its packets.
+/// The GateSpec object: a gate's properties other than its traffic profile and its classifiers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct GateSpec {
@@ -70,35 +70,35 @@ pub struct GateSpec {
     pub direction: Direction,
     /// The code point that the CMTS writes into each packet, if any.
     pub dscp: Option<u8>,
-    /// The SessionClassID: a priority in bits 0 to 2, and leave to pre-empt in bit 3.
+    /// The SessionClassID: a priority in bits 0 to 2, and permission to pre-empt in bit 3.
     pub session_class: u8,
-    /// When the CMTS takes the gate away by itself.
+    /// The timers after which the CMTS deletes the gate.
     pub timers: Timers,
 }
 
 /// A gate's timers, in seconds. 0 turns T2 or T3 off.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timers {
-    /// How long it may stay authorized.
+    /// How long the gate may stay authorized.
     pub t1: u16,
-    /// How long it may stay reserved.
+    /// How long the gate may stay reserved.
     pub t2: u16,
-    /// How long it may be committed with no packets.
+    /// How long the gate may stay committed while no packets pass.
     pub t3: u16,
-    /// How long the manager then has to speak up for it.
+    /// How long the application manager has to refresh the gate after T3 expires.
     pub t4: u16,
 }
 
 /// Event Generation Info: where a gate's event messages go, and under which BCID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EventInfo {
-    /// The primary and the secondary RKS, both of one family. Port 0 stands for none.
+    /// The primary and the secondary RKS, of the same address family. Port 0 means no server.
     pub servers: [SocketAddr; 2],
-    /// 24 bytes.
+    /// The gate's BCID, which has 24 bytes.
     pub bcid: Bcid,
 }
 
-/// A gate's state. Unknown ones are kept.
+/// A gate's state. Unknown values are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GateState(pub u16);
 
@@ -139,17 +139,17 @@ impl Error {
         self.code == Self::GATE_GONE.code
     }
 
-    /// Whether the subscriber or the manager is not the one that the peer expects.
+    /// Whether the peer refused the SubscriberID or the AMID.
     pub fn is_wrong_party(self) -> bool {
         matches!(self.code, 13 | 14)
     }
 
-    /// Whether the peer knows only the first edition's classifier.
+    /// Whether the peer supports only the legacy classifier.
     pub fn wants_legacy_classifier(self) -> bool {
         matches!((self.code, self.subcode), (6, 0x0601) | (7, 0x0602))
     }
 
-    /// Whether a field was wrong, as is a ClassifierID that does not fit its action.
+    /// Whether a field had an invalid value, such as a ClassifierID that does not fit its action.
     pub fn is_bad_field(self) -> bool {
         self.code == 17
     }
@@ -188,7 +188,7 @@ impl Command {
         Self { kind, ..Self::default() }
     }
 
-    /// Another kind of message about the same gate, in the same transaction.
+    /// Makes a message of another kind for the same gate and the same transaction.
     pub fn about_the_same(&self, kind: CommandType) -> Self {
         let Self { transaction, subscriber, gate_id, .. } = *self;
         Self {
@@ -200,7 +200,8 @@ impl Command {
         }
     }
 
-    /// Reads Multimedia objects, in any order. Unknown and invalid ones are skipped (clause 6.5.2).
+    /// Reads Multimedia objects, in any order. Unknown and invalid objects are skipped (clause
+    /// 6.5.2).
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let objects = objects(bytes)?;
         let id = find(&objects, (1, 1)).and_then(|mut body| body.u16().zip(body.u16()));
@@ -297,7 +298,8 @@ impl Command {
         if let Some((state, reason)) = self.state {
             out.words((15, 1), [state.0, reason]);
         }
-        // Standard reports, of every gate: the one kind that all peers must support.
+        // Asks for standard reports of every gate, the only kind of synchronization that all peers
+        // must support.
         out.maybe((18, 1), (self.kind == CommandType::SYNCH_REQUEST).then_some([0; 4]));
         out.maybe((19, 1), self.receipt_key.map(u32::to_be_bytes))
     }

@@ -10,17 +10,18 @@ pub const MAX_LEN: usize = 65_536;
 
 const CLIENT_TYPE: u16 = 0x800a;
 
-/// Error 4, with which a PDP turns down a version.
+/// COPS error 4, with which a PDP refuses a version.
 pub const CANNOT_PROCESS: u16 = 4;
-/// Error 11.
+/// COPS error 11, with which a peer closes the connection when it shuts down.
 pub const SHUTTING_DOWN: u16 = 11;
 
-/// One message. The policy server or CMTS is the PEP, and the application manager the PDP.
+/// One COPS message. The policy server or CMTS is the policy enforcement point (PEP), and the
+/// application manager is the policy decision point (PDP).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the objects of clause 6.4.1")]
 pub enum Message {
-    /// OPN, from the PEP. Version 0.0 says that it has no other to offer.
+    /// OPN, from the PEP. Version 0.0 means that the PEP has no other version to offer.
     Open { pep_id: String, version: (u16, u16) },
     /// CAT, from the PDP.
     Accept { keep_alive_s: u16 },
@@ -32,9 +33,9 @@ pub enum Message {
     Report { handle: Vec<u8>, command: Box<Command> },
     /// DRQ, from the PEP.
     Withdraw,
-    /// CC, from either.
+    /// CC, from either peer.
     Close { error: u16 },
-    /// KA, from the PEP and then back.
+    /// KA, from the PEP. The PDP echoes it.
     KeepAlive,
 }
 

@@ -1,4 +1,5 @@
-//! COPS (RFC 2748) as PacketCable Multimedia clause 6.4 uses it.
+//! The Common Open Policy Service protocol (COPS, RFC 2748), as PacketCable Multimedia clause 6.4
+//! uses it to control gates.
 
 mod classifier;
 mod command;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use em_codec::Reader;
 
-/// Why bytes are no message.
+/// Why bytes cannot be decoded as a message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
@@ -25,7 +25,8 @@ pub enum DecodeError {
     Operation(u8),
 }
 
-/// An object's number and type, and its body. COPS and Multimedia frame theirs alike.
+/// An object's number and type, and its body. COPS objects and Multimedia objects have the same
+/// framing.
 pub(super) type Object<'a> = ((u8, u8), Reader<'a>);
 
 pub(super) fn objects(bytes: &[u8]) -> Result<Vec<Object<'_>>, DecodeError> {

@@ -7,13 +7,13 @@ use utoipa::ToSchema;
 use super::object::{Writer, text};
 use crate::direction::Direction;
 
-/// How far a gate is opened.
+/// The level to which a gate's resources are granted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Envelope {
-    /// Allowed, with nothing set aside.
+    /// The flow is allowed, but no bandwidth is reserved.
     Authorized = 1,
-    /// Bandwidth is set aside, and no packet passes.
+    /// Bandwidth is reserved, but no packet passes.
     Reserved = 3,
     /// Packets pass.
     Committed = 7,
@@ -23,25 +23,25 @@ pub enum Envelope {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct FlowSpec {
-    /// Guaranteed service, or else controlled load.
+    /// True for guaranteed service, and false for controlled load.
     pub guaranteed: bool,
-    /// r
+    /// The token bucket rate, r.
     #[schema(format = Int64)]
     pub rate: u32,
-    /// b
+    /// The token bucket size, b.
     #[schema(format = Int64)]
     pub bucket: u32,
-    /// p
+    /// The peak data rate, p.
     #[schema(format = Int64)]
     pub peak_rate: u32,
-    /// m
+    /// The minimum policed unit, m.
     pub min_packet: u32,
-    /// M
+    /// The maximum packet size, M.
     pub max_packet: u32,
-    /// R
+    /// The reserved rate, R.
     #[schema(format = Int64)]
     pub reserved_rate: u32,
-    /// S, in microseconds.
+    /// The slack term, S, in microseconds.
     pub slack_us: u32,
 }
 
@@ -50,7 +50,7 @@ pub struct FlowSpec {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are those of the standard")]
 pub struct Docsis {
-    /// 0 to 7, the highest.
+    /// From 0 to 7. Priority 7 is the highest.
     pub traffic_priority: u8,
     pub sustained_bps: u32,
     pub burst: u32,
@@ -60,12 +60,12 @@ pub struct Docsis {
     pub peak_bps: u32,
 }
 
-/// What a gate's packets get. A gate keeps one kind of profile for life.
+/// A gate's traffic profile. The kind of profile cannot change during the gate's life.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Profile {
-    /// The CMTS works out the service flow.
+    /// A FlowSpec, from which the CMTS derives the service flow.
     FlowSpec(FlowSpec),
     /// A service class that is configured on the CMTS.
     ServiceClass(String),
@@ -75,19 +75,20 @@ pub enum Profile {
     Downstream(Docsis),
     /// The modem drops the packets.
     UpstreamDrop,
-    /// A kind that is not read here, by its S-Type.
+    /// A kind of profile that is not decoded, with its S-Type.
     Other(u8),
 }
 
 const GUARANTEED: u8 = 2;
 const CONTROLLED_LOAD: u8 = 5;
 
-/// The longest Ethernet frame, which is the least burst that DOCSIS allows.
+/// The longest Ethernet frame, which is the smallest burst size that DOCSIS allows.
 const FRAME_LEN: u16 = 1522;
 
 impl FlowSpec {
-    /// The profile that a CMTS would make of this (Multimedia clause 9), but with a Traffic
-    /// Priority. Upstream guaranteed service is scheduled, and has no such thing.
+    /// The profile that a CMTS would derive from this FlowSpec (Multimedia clause 9), with a
+    /// Traffic Priority added. Upstream guaranteed service is scheduled, and has no Traffic
+    /// Priority.
     pub(crate) fn with_priority(self, direction: Direction, traffic_priority: u8) -> Profile {
         let packet = u64::from(self.min_packet.max(1));
         let framed = |bytes: u32, unit: u64| {
@@ -131,7 +132,7 @@ impl Profile {
         }
     }
 
-    /// Every envelope has the same parameters, so one set stands for all.
+    /// Every envelope has the same parameters, so only one set of parameters is written.
     pub(super) fn encode<'w>(&self, envelope: Envelope, out: &'w mut Writer) -> &'w mut Writer {
         const NO_ATTRIBUTE_MASKS: [u8; 12] = [0; 12];
         const RESEQUENCING: u8 = 0;

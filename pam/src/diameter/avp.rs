@@ -9,20 +9,20 @@ use super::outcome::{Fault, Outcome};
 /// Rx nests three deep.
 const MAX_DEPTH: usize = 8;
 
-/// The most bytes of a name. An index of the database takes no more than about 2,700.
+/// The maximum length of a name in bytes. A PostgreSQL index entry is limited to about 2,700 bytes.
 const MAX_NAME_LEN: usize = 512;
 
-/// One attribute-value pair.
+/// One attribute-value pair (AVP).
 #[derive(Clone, Copy, Debug)]
 pub struct Avp<'a> {
-    /// What it is.
+    /// The AVP's code and vendor.
     pub code: Code,
-    /// Its value, without padding.
+    /// The AVP's value, without padding.
     pub data: &'a [u8],
     flags: u8,
 }
 
-/// The AVPs of a message or of a group. Iteration ends at the first that is cut short.
+/// The AVPs of a message or of a group. Iteration ends at the first truncated AVP.
 #[derive(Clone, Copy, Debug)]
 pub struct Avps<'a>(Reader<'a>);
 
@@ -33,7 +33,7 @@ impl<'a> Avp<'a> {
         self.data.try_into().map(u32::from_be_bytes).map_err(wrong)
     }
 
-    /// The value as something that is stored and shown: short, printable and not empty.
+    /// The value as a name that is safe to store and display: short, printable and not empty.
     pub fn name(&self) -> Result<&'a str, Fault> {
         let is_name = |text: &&str| {
             (1..=MAX_NAME_LEN).contains(&text.len()) && !text.contains(char::is_control)
@@ -44,7 +44,7 @@ impl<'a> Avp<'a> {
 
     /// The value of an OctetString as text, with whatever is not text escaped.
     pub fn label(&self) -> Result<String, Fault> {
-        // Programs in C send the NUL that ends their string.
+        // Programs written in C may send the NUL that ends their string.
         match self.data.strip_suffix(b"\0").unwrap_or(self.data) {
             bytes if bytes.len() <= MAX_NAME_LEN => Ok(em_codec::escape(bytes).into_owned()),
             _ => Err(self.invalid("is longer than 512 bytes")),
@@ -56,7 +56,8 @@ impl<'a> Avp<'a> {
         Avps::new(self.data)
     }
 
-    /// DIAMETER_INVALID_AVP_VALUE. `why` follows the AVP's name.
+    /// A DIAMETER_INVALID_AVP_VALUE error for this AVP. Its message is the AVP's name followed by
+    /// `why`.
     pub fn invalid(&self, why: &str) -> Fault {
         self.fault(Outcome::INVALID_AVP_VALUE, why)
     }
@@ -73,7 +74,7 @@ impl<'a> Avp<'a> {
         out.flagged(self.code, self.flags, |out| out.extend(self.data));
     }
 
-    /// What stands in Failed-AVP for one that is missing or unreadable (RFC 6733 clause 7.5).
+    /// The content of Failed-AVP for an AVP that is missing or unreadable (RFC 6733 clause 7.5).
     fn placeholder(code: Code, flags: u8) -> Self {
         Self { code, flags, data: if code.format() == Format::Number { &[0; 4] } else { &[] } }
     }
@@ -84,17 +85,17 @@ impl<'a> Avps<'a> {
         Self(Reader::new(bytes))
     }
 
-    /// The first with this code.
+    /// The first AVP with this code.
     pub fn get(mut self, code: Code) -> Option<Avp<'a>> {
         self.find(|avp| avp.code == code)
     }
 
-    /// All with this code.
+    /// All the AVPs with this code.
     pub fn every(self, code: Code) -> impl Iterator<Item = Avp<'a>> {
         self.filter(move |avp| avp.code == code)
     }
 
-    /// The only one with this code, if there is one.
+    /// The AVP with this code, if present. More than one occurrence is an error.
     pub fn optional(self, code: Code) -> Result<Option<Avp<'a>>, Fault> {
         let mut found = self.every(code);
         match (found.next(), found.next()) {
@@ -103,17 +104,17 @@ impl<'a> Avps<'a> {
         }
     }
 
-    /// The only one with this code.
+    /// The AVP with this code, which must occur exactly once.
     pub fn required(self, code: Code) -> Result<Avp<'a>, Fault> {
         self.optional(code)?.ok_or_else(|| Self::lacking(code, Outcome::MISSING_AVP))
     }
 
-    /// The number in the only one with this code, if there is one.
+    /// Like [`Self::optional`], but returns the AVP's value as a number.
     pub fn number(self, code: Code) -> Result<Option<u32>, Fault> {
         self.optional(code)?.map(|avp| avp.number()).transpose()
     }
 
-    /// The text in the only one with this code, unless it is absent or empty.
+    /// Like [`Self::optional`], but returns the AVP's value as text. Empty text counts as absent.
     pub fn label(self, code: Code) -> Result<Option<String>, Fault> {
         let label = self.optional(code)?.map(|avp| avp.label()).transpose()?;
         Ok(label.filter(|text| !text.is_empty()))

@@ -12,7 +12,7 @@ impl Builder {
         self.group(code, |out| out.extend(value.as_ref()))
     }
 
-    /// The same, if there is a value.
+    /// Like [`Self::bytes`], but writes nothing for `None`.
     pub fn maybe_bytes(&mut self, code: Code, value: Option<impl AsRef<[u8]>>) -> &mut Self {
         match value {
             Some(value) => self.bytes(code, value),
@@ -38,7 +38,7 @@ impl Builder {
         self.flagged(code, if code.is_mandatory() { MANDATORY_FLAG } else { 0 }, fill)
     }
 
-    /// AVPs that were written elsewhere.
+    /// Appends the AVPs of another builder.
     pub fn append(&mut self, other: &Self) -> &mut Self {
         self.extend(&other.0)
     }

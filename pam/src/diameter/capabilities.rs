@@ -10,23 +10,24 @@ use super::outcome::{Fault, Outcome};
 /// What a relay advertises: it carries every application.
 const RELAY: u32 = u32::MAX;
 
-/// The applications that a node speaks.
+/// The applications that a node supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Capabilities {
-    /// Whether it speaks Rx.
+    /// Whether the node supports Rx.
     pub rx: bool,
-    /// Whether it speaks Ru.
+    /// Whether the node supports Ru.
     pub ru: bool,
 }
 
 impl Capabilities {
-    /// Rx, and perhaps Ru.
+    /// Supports Rx, and also Ru if `ru` is true.
     pub fn new(ru: bool) -> Self {
         Self { rx: true, ru }
     }
 
-    /// What these have in common with a peer's CER or CEA (RFC 6733 clause 5.3).
+    /// The applications that this node shares with the sender of a CER or CEA (RFC 6733 clause
+    /// 5.3).
     pub fn shared_with(self, message: &Message<'_>) -> Result<Self, Fault> {
         let avps = message.avps;
         let nested = avps.every(Code::VENDOR_APPLICATION_ID).flat_map(|group| group.members());
@@ -58,7 +59,7 @@ impl Capabilities {
             .number(Code::SUPPORTED_VENDOR_ID, THREE_GPP)
             .number(Code::SUPPORTED_VENDOR_ID, ETSI)
             .number(Code::SUPPORTED_VENDOR_ID, self.ru.then_some(ITU_T));
-        // Some peers look only in the group, and some only outside it.
+        // Some peers look for the application only inside the group, and some only outside it.
         for (is_spoken, vendor, application) in [(self.rx, THREE_GPP, RX), (self.ru, ITU_T, RU)] {
             if is_spoken {
                 vendor_application(out, vendor, application)

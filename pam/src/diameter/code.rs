@@ -11,7 +11,7 @@ pub const ETSI: u32 = 13_019;
 /// The vendor of Ru.
 pub const ITU_T: u32 = 11_502;
 
-/// What identifies an AVP. Unknown ones are kept.
+/// The code and vendor that identify an AVP. Unknown codes are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code {
     /// The AVP code.
@@ -128,8 +128,8 @@ impl Code {
         self.entry().is_some_and(|(_, _, is_mandatory)| is_mandatory)
     }
 
-    /// Whether a standards body could have assigned it. Later releases add AVPs with the M bit,
-    /// and refusing those would fail every call.
+    /// Whether a standards body could have assigned this code. Later releases of the standards add
+    /// AVPs with the M bit, and refusing those AVPs would fail every call.
     pub(super) fn is_standard(self) -> bool {
         match self.vendor {
             0 => self.number < 1024,

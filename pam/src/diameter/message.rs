@@ -54,11 +54,11 @@ impl Command {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Message<'a> {
-    /// What it asks or answers.
+    /// The command that the message requests or answers.
     pub command: Command,
     /// Pairs an answer with its request on one connection.
     pub hop_by_hop: u32,
-    /// The same in a request and its retransmission.
+    /// Stays the same when a request is retransmitted.
     pub end_to_end: u32,
     /// The body.
     pub avps: Avps<'a>,
@@ -68,7 +68,8 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Reads the header of one whole message. Gives `None` if there is none to answer.
+    /// Reads the header of one whole message. Returns `None` if the header is incomplete, so that
+    /// no answer is possible.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let [version, ..] = reader.array::<4>()?;
@@ -85,12 +86,12 @@ impl<'a> Message<'a> {
         })
     }
 
-    /// Whether it is a request, and not an answer.
+    /// Whether the message is a request rather than an answer.
     pub fn is_request(&self) -> bool {
         self.flags & REQUEST_FLAG != 0
     }
 
-    /// Checks what every request must get right, and gives its sender.
+    /// Makes the checks that apply to every request, and returns the sender's identity.
     pub fn check(&self) -> Result<Identity, Fault> {
         if self.version != 1 {
             return Err(Fault::new(Outcome::UNSUPPORTED_VERSION, "the version must be 1"));
@@ -112,7 +113,7 @@ impl<'a> Message<'a> {
         self.avps.required(Code::SESSION_ID)?.name()
     }
 
-    /// An answer's result. One that has none counts as DIAMETER_UNABLE_TO_COMPLY.
+    /// An answer's result. An answer without a result counts as DIAMETER_UNABLE_TO_COMPLY.
     pub fn outcome(&self) -> Outcome {
         read_outcome(self.avps).unwrap_or(Outcome::UNABLE_TO_COMPLY)
     }
@@ -127,7 +128,7 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Gives a request that [`Identity::request`] made its two identifiers.
+/// Sets the Hop-by-Hop and End-to-End Identifiers of a request that [`Identity::request`] made.
 pub fn stamp(request: &mut [u8], hop_by_hop: u32, end_to_end: u32) {
     let identifiers = hop_by_hop.to_be_bytes().into_iter().chain(end_to_end.to_be_bytes());
     request.iter_mut().skip(12).zip(identifiers).for_each(|(slot, byte)| *slot = byte);
@@ -152,7 +153,7 @@ fn read_outcome(avps: Avps<'_>) -> Option<Outcome> {
     Some(Outcome { code, vendor: number(group.members(), Code::VENDOR_ID)? })
 }
 
-/// Auth-Session-State: Ru keeps none (Q.3223 clause 8.3).
+/// The Auth-Session-State of Ru, which keeps no session state (Q.3223 clause 8.3).
 const NO_STATE_MAINTAINED: u32 = 1;
 
 /// A Diameter node.

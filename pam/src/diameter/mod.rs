@@ -1,4 +1,5 @@
-//! The Diameter base protocol (RFC 6733): messages, AVPs, and what a node says of itself.
+//! The Diameter base protocol (RFC 6733): messages, attribute-value pairs (AVPs), and the
+//! capabilities exchange.
 
 mod avp;
 mod builder;

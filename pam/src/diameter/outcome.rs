@@ -59,7 +59,7 @@ outcomes! {
 }
 
 impl Outcome {
-    /// Whether the request was done, in whole or in part.
+    /// Whether the request succeeded, in whole or in part.
     pub fn is_success(self) -> bool {
         self.code / 1000 == 2
     }
@@ -97,13 +97,13 @@ impl fmt::Display for Outcome {
 pub struct Fault {
     /// The result to answer with.
     pub outcome: Outcome,
-    /// For people. It goes into Error-Message.
+    /// A human-readable description, which is sent as Error-Message.
     pub message: String,
     details: Builder,
 }
 
 impl Fault {
-    /// A refusal that blames no AVP.
+    /// A refusal without a Failed-AVP.
     pub fn new(outcome: Outcome, message: impl Into<String>) -> Self {
         Self { outcome, message: message.into(), details: Builder::default() }
     }
@@ -119,13 +119,13 @@ impl Fault {
     }
 }
 
-/// What an answer says, apart from what it copies from its request.
+/// The content of an answer, apart from the fields that are copied from its request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Reply {
     /// The result.
     pub outcome: Outcome,
-    /// The AVPs that go with it.
+    /// The AVPs that accompany the result.
     pub avps: Builder,
 }
 

@@ -1,4 +1,4 @@
-//! Holds a subscriber's sessions to the subscription.
+//! Admission control: checks a subscriber's sessions against the limits of the subscription.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -9,8 +9,8 @@ use crate::direction::{Direction, EachWay};
 use crate::gate::Setting;
 use crate::rx::{self, Component, Usage};
 
-/// Signalling up to this many bytes a second is under no limit: a telephone that cannot register
-/// cannot call for help.
+/// Signalling up to this many bytes a second is exempt from all limits, because a telephone that
+/// cannot register cannot make an emergency call.
 const FREE_SIGNALLING_RATE: u32 = 8000;
 
 fn is_small_signalling(gate: &Setting) -> bool {
@@ -18,8 +18,9 @@ fn is_small_signalling(gate: &Setting) -> bool {
 }
 
 impl Profile {
-    /// Whether a session may go from `held` to `wanted`, beside the gates of the subscriber's
-    /// `others`. What it holds it may keep, even if the profile has since been cut (clause 7.2.2.3).
+    /// Checks whether a session may change its gates from `held` to `wanted`. `others` are the
+    /// gates of the subscriber's other sessions. A session may keep what it holds, even if the
+    /// profile has since been reduced (clause 7.2.2.3).
     pub fn admit(
         &self,
         wanted: &[Setting],
@@ -66,7 +67,8 @@ impl Profile {
         })
     }
 
-    /// The most specific that covers a gate, and of equals the first.
+    /// The most specific QoS profile that covers a gate. Of equally specific profiles, the first is
+    /// chosen.
     fn limit_of(&self, gate: &Setting) -> Option<&QosProfile> {
         fn allows<T: PartialEq>(listed: &[T], value: Option<&T>) -> bool {
             listed.is_empty() || value.is_some_and(|value| listed.contains(value))
@@ -86,7 +88,7 @@ impl Profile {
         self.qos_profiles.is_empty() || is_small_signalling(gate)
     }
 
-    /// What this session may use under a limit. `None` if there is no end to it.
+    /// The bandwidth that this session may use under a limit. `None` if the bandwidth is unlimited.
     fn room_bps(
         &self,
         limit: &QosProfile,
@@ -107,7 +109,8 @@ impl Profile {
         gates.iter().filter(is_under).map(|gate| u64::from(gate.flow_spec.rate) * 8).sum()
     }
 
-    /// What each component could have had, and the least of those for the session as a whole.
+    /// Builds Acceptable-Service-Info: the bandwidth available to each component, and the smallest
+    /// of those values for the session as a whole.
     fn acceptable(&self, wanted: &[Setting], held: &[Setting], others: &[Setting]) -> Builder {
         let mut components = BTreeMap::new();
         for gate in wanted {

@@ -1,4 +1,4 @@
-//! An Initial-Gate-Setting as gates.
+//! Maps an Initial-Gate-Setting to initial gates, which exist without a session.
 
 use ipnet::IpNet;
 
@@ -12,17 +12,18 @@ use crate::policy::Policy;
 use crate::rx::Usage;
 use crate::sizing;
 
-/// Just below a session's classifiers. Each later rule has one less.
+/// The priority of the first rule, just below a session's classifiers. Each later rule has a
+/// priority one lower.
 const FIRST_PRIORITY: u8 = 127;
 
 /// The peak rate that stands for no limit, in kbit/s: about the most that DOCSIS can state.
 const UNLIMITED_KBPS: u32 = 3_000_000;
 
 impl InitialGates {
-    /// The gates that enforce it, and why any of its rules is left out.
+    /// The gates that enforce the setting, and the reason if a rule cannot be enforced.
     ///
-    /// What is permitted gets a best-effort flow each way, capped at the bandwidth. What is denied
-    /// upstream is dropped by the modem. Multimedia has nothing that drops downstream.
+    /// Permitted traffic gets a best-effort flow in each direction, capped at the bandwidth. The
+    /// modem drops denied upstream traffic. Multimedia has no way to drop downstream traffic.
     pub fn gates(&self, subscriber: IpNet, policy: &Policy) -> (Vec<Setting>, Option<String>) {
         let (mut gates, mut shortfall) = (Vec::<Setting>::new(), None);
         for (text, priority) in self.filters.iter().zip((64..=FIRST_PRIORITY).rev()) {
@@ -60,7 +61,8 @@ impl InitialGates {
     }
 }
 
-/// `passing` is `None` for a gate that drops, and else has the limit if there is one.
+/// `passing` is `None` for a gate that drops packets. Otherwise it holds the optional bandwidth
+/// limit.
 fn standing_gate(
     key: FlowKey,
     subscriber: IpNet,
@@ -78,7 +80,7 @@ fn standing_gate(
             direction: key.direction,
             dscp: None,
             session_class: policy.ordinary.session_class,
-            // It stands however long it is idle.
+            // The gate never times out, however long it is idle.
             timers: Timers::default(),
         },
         envelope: Envelope::Committed,

@@ -6,34 +6,34 @@ use super::profile::Profile;
 use crate::diameter::{Avps, Builder, Code, Fault, Outcome};
 use crate::rx;
 
-/// IP-Connectivity-Status.
+/// The IP-Connectivity-Status that reports a lost connection.
 const LOST: u32 = 1;
 
-/// A Globally-Unique-Address: what a profile is kept under.
+/// A Globally-Unique-Address, which is the key of a profile.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Key {
     /// One IPv4 address, or an IPv6 prefix.
     pub address: IpNet,
-    /// The domain in which the address means something, in lower case.
+    /// The addressing domain, in lower case.
     pub realm: String,
 }
 
-/// What a PNR says.
+/// The content of a PNR.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Push {
     /// A new or changed profile (clause 7.2.2).
     Profile(Key, Box<Profile>),
-    /// The address has been given up (clause 7.2.3).
+    /// The address has been released (clause 7.2.3).
     Release(Key),
 }
 
-/// What a UDR asks for (clause 7.2.1.3).
+/// The query in a UDR (clause 7.2.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Question {
     /// The profile of an address.
     Address(Key),
-    /// The profile of a subscriber, who must have only one.
+    /// The profile of a subscriber, who must have exactly one profile.
     User(String),
 }
 
@@ -43,7 +43,7 @@ impl Key {
         Self { address: address.trunc(), realm: realm.to_ascii_lowercase() }
     }
 
-    /// The Globally-Unique-Address among `avps`. One with no Address-Realm is taken to be in `realm`.
+    /// Reads the Globally-Unique-Address among `avps`. If it has no Address-Realm, `realm` is used.
     pub fn read(avps: Avps<'_>, realm: &str) -> Result<Option<Self>, Fault> {
         let Some(group) = avps.optional(Code::GLOBALLY_UNIQUE_ADDRESS)? else { return Ok(None) };
         let (address, prefix) = rx::read_addresses(group.members())?;
@@ -54,7 +54,7 @@ impl Key {
         Ok(Some(Self::new(address, stated.as_deref().unwrap_or(realm))))
     }
 
-    /// The body of a UDR, or the start of a UDA's or a PNR's.
+    /// The body of a UDR, or the start of the body of a UDA or a PNR.
     pub fn write(&self) -> Builder {
         let mut out = Builder::default();
         out.group(Code::GLOBALLY_UNIQUE_ADDRESS, |out| {
@@ -64,7 +64,7 @@ impl Key {
         out
     }
 
-    /// The address as people write it: with no length if it is a single one.
+    /// The address as text. A single address has no prefix length.
     pub fn address_text(&self) -> String {
         if self.address.prefix_len() == self.address.max_prefix_len() {
             self.address.addr().to_string()
@@ -75,7 +75,8 @@ impl Key {
 }
 
 impl Push {
-    /// Reads the body of a PNR. Q.3223 has no mark for a release, so it is that of ETSI ES 283 034.
+    /// Reads the body of a PNR. Q.3223 does not define how a release is indicated, so the
+    /// indication of ETSI ES 283 034 is used.
     pub fn read(avps: Avps<'_>, realm: &str) -> Result<Self, Fault> {
         let key = || {
             Key::read(avps, realm)?
@@ -91,7 +92,7 @@ impl Push {
         }
     }
 
-    /// The body of a PNR. A profile's is also that of a UDA.
+    /// The body of a PNR. For a profile, this is also the body of a UDA.
     pub fn write(&self) -> Builder {
         let mut out = self.key().write();
         match self {
@@ -101,7 +102,7 @@ impl Push {
         out
     }
 
-    /// Whose it is.
+    /// The address that the notification is about.
     pub fn key(&self) -> &Key {
         let (Self::Profile(key, _) | Self::Release(key)) = self;
         key

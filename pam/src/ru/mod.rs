@@ -1,4 +1,5 @@
-//! Subscriber profiles over Ru (ITU-T Q.3223): the messages, admission, and the default gates.
+//! Subscriber profiles over the Ru interface (ITU-T Q.3223): the messages, admission control, and
+//! the initial gates.
 
 mod admission;
 mod initial;

@@ -1,4 +1,4 @@
-//! What is known of an attached subscriber (Q.3223 clause 7.1.2).
+//! The profile of an attached subscriber (Q.3223 clause 7.1.2).
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -13,7 +13,7 @@ const VERSION: u8 = 1;
 /// The most items in any list of a profile.
 const MAX_ITEMS: usize = 32;
 
-/// The most bytes in any of its texts.
+/// The maximum length in bytes of any text in a profile.
 const MAX_TEXT_LEN: usize = 253;
 
 /// A subscriber's line, and what the subscriber may use.
@@ -28,15 +28,15 @@ pub struct Profile {
     pub user_name: Option<String>,
     /// The port of the access node.
     pub physical_access_id: Option<String>,
-    /// 17 is cable.
+    /// The NAS-Port-Type. 17 is cable.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub nas_port_type: Option<u32>,
-    /// 1 is ATM, and 2 is Ethernet.
+    /// The Aggregation-Network-Type. 1 is ATM, and 2 is Ethernet.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub aggregation_network_type: Option<u32>,
-    /// Gates that stand with no session.
+    /// Gates that exist without a session.
     pub initial_gates: Option<InitialGates>,
-    /// What sessions may use. With none, there is no limit.
+    /// The limits on the subscriber's sessions. If the list is empty, there is no limit.
     #[serde(default)]
     pub qos_profiles: Vec<QosProfile>,
 }
@@ -61,20 +61,21 @@ pub struct InitialGates {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct QosProfile {
-    /// The AF-Application-Identifiers that it is for. Empty for any.
+    /// The AF-Application-Identifiers that the limit applies to. Empty for any.
     pub applications: Vec<String>,
-    /// The media that it is for. Empty for any.
+    /// The media types that the limit applies to. Empty for any.
     pub media_types: Vec<MediaType>,
     /// The highest Reservation-Priority. Null for any.
     #[schema(maximum = 15)]
     pub max_priority: Option<u32>,
-    /// In kbit/s at the IP layer, for all the subscriber's sessions together. Null for no limit.
+    /// The upstream limit in kbit/s at the IP layer, for all the subscriber's sessions together.
+    /// Null for no limit.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub uplink_kbps: Option<u32>,
-    /// The same, downstream.
+    /// The downstream limit, measured in the same way as `uplink_kbps`.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub downlink_kbps: Option<u32>,
-    /// The operator's own index. It is passed on, and decides nothing.
+    /// An index that the operator defines. It is stored and passed on, and has no other effect.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub transport_class: Option<u32>,
 }
@@ -88,7 +89,8 @@ impl Profile {
         bytes
     }
 
-    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    /// Reads the stored form. Returns `None` if the bytes are corrupt, or come from a later
+    /// release.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
     }
@@ -128,7 +130,8 @@ impl Profile {
 
     /// Reads the body of a PNR or a UDA.
     pub fn read(avps: Avps<'_>) -> Result<Self, Fault> {
-        // Clause 7.2.2.3 has this result for it, and not DIAMETER_MISSING_AVP.
+        // Clause 7.2.2.3 requires this result for a missing Logical-Access-Id, and not
+        // DIAMETER_MISSING_AVP.
         let line = avps.optional(Code::LOGICAL_ACCESS_ID)?;
         let line =
             line.ok_or_else(|| Avps::lacking(Code::LOGICAL_ACCESS_ID, Outcome::INVALID_AVP_VALUE))?;
@@ -182,7 +185,7 @@ impl InitialGates {
     fn read(avps: Avps<'_>) -> Result<Self, Fault> {
         let filters = list(avps, Code::NAS_FILTER_RULE, |avp| {
             let text = avp.label()?;
-            // One that is well formed and cannot be enforced is a limited success, not an error.
+            // A well-formed rule that cannot be enforced is a limited success, not an error.
             match text.parse::<Filter>() {
                 Err(error @ FilterError::Expected(_)) => Err(avp.invalid(&error.to_string())),
                 _ => Ok(text),

@@ -8,13 +8,13 @@ use crate::direction::{Direction, EachWay};
 use crate::filter::{Filter, FilterError};
 use crate::sdp;
 
-/// Rx allows two. Kamailio sends up to eight.
+/// The maximum number of filters in a flow. Rx allows two, but Kamailio sends up to eight.
 const MAX_FILTERS: usize = 16;
 
-/// What is kept of one Codec-Data, in bytes.
+/// The maximum size in bytes of the SDP that is kept from one Codec-Data.
 const MAX_SDP_LEN: usize = 4096;
 
-/// One `m=` line.
+/// A Media-Component-Description, which corresponds to one `m=` line.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the AVPs of the standard")]
@@ -31,7 +31,7 @@ pub struct Component {
     pub codec_data: Vec<CodecData>,
 }
 
-/// A Media-Sub-Component. What it says goes before what its component does.
+/// A Media-Sub-Component. Its values take precedence over those of its component.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the AVPs of the standard")]
@@ -48,15 +48,15 @@ pub struct Flow {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CodecData {
-    /// Upstream if the subscriber wrote it.
+    /// The direction in which the SDP was sent: upstream if the subscriber wrote it.
     pub travelled: Direction,
-    /// False for an offer, and for a mere description.
+    /// Whether the SDP is an answer, rather than an offer or a description.
     pub is_answer: bool,
     /// The `m=` line, with its `a=` and `b=` lines.
     pub sdp: String,
 }
 
-/// Which ways packets may pass.
+/// The directions in which packets may pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[allow(missing_docs, reason = "the names are those of the standard")]
@@ -227,7 +227,7 @@ impl Flow {
 }
 
 impl CodecData {
-    /// Gives `None` for one with no `m=` line, as in the AAR for a REGISTER.
+    /// Returns `None` for a Codec-Data with no `m=` line, as in the AAR for a REGISTER.
     fn read(avp: Avp<'_>) -> Result<Option<Self>, Fault> {
         let text = String::from_utf8_lossy(avp.data);
         let sdp = sdp::essentials(sdp::lines(&text));

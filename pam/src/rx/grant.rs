@@ -1,4 +1,4 @@
-//! A successful AAA (J.368 clauses 6.2.1 and 7.2.1).
+//! The content of a successful AA-Answer (AAA), as in J.368 clauses 6.2.1 and 7.2.1.
 
 use std::collections::BTreeSet;
 
@@ -18,18 +18,18 @@ pub struct Grant {
     pub lifetime_s: Option<u32>,
 }
 
-/// A BCID, and what is charged under it.
+/// A BCID, and the flows that are charged under it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Charge {
-    /// On the wire, it is in lower-case hex.
+    /// The BCID. On the wire, it is in lower-case hex.
     pub bcid: Bcid,
     /// Each flow's component and number. Empty for the whole session.
     pub flows: BTreeSet<(u32, u32)>,
 }
 
 impl Grant {
-    /// Reads the body of an AAA. An identifier that is no BCID is skipped.
+    /// Reads the body of an AAA. An identifier that is not a BCID is skipped.
     pub fn read(avps: Avps<'_>) -> Self {
         let charges = avps.every(Code::CHARGING_IDENTIFIER).filter_map(|group| {
             let value = group.members().get(Code::CHARGING_IDENTIFIER_VALUE)?;
@@ -60,7 +60,7 @@ impl From<Grant> for Reply {
     }
 }
 
-/// One Flows for each component.
+/// Writes one Flows AVP for each component.
 pub(crate) fn write_flows<'b>(
     flows: &BTreeSet<(u32, u32)>,
     out: &'b mut Builder,

@@ -1,4 +1,5 @@
-//! The messages of Rx (3GPP TS 29.214 clause 5).
+//! The messages of the Rx interface, between a P-CSCF and the application manager (3GPP TS 29.214
+//! clause 5).
 
 mod component;
 mod grant;

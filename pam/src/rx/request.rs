@@ -7,11 +7,12 @@ use ipnet::{IpNet, Ipv6Net};
 use super::component::{Component, Usage, read_priority};
 use crate::diameter::{Avps, Builder, Code, Fault, Outcome};
 
-/// The Specific-Action values with which a P-CSCF asks to hear of lost gates.
+/// The Specific-Action values with which a P-CSCF subscribes to reports of lost gates.
 pub(crate) const LOSS_OF_BEARER: u32 = 2;
 pub(crate) const RELEASE_OF_BEARER: u32 = 4;
 
-/// What an AAR says. In one that modifies a session, whatever is absent keeps its value.
+/// The content of an AAR. In an AAR that modifies a session, an absent field keeps its previous
+/// value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Request {
@@ -48,7 +49,7 @@ impl Request {
         actions.retain(|action| [LOSS_OF_BEARER, RELEASE_OF_BEARER].contains(action));
         actions.sort_unstable();
         actions.dedup();
-        // Both 0 and all ones are sent for no limit.
+        // Senders use both 0 and all ones to mean no limit.
         let limit = |code| Ok(avps.number(code)?.filter(|seconds| (1..u32::MAX).contains(seconds)));
         Ok(Self {
             address,
@@ -97,20 +98,22 @@ impl Request {
         }
     }
 
-    /// The refusal of a session that has neither.
+    /// The error for a session that has neither Framed-IP-Address nor Framed-IPv6-Prefix.
     pub fn lacks_subscriber() -> Fault {
         Avps::lacking(Code::FRAMED_IP_ADDRESS, Outcome::MISSING_AVP)
     }
 
-    /// Whether it only subscribes to the status of the signalling path (J.368 clause 6.2.4).
+    /// Whether the request only subscribes to the status of the signalling path (J.368 clause
+    /// 6.2.4).
     pub fn is_bare_subscription(&self) -> bool {
         let flows = || self.components.iter().flat_map(|component| &component.flows);
         flows().next().is_some()
             && flows().all(|flow| flow.usage == Some(Usage::Signalling) && flow.filters.is_empty())
     }
 
-    /// The highest Reservation-Priority at any level, and whether the call is an emergency.
-    /// It reads no more than it must, since it decides which requests are read at all.
+    /// The highest Reservation-Priority at any level, and whether the call is an emergency. This
+    /// parses as little as possible, because it runs before load shedding decides which requests
+    /// are parsed in full.
     pub fn urgency(avps: Avps<'_>) -> (Option<u32>, bool) {
         fn highest(avps: Avps<'_>, depth: u8) -> Option<u32> {
             let priorities = avps.filter_map(|avp| match avp.code {
@@ -127,7 +130,8 @@ impl Request {
     }
 }
 
-/// `sos` and all below it (RFC 5031 clause 4.2). Rx leaves out the start, and not every P-CSCF does.
+/// Whether a URN is `sos` or one of its sub-services (RFC 5031 clause 4.2). Rx omits the prefix
+/// `urn:service:`, but some P-CSCFs send it.
 pub(crate) fn is_emergency(urn: &str) -> bool {
     let urn = urn.trim().to_ascii_lowercase();
     urn.trim_start_matches("urn:service:").split('.').next() == Some("sos")

@@ -1,4 +1,4 @@
-//! The event messages of a gate's life (Multimedia clause 7.4), sent to the RKS that it names.
+//! Sends the event messages of a gate (Multimedia clause 7.4) to the RKS that the gate names.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -23,12 +23,13 @@ const POLICY_SERVER: ElementType = ElementType::POLICY_SERVER;
 const APPROVED: u64 = 1;
 const DENIED: u64 = 2;
 
-/// An element whose RKS is away holds this many events, and loses the rest.
+/// While its RKS is unavailable, an element queues this many events and drops the rest.
 const MAX_UNSENT: usize = 100_000;
 
 pub(super) struct Accounting {
     equipment: Equipment,
-    /// For each element and pair of servers, its last sequence number and its sender.
+    /// For each element and pair of servers, the last sequence number and the queue of events to
+    /// send.
     outlets: HashMap<(ElementType, [SocketAddr; 2]), (u32, SyncSender<EventMessage>)>,
     bcids_made: u32,
 }
@@ -38,7 +39,8 @@ impl Accounting {
         Self { equipment: equipment.clone(), outlets: HashMap::new(), bcids_made: 0 }
     }
 
-    /// What a new gate keeps of its Event Generation Info.
+    /// The Event Generation Info that a new gate uses, with its BCID replaced if the equipment is
+    /// set to do so.
     pub fn adopt(&mut self, given: Option<EventInfo>) -> Option<EventInfo> {
         let mut events = given?;
         if self.equipment.replaces_bcid {
@@ -92,7 +94,8 @@ impl Accounting {
         });
     }
 
-    /// `reason` is the QoS_Release_Reason, of which 1 says that the manager asked.
+    /// `reason` is the QoS_Release_Reason. Reason 1 means that the application manager deleted the
+    /// gate.
     pub fn released(&mut self, gate: &HeldGate, reason: u64) {
         self.emit(gate.events, POLICY_SERVER, EventType::POLICY_DELETE, |event| {
             policy(event, gate.manager, gate.subscriber)

@@ -4,29 +4,29 @@ use std::time::Duration;
 
 use em_codec::radius::STANDARD_SECRET;
 
-/// What kind of equipment it is.
+/// The capabilities of the simulated equipment.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Equipment {
-    /// The versions that it offers, in order.
+    /// The Multimedia versions to offer, in order.
     pub versions: Vec<(u16, u16)>,
-    /// What its gates may reserve together in each direction, in bits a second.
+    /// The total bandwidth that gates may reserve in each direction, in bits a second.
     pub capacity_bps: u64,
-    /// The part of that which is kept for preferential calls (SCTE 173-4 clause 8.2).
+    /// The fraction of the capacity that is kept for preferential calls (SCTE 173-4 clause 8.2).
     pub preferential_share: f64,
     /// The most classifiers in a gate.
     pub max_classifiers: usize,
-    /// Whether it knows PDP-Config, Synch-Request and Msg-Receipt.
+    /// Whether PDP-Config, Synch-Request and Msg-Receipt are supported.
     pub synchronizes: bool,
-    /// Whether it knows only the first edition's classifier.
+    /// Whether only the legacy classifier is supported.
     pub has_legacy_classifiers: bool,
-    /// Whether it sends a policy server's events too, and not only a CMTS's.
+    /// Whether the policy server's events are sent in addition to the CMTS's events.
     pub has_policy_server: bool,
-    /// Whether it gives each gate a BCID of its own making.
+    /// Whether the BCID of each gate is replaced with a locally generated BCID.
     pub replaces_bcid: bool,
-    /// The RADIUS secret.
+    /// The RADIUS shared secret.
     pub secret: Vec<u8>,
-    /// Decides which commands meet faults.
+    /// The seed of the random choice of commands that fail.
     pub seed: u64,
 }
 
@@ -47,16 +47,16 @@ impl Default for Equipment {
     }
 }
 
-/// What can go wrong with a command.
+/// A fault to inject into the handling of a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Failure {
-    /// It is not done, and gets this error code.
+    /// The command is not executed, and is answered with this error code.
     Refuse(u16),
-    /// It is neither done nor answered.
+    /// The command is neither executed nor answered.
     Ignore,
-    /// It is done, and not answered.
+    /// The command is executed, but not answered.
     Mute,
-    /// It is done, and answered after this long.
+    /// The command is executed, and answered after this delay.
     Delay(Duration),
 }

@@ -22,7 +22,7 @@ pub(super) const UNAUTHORIZED_AMID: Refusal = (14, 0);
 const MISSING_OBJECT: u16 = 6;
 const INVALID_FIELD: u16 = 17;
 
-/// Its subcode is how many are allowed.
+/// The subcode of this error is the number of classifiers allowed.
 const TOO_MANY_CLASSIFIERS: u16 = 15;
 
 const RELEASED_KEPT: usize = 1000;
@@ -64,7 +64,7 @@ impl Gates {
         (self.held, self.reserved, self.last_id) = Default::default();
     }
 
-    /// Does a Gate-Set, a Gate-Info or a Gate-Delete.
+    /// Executes a Gate-Set, a Gate-Info or a Gate-Delete, and returns the response.
     pub fn obey(&mut self, command: &Command, now: Instant) -> Command {
         const CLOSED_BY_POLICY_SERVER: u64 = 1;
 
@@ -107,7 +107,7 @@ impl Gates {
         Some(self.close(gate, (2, 3)))
     }
 
-    /// Gives the reports of the gates whose time is up.
+    /// Runs the gates' timers, and returns the reports for those that have expired.
     pub fn run_timers(&mut self, now: Instant) -> Vec<Command> {
         const IDLE_TOO_LONG: u16 = 5;
 
@@ -213,7 +213,8 @@ impl Gates {
         }
     }
 
-    /// A preferential call may take any bandwidth that is free. Others must leave its share alone.
+    /// Admission control. A preferential call may take any free bandwidth. Other calls may not use
+    /// the preferential share.
     fn admit(&mut self, gate: &HeldGate, old: Option<&HeldGate>) -> Result<(), Refusal> {
         let mut reserved = self.reserved.clone();
         if let Some(old) = old {
@@ -260,7 +261,8 @@ impl Gates {
         response
     }
 
-    /// `reasons` are those of Gate State and of QoS_Release, which number them differently.
+    /// `reasons` holds the reason code for the Gate State object and the reason code for
+    /// QoS_Release, which use different numbers.
     fn close(&mut self, mut gate: HeldGate, reasons: (u16, u64)) -> Command {
         gate.state = GateState::CLOSED;
         let report = gate.report(CommandType::REPORT_STATE, reasons.0);

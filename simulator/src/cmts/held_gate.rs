@@ -24,22 +24,22 @@ pub struct HeldGate {
     pub state: GateState,
     pub envelope: Envelope,
     pub profile: Profile,
-    /// Each with its ClassifierID, unless it is of the first edition.
+    /// The classifiers, each with its ClassifierID unless it is a legacy classifier.
     pub classifiers: Vec<(Option<u16>, Classifier)>,
     pub events: Option<EventInfo>,
-    /// What its subscriber has sent or received through it.
+    /// The number of octets that the subscriber has sent or received through the gate.
     pub octets: u64,
     pub committed: Duration,
-    /// How many Gate-Sets it has had.
+    /// How many Gate-Sets the gate has received.
     pub sets: u32,
     pub(super) opaque: Option<u64>,
     pub(super) counted_at: Instant,
-    /// When the timer of its state started.
+    /// When the timer of the current state started.
     pub(super) timer_from: Instant,
 }
 
 impl HeldGate {
-    /// The bandwidth that is set aside for it, in bits a second.
+    /// The bandwidth that is reserved for the gate, in bits a second.
     pub fn reserved_bps(&self) -> u64 {
         match &self.profile {
             _ if self.envelope == Envelope::Authorized => 0,
@@ -54,7 +54,7 @@ impl HeldGate {
         (self.spec.direction, self.spec.session_class & 7 >= 6)
     }
 
-    /// A subscriber who is not idle sends at the full rate.
+    /// Brings the usage counters up to date. A subscriber who is not idle sends at the full rate.
     pub(super) fn count(&mut self, now: Instant, is_idle: bool) -> &mut Self {
         let elapsed = now - std::mem::replace(&mut self.counted_at, now);
         if self.envelope == Envelope::Committed {

@@ -1,4 +1,4 @@
-//! A policy server and its CMTS in one, as PacketCable Multimedia clause 6 describes them.
+//! A simulated policy server and CMTS in one, as PacketCable Multimedia clause 6 describes them.
 
 mod accounting;
 mod equipment;

@@ -1,4 +1,4 @@
-//! The simulator's COPS connections, and the faults that befall commands on them.
+//! The simulator's COPS server: its connections, and the injection of faults into commands.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet, VecDeque};
@@ -36,17 +36,17 @@ impl Cmts {
         Ok(cmts)
     }
 
-    /// Where it listens.
+    /// The address on which the simulator listens.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// The gates that it holds, oldest first.
+    /// The current gates, oldest first.
     pub fn gates(&self) -> Vec<HeldGate> {
         lock(&self.server).gates.all(Instant::now())
     }
 
-    /// The latest gates that have gone, as they were at their end.
+    /// The most recently deleted gates, in their final state.
     pub fn released(&self) -> VecDeque<HeldGate> {
         lock(&self.server).gates.released.clone()
     }
@@ -56,37 +56,39 @@ impl Cmts {
         lock(&self.server).connections.len()
     }
 
-    /// How many of its Msg Receipt Keys have not been acknowledged.
+    /// How many Msg Receipt Keys have not been acknowledged.
     pub fn receipts_owed(&self) -> usize {
         lock(&self.server).receipts_owed.len()
     }
 
-    /// Decides the fate of the next commands of one kind, in order. `None` lets one pass.
+    /// Injects a fault into each of the next commands of one kind, in order. `None` lets a command
+    /// succeed.
     pub fn fail_next(&self, kind: CommandType, fates: &[Option<Failure>]) {
         lock(&self.server).planned.extend(fates.iter().map(|fate| (kind, *fate)));
     }
 
-    /// Has each failure befall a share of all gate commands from now on.
+    /// From now on, injects each fault into the given fraction of all gate commands.
     pub fn fail_at_random(&self, shares: &[(Failure, f64)]) {
         lock(&self.server).shares = shares.to_vec();
     }
 
-    /// Stops or restarts every subscriber's packets. Without them, T3 runs.
+    /// Stops or restarts every subscriber's packets. T3 runs while no packets pass.
     pub fn set_idle(&self, is_idle: bool) {
         lock(&self.server).gates.set_idle(is_idle, Instant::now());
     }
 
-    /// Closes a gate as if its modem had gone silent, and reports that.
+    /// Closes a gate as if its modem had stopped responding, and reports the closure.
     pub fn lose(&self, gate_id: u32) {
         lock(&self.server).lose(gate_id);
     }
 
-    /// Ends every connection. The gates stay.
+    /// Closes every connection, and keeps the gates.
     pub fn hang_up(&self) {
         lock(&self.server).hang_up();
     }
 
-    /// Ends every connection, forgets every gate without a word, and gives out GateIDs afresh.
+    /// Closes every connection, deletes every gate without a report, and starts GateIDs from 1
+    /// again.
     pub fn reboot(&self) {
         let mut server = lock(&self.server);
         server.hang_up();
@@ -99,7 +101,7 @@ impl Drop for Cmts {
         let mut server = lock(&self.server);
         server.is_stopped = true;
         server.hang_up();
-        // Wakes the thread that accepts.
+        // Wakes the thread that is blocked in `accept`.
         let _ = TcpStream::connect_timeout(&self.address, Duration::from_secs(1));
     }
 }
@@ -117,7 +119,7 @@ struct Server {
     pub is_stopped: bool,
     equipment: Equipment,
     rng: Rng,
-    /// Responses that are held back, each until its time and for its connection.
+    /// Delayed responses, each with its due time and its connection.
     delayed: Vec<(Instant, u64, Command)>,
 }
 
@@ -125,7 +127,7 @@ struct Connection {
     stream: TcpStream,
     keep_alive: Duration,
     pinged_at: Instant,
-    /// Whether it has sent PDP-Config.
+    /// Whether the application manager has sent PDP-Config.
     is_known: bool,
     has_decided: bool,
 }
@@ -139,7 +141,7 @@ fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
             }
             let server = for_listener.clone();
             thread::spawn(move || {
-                // An application manager that hangs up is no concern of ours.
+                // A connection that the application manager closes is not an error.
                 let _ = converse(&stream, number, &server);
                 lock(&server).connections.remove(&number);
                 let _ = stream.shutdown(Shutdown::Both);
@@ -190,7 +192,7 @@ fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::
                 _ => return Ok(()),
             }
         }
-        // Of the new gates that wait, those of the highest class go first (SCTE 173-4 clause 8.2).
+        // Pending new gates of the highest class are handled first (SCTE 173-4 clause 8.2).
         commands.sort_by_key(|command| {
             let new = command.spec.filter(|_| command.gate_id.is_none());
             Reverse(new.map_or(0, |spec| spec.session_class & 7))
@@ -299,7 +301,8 @@ impl Server {
         }
     }
 
-    /// Any connection will do (Multimedia clause 6.5.13). With none, the reports are lost.
+    /// Sends reports over the latest connection, since any connection may carry them (Multimedia
+    /// clause 6.5.13). If there is no connection, the reports are lost.
     fn report(&mut self, mut reports: Vec<Command>) {
         let Some((&number, connection)) = self.connections.last_key_value() else { return };
         for report in reports.iter_mut().filter(|_| connection.is_known) {
