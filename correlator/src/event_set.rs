@@ -133,9 +133,10 @@ pub struct EventSet {
 const VERSION: u8 = 1;
 
 impl EventSet {
-    /// Room for a Media_Alive a minute from three elements for two days.
+    /// The maximum number of events: enough for a Media_Alive a minute from three elements for two
+    /// days.
     pub const MAX_EVENTS: usize = 10_000;
-    /// The most bytes of attributes in a set.
+    /// The maximum size in bytes of the attributes in a set.
     pub const MAX_BYTES: usize = 4 << 20;
 
     /// Adds an event unless the set already has it.
@@ -147,22 +148,22 @@ impl EventSet {
         self.insert_or_pass(received, drop)
     }
 
-    /// Like [`Self::insert`], but passes the discarded copy, if there is one, to `loser`.
+    /// Like [`Self::insert`], but passes the discarded copy, if there is one, to `discard`.
     pub fn insert_or_pass(
         &mut self,
         received: Received,
-        loser: impl FnOnce(Received),
+        discard: impl FnOnce(Received),
     ) -> Insertion {
         let size = received.event.size();
         match self.members.binary_search_by_key(&received.identity(), Received::identity) {
             Ok(index) => {
                 let kept = &mut self.members[index];
                 if (size, &received.event) <= (kept.event.size(), &kept.event) {
-                    loser(received);
+                    discard(received);
                     return Insertion::Duplicate;
                 }
                 self.size += size - kept.event.size();
-                loser(std::mem::replace(kept, received));
+                discard(std::mem::replace(kept, received));
                 Insertion::Replaced
             }
             Err(_) if self.len() >= Self::MAX_EVENTS || self.size + size > Self::MAX_BYTES => {

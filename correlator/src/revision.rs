@@ -87,7 +87,7 @@ impl Previous {
         let Value::Object(fields) = later else { return Vec::new() };
         let changes = fields.into_iter().filter_map(|(field, to)| {
             let from = self.fields.get(&field).unwrap_or(&Value::Null);
-            let changed = !says_the_same(from, &to)
+            let changed = !is_equivalent(from, &to)
                 && Field::named(&field).is_none_or(|field| field.role != Role::Bookkeeping);
             changed.then(|| Change { field, from: from.clone(), to })
         });
@@ -153,13 +153,13 @@ impl FeedHead {
 
 /// Compares two values, treating an absent, null or empty field as equal. A field that a later
 /// release added and left empty must not cause a new revision.
-fn says_the_same(a: &Value, b: &Value) -> bool {
+fn is_equivalent(a: &Value, b: &Value) -> bool {
     match (a, b) {
         (Value::Object(a), Value::Object(b)) => a.keys().chain(b.keys()).all(|key| {
-            says_the_same(a.get(key).unwrap_or(&Value::Null), b.get(key).unwrap_or(&Value::Null))
+            is_equivalent(a.get(key).unwrap_or(&Value::Null), b.get(key).unwrap_or(&Value::Null))
         }),
         (Value::Array(a), Value::Array(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| says_the_same(a, b))
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| is_equivalent(a, b))
         }
         (Value::Null, Value::Array(items)) => items.is_empty(),
         _ => a == b,

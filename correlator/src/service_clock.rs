@@ -1,3 +1,5 @@
+//! The service clock, which measures time only while the service is running.
+
 use crate::time::Time;
 
 /// The clock that timers run on. It follows the arrival time of the events that the correlator has

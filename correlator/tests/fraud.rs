@@ -22,7 +22,7 @@ use jiff::tz::Offset;
 #[rustfmt::skip]
 const TABLE: &[(&str, &str, &str)] = &[
     ("metric='total_calls'\nwindow='1m'\nwarning=2\ncritical=3", "0 1 5, 30 2 5, 59 3 rang", "warning 2, critical 3"),
-    // A backlog is no burst, and its order does not matter.
+    // A backlog does not count as a burst, and its order does not matter.
     ("metric='total_calls'\nwindow='1m'\nwarning=2", "0 1 5, 60 2 5, 120 3 5", ""),
     ("metric='calls_per_minute'\nwarning=3", "50 1 5, 25 1 5, 0 1 5", "warning 3"),
     ("metric='concurrent_calls'\nwarning=2", "0 1 10, 10 1 10, 20 1 rang, 30 1 up", ""),
@@ -50,7 +50,7 @@ const TABLE: &[(&str, &str, &str)] = &[
 ];
 
 /// One number's history, kept as the server keeps it.
-struct Desk {
+struct Evaluator {
     watch: Watch,
     stored: BTreeMap<String, (Vec<u8>, i64)>,
     now_ms: i64,
@@ -58,7 +58,7 @@ struct Desk {
     calls: u32,
 }
 
-impl Desk {
+impl Evaluator {
     fn new(rules: &[&str]) -> Self {
         let read = |(index, rule)| toml_file::parse(&format!("name='{index}'\n{rule}")).unwrap();
         let watch = Watch::new(
@@ -143,43 +143,43 @@ impl Desk {
 #[test]
 fn each_rule_raises_what_the_table_says_and_then_forgets() {
     for (rule, calls, expected) in TABLE {
-        let mut desk = Desk::new(&[rule]);
+        let mut evaluator = Evaluator::new(&[rule]);
         for step in calls.split(", ") {
             match Vec::from_iter(step.split(' '))[..] {
-                [start, called, end] => desk.call(start.parse().unwrap(), called, end),
-                _ => desk.wait(step.parse().unwrap()),
+                [start, called, end] => evaluator.call(start.parse().unwrap(), called, end),
+                _ => evaluator.wait(step.parse().unwrap()),
             }
         }
-        assert_eq!(desk.alerts.join(", "), *expected, "{rule}\n{calls}");
-        desk.wait(4 * 86_400);
-        assert!(desk.stored.is_empty(), "{rule}\n{calls}");
+        assert_eq!(evaluator.alerts.join(", "), *expected, "{rule}\n{calls}");
+        evaluator.wait(4 * 86_400);
+        assert!(evaluator.stored.is_empty(), "{rule}\n{calls}");
     }
 }
 
 #[test]
 fn a_history_is_bounded_and_a_flood_hides_nothing_from_another_rule() {
-    let mut desk = Desk::new(&[
+    let mut evaluator = Evaluator::new(&[
         "metric='short_calls'\nwarning=1",
         "metric='total_calls'\ncalled_prefix='00'\nwarning=2",
     ]);
-    desk.call(0, "0044", "5");
+    evaluator.call(0, "0044", "5");
     let mut sizes = Vec::new();
     for start_s in [10, 20] {
-        let flood: Vec<_> = (0..2100).map(|_| desk.observe(start_s, "1", "5")).collect();
-        desk.review("2015550101", &Vec::from_iter(&flood));
-        sizes.push(desk.stored["2015550101"].0.len());
+        let flood: Vec<_> = (0..2100).map(|_| evaluator.observe(start_s, "1", "5")).collect();
+        evaluator.review("2015550101", &Vec::from_iter(&flood));
+        sizes.push(evaluator.stored["2015550101"].0.len());
     }
-    desk.call(30, "0044", "5");
-    assert_eq!((sizes[0], desk.alerts), (sizes[1], vec!["warning 2".to_owned()]));
+    evaluator.call(30, "0044", "5");
+    assert_eq!((sizes[0], evaluator.alerts), (sizes[1], vec!["warning 2".to_owned()]));
 }
 
 #[test]
 fn a_call_is_remembered_only_while_a_rule_counts_it() {
-    let mut desk = Desk::new(&["metric='short_calls'\nwarning=2"]);
-    desk.call(0, "1", "rang");
-    assert_eq!(desk.stored.len(), 1);
+    let mut evaluator = Evaluator::new(&["metric='short_calls'\nwarning=2"]);
+    evaluator.call(0, "1", "rang");
+    assert_eq!(evaluator.stored.len(), 1);
     // The same call, now that its answer has come late.
-    desk.calls -= 1;
-    desk.call(0, "1", "60");
-    assert_eq!(desk.stored.len(), 0);
+    evaluator.calls -= 1;
+    evaluator.call(0, "1", "60");
+    assert_eq!(evaluator.stored.len(), 0);
 }

@@ -45,7 +45,7 @@ fn call() -> EventSet {
         .collect()
 }
 
-fn judge(rules: &str) -> Option<(Value, Step)> {
+fn evaluate(rules: &str) -> Option<(Value, Step)> {
     let (rules, set, steps) = (Rules::parse(rules).unwrap(), call(), ClockSteps::default());
     let call = Call::read(&set, Context::new(&rules, &None, &steps))?;
     let step = call.step(0);
@@ -90,17 +90,17 @@ fn each_kind_of_rule_changes_its_field() {
         ("version = \"2026-12\"".into(), "rules_version", json!("2026-12")),
     ];
     for (rules, field, expected) in cases {
-        assert_eq!(judge(&rules).unwrap().0[field], expected, "{rules}");
+        assert_eq!(evaluate(&rules).unwrap().0[field], expected, "{rules}");
     }
 }
 
 #[test]
 fn timers_come_from_the_kind_then_the_file_then_the_built_in_rules() {
     let wait = |seconds| Step::Wait(Period::from_seconds(seconds));
-    assert_eq!(judge("").unwrap().1, wait(5));
-    assert_eq!(judge("timers.settle = \"9s\"").unwrap().1, wait(9));
+    assert_eq!(evaluate("").unwrap().1, wait(5));
+    assert_eq!(evaluate("timers.settle = \"9s\"").unwrap().1, wait(9));
     assert_eq!(
-        judge("timers.settle = \"9s\"\n[[kind]]\nname = \"all\"\ntimers.settle = \"1m\"")
+        evaluate("timers.settle = \"9s\"\n[[kind]]\nname = \"all\"\ntimers.settle = \"1m\"")
             .unwrap()
             .1,
         wait(60)
@@ -109,9 +109,9 @@ fn timers_come_from_the_kind_then_the_file_then_the_built_in_rules() {
 
 #[test]
 fn the_built_in_rules_are_a_file_like_any_other() {
-    assert_eq!(judge("builtin = false"), None);
+    assert_eq!(evaluate("builtin = false"), None);
     let copied = format!("builtin = false\nversion = \"v\"\n{}", Rules::BUILTIN);
-    assert_eq!(judge(&copied).unwrap(), judge("version = \"v\"").unwrap());
+    assert_eq!(evaluate(&copied).unwrap(), evaluate("version = \"v\"").unwrap());
     assert_ne!(
         Rules::parse("# one").unwrap().version(),
         Rules::parse("# another").unwrap().version()

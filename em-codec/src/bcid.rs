@@ -1,3 +1,5 @@
+//! The Billing Correlation ID (BCID), which links the event messages of one call.
+
 use std::fmt;
 use std::str::FromStr;
 

@@ -21,9 +21,9 @@ pub enum Deviation {
     MissingAttribute(AttributeId),
     /// Attribute_Count differs from what follows the header.
     AttributeCount {
-        /// What the header says.
+        /// The count in the header.
         declared: u16,
-        /// What followed it.
+        /// The number of attributes that followed the header.
         found: usize,
     },
     /// Text is not right-justified with spaces, or not at its fixed width.

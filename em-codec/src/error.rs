@@ -1,3 +1,5 @@
+//! The errors of decoding, encoding and parsing.
+
 use thiserror::Error;
 
 use crate::text::escape;

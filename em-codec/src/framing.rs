@@ -107,20 +107,20 @@ impl Iterator for Events<'_> {
             _ => Err(DecodeError::NoHeader),
         };
         let header = event.as_ref().ok().map(|event| event.header);
-        let mut owed = header.map_or(u16::MAX, |header| header.attribute_count);
+        let mut remaining = header.map_or(u16::MAX, |header| header.attribute_count);
         let mut end = first.end;
 
         // Once the declared number of attributes has been read, malformed bytes no longer belong to
         // this message.
-        let belongs = |piece: &Piece<'_>, owed| {
-            !piece.is_header() && (piece.kind != PieceKind::Broken || owed > 0)
+        let belongs = |piece: &Piece<'_>, remaining| {
+            !piece.is_header() && (piece.kind != PieceKind::Broken || remaining > 0)
         };
-        while let Some(piece) = self.pieces.next_if(|piece| belongs(piece, owed)) {
+        while let Some(piece) = self.pieces.next_if(|piece| belongs(piece, remaining)) {
             if piece.kind == PieceKind::Foreign {
                 continue;
             }
             end = piece.end;
-            owed = owed.saturating_sub(1);
+            remaining = remaining.saturating_sub(1);
             let Ok(message) = &mut event else { continue };
             if piece.kind == PieceKind::Broken {
                 event = Err(DecodeError::AttributeLength);
@@ -131,7 +131,7 @@ impl Iterator for Events<'_> {
                 let continues = |next: &Piece<'_>| (next.kind, next.id) == (piece.kind, piece.id);
                 while let Some(next) = self.pieces.next_if(continues) {
                     joined.extend_from_slice(next.value);
-                    (end, owed) = (next.end, owed.saturating_sub(1));
+                    (end, remaining) = (next.end, remaining.saturating_sub(1));
                 }
                 message.push(piece.id, &joined);
             } else {
@@ -150,7 +150,7 @@ impl Iterator for Events<'_> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Piece<'a> {
     pub kind: PieceKind,
-    /// For a broken piece, this and the value are what its first bytes suggest.
+    /// For a broken piece, the ID and the value are guessed from its first bytes.
     pub id: AttributeId,
     pub value: &'a [u8],
     /// Where the piece lies in the run, its framing included.

@@ -27,9 +27,9 @@ pub struct Header {
     pub element_id: ElementId,
     /// The sender's zone. The 2001 layout has none.
     pub zone: Option<Zone>,
-    /// The sender's count of its event messages.
+    /// The sequence number, which the sender increments for each event message.
     pub sequence: u32,
-    /// When it happened, on the sender's local clock.
+    /// When the event happened, on the sender's local clock.
     pub time: EventTime,
     /// Error and origin flags.
     pub status: Status,

@@ -1,7 +1,12 @@
-//! Event messages (EMs) of IPCablecom and PacketCable, from bytes to values and back.
+//! Decodes and encodes the event messages (EMs) of IPCablecom and PacketCable.
 //!
-//! Covers ETSI TS 101 909-10 (2001), PacketCable 1.0 and 1.5, and PacketCable Multimedia.
-//! The crate does no I/O and reads no clock, and no input makes it panic.
+//! An [`EventMessage`] is an accounting record that a network element sends to a Record Keeping
+//! Server (RKS) at each step of a call. Messages travel in [`radius`] packets or in a
+//! [`file`](mod@file). The crate covers ETSI TS 101 909-10 (the "2001 edition"), PacketCable 1.0
+//! and 1.5, and PacketCable Multimedia. It does no I/O and reads no clock, and no input makes it
+//! panic.
+//!
+//! This example sends one event message through a signed RADIUS datagram:
 //!
 //! ```
 //! use em_codec::{AttributeId, EventMessage, EventType, Header, radius};

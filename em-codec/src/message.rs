@@ -1,3 +1,5 @@
+//! An event message: a header and its attributes.
+
 use std::borrow::Cow;
 use std::fmt;
 

@@ -1,4 +1,6 @@
-/// A cursor over untrusted bytes. A read past the end gives `None` and consumes nothing.
+//! Bounds-checked reading of untrusted bytes.
+
+/// A cursor over untrusted bytes. A read past the end returns `None` and consumes nothing.
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a>(&'a [u8]);
 

@@ -1,4 +1,4 @@
-//! Event-message files, whole and otherwise.
+//! Event message files: complete, truncated and corrupt.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 

@@ -32,7 +32,7 @@ fn encode(framing: Framing, events: &[EventMessage]) -> Vec<u8> {
     bytes
 }
 
-/// Sound messages with a few bytes changed reach deeper than noise does.
+/// Valid messages with a few bytes changed reach more of the decoder than random bytes do.
 fn mangled() -> impl Strategy<Value = (Framing, Vec<u8>)> {
     let edits = vec((any::<Index>(), any::<u8>()), 0..6);
     (select(&FRAMINGS[..]), vec(any_event(), 1..4), edits, any::<Option<Index>>()).prop_map(

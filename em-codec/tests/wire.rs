@@ -1,4 +1,4 @@
-//! The wire formats, against bytes written out by hand from the standards' tables.
+//! The wire formats, against literal bytes taken from the standards' tables.
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the test")]
 

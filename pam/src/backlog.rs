@@ -35,25 +35,25 @@ impl Rank {
 pub struct Backlog<T> {
     lanes: HashMap<String, Lane<T>>,
     /// The lanes that are waiting to be served. The last entry is served next.
-    ready: BTreeMap<Place, String>,
+    ready: BTreeMap<QueueKey, String>,
     /// The total size of the jobs in the waiting lanes.
     load: usize,
     capacity: usize,
-    tickets: u64,
+    jobs_pushed: u64,
 }
 
-type Place = (Rank, Reverse<u64>);
+type QueueKey = (Rank, Reverse<u64>);
 
 #[derive(Debug)]
 struct Lane<T> {
     jobs: VecDeque<Job<T>>,
     /// The lane's key in `ready`. `None` while one of the lane's jobs is running.
-    place: Option<Place>,
+    key: Option<QueueKey>,
 }
 
 #[derive(Debug)]
 struct Job<T> {
-    place: Place,
+    key: QueueKey,
     size: usize,
     work: T,
 }
@@ -62,16 +62,16 @@ impl<T> Backlog<T> {
     /// A queue for jobs whose sizes add up to `capacity`. The few jobs that wait behind a running
     /// job do not count towards the capacity.
     pub fn new(capacity: usize) -> Self {
-        Self { lanes: HashMap::new(), ready: BTreeMap::new(), load: 0, capacity, tickets: 0 }
+        Self { lanes: HashMap::new(), ready: BTreeMap::new(), load: 0, capacity, jobs_pushed: 0 }
     }
 
     /// Adds a job. Returns the jobs that are shed to make room, which may include the new job.
     pub fn push(&mut self, lane: &str, rank: Rank, size: usize, work: T) -> Vec<T> {
-        self.tickets += 1;
-        let job = Job { place: (rank, Reverse(self.tickets)), size, work };
+        self.jobs_pushed += 1;
+        let job = Job { key: (rank, Reverse(self.jobs_pushed)), size, work };
         match self.lanes.get_mut(lane) {
             Some(full) if full.jobs.len() >= MAX_JOBS_IN_LANE => return vec![job.work],
-            Some(Lane { jobs, place: None }) => jobs.push_back(job),
+            Some(Lane { jobs, key: None }) => jobs.push_back(job),
             _ => {
                 let mut jobs = self.withdraw(lane).unwrap_or_default();
                 jobs.push_back(job);
@@ -90,10 +90,10 @@ impl<T> Backlog<T> {
     /// Takes the next job and the name of its lane, if `is_wanted` accepts its rank. The lane is
     /// then blocked until [`Self::finish`].
     pub fn start(&mut self, is_wanted: impl Fn(Rank) -> bool) -> Option<(String, T)> {
-        let name = self.ready.last_key_value().filter(|(place, _)| is_wanted(place.0))?.1.clone();
+        let name = self.ready.last_key_value().filter(|(key, _)| is_wanted(key.0))?.1.clone();
         let mut jobs = self.withdraw(&name)?;
         let first = jobs.pop_front()?;
-        self.lanes.insert(name.clone(), Lane { jobs, place: None });
+        self.lanes.insert(name.clone(), Lane { jobs, key: None });
         Some((name, first.work))
     }
 
@@ -111,16 +111,16 @@ impl<T> Backlog<T> {
 
     /// Queues a lane, at the priority of its most urgent job.
     fn enqueue(&mut self, name: String, jobs: VecDeque<Job<T>>) {
-        let Some(place) = jobs.iter().map(|job| job.place).max() else { return };
+        let Some(key) = jobs.iter().map(|job| job.key).max() else { return };
         self.load += jobs.iter().map(|job| job.size).sum::<usize>();
-        self.ready.insert(place, name.clone());
-        self.lanes.insert(name, Lane { jobs, place: Some(place) });
+        self.ready.insert(key, name.clone());
+        self.lanes.insert(name, Lane { jobs, key: Some(key) });
     }
 
     /// Removes a waiting lane.
     fn withdraw(&mut self, name: &str) -> Option<VecDeque<Job<T>>> {
-        let Lane { jobs, place } = self.lanes.remove(name)?;
-        self.ready.remove(&place?);
+        let Lane { jobs, key } = self.lanes.remove(name)?;
+        self.ready.remove(&key?);
         self.load -= jobs.iter().map(|job| job.size).sum::<usize>();
         Some(jobs)
     }

@@ -75,6 +75,6 @@ impl Codec {
 
 /// Whether a format carries key presses (DTMF), tones or comfort noise. Such packets replace voice
 /// packets and are smaller, so they need no bandwidth of their own.
-pub(crate) fn rides_along(format: &Format<'_>) -> bool {
+pub(crate) fn is_dtmf_or_noise(format: &Format<'_>) -> bool {
     ["telephone-event", "tone", "CN"].iter().any(|name| name.eq_ignore_ascii_case(format.name))
 }

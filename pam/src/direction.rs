@@ -1,3 +1,5 @@
+//! Upstream and downstream, and values that differ between the two.
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

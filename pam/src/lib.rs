@@ -1,9 +1,36 @@
-//! The application manager (PAM) of ITU-T J.368: Diameter Rx requests in, PacketCable Multimedia
-//! gates out.
+//! The decisions of the PacketCable Application Manager (PAM) of ITU-T J.368, which reserves
+//! bandwidth on a cable network for SIP calls.
 //!
-//! A [`rx::Request`] updates a session's [`Service`]. A [`Policy`] maps that to the [`Setting`] of
-//! each gate, and [`Session::plan`] says which [`cops::Command`]s get there from the gates that
-//! are held. The crate does no I/O and reads no clock, and no input makes it panic.
+//! A SIP proxy, the Proxy Call Session Control Function (P-CSCF), describes each call in Diameter
+//! requests on the Rx interface. The PAM maps the call to *gates*: the PacketCable Multimedia
+//! authorizations with which a cable modem termination system (CMTS) admits one flow of packets in
+//! one direction.
+//!
+//! An [`rx::Request`] updates a session's [`Service`]. A [`Policy`] maps the service to the
+//! [`Setting`] of each gate, and [`Session::plan`] says which gates to create, modify or delete
+//! with a [`cops::Command`]. The crate does no I/O and reads no clock, and no input makes it panic.
+//!
+//! This example maps the SDP offer of a G.711 call to its gates:
+//!
+//! ```
+//! use pam::cops::Envelope;
+//! use pam::pcscf::Exchange;
+//! use pam::{Direction, Policy, Service};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let offer = "v=0\nc=IN IP4 192.0.2.10\nm=audio 49170 RTP/AVP 0\na=ptime:20\n".parse()?;
+//! let service = Service::default().updated(&Exchange::new(offer).reserve())?;
+//! let gates = Policy::default().gates(&service, false)?;
+//!
+//! // Until the call is answered, 80 kbit/s is reserved in each direction.
+//! assert_eq!(gates.len(), 2);
+//! for (gate, direction) in gates.iter().zip(Direction::BOTH) {
+//!     assert_eq!((gate.key.direction, gate.envelope), (direction, Envelope::Reserved));
+//!     assert_eq!(gate.flow_spec.rate * 8, 80_000);
+//! }
+//! # Ok(())
+//! # }
+//! ```
 
 #![deny(clippy::indexing_slicing)]
 

@@ -59,7 +59,7 @@ impl Policy {
                     let key = FlowKey { component: component.number, flow: flow.number, direction };
                     match needs.entry(key) {
                         Entry::Vacant(slot) => _ = slot.insert(need),
-                        Entry::Occupied(mut held) => held.get_mut().absorb(need),
+                        Entry::Occupied(mut held) => held.get_mut().merge(need),
                     }
                 }
             }
@@ -83,7 +83,9 @@ impl Policy {
         let Need { component, media_type, usage, demand, envelope, classifiers, priority } = need;
         let ipv6_count = classifiers.iter().filter(|classifier| classifier.is_ipv6()).count();
         if ![0, classifiers.len()].contains(&ipv6_count) || classifiers.len() > MAX_CLASSIFIERS {
-            let why = format!("{key} has filters of both IPv4 and IPv6, or more than 64");
+            let why = format!(
+                "{key} has filters of both IPv4 and IPv6, or needs more than 64 classifiers"
+            );
             return Err(Fault::new(Outcome::FILTER_RESTRICTIONS, why));
         }
         let class = self.class(priority, service.is_emergency());
@@ -130,7 +132,7 @@ impl Policy {
 impl Need<'_> {
     /// Merges the needs of another dialogue. While a call is forked, each flow gets the maximum
     /// that any dialogue asks for, and not the sum.
-    fn absorb(&mut self, mut later: Self) {
+    fn merge(&mut self, mut later: Self) {
         later.demand = later.demand.least_upper_bound(self.demand);
         later.envelope = later.envelope.max(self.envelope);
         later.priority = later.priority.max(self.priority);

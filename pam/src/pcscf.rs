@@ -232,7 +232,8 @@ fn related_to_relay(own: &Media, component: u8) -> Option<SocketAddr> {
     }
 }
 
-/// The AAR for the signalling flows of a preferential call that was dialled (SCTE 173-4 clause 8.4).
+/// The AAR for the signalling flows of a preferential call that was dialled (SCTE 173-4 clause
+/// 8.4).
 pub fn signalling(subscriber: IpAddr, pcscf: End, priority: u32) -> Request {
     let own = End::new(Some(subscriber), None);
     let filters = vec![

@@ -56,7 +56,7 @@ pub(crate) struct Candidate<'a> {
     pub component: u8,
     pub address: SocketAddr,
     pub kind: &'a str,
-    /// Its rel-addr and rel-port.
+    /// The candidate's rel-addr and rel-port.
     pub related: Option<SocketAddr>,
 }
 
@@ -92,7 +92,7 @@ pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
 
 /// Keeps only the lines that determine a flow's bandwidth. In particular, the keys in `a=crypto`
 /// are removed.
-pub(crate) fn essentials<'a>(lines: impl Iterator<Item = &'a str>) -> String {
+pub(crate) fn sizing_lines<'a>(lines: impl Iterator<Item = &'a str>) -> String {
     const KEPT: [&str; 10] = [
         "a=T38MaxBitRate:",
         "m=",

@@ -13,7 +13,7 @@ use crate::sdp;
 /// The maximum number of media components in a session, and of flows in a component.
 const MAX_COMPONENTS: usize = sdp::MAX_MEDIA;
 
-/// The most components that the dialogues of a forked call may hold between them.
+/// The maximum number of components that the dialogues of a forked call may hold between them.
 const MAX_FORKS: usize = 32;
 
 /// The service information of one session.
@@ -36,7 +36,7 @@ pub struct Service {
 }
 
 impl Service {
-    /// The service after one more AAR.
+    /// Returns the service information with one more AAR applied.
     pub fn updated(&self, request: &Request) -> Result<Self, Fault> {
         let mut next = self.clone();
         if request.address.is_some() || request.prefix.is_some() {
@@ -183,8 +183,9 @@ fn entry<T: Default>(
         items.push(T::default());
     }
     let item = items.get_mut(index);
-    let item =
-        item.ok_or_else(|| invalid("a session may have 16 components, and each 16 flows"))?;
+    let item = item.ok_or_else(|| {
+        invalid("a session may have at most 16 components, each with at most 16 flows")
+    })?;
     *number_of(item) = number;
     Ok(item)
 }

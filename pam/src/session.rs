@@ -101,7 +101,7 @@ pub struct Chores {
 }
 
 impl Session {
-    /// A session with nothing in it yet.
+    /// A new session, with no service information and no gates.
     pub fn new(id: String, bcid: Bcid, now_ms: i64) -> Self {
         Self {
             id,
@@ -237,7 +237,7 @@ impl Session {
         if std::mem::replace(&mut gate.usage_kb, usage_kb) < usage_kb {
             gate.refreshes = 0;
         }
-        let is_spent =
+        let is_out_of_refreshes =
             gate.refreshes >= policy.max_refreshes && gate.setting.usage != Usage::Signalling;
         match state {
             GateState::CLOSED => {
@@ -245,7 +245,9 @@ impl Session {
                 surplus.retain(|gate| gate.id != id);
                 return surplus;
             }
-            GateState::COMMITTED_RECOVERY if is_spent => return self.lose(&[id], now_ms),
+            GateState::COMMITTED_RECOVERY if is_out_of_refreshes => {
+                return self.lose(&[id], now_ms);
+            }
             state if state == gate.setting.envelope.into() => {}
             _ => (gate.is_unsure, self.retry_ms) = (true, None),
         }

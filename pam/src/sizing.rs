@@ -49,7 +49,7 @@ impl Sizing<'_> {
             return self.by_bandwidth();
         };
         let mut formats = media.formats();
-        formats.retain(|format| !codec::rides_along(format));
+        formats.retain(|format| !codec::is_dtmf_or_noise(format));
         let agreed = self.answer.map(Media::formats).unwrap_or_default();
         let is_agreed =
             |name: &str| agreed.iter().any(|other| other.name.eq_ignore_ascii_case(name));

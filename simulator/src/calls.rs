@@ -10,14 +10,14 @@ use crate::profile::Fraud;
 pub(crate) fn ordinary(start: Timestamp, rng: &mut Rng) -> Plan {
     let mut number =
         |areas: std::ops::Range<u32>| format!("{}555{:04}", rng.u32(areas), rng.u32(..10_000));
-    let (subscriber, neighbour, stranger) = (number(201..220), number(201..220), number(301..800));
+    let (subscriber, nearby, distant) = (number(201..220), number(201..220), number(301..800));
     let (route, calling, called) = match rng.u8(..100) {
-        0..25 => (Route::OnNet, subscriber, neighbour),
-        25..58 => (Route::Outgoing, subscriber, stranger),
-        58..60 => (Route::Outgoing, subscriber, format!("01144{stranger}")),
-        60..64 => (Route::Freephone(stranger), subscriber, format!("80055501{:02}", rng.u8(..100))),
+        0..25 => (Route::OnNet, subscriber, nearby),
+        25..58 => (Route::Outgoing, subscriber, distant),
+        58..60 => (Route::Outgoing, subscriber, format!("01144{distant}")),
+        60..64 => (Route::Freephone(distant), subscriber, format!("80055501{:02}", rng.u8(..100))),
         64 => (Route::Emergency, subscriber, "911".to_owned()),
-        _ => (Route::Incoming, stranger, subscriber),
+        _ => (Route::Incoming, distant, subscriber),
     };
     with_outcome(route, calling, called, start, rng)
 }

@@ -14,9 +14,9 @@ pub struct Delivery {
     pub servers: Vec<SocketAddr>,
     /// The shared secret.
     pub secret: Vec<u8>,
-    /// The most events in one request.
+    /// The maximum number of events in one request.
     pub batch: usize,
-    /// The most unanswered requests of one element.
+    /// The maximum number of unanswered requests of one element.
     pub window: u8,
     /// How long to wait for each answer.
     pub timeout: Duration,

@@ -95,7 +95,7 @@ impl<'a> Element<'a> {
     /// When the traffic has ended and events are still withheld, repeats the last event. The repeat
     /// shows the server where the sequence ends, and gives it a response in which to request the
     /// missing events.
-    pub fn prompt(&mut self) {
+    pub fn repeat_last(&mut self) {
         if self.is_idle() && !self.withheld.is_empty() {
             self.queue.extend(self.cache.back().cloned());
         }
@@ -114,7 +114,7 @@ impl<'a> Element<'a> {
             report.requests += 1;
         }
         let tries = settings.retries.saturating_add(1);
-        let most_sends =
+        let max_sends =
             tries.saturating_mul(settings.servers.len() as u32).saturating_mul(settings.rounds);
         let is_due = |request: &&mut Request| {
             request.sends == 0 || request.sent_at.elapsed() >= settings.timeout
@@ -122,7 +122,7 @@ impl<'a> Element<'a> {
         let mut due: Vec<_> = self.in_flight.values_mut().filter(is_due).collect();
         due.sort_by_key(|request| request.sent_at);
         for request in due {
-            if request.sends >= most_sends {
+            if request.sends >= max_sends {
                 return Err(DeliveryError::NoAnswer(settings.servers.clone()));
             }
             if request.sends > 0 && request.sends % tries == 0 && request.server == self.server {

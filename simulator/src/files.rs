@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use em_codec::file::{FileFormat, FileHeader, FileName};
 use em_codec::{Edition, EventMessage};
 
-/// Writes a file for each element into `folder`, in the format of its edition. Gives their paths.
+/// Writes a file for each element into `folder`, in the format of its edition. Returns their paths.
 pub fn write_files(
     events: impl Iterator<Item = EventMessage>,
     folder: &Path,

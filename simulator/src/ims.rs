@@ -59,25 +59,25 @@ pub fn make_ims_calls(
         (Rng::with_seed(seed), ImsReport::default(), Instant::now());
     let run = jiff::Timestamp::now().as_millisecond();
     // The scheduled requests, by time and session. `None` is the STR.
-    let mut agenda: BTreeMap<(Duration, String), Option<Request>> = BTreeMap::new();
+    let mut schedule: BTreeMap<(Duration, String), Option<Request>> = BTreeMap::new();
     loop {
         let next_call = (report.calls < calls)
             .then(|| Duration::from_secs_f64(report.calls as f64 / per_second));
-        let next_step = agenda.keys().next().map(|(at, _)| *at);
+        let next_step = schedule.keys().next().map(|(at, _)| *at);
         let Some(next) = next_call.into_iter().chain(next_step).min() else { return Ok(report) };
         let notices = pcscf.listen(next.saturating_sub(started.elapsed()))?;
         for (_, session) in notices.iter().filter(|(kind, _)| *kind == Command::ABORT) {
             report.aborts += 1;
-            agenda.retain(|(_, other), _| other != session);
-            agenda.insert((started.elapsed(), session.clone()), None);
+            schedule.retain(|(_, other), _| other != session);
+            schedule.insert((started.elapsed(), session.clone()), None);
         }
         if next_call == Some(next) {
             report.calls += 1;
             let session = format!("simulator;{run};{}", report.calls);
             for (after, step) in plan(&mut rng) {
-                agenda.insert((next + after, session.clone()), step);
+                schedule.insert((next + after, session.clone()), step);
             }
-        } else if let Some(((_, session), step)) = agenda.pop_first() {
+        } else if let Some(((_, session), step)) = schedule.pop_first() {
             let done = match &step {
                 Some(request) => pcscf.authorize(&session, request).map(drop),
                 None => pcscf.terminate(&session),
@@ -85,7 +85,7 @@ pub fn make_ims_calls(
             match done {
                 Err(RxError::Refused(_)) if step.is_some() => {
                     report.refusals += 1;
-                    agenda.retain(|(_, other), step| *other != session || step.is_none());
+                    schedule.retain(|(_, other), step| *other != session || step.is_none());
                 }
                 Err(RxError::Refused(_)) => {}
                 done => done?,

@@ -65,9 +65,9 @@ impl Requests {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Pace {
-    /// The most unanswered requests.
+    /// The maximum number of unanswered requests.
     pub window: usize,
-    /// The most requests a second.
+    /// The maximum number of requests a second.
     pub per_second: f64,
 }
 
@@ -250,18 +250,18 @@ impl Run<'_> {
 /// datagrams. GSO needs datagrams of one length, so the requests are padded (RFC 2866 section 3).
 /// If the route refuses GSO, the requests are sent one by one.
 fn send_burst(socket: &UdpSocket, requests: &[Vec<u8>]) -> io::Result<()> {
-    const MOST_BYTES: usize = 65_000;
+    const MAX_GSO_BYTES: usize = 65_000;
     let size = requests.iter().map(Vec::len).max().unwrap_or(1);
-    for train in requests.chunks(MOST_BYTES / size) {
-        let mut whole = vec![0; train.len() * size];
-        for (place, request) in whole.chunks_mut(size).zip(train) {
+    for gso_batch in requests.chunks(MAX_GSO_BYTES / size) {
+        let mut whole = vec![0; gso_batch.len() * size];
+        for (place, request) in whole.chunks_mut(size).zip(gso_batch) {
             place[..request.len()].copy_from_slice(request);
         }
         let (whole, cut) =
             ([IoSlice::new(&whole)], [ControlMessage::UdpGsoSegments(&(size as u16))]);
         match sendmsg::<()>(socket.as_raw_fd(), &whole, &cut, MsgFlags::empty(), None) {
             Err(Errno::EINVAL | Errno::EIO | Errno::EMSGSIZE) => {
-                train.iter().try_for_each(|request| socket.send(request).map(drop))?;
+                gso_batch.iter().try_for_each(|request| socket.send(request).map(drop))?;
             }
             result => _ = result?,
         }

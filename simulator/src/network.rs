@@ -24,7 +24,7 @@ pub fn deliver(
     let mut traffic = traffic.peekable();
     let mut elements = BTreeMap::new();
     let mut report = Report::default();
-    let (mut withheld, mut progress_at, mut prompted_at) = (0, Instant::now(), Instant::now());
+    let (mut withheld, mut progress_at, mut repeated_at) = (0, Instant::now(), Instant::now());
     loop {
         let now = Timestamp::now();
         while elements.values().all(Element::has_room)
@@ -51,9 +51,9 @@ pub fn deliver(
                 report.never_asked_for = left as u64;
                 return Ok(report);
             }
-            if prompted_at.elapsed() > Duration::from_millis(20) {
-                elements.values_mut().for_each(Element::prompt);
-                prompted_at = Instant::now();
+            if repeated_at.elapsed() > Duration::from_millis(20) {
+                elements.values_mut().for_each(Element::repeat_last);
+                repeated_at = Instant::now();
             }
         }
 

@@ -12,7 +12,7 @@ use pam::rx::{Grant, Request};
 use crate::stream::read_message;
 
 /// Twice the time that Kamailio waits for an answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The Termination-Cause for a normal end of session.
 const LOGOUT: u32 = 1;
@@ -41,9 +41,9 @@ pub struct Pcscf {
 impl Pcscf {
     /// Connects as `host`, whose realm is what follows its first dot.
     pub fn connect(address: SocketAddr, host: &str) -> Result<Self, RxError> {
-        let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+        let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let realm = host.split_once('.').map_or(host, |(_, realm)| realm);
         let identity = Identity { host: host.to_owned(), realm: realm.to_owned() };
         let mut body = Builder::default();
@@ -82,7 +82,7 @@ impl Pcscf {
             // in part.
             self.reader.get_ref().set_read_timeout(Some(left))?;
             let waited = io::BufRead::fill_buf(&mut self.reader).map(drop);
-            self.reader.get_ref().set_read_timeout(Some(PATIENCE))?;
+            self.reader.get_ref().set_read_timeout(Some(TIMEOUT))?;
             match waited {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 waited => drop(waited.and_then(|()| self.read_one())?),

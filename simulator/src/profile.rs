@@ -42,7 +42,7 @@ pub struct Profile {
 pub enum Fraud {
     /// One subscriber's line makes many long calls at once to a range abroad.
     RevenueShare,
-    /// One number abroad rings many subscribers once, so that they call it back.
+    /// One number abroad rings many subscribers once, so that they call back (wangiri).
     OneRing,
 }
 

@@ -32,7 +32,7 @@ impl Script {
         Self { edition, site, clocks, counter: first_counter }
     }
 
-    pub fn play(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
+    pub fn events_of(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
         let mut first = self.leg(plan, Originating);
         let call_id = first.bcid;
         let legs = if self.edition == Edition::Etsi2001 {
@@ -325,7 +325,7 @@ fn with_optional<'a>(
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Emission {
-    /// The true time. The event's own stamp includes the error of its element's clock.
+    /// The true time. The event's own timestamp includes the error of its element's clock.
     pub at: Timestamp,
     /// The event, numbered by its element.
     pub event: EventMessage,

@@ -70,7 +70,7 @@ impl Traffic {
             plan.signaling = Some(Signaling::random(&plan, &mut self.signaling_rng));
         }
         self.started += 1;
-        Some(self.script.play(&plan))
+        Some(self.script.events_of(&plan))
     }
 }
 

@@ -31,14 +31,14 @@ pub(super) fn mark(events: &mut [Timed<'_>]) {
     let mut own = Connection::default();
     let mut other: Option<Connection> = None;
     for event in events.iter_mut().filter(|event| is_from_gateway(event)) {
-        if !has_own_trunk || other.as_mut().is_some_and(|other| other.takes(event)) {
+        if !has_own_trunk || other.as_mut().is_some_and(|other| other.try_add(event)) {
             event.is_auxiliary = true;
         } else if own.is_followed_by(event) {
-            event.is_auxiliary = other.insert(Connection::default()).takes(event);
-        } else if !own.takes(event) && event.is(EventType::INTERCONNECT_START) {
+            event.is_auxiliary = other.insert(Connection::default()).try_add(event);
+        } else if !own.try_add(event) && event.is(EventType::INTERCONNECT_START) {
             // A new attempt after an unanswered attempt.
             own = Connection::default();
-            own.takes(event);
+            own.try_add(event);
         }
     }
 }
@@ -70,7 +70,7 @@ struct Connection {
 impl Connection {
     /// Adds the event to this connection if the event can be its next one, and returns whether it
     /// was added.
-    fn takes(&mut self, event: &Timed<'_>) -> bool {
+    fn try_add(&mut self, event: &Timed<'_>) -> bool {
         let is_first = |seen: &mut bool| !std::mem::replace(seen, true);
         match (event.header.event_type, self.stopped_at) {
             (EventType::SIGNALING_START, None) if !self.has_start => {

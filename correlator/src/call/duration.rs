@@ -52,7 +52,7 @@ pub(super) fn measure(
         let early_ms = duration_ms.unsigned_abs();
         warn("negative_duration", format!("the call ends {early_ms} ms before its answer"));
     } else if answer.sender() != end.sender()
-        && (answer.is_unaligned || end.is_unaligned || outlasts_answerer(half, answer, end))
+        && (answer.is_unaligned || end.is_unaligned || ends_after_answerer(half, answer, end))
     {
         warn(
             "clock_skew",
@@ -65,7 +65,7 @@ pub(super) fn measure(
 /// Warns if an originating half that lasted `duration_ms` continued long after its terminating half
 /// ended. The call may have been transferred, or the disconnect may come from a timeout
 /// (PacketCable 1.5 Event Messages clause 9.13). The events do not distinguish these cases.
-pub(super) fn outlasts(duration_ms: i64, terminating: &Half<'_>) -> Option<Warning> {
+pub(super) fn halves_differ(duration_ms: i64, terminating: &Half<'_>) -> Option<Warning> {
     let far_ms = measure(terminating, terminating.disconnect?, &mut Vec::new())?;
     (duration_ms.saturating_sub(far_ms) > LONGEST_RELEASE_MS).then(|| {
         Warning::new("halves_differ", format!("the terminating half lasted only {far_ms} ms"))
@@ -73,7 +73,7 @@ pub(super) fn outlasts(duration_ms: i64, terminating: &Half<'_>) -> Option<Warni
 }
 
 /// Whether the call appears to end after the answering element released it.
-fn outlasts_answerer(half: &Half<'_>, answer: &Timed<'_>, end: &Timed<'_>) -> bool {
+fn ends_after_answerer(half: &Half<'_>, answer: &Timed<'_>, end: &Timed<'_>) -> bool {
     let is_its_end = |event: &&Timed<'_>| {
         answer.is_numbered_before(event) && event.stage() == Some(Stage::End) && !event.is_auxiliary
     };

@@ -14,14 +14,14 @@ use crate::timeline::Timed;
 const MAX_COMPARED_2001: usize = 128;
 
 /// A flow, with the events that opened and released it.
-struct Joined<'a> {
+struct FlowEvents<'a> {
     flow: Flow,
     opening: Option<&'a Timed<'a>>,
     release: Option<&'a Timed<'a>>,
 }
 
 pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
-    let mut flows: Vec<Joined<'a>> = Vec::new();
+    let mut flows: Vec<FlowEvents<'a>> = Vec::new();
     let is_qos = |event: &&Timed<'_>| {
         [EventType::QOS_RESERVE, EventType::QOS_COMMIT, EventType::QOS_RELEASE]
             .contains(&event.header.event_type)
@@ -32,14 +32,14 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
         let name = (event.element_id(), event.unsigned(Id::SF_ID), direction(event));
         let found = match event.header.edition() {
             Edition::Etsi2001 => (flows.len().saturating_sub(MAX_COMPARED_2001)..flows.len())
-                .find(|index| flows[*index].takes_2001(event)),
+                .find(|index| flows[*index].accepts_2001(event)),
             _ => latest.get(&name).copied().filter(|index: &usize| {
                 !flows[*index].release.is_some_and(|release| release.is_surely_before(event))
             }),
         };
         let index = found.unwrap_or_else(|| {
             latest.insert(name, flows.len());
-            flows.push(Joined::new(event));
+            flows.push(FlowEvents::new(event));
             flows.len() - 1
         });
         flows[index].add(event);
@@ -47,7 +47,7 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
     flows.into_iter().map(|joined| joined.flow).collect()
 }
 
-impl<'a> Joined<'a> {
+impl<'a> FlowEvents<'a> {
     fn new(event: &Timed<'_>) -> Self {
         let flow = Flow {
             element_id: event.element_id(),
@@ -65,7 +65,7 @@ impl<'a> Joined<'a> {
 
     /// Whether a 2001 event belongs to this flow. A QoS_Start names a port and a QoS_Stop names a
     /// flow, so they are paired by party and by order.
-    fn takes_2001(&self, event: &Timed<'_>) -> bool {
+    fn accepts_2001(&self, event: &Timed<'_>) -> bool {
         let Some(known) = self.opening.or(self.release) else { return false };
         let agree = |a: Option<u64>, b| a.zip(b).is_none_or(|(a, b)| a == b);
         let shares = |id| agree(known.unsigned(id), event.unsigned(id));

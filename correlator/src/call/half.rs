@@ -49,7 +49,7 @@ impl<'a> Half<'a> {
         Some(half)
     }
 
-    pub fn disown_answer(&mut self) {
+    pub fn mark_as_announcement(&mut self) {
         (self.answer, self.disconnect, self.second_call) = (None, None, None);
         self.is_announcement = true;
     }

@@ -41,7 +41,7 @@ impl<'a> Join<'a> {
             (Some(own), _) => own,
             (None, Some(Direction::Originating)) => Direction::Terminating,
             (None, Some(Direction::Terminating)) => Direction::Originating,
-            (None, None) if signs_of_origin(own, &other) > signs_of_origin(&other, own) => {
+            (None, None) if origin_evidence(own, &other) > origin_evidence(&other, own) => {
                 Direction::Originating
             }
             (None, None) => Direction::Terminating,
@@ -87,7 +87,7 @@ fn names_another(half: &Half<'_>, other: &Half<'_>) -> bool {
 
 /// Ranks the evidence that `half` is originating, for a call whose halves have both lost their
 /// Signaling_Start. The half with the greater rank is taken as originating.
-fn signs_of_origin(half: &Half<'_>, other: &Half<'_>) -> impl Ord + use<> {
+fn origin_evidence(half: &Half<'_>, other: &Half<'_>) -> impl Ord + use<> {
     const OF_CALLER: [&str; 4] = ["Call_Forward", "Return_Call", "Repeat_Call", "Acct_Auth_Code"];
     let uses = |name| half.service(name).next().is_some();
     // The called party's side looks up the caller's name, and the caller's side looks up the route.

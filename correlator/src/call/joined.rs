@@ -15,7 +15,7 @@ pub(super) struct Joined<'a> {
     pub own: Half<'a>,
     pub join: Option<Join<'a>>,
     pub parties: Parties<'a>,
-    /// With what only the other half has.
+    /// The route, completed with the fields that only the other half has.
     pub route: Route<'a>,
     pub calling: Option<Number>,
     pub called: Option<Number>,
@@ -61,8 +61,8 @@ impl<'a> Joined<'a> {
     /// Reads the call again as unanswered, because its answer belongs to an announcement.
     pub fn without_answer(self) -> Self {
         let Self { mut own, mut join, plans, .. } = self;
-        own.disown_answer();
-        join.iter_mut().for_each(|join| join.other.disown_answer());
+        own.mark_as_announcement();
+        join.iter_mut().for_each(|join| join.other.mark_as_announcement());
         Self::new(own, join, plans)
     }
 
@@ -102,10 +102,11 @@ impl<'a> Joined<'a> {
         }
         let other = self.terminating()?;
         let answer = other.answer?;
-        let had_gone = |stop: &Timed<'_>| stop.true_at().ms_since(answer.true_at()) <= TOLERANCE_MS;
-        let is_doubtful =
-            self.own.stop().is_some_and(had_gone) || other.service("Call_Waiting").next().is_some();
-        (self.own.has(EventType::CALL_DISCONNECT) || !is_doubtful).then_some(other)
+        let had_hung_up =
+            |stop: &Timed<'_>| stop.true_at().ms_since(answer.true_at()) <= TOLERANCE_MS;
+        let is_unreliable = self.own.stop().is_some_and(had_hung_up)
+            || other.service("Call_Waiting").next().is_some();
+        (self.own.has(EventType::CALL_DISCONNECT) || !is_unreliable).then_some(other)
     }
 
     pub fn routing_number(&self) -> Option<Number> {

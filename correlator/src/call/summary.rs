@@ -41,7 +41,7 @@ impl Summary {
         facts.category = rules.category(&facts);
         let missing = rules.missing(&call.own_half(facts, own_trunk), &flows);
         let timers = rules.timers().with(&kind.timers);
-        let mut warnings = oddities(&call, &facts);
+        let mut warnings = call_warnings(&call, &facts);
         let duration_ms = measure(&call, &missing, &mut warnings);
         facts.has_impossible_duration =
             is_impossible(duration_ms, timers.max_duration, &mut warnings);
@@ -50,7 +50,8 @@ impl Summary {
         let text = |reported: &Option<Reported<'_>>| Some(reported.as_ref()?.text.to_string());
         let e164 = |number: &Option<Number>| Some(number.as_ref()?.e164()?.to_owned());
         let (parties, charge) = (&call.parties, call.charge_number());
-        // PacketCable 1.5 Event Messages table 26 has a charge number only where another party pays.
+        // PacketCable 1.5 Event Messages table 26 has a charge number only where another party
+        // pays.
         let (charge_number, charge_e164) = match bill_to.filter(|_| charge.is_none()) {
             None => (text(&parties.charge), e164(&charge)),
             Some(BillTo::CalledParty) => (text(&parties.called), e164(&call.called)),
@@ -132,7 +133,7 @@ impl Summary {
     }
 }
 
-fn oddities(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
+fn call_warnings(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
     let own = &call.own;
     let is_guess = call.join.as_ref().is_some_and(|join| join.is_guess);
     let is_unknown = facts.answered && facts.direction.is_none() && !own.is_whole_call();
@@ -173,7 +174,7 @@ fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -
             .push(Warning::new(duration::NO_DISCONNECT, format!("the duration runs to {name}")));
     }
     let duration_ms = duration::measure(&call.own, end, warnings)?;
-    warnings.extend(call.terminating().and_then(|far| duration::outlasts(duration_ms, far)));
+    warnings.extend(call.terminating().and_then(|far| duration::halves_differ(duration_ms, far)));
     Some(duration_ms)
 }
 

@@ -58,7 +58,7 @@ words! {
 words! {
     /// How another leg is related to this leg.
     Relation {
-        /// The far side of the same call.
+        /// The other half of the same call.
         OtherHalf "other_half",
         /// The call that was forwarded to make this leg.
         ForwardedFrom "forwarded_from",
@@ -133,7 +133,7 @@ pub struct Service {
     pub action: Action,
     /// The time of the event.
     pub time: Time,
-    /// The subscriber whose service it is.
+    /// The subscriber who owns the service.
     pub charge_number: Option<String>,
     /// On a forwarded leg, the original caller.
     pub calling_number: Option<String>,
@@ -167,7 +167,7 @@ pub struct Query {
     pub query_type: Option<String>,
     /// The number that was looked up.
     pub number: Option<String>,
-    /// What came back.
+    /// The numbers that the database returned.
     pub returned_numbers: Vec<String>,
 }
 

@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::metric::Moment;
-use super::observation::{Observation, Seen};
+use super::metric::EvaluationTime;
+use super::observation::{Observation, ObservedCall};
 use super::rule::{Level, MAX_CALLS, Rule};
 
 const VERSION: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Raised {
+pub(super) struct RaisedAlert {
     pub rule: String,
     pub level: Level,
     /// The start time of the call that triggered the alert.
@@ -22,8 +22,8 @@ pub(super) struct Raised {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     /// In order of start.
-    pub(super) calls: Vec<Seen>,
-    pub(super) raised: Vec<Raised>,
+    pub(super) calls: Vec<ObservedCall>,
+    pub(super) raised: Vec<RaisedAlert>,
 }
 
 impl History {
@@ -42,17 +42,22 @@ impl History {
 
     /// Replaces the observed calls with their new state, keeping only calls that some rule counts.
     /// Returns the earliest start among the calls that changed.
-    pub(super) fn absorb(
+    pub(super) fn update(
         &mut self,
         number: &str,
-        news: &[&Observation],
+        observations: &[&Observation],
         rules: &[Rule],
     ) -> Option<i64> {
         let replaced: std::collections::HashSet<_> =
-            news.iter().map(|seen| &seen.call.bcid).collect();
+            observations.iter().map(|observation| &observation.call.bcid).collect();
         self.calls.retain(|call| !replaced.contains(&call.bcid));
-        let own = || news.iter().filter(|seen| seen.number == number).map(|seen| &seen.call);
-        let is_counted = |call: &&Seen| rules.iter().any(|rule| rule.counts(number, call));
+        let own = || {
+            observations
+                .iter()
+                .filter(|observation| observation.number == number)
+                .map(|observation| &observation.call)
+        };
+        let is_counted = |call: &&ObservedCall| rules.iter().any(|rule| rule.counts(number, call));
         self.calls.extend(own().filter(is_counted).cloned());
         self.calls.sort_by(|a, b| (a.start, &a.bcid).cmp(&(b.start, &b.bcid)));
         own().map(|call| call.start).min()
@@ -78,12 +83,12 @@ impl History {
 
     /// Drops the calls and alerts that have expired, and returns the time at which all the rest
     /// will have expired.
-    pub(super) fn forget(&mut self, moment: Moment, window_ms: i64) -> Option<i64> {
-        let expiry = |call: &Seen| {
-            call.heard_ms + window_ms + if call.end.is_none() { moment.silent_ms } else { 0 }
+    pub(super) fn expire(&mut self, now: EvaluationTime, window_ms: i64) -> Option<i64> {
+        let expiry = |call: &ObservedCall| {
+            call.heard_ms + window_ms + if call.end.is_none() { now.silent_ms } else { 0 }
         };
-        self.calls.retain(|call| expiry(call) > moment.now_ms);
-        self.raised.retain(|raised| raised.until_ms > moment.now_ms);
+        self.calls.retain(|call| expiry(call) > now.now_ms);
+        self.raised.retain(|raised| raised.until_ms > now.now_ms);
         self.raised.drain(..self.raised.len().saturating_sub(MAX_CALLS));
         self.calls.iter().map(expiry).chain(self.raised.iter().map(|raised| raised.until_ms)).max()
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::observation::Seen;
+use super::observation::ObservedCall;
 
 /// No telephone rings this long, so a call with no answer and no end is over by then.
 const LONGEST_RING_MS: i64 = 15 * 60_000;
@@ -33,11 +33,11 @@ pub enum Metric {
 }
 
 /// A metric's value at the start of one call.
-pub(super) struct Reading<'a> {
+pub(super) struct Measurement<'a> {
     pub value: i64,
     /// How much the value grows each second while no event arrives.
     pub rate: i64,
-    pub calls: Vec<&'a Seen>,
+    pub calls: Vec<&'a ObservedCall>,
 }
 
 impl Metric {
@@ -53,18 +53,20 @@ impl Metric {
     /// counts, in order of start.
     pub(super) fn read<'a>(
         self,
-        calls: &[&'a Seen],
+        calls: &[&'a ObservedCall],
         window_ms: i64,
-        moment: Moment,
-    ) -> Reading<'a> {
-        let Some(last) = calls.last() else { return Reading { value: 0, rate: 0, calls: vec![] } };
+        now: EvaluationTime,
+    ) -> Measurement<'a> {
+        let Some(last) = calls.last() else {
+            return Measurement { value: 0, rate: 0, calls: vec![] };
+        };
         let first = calls.partition_point(|call| call.start <= last.start - window_ms);
         let window = calls[first..].iter().copied();
         let calls: Vec<_> = match self {
             Self::TotalCalls | Self::CallsPerMinute | Self::ShortCalls => window.collect(),
             Self::ConcurrentCalls => {
                 let is_up =
-                    |call: &&Seen| call.bcid == last.bcid || moment.end_of(call) > last.start;
+                    |call: &&ObservedCall| call.bcid == last.bcid || now.end_of(call) > last.start;
                 calls.iter().copied().filter(is_up).collect()
             }
             Self::SequentialCalls => {
@@ -79,11 +81,11 @@ impl Metric {
             }
         };
         if !self.is_duration() {
-            return Reading { value: calls.len() as i64, rate: 0, calls };
+            return Measurement { value: calls.len() as i64, rate: 0, calls };
         }
-        Reading {
-            value: calls.iter().map(|call| moment.talk_ms(call)).sum::<i64>() / 1000,
-            rate: calls.iter().filter(|call| moment.is_growing(call)).count() as i64,
+        Measurement {
+            value: calls.iter().map(|call| now.talk_ms(call)).sum::<i64>() / 1000,
+            rate: calls.iter().filter(|call| now.is_growing(call)).count() as i64,
             calls,
         }
     }
@@ -92,28 +94,28 @@ impl Metric {
 /// The current time on the service clock, and how long a call with no events is assumed to be in
 /// progress.
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
+pub(super) struct EvaluationTime {
     pub now_ms: i64,
     pub silent_ms: i64,
 }
 
-impl Moment {
-    fn is_growing(self, call: &Seen) -> bool {
+impl EvaluationTime {
+    fn is_growing(self, call: &ObservedCall) -> bool {
         call.is_talking() && self.now_ms - call.heard_ms < self.silent_ms
     }
 
     /// When a call ended, or else the latest time at which it may still be in progress.
-    fn end_of(self, call: &Seen) -> i64 {
-        let patience_ms = if call.answer.is_some() {
+    fn end_of(self, call: &ObservedCall) -> i64 {
+        let timeout_ms = if call.answer.is_some() {
             self.silent_ms
         } else {
             self.silent_ms.min(LONGEST_RING_MS)
         };
-        let is_given_up = self.now_ms - call.heard_ms >= patience_ms;
-        call.end.unwrap_or(call.last_event + if is_given_up { 0 } else { patience_ms })
+        let has_timed_out = self.now_ms - call.heard_ms >= timeout_ms;
+        call.end.unwrap_or(call.last_event + if has_timed_out { 0 } else { timeout_ms })
     }
 
-    fn talk_ms(self, call: &Seen) -> i64 {
+    fn talk_ms(self, call: &ObservedCall) -> i64 {
         let Some(answer) = call.answer else { return 0 };
         let since_ms =
             if call.is_talking() { self.silent_ms.min(self.now_ms - call.heard_ms) } else { 0 };

@@ -10,7 +10,7 @@ use crate::numbering::Number;
 /// A call as the fraud rules see it. Times are Unix milliseconds, except `heard_ms`. The field
 /// names are part of the stored form of a history.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(super) struct ObservedCall {
     pub bcid: String,
     /// The key that distinguishes the call's destination from other destinations.
     pub called: String,
@@ -29,7 +29,7 @@ pub(super) struct Seen {
     pub heard_ms: i64,
 }
 
-impl Seen {
+impl ObservedCall {
     pub fn is_talking(&self) -> bool {
         self.answer.is_some() && self.end.is_none()
     }
@@ -48,17 +48,17 @@ fn known_or_digits<'a>(known: Option<&'a Number>, digits: &str) -> Cow<'a, Numbe
     known.map_or_else(|| Cow::Owned(Number::of_digits(digits.to_owned())), Cow::Borrowed)
 }
 
-/// The present state of one call.
+/// The current state of one call, as input to the fraud rules.
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub(super) number: String,
     /// The caller, if the call counted against the caller until its answer named another payer.
     pub(super) former_line: Option<Number>,
-    pub(super) call: Seen,
+    pub(super) call: ObservedCall,
 }
 
 impl Observation {
-    /// Gives `None` for a terminating half, and for events that do not show a call's start.
+    /// Returns `None` for a terminating half, and for events that do not show a call's start.
     pub fn of(call: &Call<'_>, is_closed: bool, heard_ms: i64) -> Option<Self> {
         let cdr = call.summary();
         if cdr.direction.is_none() || call.is_terminating_half() || &*cdr.kind != "call" {
@@ -73,7 +73,7 @@ impl Observation {
         };
         let last_event = call.last_event_time();
         let end = cdr.disconnect_time.or(cdr.end_time).or(is_closed.then_some(last_event));
-        let call = Seen {
+        let call = ObservedCall {
             bcid: cdr.bcid.to_string(),
             called: called.map_or("", Number::identity).to_owned(),
             destination: called.and_then(if_known),

@@ -6,17 +6,24 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::metric::Metric;
-use super::observation::Seen;
+use super::observation::ObservedCall;
 use crate::numbering::{Country, Number, Pattern, number_key};
 use crate::time::{Period, Time};
 use crate::toml_file::List;
+
+/// The maximum number of calls remembered for each number and rule. It bounds memory, and therefore
+/// also the highest count that a rule can use as a threshold.
+pub(super) const MAX_CALLS: usize = 2000;
+
+const DAYS: [&str; 7] =
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
 /// The severity of an alert.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Level {
-    /// The rule's `warning` was reached.
+    /// The rule's `warning` threshold was reached.
     Warning,
     /// The rule's `critical` threshold was reached.
     Critical,
@@ -32,16 +39,9 @@ impl Level {
     }
 }
 
-/// The maximum number of calls remembered for each number and rule. It bounds memory, and therefore
-/// also the highest count that a rule can use as a threshold.
-pub(super) const MAX_CALLS: usize = 2000;
-
-const DAYS: [&str; 7] =
-    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
-
 /// What to measure, of which calls, and when to raise an alert.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "RuleConfig")]
 pub struct Rule {
     pub(super) name: String,
     pub(super) metric: Metric,
@@ -61,7 +61,7 @@ pub struct Rule {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written {
+struct RuleConfig {
     name: String,
     metric: Metric,
     window: Option<Period>,
@@ -112,13 +112,13 @@ impl Rule {
     }
 
     /// Whether a call, in its current state, contributes to the rule's metric.
-    pub(super) fn counts(&self, number: &str, call: &Seen) -> bool {
+    pub(super) fn counts(&self, number: &str, call: &ObservedCall) -> bool {
         let is_short = || call.duration_ms.is_some_and(|ms| ms < self.short_ms);
         (self.metric != Metric::ShortCalls || is_short()) && self.covers(&call.line(number), call)
     }
 
     /// Whether a call passes the rule's filters, so that it may contribute now or in a later state.
-    pub(super) fn covers(&self, line: &Number, call: &Seen) -> bool {
+    pub(super) fn covers(&self, line: &Number, call: &ObservedCall) -> bool {
         let called = call.destination();
         let local = || self.zone.to_datetime(Time::from_unix_ms(call.start).timestamp());
         let is_within = |(from, to): &(TimeOfDay, TimeOfDay)| {
@@ -139,16 +139,16 @@ fn any<T>(list: &[T], holds: impl Fn(&T) -> bool) -> bool {
     list.is_empty() || list.iter().any(holds)
 }
 
-impl TryFrom<Written> for Rule {
+impl TryFrom<RuleConfig> for Rule {
     type Error = String;
 
-    fn try_from(written: Written) -> Result<Self, String> {
-        let name = written.name.clone();
-        written.check().map_err(|mistake| format!("the rule {name:?}: {mistake}"))
+    fn try_from(config: RuleConfig) -> Result<Self, String> {
+        let name = config.name.clone();
+        config.check().map_err(|error| format!("the rule {name:?}: {error}"))
     }
 }
 
-impl Written {
+impl RuleConfig {
     fn check(self) -> Result<Rule, String> {
         let metric = self.metric;
         let value = |threshold| match threshold {
@@ -156,7 +156,7 @@ impl Written {
             Threshold::Number(count) if metric.is_duration() || count as usize <= MAX_CALLS => {
                 Ok(i64::from(count))
             }
-            Threshold::Number(_) => Err(format!("no more than {MAX_CALLS} calls are remembered")),
+            Threshold::Number(_) => Err(format!("a count threshold may be at most {MAX_CALLS}")),
             Threshold::Length(length) if metric.is_duration() => Ok((length.ms() / 1000).max(1)),
             Threshold::Length(_) => Err("this metric is a count, and not a length of time".into()),
         };
@@ -164,9 +164,9 @@ impl Written {
             (self.warning.map(value).transpose()?, self.critical.map(value).transpose()?);
         match (warning, critical) {
             _ if self.name.is_empty() || self.name.contains(char::is_control) => {
-                return Err("its name must be plain text".into());
+                return Err("`name` must not be empty or contain control characters".into());
             }
-            (None, None) => return Err("it needs `warning`, `critical` or both".into()),
+            (None, None) => return Err("a rule needs `warning`, `critical` or both".into()),
             (Some(warning), Some(critical)) if warning > critical => {
                 return Err("`warning` is above `critical`".into());
             }
@@ -220,7 +220,7 @@ fn exempt(text: &str) -> Result<Pattern, String> {
     let pattern = Pattern::new(number, number != text).filter(|_| is_dialled(&number_key(number)));
     pattern
         .map(Pattern::of_lines)
-        .ok_or_else(|| format!("{text:?} is not a number, nor the start of one with `*` after it"))
+        .ok_or_else(|| format!("{text:?} is not a number, or a prefix followed by `*`"))
 }
 
 fn is_dialled(key: &str) -> bool {

@@ -1,7 +1,7 @@
 //! Evaluates the fraud rules against one number's history, and decides which alerts to raise.
 
-use super::history::{History, Raised};
-use super::metric::{Metric, Moment};
+use super::history::{History, RaisedAlert};
+use super::metric::{EvaluationTime, Metric};
 use super::observation::Observation;
 use super::rule::{Level, Rule};
 use crate::numbering::Number;
@@ -64,44 +64,46 @@ impl Watch {
     }
 
     /// The numbers whose history an observation changes.
-    pub fn numbers_of<'a>(&self, seen: &'a Observation) -> impl Iterator<Item = &'a str> {
-        let is_watched = |line: &Number| self.rules.iter().any(|r| r.covers(line, &seen.call));
-        let own = is_watched(&seen.call.line(&seen.number)).then_some(seen.number.as_str());
-        let former = seen.former_line.as_ref().filter(|line| is_watched(line));
+    pub fn numbers_of<'a>(&self, observation: &'a Observation) -> impl Iterator<Item = &'a str> {
+        let is_watched =
+            |line: &Number| self.rules.iter().any(|r| r.covers(line, &observation.call));
+        let own = is_watched(&observation.call.line(&observation.number))
+            .then_some(observation.number.as_str());
+        let former = observation.former_line.as_ref().filter(|line| is_watched(line));
         own.into_iter().chain(former.map(Number::identity))
     }
 
-    /// Adds the observations in `news` to a number's history, and evaluates the rules wherever
-    /// those observations or the passing of time may have changed a value.
+    /// Adds `observations` to a number's history, and evaluates the rules wherever the observations
+    /// or the passing of time may have changed a value.
     pub fn review(
         &self,
         number: &str,
         history: &mut History,
-        news: &[&Observation],
+        observations: &[&Observation],
         now_ms: i64,
     ) -> Verdict {
-        let changed_from = history.absorb(number, news, &self.rules);
-        let moment = Moment { now_ms, silent_ms: self.silent_ms };
+        let changed_from = history.update(number, observations, &self.rules);
+        let now = EvaluationTime { now_ms, silent_ms: self.silent_ms };
         let mut verdict = Verdict::default();
         for rule in &self.rules {
-            apply(rule, number, history, (changed_from, moment), &mut verdict);
+            evaluate_rule(rule, number, history, (changed_from, now), &mut verdict);
         }
         let longest = self.rules.iter().map(Rule::window_ms).max().unwrap_or(0);
         history.trim(number, &self.rules);
         // The extra minute applies to any window, because calls that began together arrive a little
         // apart.
-        let expiry_ms = history.forget(moment, longest + 60_000);
+        let expiry_ms = history.expire(now, longest + 60_000);
         verdict.wake_ms = expiry_ms.map(|expiry| verdict.wake_ms.unwrap_or(expiry).min(expiry));
         verdict
     }
 }
 
 /// Measures one rule at the start of each call whose value may have changed.
-fn apply(
+fn evaluate_rule(
     rule: &Rule,
     number: &str,
     history: &mut History,
-    (changed_from, moment): (Option<i64>, Moment),
+    (changed_from, now): (Option<i64>, EvaluationTime),
     verdict: &mut Verdict,
 ) {
     let History { calls, raised } = history;
@@ -112,31 +114,32 @@ fn apply(
     };
     for last in calls.partition_point(|call| call.start < from)..calls.len() {
         let at = calls[last].start;
-        let is_near = |old: &&Raised| old.rule == rule.name && (old.at - at).abs() <= rule.quiet_ms;
+        let is_near =
+            |old: &&RaisedAlert| old.rule == rule.name && (old.at - at).abs() <= rule.quiet_ms;
         let known = raised.iter().filter(is_near).map(|old| old.level).max();
         let open = || rule.thresholds().filter(|(level, _)| Some(*level) > known);
         if open().next().is_none() {
             continue;
         }
-        let reading = rule.metric.read(&calls[..=last], rule.window_ms(), moment);
-        if let Some((level, threshold)) = open().rfind(|(_, limit)| reading.value >= *limit) {
-            let named = &reading.calls[reading.calls.len().saturating_sub(MAX_BCIDS)..];
+        let measured = rule.metric.read(&calls[..=last], rule.window_ms(), now);
+        if let Some((level, threshold)) = open().rfind(|(_, limit)| measured.value >= *limit) {
+            let named = &measured.calls[measured.calls.len().saturating_sub(MAX_BCIDS)..];
             verdict.findings.push(Finding {
                 rule: rule.name.clone(),
                 metric: rule.metric,
                 level,
-                value: reading.value,
+                value: measured.value,
                 threshold,
                 call_time: Time::from_unix_ms(at),
                 bcids: named.iter().map(|call| call.bcid.clone()).collect(),
             });
-            let until_ms = moment.now_ms + rule.quiet_ms + LONGEST_CALL_MS;
-            raised.push(Raised { rule: rule.name.clone(), level, at, until_ms });
+            let until_ms = now.now_ms + rule.quiet_ms + LONGEST_CALL_MS;
+            raised.push(RaisedAlert { rule: rule.name.clone(), level, at, until_ms });
         }
         if let Some((_, next)) =
-            open().find(|(_, limit)| reading.value < *limit && reading.rate > 0)
+            open().find(|(_, limit)| measured.value < *limit && measured.rate > 0)
         {
-            let wake_ms = moment.now_ms + ((next - reading.value) * 1000 / reading.rate).max(250);
+            let wake_ms = now.now_ms + ((next - measured.value) * 1000 / measured.rate).max(250);
             verdict.wake_ms = Some(verdict.wake_ms.map_or(wake_ms, |other| other.min(wake_ms)));
         }
     }

@@ -75,20 +75,6 @@ impl Number {
     }
 }
 
-/// The digit strings that an element in any country may report for an E.164 number. For a prefix of
-/// an E.164 number, returns the corresponding prefixes.
-pub fn international_forms(e164: &str) -> [String; 3] {
-    let [first, second] = INTERNATIONAL_PREFIXES;
-    ["", first, second].map(|prefix| format!("{prefix}{}", e164.trim_start_matches('+')))
-}
-
-/// Like [`international_forms`], for elements in the number's own country. Also returns that
-/// country's calling code.
-pub fn national_forms(e164: &str) -> Option<(u16, [String; 2])> {
-    let (code, national) = split_calling_code(e164.trim_start_matches('+'))?;
-    Some((code, ["", national_prefix(code)].map(|prefix| format!("{prefix}{national}"))))
-}
-
 words! {
     /// The type of line or service that a number belongs to.
     NumberType {
@@ -118,4 +104,18 @@ words! {
         /// A satellite network.
         Satellite "satellite",
     }
+}
+
+/// The digit strings that an element in any country may report for an E.164 number. For a prefix of
+/// an E.164 number, returns the corresponding prefixes.
+pub fn international_forms(e164: &str) -> [String; 3] {
+    let [first, second] = INTERNATIONAL_PREFIXES;
+    ["", first, second].map(|prefix| format!("{prefix}{}", e164.trim_start_matches('+')))
+}
+
+/// Like [`international_forms`], for elements in the number's own country. Also returns that
+/// country's calling code.
+pub fn national_forms(e164: &str) -> Option<(u16, [String; 2])> {
+    let (code, national) = split_calling_code(e164.trim_start_matches('+'))?;
+    Some((code, ["", national_prefix(code)].map(|prefix| format!("{prefix}{national}"))))
 }

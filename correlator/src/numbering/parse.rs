@@ -58,7 +58,7 @@ fn parse(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Number 
     let e164 = match (intl_code, plan) {
         _ if !is_digits(dialled) || dialled.len() > 24 => None,
         _ if reported.contains('+') => international(dialled),
-        (Some(code), _) => beside_intl_code(dialled, code, plan),
+        (Some(code), _) => with_intl_code(dialled, code, plan),
         (None, Some(plan)) => in_plan(dialled, plan),
         (None, None) => None,
     };
@@ -121,7 +121,7 @@ fn international(digits: &str) -> Found {
 
 /// Parses a number that has an Intl_Code. PacketCable 1.5 Event Messages table 20 does not say
 /// whether the number repeats the code, so both readings are tried.
-fn beside_intl_code(digits: &str, code: &str, plan: Option<Plan>) -> Found {
+fn with_intl_code(digits: &str, code: &str, plan: Option<Plan>) -> Found {
     let after_prefix = INTERNATIONAL_PREFIXES.iter().find_map(|prefix| digits.strip_prefix(prefix));
     let repeating =
         [Some(digits), after_prefix].into_iter().flatten().find(|d| d.starts_with(code));

@@ -13,8 +13,12 @@ use crate::toml_file::parsed;
 
 /// Normalizes a telephone number for comparison, by removing spaces and punctuation.
 pub fn number_key(number: &str) -> Cow<'_, str> {
-    const MARKS: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
-    if number.contains(MARKS) { number.replace(MARKS, "").into() } else { number.into() }
+    const PUNCTUATION: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
+    if number.contains(PUNCTUATION) {
+        number.replace(PUNCTUATION, "").into()
+    } else {
+        number.into()
+    }
 }
 
 /// A country or territory that has telephone numbers, by its ISO 3166-1 alpha-2 code.
@@ -28,7 +32,7 @@ impl Country {
         code.and_then(|code| code.try_into().ok()).unwrap_or(0)
     }
 
-    /// Gives `None` for the codes that belong to no country, such as those of satellites.
+    /// Returns `None` for the codes that belong to no country, such as those of satellites.
     pub(super) fn of(region: Region) -> Option<Self> {
         PHONE_NUMBER_UTIL.get_country_code_for_region(region).map(|_| Self(region))
     }
@@ -134,7 +138,7 @@ pub(super) fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Splits an international number, or its start, after the country code.
+/// Splits an international number, or a prefix of such a number, after the country code.
 pub(super) fn split_calling_code(digits: &str) -> Option<(u16, &str)> {
     (1..=3).filter(|_| !digits.starts_with('0')).find_map(|length| {
         let (code, national) = digits.split_at_checked(length)?;

@@ -155,7 +155,7 @@ impl<'a> Compiler<'a> {
     fn billing(&self, entry: &file::Billable) -> Result<Billing> {
         match &entry.bill_to {
             Some(payer) if !entry.billable => {
-                Err(self.mistake(payer, "`bill_to` goes with `billable = true`"))
+                Err(self.mistake(payer, "`bill_to` is allowed only with `billable = true`"))
             }
             payer => Ok(Billing {
                 billable: entry.billable,
@@ -168,14 +168,14 @@ impl<'a> Compiler<'a> {
         let count = entry.count.as_ref();
         match (&entry.events, &entry.pair, entry.flows) {
             (_, None, _) if entry.optional_start.is_some() => {
-                Err(self.mistake(&entry.name, "`optional_start` goes with `pair` alone"))
+                Err(self.mistake(&entry.name, "`optional_start` is allowed only with `pair`"))
             }
             (Some(events), None, None) => Ok(Requirement::Events(
                 self.events(events)?,
                 count.map_or(1, |count| *count.get_ref()),
             )),
             _ if count.is_some() => {
-                Err(self.mistake(&entry.name, "`count` goes with `events` alone"))
+                Err(self.mistake(&entry.name, "`count` is allowed only with `events`"))
             }
             (None, Some(pair), None) => match self.events(pair)?[..] {
                 [start, stop] => {

@@ -1,3 +1,5 @@
+//! The names of event types and attributes, including those that a rules file defines.
+
 use std::borrow::Cow;
 
 use em_codec::{Attribute, AttributeId, Edition, EventType, Format, Header, Value};

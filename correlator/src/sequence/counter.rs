@@ -12,7 +12,7 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug)]
 pub struct Numbered {
     sequence: u32,
-    /// The sender's clock in milliseconds, unless its stamp is impossible.
+    /// The sender's clock in milliseconds, unless the timestamp is invalid.
     pub(super) local_ms: Option<i64>,
     pub(super) element_type: u16,
     server: Option<SocketAddr>,
@@ -42,7 +42,7 @@ const MAX_JUMP: i64 = 1_000_000;
 
 /// A jump across the wrap at 2^32 looks like a reboot, and a jump below the first number is rarely
 /// caused by reordering. Such jumps are accepted only up to this distance.
-const MAX_DOUBTFUL_JUMP: i64 = 10_000;
+const MAX_UNLIKELY_JUMP: i64 = 10_000;
 
 const DAY_MS: i64 = 86_400_000;
 
@@ -118,10 +118,10 @@ impl Counter {
         self.span.last as u32
     }
 
-    /// How unlikely it is that this counter numbered the event, or `None` if it cannot have.
+    /// How unlikely it is that this counter issued the event's number. `None` if it is impossible.
     pub fn cost(&self, event: &Numbered) -> Option<Cost> {
         let time_ms = event.local_ms.unwrap_or(self.span.last_ms);
-        let (distance, misfit_ms) = self.fit(self.unwrap(event.sequence), time_ms)?;
+        let (distance, time_error_ms) = self.fit(self.unwrapped(event.sequence), time_ms)?;
         let other_role = !self.element_types.contains(&event.element_type);
         let other_server = !self.servers.is_empty()
             && event.server.is_some_and(|server| !self.servers.contains(&server));
@@ -135,16 +135,16 @@ impl Counter {
             other_role,
             // A tenth of a second out of order costs as much as one lost event. The cost is capped,
             // because clocks can be stepped.
-            disorder: skipped * 100 + misfit_ms.clamp(0, 100_000),
+            disorder: skipped * 100 + time_error_ms.clamp(0, 100_000),
             idle_ms: (time_ms - self.span.last_ms).abs(),
         })
     }
 
     /// Adds an event for which [`Self::cost`] returned a value. Returns the gap that the event fell
     /// in, if any.
-    pub fn take(&mut self, event: &Numbered, now_ms: i64) -> Option<i64> {
-        self.learn(&[event.element_type], event.server.as_slice());
-        let number = self.unwrap(event.sequence);
+    pub fn add(&mut self, event: &Numbered, now_ms: i64) -> Option<i64> {
+        self.remember(&[event.element_type], event.server.as_slice());
+        let number = self.unwrapped(event.sequence);
         let nearby_ms =
             self.hole_at(number).map_or(self.span.last_ms, |index| self.holes[index].before_ms);
         self.insert(
@@ -171,8 +171,8 @@ impl Counter {
 
     /// Whether two counters overlap and yet share no number, which suggests that they are really
     /// one counter.
-    pub fn interlocks(&self, other: &Self) -> bool {
-        let shift = self.unwrap(other.highest()) - other.span.last;
+    pub fn interleaves(&self, other: &Self) -> bool {
+        let shift = self.unwrapped(other.highest()) - other.span.last;
         let overlaps =
             other.span.first + shift < self.span.last && other.span.last + shift > self.span.first;
         overlaps && other.spans(shift).all(|span| self.has_room(&span))
@@ -180,22 +180,22 @@ impl Counter {
 
     /// Merges a counter that interleaves with this counter. Returns the gaps that its numbers fell
     /// in.
-    pub fn absorb(&mut self, other: &Self) -> Vec<i64> {
-        self.learn(&other.element_types, &other.servers);
+    pub fn merge(&mut self, other: &Self) -> Vec<i64> {
+        self.remember(&other.element_types, &other.servers);
         self.ended_ms = None;
-        let shift = self.unwrap(other.highest()) - other.span.last;
+        let shift = self.unwrapped(other.highest()) - other.span.last;
         let noticed_ms = other.holes.iter().map(|hole| hole.noticed_ms).max().unwrap_or(0);
         let element_type = other.element_types.first().copied().unwrap_or_default();
         other.spans(shift).filter_map(|span| self.insert(span, element_type, noticed_ms)).collect()
     }
 
     /// Removes the holes that match `unwanted`, as if their events had arrived, and returns them.
-    pub fn forget(&mut self, unwanted: impl Fn(&Hole) -> bool) -> Vec<Hole> {
+    pub fn remove_holes(&mut self, unwanted: impl Fn(&Hole) -> bool) -> Vec<Hole> {
         self.holes.extract_if(.., |hole| unwanted(hole)).collect()
     }
 
     /// Extends a 32-bit sequence number to the value closest to the counter's highest number.
-    fn unwrap(&self, sequence: u32) -> i64 {
+    fn unwrapped(&self, sequence: u32) -> i64 {
         self.span.last + i64::from(sequence.wrapping_sub(self.highest()).cast_signed())
     }
 
@@ -206,14 +206,14 @@ impl Counter {
         if number > last {
             let limit = match () {
                 () if time_ms < first_ms.min(last_ms) - 60_000 => NEAR,
-                () if number >> 32 != last >> 32 => MAX_DOUBTFUL_JUMP,
+                () if number >> 32 != last >> 32 => MAX_UNLIKELY_JUMP,
                 () => MAX_JUMP,
             };
             (number - last <= limit).then_some((number - last, last_ms - time_ms))
         } else if number < first {
             // A lower number with a later time indicates a reboot.
             let limit = match () {
-                () if (first_ms - DAY_MS..first_ms).contains(&time_ms) => MAX_DOUBTFUL_JUMP,
+                () if (first_ms - DAY_MS..first_ms).contains(&time_ms) => MAX_UNLIKELY_JUMP,
                 () if time_ms <= last_ms => NEAR,
                 () => 0,
             };
@@ -287,7 +287,7 @@ impl Counter {
         }
     }
 
-    fn learn(&mut self, element_types: &[u16], servers: &[SocketAddr]) {
+    fn remember(&mut self, element_types: &[u16], servers: &[SocketAddr]) {
         fn add<T: Copy + PartialEq>(known: &mut Vec<T>, seen: &[T]) {
             for item in seen {
                 if known.len() < 8 && !known.contains(item) {

@@ -84,7 +84,7 @@ impl Sequences {
             Some((_, index)) => {
                 self.counters[index..].rotate_left(1);
                 if let Some(counter) = self.counters.last_mut() {
-                    self.touched.extend(counter.take(event, now_ms));
+                    self.touched.extend(counter.add(event, now_ms));
                 }
             }
             None => self.start_counter(event),
@@ -94,11 +94,10 @@ impl Sequences {
     /// Turns the holes that are older than `gap_after` into gaps, and reports every change since
     /// the last review.
     pub fn review(&mut self, now_ms: i64, gap_after: Period) -> Vec<GapReport> {
-        let is_ripe =
-            |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
-        while self.join_two_counters(is_ripe) {}
+        let is_due = |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
+        while self.merge_two_counters(is_due) {}
         for hole in
-            self.counters.iter_mut().flat_map(Counter::holes_mut).filter(|hole| is_ripe(hole))
+            self.counters.iter_mut().flat_map(Counter::holes_mut).filter(|hole| is_due(hole))
         {
             self.gaps_opened += 1;
             hole.gap = Some(self.gaps_opened);
@@ -112,9 +111,9 @@ impl Sequences {
         let is_too_old = |hole: &Hole| {
             now_ms - hole.noticed_ms > REMEMBER_MS || Some((hole.noticed_ms, hole.first)) <= excess
         };
-        let forgotten: Vec<_> =
-            self.counters.iter_mut().flat_map(|counter| counter.forget(is_too_old)).collect();
-        self.abandon(&forgotten);
+        let expired: Vec<_> =
+            self.counters.iter_mut().flat_map(|counter| counter.remove_holes(is_too_old)).collect();
+        self.abandon(&expired);
         std::mem::take(&mut self.reports)
     }
 
@@ -160,21 +159,22 @@ impl Sequences {
     /// Merges two counters that are really the same counter, and returns whether it found such a
     /// pair. This runs before a hole becomes a gap, since the hole's numbers may be in the other
     /// counter.
-    fn join_two_counters(&mut self, is_ripe: impl Fn(&Hole) -> bool) -> bool {
+    fn merge_two_counters(&mut self, is_due: impl Fn(&Hole) -> bool) -> bool {
         let counters = &self.counters;
-        let holed =
-            (0..counters.len()).filter(|index| counters[*index].holes().iter().any(&is_ripe));
-        let mut pairs = holed.flat_map(|into| (0..counters.len()).map(move |from| (into, from)));
-        let Some((into, from)) =
-            pairs.find(|(into, from)| into != from && counters[*into].interlocks(&counters[*from]))
+        let with_due_holes =
+            (0..counters.len()).filter(|index| counters[*index].holes().iter().any(&is_due));
+        let mut pairs =
+            with_due_holes.flat_map(|into| (0..counters.len()).map(move |from| (into, from)));
+        let Some((into, from)) = pairs
+            .find(|(into, from)| into != from && counters[*into].interleaves(&counters[*from]))
         else {
             return false;
         };
-        let absorbed = self.counters.remove(from);
-        let mistaken = absorbed.holes().iter().filter_map(|hole| hole.gap).collect();
+        let merged = self.counters.remove(from);
+        let mistaken = merged.holes().iter().filter_map(|hole| hole.gap).collect();
         self.close(mistaken, GapState::Withdrawn);
         let into = if from < into { into - 1 } else { into };
-        self.touched.extend(self.counters[into].absorb(&absorbed));
+        self.touched.extend(self.counters[into].merge(&merged));
         true
     }
 
@@ -199,9 +199,9 @@ impl Sequences {
     /// Stops tracking holes. A hole that is not yet a gap is first reported as a gap, so that no
     /// loss goes unreported.
     fn abandon(&mut self, holes: &[Hole]) {
-        let mut given_up = BTreeSet::new();
+        let mut abandoned = BTreeSet::new();
         for hole in holes {
-            given_up.insert(hole.gap.unwrap_or_else(|| {
+            abandoned.insert(hole.gap.unwrap_or_else(|| {
                 self.gaps_opened += 1;
                 let state = GapState::Open(Missing::new(hole));
                 self.reports.push(GapReport { number: self.gaps_opened, state });
@@ -209,11 +209,11 @@ impl Sequences {
             }));
         }
         // A gap that is partly abandoned can never be filled, so its other holes are abandoned too.
-        if !given_up.is_empty() {
-            let is_part = |hole: &Hole| hole.gap.is_some_and(|number| given_up.contains(&number));
-            self.counters.iter_mut().for_each(|counter| drop(counter.forget(is_part)));
+        if !abandoned.is_empty() {
+            let is_part = |hole: &Hole| hole.gap.is_some_and(|number| abandoned.contains(&number));
+            self.counters.iter_mut().for_each(|counter| drop(counter.remove_holes(is_part)));
         }
-        self.close(given_up, GapState::Abandoned);
+        self.close(abandoned, GapState::Abandoned);
     }
 
     fn close(&mut self, gaps: BTreeSet<i64>, state: GapState) {

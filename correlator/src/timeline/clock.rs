@@ -227,14 +227,14 @@ fn apply_reported_shift(
     known: &[ClockStep],
     zone: &TimeZone,
 ) -> bool {
-    let misfit = |step: &ClockStep| {
+    let residual = |step: &ClockStep| {
         let (before, after) = zone::reported_shift(step, zone)?;
         Some((step.adjustment_ms - (offset_ms(after) - offset_ms(before)), (before, after)))
     };
     // The step closest in size to the change of offset is taken as its report, even if that step
     // lies outside the call.
-    let closest_ms = known.iter().filter_map(misfit).map(|(ms, _)| ms.abs()).min();
-    let as_shift = |step: &ClockStep| misfit(step).filter(|(ms, _)| Some(ms.abs()) == closest_ms);
+    let closest_ms = known.iter().filter_map(residual).map(|(ms, _)| ms.abs()).min();
+    let as_shift = |step: &ClockStep| residual(step).filter(|(ms, _)| Some(ms.abs()) == closest_ms);
 
     let during = placed.iter_mut().find_map(|placed| {
         let (residual_ms, offsets) = as_shift(&placed.step)?;

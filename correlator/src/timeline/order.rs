@@ -23,7 +23,7 @@ pub(crate) fn timeline<'a>(
     }
     let read = |members| clock::Clock::correct(&mut events, members, zones, steps);
     let clocks: Vec<_> = by_sender.into_values().map(read).collect();
-    repeated_hour::settle(&mut events, &clocks);
+    repeated_hour::resolve(&mut events, &clocks);
     align::align(&mut events, &clocks);
     // A stable sort, so that ties keep the set's own order.
     events.sort_by_key(Timed::true_at);

@@ -138,7 +138,7 @@ impl<'a> Timed<'a> {
         self.at.plus_ms(offset_ms(self.offset))
     }
 
-    /// Reads the same stamp with another offset.
+    /// Reinterprets the timestamp with another offset.
     pub(super) fn set_offset(&mut self, offset: Offset) {
         self.alternative =
             self.alternative.map(|other| if other == offset { self.offset } else { other });

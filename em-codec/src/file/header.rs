@@ -1,3 +1,5 @@
+//! The two layouts of an event message file, and its header.
+
 use crate::element::ElementId;
 use crate::error::EncodeError;
 use crate::framing::Framing;

@@ -1,3 +1,5 @@
+//! The standard names of event message files.
+
 use super::header::{FileFormat, FileHeader};
 
 /// The fields of a file's name that are not in its header.

@@ -14,7 +14,7 @@ const MAX_MISCOUNTS: usize = 64;
 
 /// How many bytes to search for converted line ends: more than any real record, and few enough to
 /// search for each record.
-const CONVERSION_REACH: usize = 4096;
+const CONVERSION_SEARCH_LEN: usize = 4096;
 
 /// Part of a file's body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,9 +38,9 @@ pub enum FileError {
         "the file is truncated: it ends after {found} of the {declared} events that its header counts"
     )]
     CutShort {
-        /// What arrived.
+        /// The number of events that were read.
         found: u64,
-        /// What the header says.
+        /// The number of events that the header declares.
         declared: u64,
     },
     /// A record is valid only after the carriage return before each line feed is removed.
@@ -67,15 +67,15 @@ pub struct RecordReader {
 
 /// The result of trying to read a record at one position.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Reading {
+enum Attempt {
     /// A valid record of this length.
-    Sure(usize),
+    Valid(usize),
     /// A well-formed record of this length, but its attribute count or the bytes after it are
     /// unexpected.
     Plausible(usize),
     /// The start of a record, and then the end of the bytes.
-    Cut,
-    Wrong,
+    Truncated,
+    Invalid,
 }
 
 impl RecordReader {
@@ -104,23 +104,23 @@ impl RecordReader {
             let cut = FileError::CutShort { found: self.events, declared: self.declared };
             return if is_whole { Ok(None) } else { Err(cut) };
         }
-        let reading = self.read(window);
-        if !matches!(reading, Reading::Sure(_)) && self.was_converted(window) {
+        let attempt = self.read(window);
+        if !matches!(attempt, Attempt::Valid(_)) && self.was_converted(window) {
             return Err(FileError::LineEnds);
         }
-        let length = match reading {
-            Reading::Sure(length) | Reading::Plausible(length) => length,
-            Reading::Cut | Reading::Wrong => return self.skip_damage(window).map(Some),
+        let length = match attempt {
+            Attempt::Valid(length) | Attempt::Plausible(length) => length,
+            Attempt::Truncated | Attempt::Invalid => return self.skip_damage(window).map(Some),
         };
         self.layout = Some(self.layout_at(window));
         self.events += 1;
-        if let (Reading::Plausible(_), FileFormat::Etsi2001) = (reading, self.format)
-            && let Some(Walk { event_type, owed: owed @ 1.., .. }) =
-                Walk::over(window, self.layout_at(window))
+        if let (Attempt::Plausible(_), FileFormat::Etsi2001) = (attempt, self.format)
+            && let Some(Scan { event_type, shortfall: shortfall @ 1.., .. }) =
+                Scan::of(window, self.layout_at(window))
             && self.miscounts.len() < MAX_MISCOUNTS
-            && !self.miscounts.contains(&(event_type, owed))
+            && !self.miscounts.contains(&(event_type, shortfall))
         {
-            self.miscounts.push((event_type, owed));
+            self.miscounts.push((event_type, shortfall));
         }
         let record = window.split_off(..length).unwrap_or_default();
         Ok(Some(match (self.format, self.layout) {
@@ -145,19 +145,19 @@ impl RecordReader {
             .filter(|(at, rest)| {
                 self.starts_record(rest) || (*at == 0 && self.events < self.declared)
             });
-        let mut cut_at = None;
+        let mut truncated_at = None;
         let mut resume_at = None;
         for (at, rest) in places {
             match self.read(rest) {
-                Reading::Cut => cut_at = cut_at.or(Some(at)),
-                Reading::Wrong => {}
-                Reading::Sure(_) | Reading::Plausible(_) => {
+                Attempt::Truncated => truncated_at = truncated_at.or(Some(at)),
+                Attempt::Invalid => {}
+                Attempt::Valid(_) | Attempt::Plausible(_) => {
                     resume_at = Some(at);
                     break;
                 }
             }
         }
-        let length = resume_at.or(cut_at).unwrap_or(window.len().min(EventMessage::MAX_LEN));
+        let length = resume_at.or(truncated_at).unwrap_or(window.len().min(EventMessage::MAX_LEN));
         if length == 0 {
             return Err(FileError::CutInRecord(self.events));
         }
@@ -171,69 +171,71 @@ impl RecordReader {
     }
 
     fn was_converted(&self, window: &[u8]) -> bool {
-        let nearby = window.get(..CONVERSION_REACH).unwrap_or(window);
+        let nearby = window.get(..CONVERSION_SEARCH_LEN).unwrap_or(window);
         // A conversion puts a carriage return before every line feed, so the first line feed rules
         // out a conversion for nearly every file.
         let first = nearby.iter().position(|byte| *byte == b'\n');
         first.is_some_and(|at| nearby.get(..at).is_some_and(|before| before.ends_with(b"\r")))
             && unconverted(nearby).is_some_and(|original| match self.read(&original) {
-                Reading::Sure(length) => first < Some(length + 1),
+                Attempt::Valid(length) => first < Some(length + 1),
                 _ => false,
             })
     }
 
-    fn read(&self, bytes: &[u8]) -> Reading {
+    fn read(&self, bytes: &[u8]) -> Attempt {
         match self.format {
             FileFormat::PacketCable15 => self.read_marked(bytes),
             FileFormat::Etsi2001 => self.read_bare(bytes),
         }
     }
 
-    fn read_marked(&self, bytes: &[u8]) -> Reading {
+    fn read_marked(&self, bytes: &[u8]) -> Attempt {
         let mut reader = Reader::new(bytes);
         let (Some(MARKER), Some(length)) = (reader.array(), reader.u16().map(usize::from)) else {
             let is_part_of_marker =
                 bytes.len() < 4 && bytes.iter().zip(MARKER).all(|(found, marker)| *found == marker);
-            return if is_part_of_marker { Reading::Cut } else { Reading::Wrong };
+            return if is_part_of_marker { Attempt::Truncated } else { Attempt::Invalid };
         };
         let Some(attributes) = reader.take(length.saturating_sub(4)) else {
             // If all the record's attributes are present, its length field is wrong and the file is
             // not truncated.
-            let walk = Walk::over(reader.rest(), Layout::Narrow);
+            let scan = Scan::of(reader.rest(), Layout::Narrow);
             let is_whole =
-                walk.is_some_and(|walk| walk.length == reader.rest().len() && walk.owed <= 0);
-            return if is_whole { Reading::Wrong } else { Reading::Cut };
+                scan.is_some_and(|scan| scan.length == reader.rest().len() && scan.shortfall <= 0);
+            return if is_whole { Attempt::Invalid } else { Attempt::Truncated };
         };
-        match Walk::over(attributes, Layout::Narrow) {
-            Some(walk) if walk.length != attributes.len() => Reading::Wrong,
+        match Scan::of(attributes, Layout::Narrow) {
+            Some(scan) if scan.length != attributes.len() => Attempt::Invalid,
             Some(_) if reader.rest().iter().zip(MARKER).all(|(found, marker)| *found == marker) => {
-                Reading::Sure(length)
+                Attempt::Valid(length)
             }
-            Some(walk) if walk.owed <= 0 => Reading::Plausible(length),
-            _ => Reading::Wrong,
+            Some(scan) if scan.shortfall <= 0 => Attempt::Plausible(length),
+            _ => Attempt::Invalid,
         }
     }
 
     /// Reads a 2001 record, which has no length field and ends only at the next header.
-    fn read_bare(&self, bytes: &[u8]) -> Reading {
+    fn read_bare(&self, bytes: &[u8]) -> Attempt {
         let layout = self.layout_at(bytes);
-        let is_cut_short = |rest: &[u8]| {
+        let is_truncated = |rest: &[u8]| {
             layout.read(&mut Reader::new(rest)).is_none() && is_attribute_start(rest, layout)
         };
-        let Some(walk) = Walk::over(bytes, layout) else {
-            return if is_cut_short(bytes) { Reading::Cut } else { Reading::Wrong };
+        let Some(scan) = Scan::of(bytes, layout) else {
+            return if is_truncated(bytes) { Attempt::Truncated } else { Attempt::Invalid };
         };
-        let rest = bytes.get(walk.length..).unwrap_or_default();
-        match (walk.owed, rest.is_empty()) {
-            (0, _) if rest.is_empty() || self.starts_record(rest) => Reading::Sure(walk.length),
-            (1.., true) if !self.miscounts.contains(&(walk.event_type, walk.owed)) => Reading::Cut,
-            _ if rest.is_empty() || self.starts_record(rest) => Reading::Plausible(walk.length),
+        let rest = bytes.get(scan.length..).unwrap_or_default();
+        match (scan.shortfall, rest.is_empty()) {
+            (0, _) if rest.is_empty() || self.starts_record(rest) => Attempt::Valid(scan.length),
+            (1.., true) if !self.miscounts.contains(&(scan.event_type, scan.shortfall)) => {
+                Attempt::Truncated
+            }
+            _ if rest.is_empty() || self.starts_record(rest) => Attempt::Plausible(scan.length),
             // Corrupt bytes follow, and the corruption may have begun in this record's last length
             // field.
-            (0, _) if walk.has_right_widths => Reading::Plausible(walk.length),
-            (..=0, _) => Reading::Wrong,
-            _ if is_cut_short(rest) => Reading::Cut,
-            _ => Reading::Wrong,
+            (0, _) if scan.has_right_widths => Attempt::Plausible(scan.length),
+            (..=0, _) => Attempt::Invalid,
+            _ if is_truncated(rest) => Attempt::Truncated,
+            _ => Attempt::Invalid,
         }
     }
 
@@ -254,36 +256,36 @@ impl RecordReader {
 }
 
 /// A header and the well-formed attributes after it.
-struct Walk {
+struct Scan {
     length: usize,
     /// The header's Attribute_Count minus the number of attributes found.
-    owed: i32,
+    shortfall: i32,
     event_type: EventType,
     has_right_widths: bool,
 }
 
-impl Walk {
+impl Scan {
     /// Scans up to the next header, even a header with a corrupt type, or up to bytes that are not
     /// an attribute.
-    fn over(bytes: &[u8], layout: Layout) -> Option<Self> {
+    fn of(bytes: &[u8], layout: Layout) -> Option<Self> {
         let mut reader = Reader::new(bytes.get(..EventMessage::MAX_LEN).unwrap_or(bytes));
         let size = reader.rest().len();
         let (_, header) =
             layout.read(&mut reader).filter(|(id, _)| *id == AttributeId::EM_HEADER)?;
         let Header { attribute_count, event_type, .. } = Header::decode(header).ok()?;
         let length = size - reader.rest().len();
-        let mut walk =
-            Self { length, owed: attribute_count.into(), event_type, has_right_widths: true };
+        let mut scan =
+            Self { length, shortfall: attribute_count.into(), event_type, has_right_widths: true };
         while let Some((id, value)) = layout.read(&mut reader)
             && id != AttributeId::EM_HEADER
             && id.0 <= u32::from(u16::MAX)
             && !is_header(value)
         {
-            walk.length = size - reader.rest().len();
-            walk.owed -= 1;
-            walk.has_right_widths &= id.format().width().is_none_or(|width| width == value.len());
+            scan.length = size - reader.rest().len();
+            scan.shortfall -= 1;
+            scan.has_right_widths &= id.format().width().is_none_or(|width| width == value.len());
         }
-        Some(walk)
+        Some(scan)
     }
 }
 

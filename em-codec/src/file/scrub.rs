@@ -31,18 +31,18 @@ pub fn scrub_interception(bytes: &mut [u8]) {
             times.get(index + 1).map(|next| next.saturating_sub(LONGEST_START_BEFORE_TIME));
         let end = times.get(index + 1).copied().unwrap_or(bytes.len());
         let body_at = (time_at + OBJECT_AFTER_TIME + 1).min(end);
-        let doomed = if is_interception_header(bytes, time_at) {
+        let to_erase = if is_interception_header(bytes, time_at) {
             // This may also erase the first bytes of the next header, which is better than keeping
             // interception data.
             let end = next_header.map_or(end, |at| at + 16).clamp(body_at, end);
             time_at.saturating_sub(LONGEST_START_BEFORE_TIME - 16)..end
         } else {
-            let sound = accounting_len(bytes.get(body_at..end).unwrap_or_default());
-            body_at + sound..next_header.unwrap_or(end).max(body_at + sound)
+            let valid_len = accounting_len(bytes.get(body_at..end).unwrap_or_default());
+            body_at + valid_len..next_header.unwrap_or(end).max(body_at + valid_len)
         };
         // The few bytes between two valid records are only their framing.
-        if doomed.len() > 6 {
-            bytes.get_mut(doomed).unwrap_or_default().fill(0);
+        if to_erase.len() > 6 {
+            bytes.get_mut(to_erase).unwrap_or_default().fill(0);
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Builds and signs a RADIUS packet.
+
 use std::net::Ipv4Addr;
 
 use super::packet::{

@@ -46,7 +46,7 @@ pub enum PacketError {
     Truncated {
         /// The datagram's size.
         found: usize,
-        /// The size that it should have had.
+        /// The size that the datagram should have had.
         needed: usize,
     },
     /// The Length field is out of range.

@@ -5,7 +5,7 @@ use em_codec::Reader;
 use super::command::{Command, CommandType};
 use super::object::{DecodeError, Object, Writer, find, objects, text};
 
-/// The most bytes in a message. A gate with 64 IPv6 classifiers takes under 5,000.
+/// The maximum length of a message in bytes. A gate with 64 IPv6 classifiers takes under 5,000.
 pub const MAX_LEN: usize = 65_536;
 
 const CLIENT_TYPE: u16 = 0x800a;

@@ -21,7 +21,7 @@ pub enum DecodeError {
     #[error("the {0} object is missing")]
     Missing(&'static str),
     /// Multimedia does not use this operation.
-    #[error("operation {0} is not used")]
+    #[error("PacketCable Multimedia does not use COPS operation {0}")]
     Operation(u8),
 }
 

@@ -19,7 +19,8 @@ pub enum Envelope {
     Committed = 7,
 }
 
-/// The TSpec and RSpec of RFC 2212. Sizes are in bytes and rates in bytes a second, at the IP layer.
+/// The TSpec and RSpec of RFC 2212. Sizes are in bytes and rates in bytes a second, at the IP
+/// layer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct FlowSpec {

@@ -67,7 +67,7 @@ impl<'a> Avp<'a> {
         let data = if self.data.len() <= 1024 { self.data } else { &[] };
         let mut failed = Builder::default();
         Self { data, ..*self }.copy_to(&mut failed);
-        Fault::new(outcome, format!("{} {why}", self.code)).blaming(failed)
+        Fault::new(outcome, format!("{} {why}", self.code)).with_failed_avp(failed)
     }
 
     pub(super) fn copy_to(&self, out: &mut Builder) {
@@ -106,7 +106,7 @@ impl<'a> Avps<'a> {
 
     /// The AVP with this code, which must occur exactly once.
     pub fn required(self, code: Code) -> Result<Avp<'a>, Fault> {
-        self.optional(code)?.ok_or_else(|| Self::lacking(code, Outcome::MISSING_AVP))
+        self.optional(code)?.ok_or_else(|| Self::missing(code, Outcome::MISSING_AVP))
     }
 
     /// Like [`Self::optional`], but returns the AVP's value as a number.
@@ -120,7 +120,7 @@ impl<'a> Avps<'a> {
         Ok(label.filter(|text| !text.is_empty()))
     }
 
-    pub(crate) fn lacking(code: Code, outcome: Outcome) -> Fault {
+    pub(crate) fn missing(code: Code, outcome: Outcome) -> Fault {
         let flags = if code.is_mandatory() { MANDATORY_FLAG } else { 0 };
         Avp::placeholder(code, flags).fault(outcome, "is missing")
     }

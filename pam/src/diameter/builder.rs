@@ -1,3 +1,5 @@
+//! Writes attribute-value pairs (AVPs).
+
 use std::net::IpAddr;
 
 use super::code::{Code, MANDATORY_FLAG, VENDOR_FLAG};

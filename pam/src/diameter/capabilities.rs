@@ -7,7 +7,7 @@ use super::code::{Code, ETSI, ITU_T, THREE_GPP};
 use super::message::{Message, RU, RX, vendor_application};
 use super::outcome::{Fault, Outcome};
 
-/// What a relay advertises: it carries every application.
+/// The application ID that a relay advertises, which stands for every application.
 const RELAY: u32 = u32::MAX;
 
 /// The applications that a node supports.
@@ -45,13 +45,14 @@ impl Capabilities {
         }
         let security = || avps.every(Code::INBAND_SECURITY_ID);
         if security().next().is_some() && security().all(|avp| avp.number() != Ok(0)) {
-            let why = "the peer insists on TLS; protect the path with IPsec";
+            let why = "the peer requires TLS, which is not supported; protect the path with IPsec";
             return Err(Fault::new(Outcome::NO_COMMON_SECURITY, why));
         }
         Ok(shared)
     }
 
-    /// Adds the body of a CER or a CEA. There is no Origin-State-Id, since sessions outlive a restart.
+    /// Adds the body of a CER or a CEA. There is no Origin-State-Id, since sessions outlive a
+    /// restart.
     pub fn write(self, address: IpAddr, out: &mut Builder) {
         out.address(Code::HOST_IP_ADDRESS, address)
             .number(Code::VENDOR_ID, 0)
@@ -60,8 +61,9 @@ impl Capabilities {
             .number(Code::SUPPORTED_VENDOR_ID, ETSI)
             .number(Code::SUPPORTED_VENDOR_ID, self.ru.then_some(ITU_T));
         // Some peers look for the application only inside the group, and some only outside it.
-        for (is_spoken, vendor, application) in [(self.rx, THREE_GPP, RX), (self.ru, ITU_T, RU)] {
-            if is_spoken {
+        for (is_supported, vendor, application) in [(self.rx, THREE_GPP, RX), (self.ru, ITU_T, RU)]
+        {
+            if is_supported {
                 vendor_application(out, vendor, application)
                     .number(Code::AUTH_APPLICATION_ID, application);
             }

@@ -8,7 +8,7 @@ use super::builder::Builder;
 use super::code::{Code, ITU_T};
 use super::outcome::{Fault, Outcome, Reply};
 
-/// The most bytes in a message. A call with video takes about 4,000.
+/// The maximum length of a message in bytes. A call with video takes about 4,000.
 pub const MAX_LEN: usize = 65_536;
 
 /// The application of 3GPP TS 29.214.
@@ -19,6 +19,9 @@ pub const RU: u32 = 16_777_262;
 const REQUEST_FLAG: u8 = 0x80;
 const PROXIABLE_FLAG: u8 = 0x40;
 const ERROR_FLAG: u8 = 0x20;
+
+/// The Auth-Session-State of Ru, which keeps no session state (Q.3223 clause 8.3).
+const NO_STATE_MAINTAINED: u32 = 1;
 
 /// A command code, within its application.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -152,9 +155,6 @@ fn read_outcome(avps: Avps<'_>) -> Option<Outcome> {
     let code = number(group.members(), Code::EXPERIMENTAL_RESULT_CODE)?;
     Some(Outcome { code, vendor: number(group.members(), Code::VENDOR_ID)? })
 }
-
-/// The Auth-Session-State of Ru, which keeps no session state (Q.3223 clause 8.3).
-const NO_STATE_MAINTAINED: u32 = 1;
 
 /// A Diameter node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -108,7 +108,7 @@ impl Fault {
         Self { outcome, message: message.into(), details: Builder::default() }
     }
 
-    pub(super) fn blaming(self, failed: Builder) -> Self {
+    pub(super) fn with_failed_avp(self, failed: Builder) -> Self {
         self.with(Code::FAILED_AVP, &failed)
     }
 

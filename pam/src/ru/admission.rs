@@ -27,7 +27,8 @@ impl Profile {
         held: &[Setting],
         others: &[Setting],
     ) -> Result<(), Fault> {
-        let Some(why) = wanted.iter().find_map(|gate| self.objection(gate, wanted, held, others))
+        let Some(why) =
+            wanted.iter().find_map(|gate| self.refusal_reason(gate, wanted, held, others))
         else {
             return Ok(());
         };
@@ -35,7 +36,7 @@ impl Profile {
         Err(fault.with(Code::ACCEPTABLE_SERVICE_INFO, &self.acceptable(wanted, held, others)))
     }
 
-    fn objection(
+    fn refusal_reason(
         &self,
         gate: &Setting,
         wanted: &[Setting],

@@ -39,21 +39,21 @@ impl InitialGates {
                 *EachWay { up: self.uplink_kbps, down: self.downlink_kbps }.get(filter.direction);
             let passes = filter.permits && kbps != Some(0);
             if !passes && filter.direction == Direction::Downstream {
-                leave_out("would drop packets downstream, which no gate can");
+                leave_out("would drop packets downstream, which no gate can do");
                 continue;
             }
             let is_ipv6 = filter.is_ipv6().unwrap_or(subscriber.addr().is_ipv6());
             let flow = 1 + u32::from(!passes) + 2 * u32::from(is_ipv6);
             let key = FlowKey { component: 0, flow, direction: filter.direction };
             if !gates.iter().any(|gate| gate.key == key) {
-                gates.push(standing_gate(key, subscriber, passes.then_some(kbps), policy));
+                gates.push(initial_gate(key, subscriber, passes.then_some(kbps), policy));
             }
             let mut classifiers = Classifier::of(&filter, subscriber, priority);
             match gates.iter_mut().find(|gate| gate.key == key) {
                 Some(gate) if gate.classifiers.len() + classifiers.len() <= MAX_CLASSIFIERS => {
                     gate.classifiers.append(&mut classifiers);
                 }
-                _ => leave_out("would take a gate past 64 classifiers"),
+                _ => leave_out("would give a gate more than 64 classifiers"),
             }
         }
         gates.sort_by_key(|gate| gate.key);
@@ -63,7 +63,7 @@ impl InitialGates {
 
 /// `passing` is `None` for a gate that drops packets. Otherwise it holds the optional bandwidth
 /// limit.
-fn standing_gate(
+fn initial_gate(
     key: FlowKey,
     subscriber: IpNet,
     passing: Option<Option<u32>>,

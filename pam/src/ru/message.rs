@@ -49,7 +49,7 @@ impl Key {
         let (address, prefix) = rx::read_addresses(group.members())?;
         let address = address.map(|address| IpNet::V4(address.into())).or(prefix.map(IpNet::V6));
         let address =
-            address.ok_or_else(|| Avps::lacking(Code::FRAMED_IP_ADDRESS, Outcome::MISSING_AVP))?;
+            address.ok_or_else(|| Avps::missing(Code::FRAMED_IP_ADDRESS, Outcome::MISSING_AVP))?;
         let stated = group.members().label(Code::ADDRESS_REALM)?;
         Ok(Some(Self::new(address, stated.as_deref().unwrap_or(realm))))
     }
@@ -80,7 +80,7 @@ impl Push {
     pub fn read(avps: Avps<'_>, realm: &str) -> Result<Self, Fault> {
         let key = || {
             Key::read(avps, realm)?
-                .ok_or_else(|| Avps::lacking(Code::GLOBALLY_UNIQUE_ADDRESS, Outcome::MISSING_AVP))
+                .ok_or_else(|| Avps::missing(Code::GLOBALLY_UNIQUE_ADDRESS, Outcome::MISSING_AVP))
         };
         match avps.number(Code::IP_CONNECTIVITY_STATUS)? {
             Some(LOST) => Ok(Self::Release(key()?)),
@@ -115,7 +115,7 @@ impl Question {
         match Key::read(avps, realm)? {
             Some(key) => Ok(Self::Address(key)),
             None => (avps.label(Code::USER_NAME)?.map(Self::User))
-                .ok_or_else(|| Avps::lacking(Code::GLOBALLY_UNIQUE_ADDRESS, Outcome::MISSING_AVP)),
+                .ok_or_else(|| Avps::missing(Code::GLOBALLY_UNIQUE_ADDRESS, Outcome::MISSING_AVP)),
         }
     }
 }

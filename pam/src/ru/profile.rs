@@ -10,7 +10,7 @@ use crate::rx::{self, MediaType};
 /// The first byte of a stored profile.
 const VERSION: u8 = 1;
 
-/// The most items in any list of a profile.
+/// The maximum number of items in any list of a profile.
 const MAX_ITEMS: usize = 32;
 
 /// The maximum length in bytes of any text in a profile.
@@ -117,7 +117,7 @@ impl Profile {
         let media = self.qos_profiles.iter().map(|limit| limit.media_types.len());
         let counts = [self.qos_profiles.len(), filters().count(), applications.count()];
         if counts.into_iter().chain(media).any(|count| count > MAX_ITEMS) {
-            return Err(format!("a list may have {MAX_ITEMS} items"));
+            return Err(format!("a list may have at most {MAX_ITEMS} items"));
         }
         if self.initial_gates.is_some() && filters().next().is_none() {
             return Err("`initial_gates` needs at least one of `filters`".to_owned());
@@ -134,7 +134,7 @@ impl Profile {
         // DIAMETER_MISSING_AVP.
         let line = avps.optional(Code::LOGICAL_ACCESS_ID)?;
         let line =
-            line.ok_or_else(|| Avps::lacking(Code::LOGICAL_ACCESS_ID, Outcome::INVALID_AVP_VALUE))?;
+            line.ok_or_else(|| Avps::missing(Code::LOGICAL_ACCESS_ID, Outcome::INVALID_AVP_VALUE))?;
         if !(1..=MAX_TEXT_LEN).contains(&line.data.len()) {
             return Err(line.invalid("must have 1 to 253 bytes"));
         }
@@ -192,7 +192,7 @@ impl InitialGates {
             }
         })?;
         if filters.is_empty() {
-            return Err(Avps::lacking(Code::NAS_FILTER_RULE, Outcome::MISSING_AVP));
+            return Err(Avps::missing(Code::NAS_FILTER_RULE, Outcome::MISSING_AVP));
         }
         Ok(Self {
             filters,

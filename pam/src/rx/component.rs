@@ -230,7 +230,7 @@ impl CodecData {
     /// Returns `None` for a Codec-Data with no `m=` line, as in the AAR for a REGISTER.
     fn read(avp: Avp<'_>) -> Result<Option<Self>, Fault> {
         let text = String::from_utf8_lossy(avp.data);
-        let sdp = sdp::essentials(sdp::lines(&text));
+        let sdp = sdp::sizing_lines(sdp::lines(&text));
         if !sdp::lines(&sdp).any(|line| line.starts_with("m=")) {
             return Ok(None);
         }

@@ -100,7 +100,7 @@ impl Request {
 
     /// The error for a session that has neither Framed-IP-Address nor Framed-IPv6-Prefix.
     pub fn lacks_subscriber() -> Fault {
-        Avps::lacking(Code::FRAMED_IP_ADDRESS, Outcome::MISSING_AVP)
+        Avps::missing(Code::FRAMED_IP_ADDRESS, Outcome::MISSING_AVP)
     }
 
     /// Whether the request only subscribes to the status of the signalling path (J.368 clause

@@ -30,18 +30,18 @@ pub(super) struct Accounting {
     equipment: Equipment,
     /// For each element and pair of servers, the last sequence number and the queue of events to
     /// send.
-    outlets: HashMap<(ElementType, [SocketAddr; 2]), (u32, SyncSender<EventMessage>)>,
+    queues: HashMap<(ElementType, [SocketAddr; 2]), (u32, SyncSender<EventMessage>)>,
     bcids_made: u32,
 }
 
 impl Accounting {
     pub fn new(equipment: &Equipment) -> Self {
-        Self { equipment: equipment.clone(), outlets: HashMap::new(), bcids_made: 0 }
+        Self { equipment: equipment.clone(), queues: HashMap::new(), bcids_made: 0 }
     }
 
     /// The Event Generation Info that a new gate uses, with its BCID replaced if the equipment is
     /// set to do so.
-    pub fn adopt(&mut self, given: Option<EventInfo>) -> Option<EventInfo> {
+    pub fn event_info(&mut self, given: Option<EventInfo>) -> Option<EventInfo> {
         let mut events = given?;
         if self.equipment.replaces_bcid {
             self.bcids_made += 1;
@@ -119,20 +119,20 @@ impl Accounting {
             to.servers[0].port() != 0 && (element == CMTS || self.equipment.has_policy_server)
         };
         let Some(EventInfo { servers, bcid }) = to.filter(is_sent) else { return };
-        let (sequence, outlet) = self.outlets.entry((element, servers)).or_insert_with(|| {
+        let (sequence, queue) = self.queues.entry((element, servers)).or_insert_with(|| {
             let mut delivery =
                 Delivery::to(servers.into_iter().filter(|server| server.port() != 0).collect());
             (delivery.batch, delivery.rounds) = (16, u32::MAX);
             delivery.secret.clone_from(&self.equipment.secret);
-            let (outlet, events) = sync_channel(MAX_UNSENT);
+            let (queue, events) = sync_channel(MAX_UNSENT);
             std::thread::spawn(move || crate::network::relay(&events, &delivery));
-            (0, outlet)
+            (0, queue)
         });
         *sequence = sequence.wrapping_add(1);
         let time = EventTime::new(Offset::UTC.to_datetime(Timestamp::now()));
         let mut header = Header::new(bcid, kind, element_id(element), time);
         (header.version, header.element_type, header.sequence) = (3, element, *sequence);
-        let _ = outlet.try_send(fill(EventMessage::new(header)));
+        let _ = queue.try_send(fill(EventMessage::new(header)));
     }
 }
 

@@ -14,7 +14,7 @@ pub struct Equipment {
     pub capacity_bps: u64,
     /// The fraction of the capacity that is kept for preferential calls (SCTE 173-4 clause 8.2).
     pub preferential_share: f64,
-    /// The most classifiers in a gate.
+    /// The maximum number of classifiers in a gate.
     pub max_classifiers: usize,
     /// Whether PDP-Config, Synch-Request and Msg-Receipt are supported.
     pub synchronizes: bool,

@@ -52,11 +52,11 @@ impl Gates {
     }
 
     pub fn all(&mut self, now: Instant) -> Vec<HeldGate> {
-        self.held.values_mut().map(|gate| gate.count(now, self.is_idle).clone()).collect()
+        self.held.values_mut().map(|gate| gate.update_usage(now, self.is_idle).clone()).collect()
     }
 
     pub fn set_idle(&mut self, is_idle: bool, now: Instant) {
-        self.held.values_mut().for_each(|gate| _ = gate.count(now, self.is_idle));
+        self.held.values_mut().for_each(|gate| _ = gate.update_usage(now, self.is_idle));
         self.is_idle = is_idle;
     }
 
@@ -65,7 +65,7 @@ impl Gates {
     }
 
     /// Executes a Gate-Set, a Gate-Info or a Gate-Delete, and returns the response.
-    pub fn obey(&mut self, command: &Command, now: Instant) -> Command {
+    pub fn execute(&mut self, command: &Command, now: Instant) -> Command {
         const CLOSED_BY_POLICY_SERVER: u64 = 1;
 
         let done = match command.kind {
@@ -94,7 +94,8 @@ impl Gates {
     pub fn synchronize(&mut self, request: &Command, now: Instant) -> Vec<Command> {
         let mut reports = Vec::new();
         for gate in self.held.values_mut().filter(|gate| request.managers.contains(&gate.manager)) {
-            let mut report = gate.count(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
+            let mut report =
+                gate.update_usage(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
             report.transaction = request.transaction;
             reports.push(report);
         }
@@ -103,7 +104,7 @@ impl Gates {
     }
 
     pub fn lose(&mut self, id: u32, now: Instant) -> Option<Command> {
-        let gate = self.held.get_mut(&id)?.count(now, self.is_idle).clone();
+        let gate = self.held.get_mut(&id)?.update_usage(now, self.is_idle).clone();
         Some(self.close(gate, (2, 3)))
     }
 
@@ -113,7 +114,7 @@ impl Gates {
 
         let (mut reports, mut closing) = (Vec::new(), Vec::new());
         for gate in self.held.values_mut() {
-            let timers = gate.count(now, self.is_idle).spec.timers;
+            let timers = gate.update_usage(now, self.is_idle).spec.timers;
             let (seconds, reasons) = match gate.state {
                 GateState::AUTHORIZED => (timers.t1, (3, 127)),
                 GateState::RESERVED => (timers.t2, (4, 7)),
@@ -161,7 +162,8 @@ impl Gates {
             envelope,
             profile,
             classifiers: self.classify(command, old)?,
-            events: old.map_or_else(|| self.accounting.adopt(command.events), |old| old.events),
+            events: old
+                .map_or_else(|| self.accounting.event_info(command.events), |old| old.events),
             octets: old.map_or(0, |old| old.octets),
             committed: old.map_or(Duration::ZERO, |old| old.committed),
             sets: old.map_or(1, |old| old.sets + 1),
@@ -241,7 +243,7 @@ impl Gates {
         match () {
             () if command.subscriber != Some(gate.subscriber) => Err(INVALID_SUBSCRIBER),
             () if command.managers != [gate.manager] => Err(UNAUTHORIZED_AMID),
-            () => Ok(gate.count(now, self.is_idle).clone()),
+            () => Ok(gate.update_usage(now, self.is_idle).clone()),
         }
     }
 

@@ -55,7 +55,7 @@ impl HeldGate {
     }
 
     /// Brings the usage counters up to date. A subscriber who is not idle sends at the full rate.
-    pub(super) fn count(&mut self, now: Instant, is_idle: bool) -> &mut Self {
+    pub(super) fn update_usage(&mut self, now: Instant, is_idle: bool) -> &mut Self {
         let elapsed = now - std::mem::replace(&mut self.counted_at, now);
         if self.envelope == Envelope::Committed {
             self.committed += elapsed;

@@ -63,8 +63,8 @@ impl Cmts {
 
     /// Injects a fault into each of the next commands of one kind, in order. `None` lets a command
     /// succeed.
-    pub fn fail_next(&self, kind: CommandType, fates: &[Option<Failure>]) {
-        lock(&self.server).planned.extend(fates.iter().map(|fate| (kind, *fate)));
+    pub fn fail_next(&self, kind: CommandType, faults: &[Option<Failure>]) {
+        lock(&self.server).planned.extend(faults.iter().map(|fault| (kind, *fault)));
     }
 
     /// From now on, injects each fault into the given fraction of all gate commands.
@@ -142,7 +142,7 @@ fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
             let server = for_listener.clone();
             thread::spawn(move || {
                 // A connection that the application manager closes is not an error.
-                let _ = converse(&stream, number, &server);
+                let _ = serve_connection(&stream, number, &server);
                 lock(&server).connections.remove(&number);
                 let _ = stream.shutdown(Shutdown::Both);
             });
@@ -156,7 +156,7 @@ fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
     });
 }
 
-fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::Result<()> {
+fn serve_connection(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     stream.set_write_timeout(Some(Duration::from_secs(5)))?;
     let mut reader = BufReader::with_capacity(64 << 10, stream);
@@ -199,7 +199,7 @@ fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::
         });
         let mut server = lock(server);
         let responses: Vec<_> =
-            commands.iter().flat_map(|command| server.obey(number, command)).collect();
+            commands.iter().flat_map(|command| server.execute(number, command)).collect();
         server.send(number, responses);
     }
 }
@@ -234,7 +234,7 @@ impl Server {
         self.report(report.into_iter().collect());
     }
 
-    fn obey(&mut self, number: u64, command: &Command) -> Vec<Command> {
+    fn execute(&mut self, number: u64, command: &Command) -> Vec<Command> {
         const UNKNOWN_COMMAND: u16 = 19;
 
         let Some(connection) = self.connections.get_mut(&number) else { return Vec::new() };
@@ -242,12 +242,12 @@ impl Server {
         let now = Instant::now();
         match command.kind {
             CommandType::SET | CommandType::INFO | CommandType::DELETE => {
-                match self.fate(command.kind) {
-                    None => vec![self.gates.obey(command, now)],
+                match self.fault(command.kind) {
+                    None => vec![self.gates.execute(command, now)],
                     Some(Failure::Refuse(code)) => vec![self.gates.deny(command, code)],
                     Some(Failure::Ignore) => Vec::new(),
                     Some(failure) => {
-                        let response = self.gates.obey(command, now);
+                        let response = self.gates.execute(command, now);
                         if let Failure::Delay(delay) = failure {
                             self.delayed.push((now + delay, number, response));
                         }
@@ -276,7 +276,7 @@ impl Server {
         }
     }
 
-    fn fate(&mut self, kind: CommandType) -> Option<Failure> {
+    fn fault(&mut self, kind: CommandType) -> Option<Failure> {
         match self.planned.iter().position(|(planned, _)| *planned == kind) {
             Some(index) => self.planned.remove(index)?.1,
             None => self
