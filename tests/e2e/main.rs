@@ -6,6 +6,7 @@ mod audit;
 mod billing;
 #[path = "../harness/mod.rs"]
 mod harness;
+#[path = "../../correlator/tests/scenarios/notation.rs"]
 mod notation;
 mod wire;
 

@@ -1,155 +1,18 @@
-//! Runs the tables in `tests/scenarios`: in many orders against the correlator, and in several
-//! against the real server, where every event but the first arrives after its call's record.
+//! Runs the tables in `correlator/tests/scenarios` against the real server, in several orders.
+//! Every event but the first arrives after its call's record has been published.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
+#[path = "../../correlator/tests/scenarios/tables.rs"]
+mod tables;
 
-use correlator::numbering::{Country, Plan};
-use correlator::{
-    Call, ClockStep, ClockSteps, Context, EventSet, Received, Rules, Source, Step, Time,
-};
-use em_codec::{Edition, EventMessage};
-use jiff::tz::TimeZone;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use std::collections::BTreeSet;
 
+use serde_json::json;
+
+use self::tables::{actual_and_expected, arrivals, scenarios};
 use crate::audit::{import_feed, narrowed};
 use crate::harness::Rks;
-use crate::notation::{DAY, Network, SENDERS};
+use crate::notation::{Network, SENDERS};
 use crate::wire::Wire;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct File {
-    scenario: Vec<Scenario>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Scenario {
-    name: String,
-    edition: Edition,
-    /// The zone that is configured for every sender.
-    time_zone: Option<String>,
-    /// The country of every sender's numbering plan.
-    country: Option<Country>,
-    area_code: Option<String>,
-    events: String,
-    /// Legs of which each must lead to all the others.
-    #[serde(default)]
-    linked: BTreeSet<String>,
-    expect: BTreeMap<String, Value>,
-}
-
-fn scenarios() -> Vec<Scenario> {
-    let files = [
-        include_str!("../scenarios/calls.toml"),
-        include_str!("../scenarios/halves.toml"),
-        include_str!("../scenarios/numbers.toml"),
-        include_str!("../scenarios/services.toml"),
-        include_str!("../scenarios/multimedia.toml"),
-        include_str!("../scenarios/time.toml"),
-    ];
-    files.into_iter().flat_map(|text| toml::from_str::<File>(text).unwrap().scenario).collect()
-}
-
-/// Order 0 is as written and order 1 is backwards. The others are shuffled, with duplicates.
-fn arrivals(scenario: &Scenario, network: &mut Network, order: u64) -> Vec<EventMessage> {
-    let mut events = network.events(&scenario.events);
-    let mut rng = fastrand::Rng::with_seed(order);
-    match order {
-        0 => {}
-        1 => events.reverse(),
-        _ => {
-            events.extend(events.clone().into_iter().filter(|_| rng.u8(..4) == 0));
-            rng.shuffle(&mut events);
-        }
-    }
-    events
-}
-
-/// Compares a record with the table's row, in the table's own notation.
-#[track_caller]
-fn check(scenario: &Scenario, network: &Network, leg: &str, record: &Value) {
-    let mut text =
-        record.to_string().replace(&format!("\"{DAY}T"), "\"").replace(":null", ":\"null\"");
-    for letter in 'A'..='Z' {
-        text = text.replace(&network.bcid(&letter.to_string()).to_string(), &letter.to_string());
-    }
-    for (name, sender) in SENDERS {
-        text = text
-            .replace(&format!("from {}:", network.element_id(sender)), &format!("from {name}:"));
-    }
-    let mut actual: Value = serde_json::from_str(&text).unwrap();
-    trim_times(&mut actual);
-
-    let mut expected = scenario.expect[leg].clone();
-    if let Some(warnings) = actual.get_mut("warnings").and_then(Value::as_array_mut) {
-        // The rows leave out the attributes that do not matter.
-        warnings.retain(|warning| warning["code"] != "missing_attribute");
-        if !expected["warnings"][0].is_object() {
-            *warnings = warnings.iter().map(|warning| warning["code"].clone()).collect();
-        }
-        expected.as_object_mut().unwrap().entry("warnings").or_insert(json!([]));
-    }
-    assert_eq!(narrowed(&actual, &expected), expected, "{leg} of \"{}\"", scenario.name);
-}
-
-fn trim_times(value: &mut Value) {
-    match value {
-        Value::String(text) if text.len() == "12:00:00.000Z".len() && text.ends_with('Z') => {
-            _ = text.pop()
-        }
-        Value::Array(items) => items.iter_mut().for_each(trim_times),
-        Value::Object(fields) => fields.values_mut().for_each(trim_times),
-        _ => {}
-    }
-}
-
-/// The first record that a call would get, and how long it would be quiet before that.
-fn correlate(set: &EventSet, others: &[&EventSet], context: Context<'_>) -> Value {
-    let Some(call) = Call::read_joined(set, others, context) else { return json!("no record") };
-    let Step::Wait(quiet) = call.step(0) else { panic!("no call closes at once") };
-    assert_eq!(call.step(quiet.ms() - 1), Step::Wait(quiet));
-    let status = match call.step(quiet.ms()) {
-        Step::Close(status) => status,
-        Step::Interim(_) => correlator::cdr::Status::Interim,
-        Step::Wait(_) => panic!("the timer has run out"),
-    };
-    let mut record = json!(call.into_cdr(status));
-    record["waits"] = json!(quiet.to_string());
-    record
-}
-
-#[test]
-fn every_scenario_holds_in_any_order() {
-    let rules = Rules::builtin();
-    for (scenario, order) in
-        scenarios().iter().flat_map(|scenario| (0..50).map(move |order| (scenario, order)))
-    {
-        let mut network = Network::new(scenario.edition, 1);
-        let events = arrivals(scenario, &mut network, order);
-        let zone = scenario.time_zone.as_deref().map(|name| TimeZone::get(name).unwrap());
-        let mut steps = ClockSteps::default();
-        steps.extend(events.iter().filter_map(ClockStep::of));
-        let plan = scenario.country.map(Plan::new).map(|plan| {
-            scenario.area_code.as_ref().map_or(plan, |code| plan.with_area_code(code).unwrap())
-        });
-        let context = Context::new(&rules, &zone, &steps).with_plans(&plan);
-        let mut sets = BTreeMap::<_, EventSet>::new();
-        for event in events {
-            let source = Source::Radius(Ipv4Addr::LOCALHOST.into());
-            let set = sets.entry(event.header.bcid).or_default();
-            set.insert(Received::new(event, source, Time::default()));
-        }
-        for leg in scenario.expect.keys() {
-            let (own, others): (Vec<_>, Vec<_>) =
-                sets.values().partition(|set| set.bcid() == Some(network.bcid(leg)));
-            assert!(!own.is_empty(), "{leg} of \"{}\" has no events", scenario.name);
-            check(scenario, &network, leg, &correlate(own[0], &others, context));
-        }
-    }
-}
 
 #[test]
 fn every_scenario_holds_on_the_server_with_each_event_late() {
@@ -199,7 +62,8 @@ fn every_scenario_holds_on_the_server_with_each_event_late() {
             if let Some(waits) = expected.get("waits") {
                 record["waits"] = waits.clone();
             }
-            check(scenario, network, leg, &record);
+            let (actual, expected) = actual_and_expected(scenario, network, leg, &record);
+            assert_eq!(narrowed(&actual, &expected), expected, "{leg} of \"{}\"", scenario.name);
         }
         for leg in &scenario.linked {
             let legs = rks.list(&format!("/v1/cdrs/{}/related", network.bcid(leg)));
@@ -214,28 +78,6 @@ fn every_scenario_holds_on_the_server_with_each_event_late() {
     }
     // Replaying under the same rules is an audit of what is stored.
     assert_eq!(rks.cli(&["replay", "--from", "2000-01-01", "--dry-run"])["items"], json!([]));
-}
-
-#[test]
-fn a_session_with_as_many_flows_as_gates_may_have_is_complete() {
-    for count in [33, 64, 500] {
-        let mut network = Network::new(Edition::Multimedia, 1);
-        let stages = [("00", "qos_reserve"), ("03", "qos_commit"), ("30", "qos_release")];
-        let rows = stages.into_iter().flat_map(|(second, event)| {
-            (0..count).map(move |flow| {
-                format!("A 12:00:{second}.000 cmts {event} flow={flow} way=upstream")
-            })
-        });
-        let received =
-            |row: String| Received::new(network.event(&row), Source::Pam, Time::default());
-        let (set, rules, steps) =
-            (rows.map(received).collect(), Rules::builtin(), ClockSteps::default());
-        let record = correlate(&set, &[], Context::new(&rules, &None, &steps));
-        assert_eq!(
-            (record["flows"].as_array().unwrap().len(), &record["status"]),
-            (count, &json!("complete"))
-        );
-    }
 }
 
 fn record_element(rks: &Rks, bcid: &str) -> String {

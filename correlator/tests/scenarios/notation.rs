@@ -1,4 +1,5 @@
-//! Event messages written as rows of text. `tests/scenarios/calls.toml` explains the notation.
+//! Event messages written as rows of text. `calls.toml` in this folder explains the notation.
+//! The end-to-end tests include this file too.
 
 use std::collections::HashMap;
 
@@ -20,7 +21,7 @@ pub const SENDERS: [(&str, ElementType); 4] = [
 /// A CMS, a CMTS, an MGC and a policy server, each with its own sequence.
 pub struct Network {
     edition: Edition,
-    /// Keeps its BCIDs and Element_IDs apart from another network's.
+    /// Makes this network's BCIDs and Element_IDs differ from those of other networks.
     number: u32,
     sequences: HashMap<ElementType, u32>,
 }
@@ -65,6 +66,7 @@ impl Network {
         ))
     }
 
+    /// Parses one row: the BCID's name, the time, the sender, the event, and `key=value` settings.
     pub fn event(&mut self, row: &str) -> EventMessage {
         let words: Vec<_> = row.split_whitespace().collect();
         let [name, time, sender, event_type, settings @ ..] = &words[..] else {
