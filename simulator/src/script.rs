@@ -16,13 +16,13 @@ const CMS: ElementType = ElementType::CMS;
 const CMTS: ElementType = ElementType::CMTS;
 const MGC: ElementType = ElementType::MGC;
 
-/// Tells calls as the events of one edition.
+/// Converts planned calls to the events of one edition.
 #[derive(Debug)]
 pub(crate) struct Script {
     edition: Edition,
     site: u8,
     clocks: Clocks,
-    /// For BCIDs and flows.
+    /// The counter from which BCIDs and flow IDs are made.
     counter: u32,
 }
 
@@ -32,7 +32,7 @@ impl Script {
         Self { edition, site, clocks, counter: first_counter }
     }
 
-    pub fn play(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
+    pub fn events_of(&mut self, plan: &Plan) -> (Vec<Emission>, Vec<Expected>) {
         let mut first = self.leg(plan, Originating);
         let call_id = first.bcid;
         let legs = if self.edition == Edition::Etsi2001 {
@@ -177,7 +177,8 @@ impl Leg<'_> {
                 _ => with_trunk(event, plan),
             };
             let Some(numbering) = &plan.numbering else { return event };
-            // Table 20 has the JIP from all but a terminating MGC, and the rest from the origin.
+            // Table 20 has the JIP from every element except a terminating MGC, and the other
+            // attributes from the originating side only.
             if side == Originating || element == CMS {
                 let jip = numbering.jip.as_deref();
                 event = with_optional(event, Id::JURISDICTION_INFORMATION_PARAMETER, jip);
@@ -324,7 +325,7 @@ fn with_optional<'a>(
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Emission {
-    /// The true time. The event's own stamp includes the error of its element's clock.
+    /// The true time. The event's own timestamp includes the error of its element's clock.
     pub at: Timestamp,
     /// The event, numbered by its element.
     pub event: EventMessage,

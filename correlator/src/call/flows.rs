@@ -8,37 +8,38 @@ use super::attributes::side;
 use crate::cdr::Flow;
 use crate::timeline::Timed;
 
-/// A 2001 event does not name its flow, so it is compared with the latest flows, up to this many.
-/// A 2001 call has two, and the limit keeps a runaway BCID from taking quadratic time.
+/// A 2001 event does not name its flow, so it is compared with at most this many of the latest
+/// flows. A 2001 call has two flows. The limit prevents quadratic time on a BCID with abnormally
+/// many events.
 const MAX_COMPARED_2001: usize = 128;
 
 /// A flow, with the events that opened and released it.
-struct Joined<'a> {
+struct FlowEvents<'a> {
     flow: Flow,
     opening: Option<&'a Timed<'a>>,
     release: Option<&'a Timed<'a>>,
 }
 
 pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
-    let mut flows: Vec<Joined<'a>> = Vec::new();
+    let mut flows: Vec<FlowEvents<'a>> = Vec::new();
     let is_qos = |event: &&Timed<'_>| {
         [EventType::QOS_RESERVE, EventType::QOS_COMMIT, EventType::QOS_RELEASE]
             .contains(&event.header.event_type)
     };
-    // Later editions name the flow in every event. A CMTS may use its number again afterwards.
+    // Later editions name the flow in every event. A CMTS may reuse a flow's ID after releasing it.
     let mut latest = BTreeMap::new();
     for event in events.iter().filter(is_qos) {
         let name = (event.element_id(), event.unsigned(Id::SF_ID), direction(event));
         let found = match event.header.edition() {
             Edition::Etsi2001 => (flows.len().saturating_sub(MAX_COMPARED_2001)..flows.len())
-                .find(|index| flows[*index].takes_2001(event)),
+                .find(|index| flows[*index].accepts_2001(event)),
             _ => latest.get(&name).copied().filter(|index: &usize| {
                 !flows[*index].release.is_some_and(|release| release.is_surely_before(event))
             }),
         };
         let index = found.unwrap_or_else(|| {
             latest.insert(name, flows.len());
-            flows.push(Joined::new(event));
+            flows.push(FlowEvents::new(event));
             flows.len() - 1
         });
         flows[index].add(event);
@@ -46,7 +47,7 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
     flows.into_iter().map(|joined| joined.flow).collect()
 }
 
-impl<'a> Joined<'a> {
+impl<'a> FlowEvents<'a> {
     fn new(event: &Timed<'_>) -> Self {
         let flow = Flow {
             element_id: event.element_id(),
@@ -62,8 +63,9 @@ impl<'a> Joined<'a> {
         Self { flow, opening: None, release: None }
     }
 
-    /// In 2001 a start names a port and a stop names a flow, so they pair up by party and order.
-    fn takes_2001(&self, event: &Timed<'_>) -> bool {
+    /// Whether a 2001 event belongs to this flow. A QoS_Start names a port and a QoS_Stop names a
+    /// flow, so they are paired by party and by order.
+    fn accepts_2001(&self, event: &Timed<'_>) -> bool {
         let Some(known) = self.opening.or(self.release) else { return false };
         let agree = |a: Option<u64>, b| a.zip(b).is_none_or(|(a, b)| a == b);
         let shares = |id| agree(known.unsigned(id), event.unsigned(id));

@@ -1,4 +1,4 @@
-//! Puts a call to the rules, and writes down all of its record but the lists of detail.
+//! Evaluates the rules for a call, and builds its record except for the lists of detail.
 
 use em_codec::{AttributeId, EventType};
 
@@ -18,7 +18,7 @@ pub(super) struct Summary {
     pub cdr: Cdr,
     pub phase: Phase,
     pub timers: Timers,
-    /// What `primary` will be if no more events come.
+    /// The value that `primary` will have if no more events arrive.
     pub is_primary: bool,
     /// Calling, called, and the charge number if one was reported.
     pub numbers: [Option<Number>; 3],
@@ -41,7 +41,7 @@ impl Summary {
         facts.category = rules.category(&facts);
         let missing = rules.missing(&call.own_half(facts, own_trunk), &flows);
         let timers = rules.timers().with(&kind.timers);
-        let mut warnings = oddities(&call, &facts);
+        let mut warnings = call_warnings(&call, &facts);
         let duration_ms = measure(&call, &missing, &mut warnings);
         facts.has_impossible_duration =
             is_impossible(duration_ms, timers.max_duration, &mut warnings);
@@ -50,7 +50,8 @@ impl Summary {
         let text = |reported: &Option<Reported<'_>>| Some(reported.as_ref()?.text.to_string());
         let e164 = |number: &Option<Number>| Some(number.as_ref()?.e164()?.to_owned());
         let (parties, charge) = (&call.parties, call.charge_number());
-        // PacketCable 1.5 Event Messages table 26 has a charge number only where another party pays.
+        // PacketCable 1.5 Event Messages table 26 has a charge number only where another party
+        // pays.
         let (charge_number, charge_e164) = match bill_to.filter(|_| charge.is_none()) {
             None => (text(&parties.charge), e164(&charge)),
             Some(BillTo::CalledParty) => (text(&parties.called), e164(&call.called)),
@@ -63,7 +64,8 @@ impl Summary {
         let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
         let phase = phase(&call, kind, &flows, &missing);
         let is_primary = !call.is_terminating_half() || call.join.is_none();
-        // The halves name each other only from the answer on, and a list should not show both.
+        // The halves name each other only from the answer onwards, and a list of calls should not
+        // show both halves of a ringing call.
         let is_ringing_half = call.is_terminating_half() && phase == Phase::Unanswered;
         let cdr = Cdr {
             bcid: own.bcid(),
@@ -131,7 +133,7 @@ impl Summary {
     }
 }
 
-fn oddities(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
+fn call_warnings(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
     let own = &call.own;
     let is_guess = call.join.as_ref().is_some_and(|join| join.is_guess);
     let is_unknown = facts.answered && facts.direction.is_none() && !own.is_whole_call();
@@ -146,12 +148,13 @@ fn oddities(call: &Joined<'_>, facts: &Facts<'_>) -> Vec<Warning> {
     found.into_iter().flatten().collect()
 }
 
-/// Both ends come from one half, and so as a rule from one clock. That is the record's own half,
-/// unless it has lost one of them and the terminating half has both.
+/// Measures the duration. The answer and the end are taken from one half, so that they usually come
+/// from one clock. The record's own half is used, unless it has lost the answer or the end and the
+/// terminating half has both.
 fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -> Option<i64> {
     let lacks = |name: &str| missing.iter().any(|missing| missing == name);
     if call.answered_half().is_none() {
-        // With its answer lost, a call did last, for a time that nobody knows.
+        // If the answer was lost, the duration is unknown rather than zero.
         return (!lacks("call_answer")).then_some(0);
     }
     let own_end = duration::end(&call.own, missing.is_empty());
@@ -171,7 +174,7 @@ fn measure(call: &Joined<'_>, missing: &[String], warnings: &mut Vec<Warning>) -
             .push(Warning::new(duration::NO_DISCONNECT, format!("the duration runs to {name}")));
     }
     let duration_ms = duration::measure(&call.own, end, warnings)?;
-    warnings.extend(call.terminating().and_then(|far| duration::outlasts(duration_ms, far)));
+    warnings.extend(call.terminating().and_then(|far| duration::halves_differ(duration_ms, far)));
     Some(duration_ms)
 }
 
@@ -188,7 +191,7 @@ fn phase(call: &Joined<'_>, kind: &Kind, flows: &[Flow], missing: &[String]) -> 
     let own = &call.own;
     let is_gate_up = kind.is_gate()
         && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
-    // A session that drops its video has a Policy_Delete, and goes on.
+    // A session that drops its video has a Policy_Delete but continues.
     let is_gate_down = kind.is_gate()
         && (own.all(EventType::POLICY_DELETE).count() >= flows.len().max(1)
             || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));

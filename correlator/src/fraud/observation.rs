@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 use crate::call::Call;
 use crate::numbering::Number;
 
-/// A call as the rules see it. Times are Unix milliseconds, but for `heard_ms`.
+/// A call as the fraud rules see it. Times are Unix milliseconds, except `heard_ms`. The field
+/// names are part of the stored form of a history.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(super) struct ObservedCall {
     pub bcid: String,
-    /// What tells its destination from others.
+    /// The key that distinguishes the call's destination from other destinations.
     pub called: String,
-    /// The destination and the watched line, where more than their digits is known.
+    /// The destination and the monitored line, if more than their digits is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub destination: Option<Number>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -21,14 +22,14 @@ pub(super) struct Seen {
     pub start: i64,
     pub answer: Option<i64>,
     pub end: Option<i64>,
-    /// From the record, once the call has ended.
+    /// The record's duration, once the call has ended.
     pub duration_ms: Option<i64>,
     pub last_event: i64,
     /// When the last event came, on the service clock.
     pub heard_ms: i64,
 }
 
-impl Seen {
+impl ObservedCall {
     pub fn is_talking(&self) -> bool {
         self.answer.is_some() && self.end.is_none()
     }
@@ -37,7 +38,7 @@ impl Seen {
         known_or_digits(self.destination.as_ref(), &self.called)
     }
 
-    /// The line that is watched under `number`.
+    /// The monitored line, whose history is kept under `number`.
     pub fn line(&self, number: &str) -> Cow<'_, Number> {
         known_or_digits(self.line.as_ref(), number)
     }
@@ -47,17 +48,17 @@ fn known_or_digits<'a>(known: Option<&'a Number>, digits: &str) -> Cow<'a, Numbe
     known.map_or_else(|| Cow::Owned(Number::of_digits(digits.to_owned())), Cow::Borrowed)
 }
 
-/// The present state of one call.
+/// The current state of one call, as input to the fraud rules.
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub(super) number: String,
-    /// The caller, who was watched for this call until its answer named another payer.
+    /// The caller, if the call counted against the caller until its answer named another payer.
     pub(super) former_line: Option<Number>,
-    pub(super) call: Seen,
+    pub(super) call: ObservedCall,
 }
 
 impl Observation {
-    /// Gives `None` for a terminating half, and for events that do not show a call's start.
+    /// Returns `None` for a terminating half, and for events that do not show a call's start.
     pub fn of(call: &Call<'_>, is_closed: bool, heard_ms: i64) -> Option<Self> {
         let cdr = call.summary();
         if cdr.direction.is_none() || call.is_terminating_half() || &*cdr.kind != "call" {
@@ -72,7 +73,7 @@ impl Observation {
         };
         let last_event = call.last_event_time();
         let end = cdr.disconnect_time.or(cdr.end_time).or(is_closed.then_some(last_event));
-        let call = Seen {
+        let call = ObservedCall {
             bcid: cdr.bcid.to_string(),
             called: called.map_or("", Number::identity).to_owned(),
             destination: called.and_then(if_known),

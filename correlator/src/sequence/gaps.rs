@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::counter::{Counter, Hole, Numbered};
 use crate::time::{Period, Time};
 
-/// The most holes remembered for one element. Past it the oldest are given up as lost.
+/// The maximum number of holes kept for one element. Beyond this limit, the oldest holes are
+/// abandoned as lost.
 pub const MAX_HOLES: usize = 10_000;
 
 /// Two roles at two addresses, over four reboots.
@@ -20,11 +21,11 @@ const REMEMBER_MS: i64 = 30 * 86_400_000;
 /// The counters of one Element_ID. This is stored, so a new field needs a default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sequences {
-    /// The one that was used last comes last.
+    /// The most recently used counter is last.
     counters: Vec<Counter>,
     gaps_opened: i64,
     reboots: i64,
-    /// The role in which it showed, and when.
+    /// The role in which the last reboot was detected, and when.
     last_reboot: Option<(u16, i64)>,
     #[serde(skip)]
     touched: BTreeSet<i64>,
@@ -32,30 +33,30 @@ pub struct Sequences {
     reports: Vec<GapReport>,
 }
 
-/// News of one gap.
+/// A change in the state of one gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GapReport {
-    /// Counts the element's gaps from 1.
+    /// The gap's number. Each element's gaps are numbered from 1.
     pub number: i64,
-    /// How it stands.
+    /// The gap's new state.
     pub state: GapState,
 }
 
-/// How a gap stands.
+/// The state of a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GapState {
-    /// It is new, or has narrowed to this.
+    /// The gap is new, or has narrowed to this range.
     Open(Missing),
-    /// Every event has come.
+    /// Every missing event has arrived.
     Filled,
-    /// It is no longer watched.
+    /// The gap is no longer tracked.
     Abandoned,
-    /// It was a mistake: two counters turned out to be one.
+    /// The gap was a false report: two counters turned out to be the same counter.
     Withdrawn,
 }
 
-/// What a gap still lacks.
+/// The events that are still missing from a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Missing {
@@ -63,19 +64,19 @@ pub struct Missing {
     pub element_type: ElementType,
     /// The first missing number.
     pub first: u32,
-    /// The last, which is below the first if the counter wrapped between them.
+    /// The last missing number. It is below `first` if the counter wrapped between them.
     pub last: u32,
-    /// How many are missing. Some between the two may have come.
+    /// How many events are missing. Some numbers between `first` and `last` may have arrived.
     pub count: i64,
-    /// The stamps of the events on either side, on the element's clock read as if it were UTC.
+    /// The timestamps of the events on either side, on the element's clock read as if it were UTC.
     pub between: (Time, Time),
-    /// Whether several roles share the counter, so that any of them can be asked.
+    /// Whether several roles share the counter, so that a retransmit request can go to any of them.
     pub is_shared: bool,
 }
 
 impl Sequences {
-    /// Notes an event that has not been seen before. Duplicates must not come here: a number
-    /// that comes twice is how a second counter shows itself.
+    /// Records an event that has not been seen before. The caller must filter out duplicates,
+    /// because a repeated number is taken as evidence of a second counter.
     pub fn observe(&mut self, event: &Numbered, now_ms: i64) {
         let costs = self.counters.iter().enumerate();
         let best = costs.filter_map(|(index, counter)| Some((counter.cost(event)?, index))).min();
@@ -83,21 +84,20 @@ impl Sequences {
             Some((_, index)) => {
                 self.counters[index..].rotate_left(1);
                 if let Some(counter) = self.counters.last_mut() {
-                    self.touched.extend(counter.take(event, now_ms));
+                    self.touched.extend(counter.add(event, now_ms));
                 }
             }
             None => self.start_counter(event),
         }
     }
 
-    /// Makes gaps of the holes that are older than `gap_after`, and reports all that changed
-    /// since the last review.
+    /// Turns the holes that are older than `gap_after` into gaps, and reports every change since
+    /// the last review.
     pub fn review(&mut self, now_ms: i64, gap_after: Period) -> Vec<GapReport> {
-        let is_ripe =
-            |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
-        while self.join_two_counters(is_ripe) {}
+        let is_due = |hole: &Hole| hole.gap.is_none() && now_ms - hole.noticed_ms >= gap_after.ms();
+        while self.merge_two_counters(is_due) {}
         for hole in
-            self.counters.iter_mut().flat_map(Counter::holes_mut).filter(|hole| is_ripe(hole))
+            self.counters.iter_mut().flat_map(Counter::holes_mut).filter(|hole| is_due(hole))
         {
             self.gaps_opened += 1;
             hole.gap = Some(self.gaps_opened);
@@ -111,9 +111,9 @@ impl Sequences {
         let is_too_old = |hole: &Hole| {
             now_ms - hole.noticed_ms > REMEMBER_MS || Some((hole.noticed_ms, hole.first)) <= excess
         };
-        let forgotten: Vec<_> =
-            self.counters.iter_mut().flat_map(|counter| counter.forget(is_too_old)).collect();
-        self.abandon(&forgotten);
+        let expired: Vec<_> =
+            self.counters.iter_mut().flat_map(|counter| counter.remove_holes(is_too_old)).collect();
+        self.abandon(&expired);
         std::mem::take(&mut self.reports)
     }
 
@@ -125,12 +125,12 @@ impl Sequences {
             .min()
     }
 
-    /// How often a counter has started afresh.
+    /// How many reboots have been detected.
     pub fn reboots(&self) -> i64 {
         self.reboots
     }
 
-    /// The highest number of the counter that was used last.
+    /// The highest number of the most recently used counter.
     pub fn latest(&self) -> Option<u32> {
         self.counters.last().map(Counter::highest)
     }
@@ -156,23 +156,25 @@ impl Sequences {
         }
     }
 
-    /// Before a hole is called a gap, looks whether its numbers went to another counter that is
-    /// really the same one.
-    fn join_two_counters(&mut self, is_ripe: impl Fn(&Hole) -> bool) -> bool {
+    /// Merges two counters that are really the same counter, and returns whether it found such a
+    /// pair. This runs before a hole becomes a gap, since the hole's numbers may be in the other
+    /// counter.
+    fn merge_two_counters(&mut self, is_due: impl Fn(&Hole) -> bool) -> bool {
         let counters = &self.counters;
-        let holed =
-            (0..counters.len()).filter(|index| counters[*index].holes().iter().any(&is_ripe));
-        let mut pairs = holed.flat_map(|into| (0..counters.len()).map(move |from| (into, from)));
-        let Some((into, from)) =
-            pairs.find(|(into, from)| into != from && counters[*into].interlocks(&counters[*from]))
+        let with_due_holes =
+            (0..counters.len()).filter(|index| counters[*index].holes().iter().any(&is_due));
+        let mut pairs =
+            with_due_holes.flat_map(|into| (0..counters.len()).map(move |from| (into, from)));
+        let Some((into, from)) = pairs
+            .find(|(into, from)| into != from && counters[*into].interleaves(&counters[*from]))
         else {
             return false;
         };
-        let absorbed = self.counters.remove(from);
-        let mistaken = absorbed.holes().iter().filter_map(|hole| hole.gap).collect();
+        let merged = self.counters.remove(from);
+        let mistaken = merged.holes().iter().filter_map(|hole| hole.gap).collect();
         self.close(mistaken, GapState::Withdrawn);
         let into = if from < into { into - 1 } else { into };
-        self.touched.extend(self.counters[into].absorb(&absorbed));
+        self.touched.extend(self.counters[into].merge(&merged));
         true
     }
 
@@ -194,23 +196,24 @@ impl Sequences {
         self.reports.extend(states.into_iter().map(|(number, state)| GapReport { number, state }));
     }
 
-    /// A hole that was too young to be a gap becomes one first, so that no loss goes unreported.
+    /// Stops tracking holes. A hole that is not yet a gap is first reported as a gap, so that no
+    /// loss goes unreported.
     fn abandon(&mut self, holes: &[Hole]) {
-        let mut given_up = BTreeSet::new();
+        let mut abandoned = BTreeSet::new();
         for hole in holes {
-            given_up.insert(hole.gap.unwrap_or_else(|| {
+            abandoned.insert(hole.gap.unwrap_or_else(|| {
                 self.gaps_opened += 1;
                 let state = GapState::Open(Missing::new(hole));
                 self.reports.push(GapReport { number: self.gaps_opened, state });
                 self.gaps_opened
             }));
         }
-        // The rest of a gap that was given up in part can no longer make it whole.
-        if !given_up.is_empty() {
-            let is_part = |hole: &Hole| hole.gap.is_some_and(|number| given_up.contains(&number));
-            self.counters.iter_mut().for_each(|counter| drop(counter.forget(is_part)));
+        // A gap that is partly abandoned can never be filled, so its other holes are abandoned too.
+        if !abandoned.is_empty() {
+            let is_part = |hole: &Hole| hole.gap.is_some_and(|number| abandoned.contains(&number));
+            self.counters.iter_mut().for_each(|counter| drop(counter.remove_holes(is_part)));
         }
-        self.close(given_up, GapState::Abandoned);
+        self.close(abandoned, GapState::Abandoned);
     }
 
     fn close(&mut self, gaps: BTreeSet<i64>, state: GapState) {

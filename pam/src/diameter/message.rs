@@ -8,7 +8,7 @@ use super::builder::Builder;
 use super::code::{Code, ITU_T};
 use super::outcome::{Fault, Outcome, Reply};
 
-/// The most bytes in a message. A call with video takes about 4,000.
+/// The maximum length of a message in bytes. A call with video takes about 4,000.
 pub const MAX_LEN: usize = 65_536;
 
 /// The application of 3GPP TS 29.214.
@@ -19,6 +19,9 @@ pub const RU: u32 = 16_777_262;
 const REQUEST_FLAG: u8 = 0x80;
 const PROXIABLE_FLAG: u8 = 0x40;
 const ERROR_FLAG: u8 = 0x20;
+
+/// The Auth-Session-State of Ru, which keeps no session state (Q.3223 clause 8.3).
+const NO_STATE_MAINTAINED: u32 = 1;
 
 /// A command code, within its application.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,11 +57,11 @@ impl Command {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Message<'a> {
-    /// What it asks or answers.
+    /// The command that the message requests or answers.
     pub command: Command,
     /// Pairs an answer with its request on one connection.
     pub hop_by_hop: u32,
-    /// The same in a request and its retransmission.
+    /// Stays the same when a request is retransmitted.
     pub end_to_end: u32,
     /// The body.
     pub avps: Avps<'a>,
@@ -68,7 +71,8 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Reads the header of one whole message. Gives `None` if there is none to answer.
+    /// Reads the header of one whole message. Returns `None` if the header is incomplete, so that
+    /// no answer is possible.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let [version, ..] = reader.array::<4>()?;
@@ -85,12 +89,12 @@ impl<'a> Message<'a> {
         })
     }
 
-    /// Whether it is a request, and not an answer.
+    /// Whether the message is a request rather than an answer.
     pub fn is_request(&self) -> bool {
         self.flags & REQUEST_FLAG != 0
     }
 
-    /// Checks what every request must get right, and gives its sender.
+    /// Makes the checks that apply to every request, and returns the sender's identity.
     pub fn check(&self) -> Result<Identity, Fault> {
         if self.version != 1 {
             return Err(Fault::new(Outcome::UNSUPPORTED_VERSION, "the version must be 1"));
@@ -112,7 +116,7 @@ impl<'a> Message<'a> {
         self.avps.required(Code::SESSION_ID)?.name()
     }
 
-    /// An answer's result. One that has none counts as DIAMETER_UNABLE_TO_COMPLY.
+    /// An answer's result. An answer without a result counts as DIAMETER_UNABLE_TO_COMPLY.
     pub fn outcome(&self) -> Outcome {
         read_outcome(self.avps).unwrap_or(Outcome::UNABLE_TO_COMPLY)
     }
@@ -127,7 +131,7 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Gives a request that [`Identity::request`] made its two identifiers.
+/// Sets the Hop-by-Hop and End-to-End Identifiers of a request that [`Identity::request`] made.
 pub fn stamp(request: &mut [u8], hop_by_hop: u32, end_to_end: u32) {
     let identifiers = hop_by_hop.to_be_bytes().into_iter().chain(end_to_end.to_be_bytes());
     request.iter_mut().skip(12).zip(identifiers).for_each(|(slot, byte)| *slot = byte);
@@ -151,9 +155,6 @@ fn read_outcome(avps: Avps<'_>) -> Option<Outcome> {
     let code = number(group.members(), Code::EXPERIMENTAL_RESULT_CODE)?;
     Some(Outcome { code, vendor: number(group.members(), Code::VENDOR_ID)? })
 }
-
-/// Auth-Session-State: Ru keeps none (Q.3223 clause 8.3).
-const NO_STATE_MAINTAINED: u32 = 1;
 
 /// A Diameter node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! What is known of an attached subscriber (Q.3223 clause 7.1.2).
+//! The profile of an attached subscriber (Q.3223 clause 7.1.2).
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -10,10 +10,10 @@ use crate::rx::{self, MediaType};
 /// The first byte of a stored profile.
 const VERSION: u8 = 1;
 
-/// The most items in any list of a profile.
+/// The maximum number of items in any list of a profile.
 const MAX_ITEMS: usize = 32;
 
-/// The most bytes in any of its texts.
+/// The maximum length in bytes of any text in a profile.
 const MAX_TEXT_LEN: usize = 253;
 
 /// A subscriber's line, and what the subscriber may use.
@@ -28,15 +28,15 @@ pub struct Profile {
     pub user_name: Option<String>,
     /// The port of the access node.
     pub physical_access_id: Option<String>,
-    /// 17 is cable.
+    /// The NAS-Port-Type. 17 is cable.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub nas_port_type: Option<u32>,
-    /// 1 is ATM, and 2 is Ethernet.
+    /// The Aggregation-Network-Type. 1 is ATM, and 2 is Ethernet.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub aggregation_network_type: Option<u32>,
-    /// Gates that stand with no session.
+    /// Gates that exist without a session.
     pub initial_gates: Option<InitialGates>,
-    /// What sessions may use. With none, there is no limit.
+    /// The limits on the subscriber's sessions. If the list is empty, there is no limit.
     #[serde(default)]
     pub qos_profiles: Vec<QosProfile>,
 }
@@ -61,20 +61,21 @@ pub struct InitialGates {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct QosProfile {
-    /// The AF-Application-Identifiers that it is for. Empty for any.
+    /// The AF-Application-Identifiers that the limit applies to. Empty for any.
     pub applications: Vec<String>,
-    /// The media that it is for. Empty for any.
+    /// The media types that the limit applies to. Empty for any.
     pub media_types: Vec<MediaType>,
     /// The highest Reservation-Priority. Null for any.
     #[schema(maximum = 15)]
     pub max_priority: Option<u32>,
-    /// In kbit/s at the IP layer, for all the subscriber's sessions together. Null for no limit.
+    /// The upstream limit in kbit/s at the IP layer, for all the subscriber's sessions together.
+    /// Null for no limit.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub uplink_kbps: Option<u32>,
-    /// The same, downstream.
+    /// The downstream limit, measured in the same way as `uplink_kbps`.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub downlink_kbps: Option<u32>,
-    /// The operator's own index. It is passed on, and decides nothing.
+    /// An index that the operator defines. It is stored and passed on, and has no other effect.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub transport_class: Option<u32>,
 }
@@ -88,7 +89,8 @@ impl Profile {
         bytes
     }
 
-    /// Reads the stored form. Gives `None` for damage, or for a version from a later release.
+    /// Reads the stored form. Returns `None` if the bytes are corrupt, or come from a later
+    /// release.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         serde_json::from_slice(bytes.strip_prefix(&[VERSION])?).ok()
     }
@@ -115,7 +117,7 @@ impl Profile {
         let media = self.qos_profiles.iter().map(|limit| limit.media_types.len());
         let counts = [self.qos_profiles.len(), filters().count(), applications.count()];
         if counts.into_iter().chain(media).any(|count| count > MAX_ITEMS) {
-            return Err(format!("a list may have {MAX_ITEMS} items"));
+            return Err(format!("a list may have at most {MAX_ITEMS} items"));
         }
         if self.initial_gates.is_some() && filters().next().is_none() {
             return Err("`initial_gates` needs at least one of `filters`".to_owned());
@@ -128,10 +130,11 @@ impl Profile {
 
     /// Reads the body of a PNR or a UDA.
     pub fn read(avps: Avps<'_>) -> Result<Self, Fault> {
-        // Clause 7.2.2.3 has this result for it, and not DIAMETER_MISSING_AVP.
+        // Clause 7.2.2.3 requires this result for a missing Logical-Access-Id, and not
+        // DIAMETER_MISSING_AVP.
         let line = avps.optional(Code::LOGICAL_ACCESS_ID)?;
         let line =
-            line.ok_or_else(|| Avps::lacking(Code::LOGICAL_ACCESS_ID, Outcome::INVALID_AVP_VALUE))?;
+            line.ok_or_else(|| Avps::missing(Code::LOGICAL_ACCESS_ID, Outcome::INVALID_AVP_VALUE))?;
         if !(1..=MAX_TEXT_LEN).contains(&line.data.len()) {
             return Err(line.invalid("must have 1 to 253 bytes"));
         }
@@ -182,14 +185,14 @@ impl InitialGates {
     fn read(avps: Avps<'_>) -> Result<Self, Fault> {
         let filters = list(avps, Code::NAS_FILTER_RULE, |avp| {
             let text = avp.label()?;
-            // One that is well formed and cannot be enforced is a limited success, not an error.
+            // A well-formed rule that cannot be enforced is a limited success, not an error.
             match text.parse::<Filter>() {
                 Err(error @ FilterError::Expected(_)) => Err(avp.invalid(&error.to_string())),
                 _ => Ok(text),
             }
         })?;
         if filters.is_empty() {
-            return Err(Avps::lacking(Code::NAS_FILTER_RULE, Outcome::MISSING_AVP));
+            return Err(Avps::missing(Code::NAS_FILTER_RULE, Outcome::MISSING_AVP));
         }
         Ok(Self {
             filters,

@@ -1,4 +1,4 @@
-//! The event messages of a gate's life (Multimedia clause 7.4), sent to the RKS that it names.
+//! Sends the event messages of a gate (Multimedia clause 7.4) to the RKS that the gate names.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -23,23 +23,25 @@ const POLICY_SERVER: ElementType = ElementType::POLICY_SERVER;
 const APPROVED: u64 = 1;
 const DENIED: u64 = 2;
 
-/// An element whose RKS is away holds this many events, and loses the rest.
+/// While its RKS is unavailable, an element queues this many events and drops the rest.
 const MAX_UNSENT: usize = 100_000;
 
 pub(super) struct Accounting {
     equipment: Equipment,
-    /// For each element and pair of servers, its last sequence number and its sender.
-    outlets: HashMap<(ElementType, [SocketAddr; 2]), (u32, SyncSender<EventMessage>)>,
+    /// For each element and pair of servers, the last sequence number and the queue of events to
+    /// send.
+    queues: HashMap<(ElementType, [SocketAddr; 2]), (u32, SyncSender<EventMessage>)>,
     bcids_made: u32,
 }
 
 impl Accounting {
     pub fn new(equipment: &Equipment) -> Self {
-        Self { equipment: equipment.clone(), outlets: HashMap::new(), bcids_made: 0 }
+        Self { equipment: equipment.clone(), queues: HashMap::new(), bcids_made: 0 }
     }
 
-    /// What a new gate keeps of its Event Generation Info.
-    pub fn adopt(&mut self, given: Option<EventInfo>) -> Option<EventInfo> {
+    /// The Event Generation Info that a new gate uses, with its BCID replaced if the equipment is
+    /// set to do so.
+    pub fn event_info(&mut self, given: Option<EventInfo>) -> Option<EventInfo> {
         let mut events = given?;
         if self.equipment.replaces_bcid {
             self.bcids_made += 1;
@@ -92,7 +94,8 @@ impl Accounting {
         });
     }
 
-    /// `reason` is the QoS_Release_Reason, of which 1 says that the manager asked.
+    /// `reason` is the QoS_Release_Reason. Reason 1 means that the application manager deleted the
+    /// gate.
     pub fn released(&mut self, gate: &HeldGate, reason: u64) {
         self.emit(gate.events, POLICY_SERVER, EventType::POLICY_DELETE, |event| {
             policy(event, gate.manager, gate.subscriber)
@@ -116,20 +119,20 @@ impl Accounting {
             to.servers[0].port() != 0 && (element == CMTS || self.equipment.has_policy_server)
         };
         let Some(EventInfo { servers, bcid }) = to.filter(is_sent) else { return };
-        let (sequence, outlet) = self.outlets.entry((element, servers)).or_insert_with(|| {
+        let (sequence, queue) = self.queues.entry((element, servers)).or_insert_with(|| {
             let mut delivery =
                 Delivery::to(servers.into_iter().filter(|server| server.port() != 0).collect());
             (delivery.batch, delivery.rounds) = (16, u32::MAX);
             delivery.secret.clone_from(&self.equipment.secret);
-            let (outlet, events) = sync_channel(MAX_UNSENT);
+            let (queue, events) = sync_channel(MAX_UNSENT);
             std::thread::spawn(move || crate::network::relay(&events, &delivery));
-            (0, outlet)
+            (0, queue)
         });
         *sequence = sequence.wrapping_add(1);
         let time = EventTime::new(Offset::UTC.to_datetime(Timestamp::now()));
         let mut header = Header::new(bcid, kind, element_id(element), time);
         (header.version, header.element_type, header.sequence) = (3, element, *sequence);
-        let _ = outlet.try_send(fill(EventMessage::new(header)));
+        let _ = queue.try_send(fill(EventMessage::new(header)));
     }
 }
 

@@ -22,7 +22,7 @@ pub(super) const UNAUTHORIZED_AMID: Refusal = (14, 0);
 const MISSING_OBJECT: u16 = 6;
 const INVALID_FIELD: u16 = 17;
 
-/// Its subcode is how many are allowed.
+/// The subcode of this error is the number of classifiers allowed.
 const TOO_MANY_CLASSIFIERS: u16 = 15;
 
 const RELEASED_KEPT: usize = 1000;
@@ -52,11 +52,11 @@ impl Gates {
     }
 
     pub fn all(&mut self, now: Instant) -> Vec<HeldGate> {
-        self.held.values_mut().map(|gate| gate.count(now, self.is_idle).clone()).collect()
+        self.held.values_mut().map(|gate| gate.update_usage(now, self.is_idle).clone()).collect()
     }
 
     pub fn set_idle(&mut self, is_idle: bool, now: Instant) {
-        self.held.values_mut().for_each(|gate| _ = gate.count(now, self.is_idle));
+        self.held.values_mut().for_each(|gate| _ = gate.update_usage(now, self.is_idle));
         self.is_idle = is_idle;
     }
 
@@ -64,8 +64,8 @@ impl Gates {
         (self.held, self.reserved, self.last_id) = Default::default();
     }
 
-    /// Does a Gate-Set, a Gate-Info or a Gate-Delete.
-    pub fn obey(&mut self, command: &Command, now: Instant) -> Command {
+    /// Executes a Gate-Set, a Gate-Info or a Gate-Delete, and returns the response.
+    pub fn execute(&mut self, command: &Command, now: Instant) -> Command {
         const CLOSED_BY_POLICY_SERVER: u64 = 1;
 
         let done = match command.kind {
@@ -94,7 +94,8 @@ impl Gates {
     pub fn synchronize(&mut self, request: &Command, now: Instant) -> Vec<Command> {
         let mut reports = Vec::new();
         for gate in self.held.values_mut().filter(|gate| request.managers.contains(&gate.manager)) {
-            let mut report = gate.count(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
+            let mut report =
+                gate.update_usage(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
             report.transaction = request.transaction;
             reports.push(report);
         }
@@ -103,17 +104,17 @@ impl Gates {
     }
 
     pub fn lose(&mut self, id: u32, now: Instant) -> Option<Command> {
-        let gate = self.held.get_mut(&id)?.count(now, self.is_idle).clone();
+        let gate = self.held.get_mut(&id)?.update_usage(now, self.is_idle).clone();
         Some(self.close(gate, (2, 3)))
     }
 
-    /// Gives the reports of the gates whose time is up.
+    /// Runs the gates' timers, and returns the reports for those that have expired.
     pub fn run_timers(&mut self, now: Instant) -> Vec<Command> {
         const IDLE_TOO_LONG: u16 = 5;
 
         let (mut reports, mut closing) = (Vec::new(), Vec::new());
         for gate in self.held.values_mut() {
-            let timers = gate.count(now, self.is_idle).spec.timers;
+            let timers = gate.update_usage(now, self.is_idle).spec.timers;
             let (seconds, reasons) = match gate.state {
                 GateState::AUTHORIZED => (timers.t1, (3, 127)),
                 GateState::RESERVED => (timers.t2, (4, 7)),
@@ -161,7 +162,8 @@ impl Gates {
             envelope,
             profile,
             classifiers: self.classify(command, old)?,
-            events: old.map_or_else(|| self.accounting.adopt(command.events), |old| old.events),
+            events: old
+                .map_or_else(|| self.accounting.event_info(command.events), |old| old.events),
             octets: old.map_or(0, |old| old.octets),
             committed: old.map_or(Duration::ZERO, |old| old.committed),
             sets: old.map_or(1, |old| old.sets + 1),
@@ -213,7 +215,8 @@ impl Gates {
         }
     }
 
-    /// A preferential call may take any bandwidth that is free. Others must leave its share alone.
+    /// Admission control. A preferential call may take any free bandwidth. Other calls may not use
+    /// the preferential share.
     fn admit(&mut self, gate: &HeldGate, old: Option<&HeldGate>) -> Result<(), Refusal> {
         let mut reserved = self.reserved.clone();
         if let Some(old) = old {
@@ -240,7 +243,7 @@ impl Gates {
         match () {
             () if command.subscriber != Some(gate.subscriber) => Err(INVALID_SUBSCRIBER),
             () if command.managers != [gate.manager] => Err(UNAUTHORIZED_AMID),
-            () => Ok(gate.count(now, self.is_idle).clone()),
+            () => Ok(gate.update_usage(now, self.is_idle).clone()),
         }
     }
 
@@ -260,7 +263,8 @@ impl Gates {
         response
     }
 
-    /// `reasons` are those of Gate State and of QoS_Release, which number them differently.
+    /// `reasons` holds the reason code for the Gate State object and the reason code for
+    /// QoS_Release, which use different numbers.
     fn close(&mut self, mut gate: HeldGate, reasons: (u16, u64)) -> Command {
         gate.state = GateState::CLOSED;
         let report = gate.report(CommandType::REPORT_STATE, reasons.0);
