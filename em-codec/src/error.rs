@@ -1,4 +1,11 @@
+//! The errors of decoding, encoding and parsing.
+
 use thiserror::Error;
+
+use crate::text::escape;
+
+/// The limit that [`DecodeError::TooLong`] reports, published as `EventMessage::MAX_LEN`.
+pub(crate) const MAX_EVENT_LEN: usize = u16::MAX as usize;
 
 /// Why bytes are not an event message.
 #[derive(Clone, Debug, PartialEq, Eq, Error)]
@@ -14,7 +21,7 @@ pub enum DecodeError {
     #[error("an attribute's length does not fit the bytes that hold it")]
     AttributeLength,
     /// The attributes add up to more than [`crate::EventMessage::MAX_LEN`].
-    #[error("the event message is longer than {} bytes", crate::EventMessage::MAX_LEN)]
+    #[error("the event message is longer than {} bytes", MAX_EVENT_LEN)]
     TooLong,
 }
 
@@ -29,21 +36,21 @@ pub enum EncodeError {
         id: u32,
         /// The value's length.
         length: usize,
-        /// The most that fits.
+        /// The maximum length.
         limit: usize,
     },
     /// The attribute's number needs a wider type field.
     #[error("attribute {0} does not fit a one-byte type")]
     IdTooWide(u32),
-    /// A file's record would pass 65,535 bytes.
+    /// The file record would exceed 65,535 bytes.
     #[error("the event message is too long for a file's record")]
     RecordTooLong,
-    /// The packet would pass 4,096 bytes.
+    /// The packet would exceed 4,096 bytes.
     #[error("the RADIUS packet is full")]
     PacketFull,
 }
 
-/// Text that is not the value it was meant to be.
+/// Text that cannot be parsed as the expected type.
 #[derive(Clone, Debug, PartialEq, Eq, Error)]
 #[error("\"{found}\" is not {expected}")]
 pub struct ParseError {
@@ -53,6 +60,6 @@ pub struct ParseError {
 
 impl ParseError {
     pub(crate) fn new(found: &[u8], expected: &'static str) -> Self {
-        Self { found: crate::escape(found).into_owned(), expected }
+        Self { found: escape(found).into_owned(), expected }
     }
 }

@@ -1,33 +1,35 @@
-//! Runs of attributes, as RADIUS and files frame them, to event messages and back.
+//! Converts between event messages and runs of attributes, as RADIUS packets and files frame them.
 
 use std::iter::Peekable;
 
-use crate::radius::vsa;
-use crate::{AttributeId, DecodeError, EncodeError, EventMessage, Header, Reader};
-
-/// The longest value that a vendor-specific attribute holds. Longer ones are cut here.
-pub(crate) const SPLIT_LEN: usize = 247;
+use crate::attribute::AttributeId;
+use crate::error::{DecodeError, EncodeError};
+use crate::header::Header;
+use crate::message::EventMessage;
+use crate::reader::Reader;
+use crate::tlv::{Layout, SPLIT_LEN};
+use crate::vsa;
 
 /// How a run of attributes is framed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Framing {
-    /// RADIUS attributes, of which CableLabs' vendor-specific ones carry the event messages.
-    /// Types of one and of four bytes are read, and one is written.
+    /// RADIUS attributes, of which CableLabs' vendor-specific attributes carry the event messages.
+    /// One-byte and four-byte types are read, and one-byte types are written.
     Radius,
     /// A one-byte type, a length that counts all three fields, and the value.
     Narrow,
-    /// The same with a four-byte type (TS 101 909-10 table 39).
+    /// Like `Narrow`, with a four-byte type (TS 101 909-10 table 39).
     Wide,
 }
 
 impl Framing {
-    /// The event messages in `bytes`. Damage to one does not hide the others.
+    /// The event messages in `bytes`. A malformed message does not hide the other messages.
     pub fn events(self, bytes: &[u8]) -> Events<'_> {
         Events { bytes, pieces: self.pieces(bytes).peekable() }
     }
 
-    /// Appends an event message. On an error, `out` is as it was.
+    /// Appends an event message. On an error, `out` is unchanged.
     pub fn encode(self, event: &EventMessage, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         let start = out.len();
         let mut header = Vec::with_capacity(event.header.encoded_len());
@@ -69,7 +71,7 @@ impl Framing {
     }
 }
 
-/// Bytes that were meant as an event message and cannot be read as one.
+/// A malformed event message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{error}")]
 #[non_exhaustive]
@@ -105,19 +107,20 @@ impl Iterator for Events<'_> {
             _ => Err(DecodeError::NoHeader),
         };
         let header = event.as_ref().ok().map(|event| event.header);
-        let mut owed = header.map_or(u16::MAX, |header| header.attribute_count);
+        let mut remaining = header.map_or(u16::MAX, |header| header.attribute_count);
         let mut end = first.end;
 
-        // Once the promised attributes are in, broken bytes no longer belong to this message.
-        let belongs = |piece: &Piece<'_>, owed| {
-            !piece.is_header() && (piece.kind != PieceKind::Broken || owed > 0)
+        // Once the declared number of attributes has been read, malformed bytes no longer belong to
+        // this message.
+        let belongs = |piece: &Piece<'_>, remaining| {
+            !piece.is_header() && (piece.kind != PieceKind::Broken || remaining > 0)
         };
-        while let Some(piece) = self.pieces.next_if(|piece| belongs(piece, owed)) {
+        while let Some(piece) = self.pieces.next_if(|piece| belongs(piece, remaining)) {
             if piece.kind == PieceKind::Foreign {
                 continue;
             }
             end = piece.end;
-            owed = owed.saturating_sub(1);
+            remaining = remaining.saturating_sub(1);
             let Ok(message) = &mut event else { continue };
             if piece.kind == PieceKind::Broken {
                 event = Err(DecodeError::AttributeLength);
@@ -128,7 +131,7 @@ impl Iterator for Events<'_> {
                 let continues = |next: &Piece<'_>| (next.kind, next.id) == (piece.kind, piece.id);
                 while let Some(next) = self.pieces.next_if(continues) {
                     joined.extend_from_slice(next.value);
-                    (end, owed) = (next.end, owed.saturating_sub(1));
+                    (end, remaining) = (next.end, remaining.saturating_sub(1));
                 }
                 message.push(piece.id, &joined);
             } else {
@@ -147,7 +150,7 @@ impl Iterator for Events<'_> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Piece<'a> {
     pub kind: PieceKind,
-    /// For a broken piece, this and the value are what its first bytes suggest.
+    /// For a broken piece, the ID and the value are guessed from its first bytes.
     pub id: AttributeId,
     pub value: &'a [u8],
     /// Where the piece lies in the run, its framing included.
@@ -169,12 +172,12 @@ impl Piece<'_> {
     }
 }
 
-/// Walks a run of attributes. Every byte ends up in exactly one piece.
+/// Iterates over a run of attributes. Every byte belongs to exactly one piece.
 #[derive(Clone, Debug)]
 pub(crate) struct Pieces<'a> {
-    /// The RADIUS attributes not yet opened.
+    /// The RADIUS attributes that have not been read yet.
     radius: Reader<'a>,
-    /// What is left of the open vendor-specific attribute, or of a bare run.
+    /// The rest of the current vendor-specific attribute, or of a run that has no RADIUS framing.
     inner: Reader<'a>,
     layout: Layout,
     end: usize,
@@ -198,7 +201,9 @@ impl<'a> Pieces<'a> {
         if self.inner.is_empty() {
             match vsa::open(&mut self.radius)? {
                 vsa::Opened::Foreign => return Some((PieceKind::Foreign, AttributeId(0), &[])),
-                vsa::Opened::Broken(bytes) => return Some(Layout::of_vsa(bytes).guess(bytes)),
+                vsa::Opened::Broken(bytes) => {
+                    return Some(broken_piece(Layout::of_vsa(bytes), bytes));
+                }
                 vsa::Opened::CableLabs(bytes) => {
                     (self.inner, self.layout) = (Reader::new(bytes), Layout::of_vsa(bytes));
                 }
@@ -209,80 +214,15 @@ impl<'a> Pieces<'a> {
             Some((id, value)) => (PieceKind::Whole, id, value),
             None => {
                 self.inner = Reader::new(&[]);
-                self.layout.guess(rest)
+                broken_piece(self.layout, rest)
             }
         })
     }
 }
 
-/// The shapes of one type-length-value triple.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Layout {
-    Narrow,
-    Wide,
-    /// A four-byte type, and a length that counts the value alone (TS 101 909-10 table 42).
-    WideBareLength,
-}
-
-impl Layout {
-    /// No attribute has the number 0, so a leading zero marks a four-byte type.
-    fn of_vsa(bytes: &[u8]) -> Self {
-        if bytes.first() != Some(&0) {
-            return Self::Narrow;
-        }
-        let fills = |layout: &Self| {
-            let mut reader = Reader::new(bytes);
-            std::iter::from_fn(|| layout.read(&mut reader).map(|_| reader.is_empty()))
-                .any(|end| end)
-        };
-        [Self::Wide, Self::WideBareLength, Self::Narrow]
-            .into_iter()
-            .find(fills)
-            .unwrap_or(Self::Wide)
-    }
-
-    pub fn read<'a>(self, reader: &mut Reader<'a>) -> Option<(AttributeId, &'a [u8])> {
-        let id = self.read_id(reader)?;
-        let length = usize::from(reader.u8()?).checked_sub(self.overhead())?;
-        Some((id, reader.take(length)?))
-    }
-
-    pub fn encode(
-        self,
-        id: AttributeId,
-        value: &[u8],
-        out: &mut Vec<u8>,
-    ) -> Result<(), EncodeError> {
-        let limit = usize::from(u8::MAX) - self.overhead();
-        if value.len() > limit {
-            return Err(EncodeError::ValueTooLong { id: id.0, length: value.len(), limit });
-        }
-        match self {
-            Self::Narrow => out.push(u8::try_from(id.0).map_err(|_| EncodeError::IdTooWide(id.0))?),
-            Self::Wide | Self::WideBareLength => out.extend(id.0.to_be_bytes()),
-        }
-        out.push((value.len() + self.overhead()) as u8);
-        out.extend_from_slice(value);
-        Ok(())
-    }
-
-    fn guess(self, broken: &[u8]) -> (PieceKind, AttributeId, &[u8]) {
-        let mut reader = Reader::new(broken);
-        let id = self.read_id(&mut reader).unwrap_or(AttributeId(0));
-        (PieceKind::Broken, id, reader.rest().get(1..).unwrap_or_default())
-    }
-
-    fn read_id(self, reader: &mut Reader<'_>) -> Option<AttributeId> {
-        if self == Self::Narrow { reader.u8().map(u32::from) } else { reader.u32() }
-            .map(AttributeId)
-    }
-
-    /// What the length field counts beside the value.
-    fn overhead(self) -> usize {
-        match self {
-            Self::Narrow => 2,
-            Self::Wide => 5,
-            Self::WideBareLength => 0,
-        }
-    }
+/// Guesses the number and the value of a malformed attribute from its first bytes.
+fn broken_piece(layout: Layout, broken: &[u8]) -> (PieceKind, AttributeId, &[u8]) {
+    let mut reader = Reader::new(broken);
+    let id = layout.read_id(&mut reader).unwrap_or(AttributeId(0));
+    (PieceKind::Broken, id, reader.rest().get(1..).unwrap_or_default())
 }

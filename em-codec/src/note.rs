@@ -1,20 +1,27 @@
-//! What an application manager knows of a BCID, and no CMTS does.
+//! Notes: facts about a BCID that the application manager knows and that no CMTS reports.
 //!
-//! A note takes the form of an event message of a private type, so that it is journalled,
-//! archived and imported with the events that it describes.
+//! A note is encoded as an event message of a private type, so that it is journalled, archived and
+//! imported with the events that it describes.
 
 use std::net::IpAddr;
 
-use crate::{
-    AttributeId, Bcid, ElementId, ElementType, EventMessage, EventTime, EventType, Header, Value,
-};
+use crate::attribute::AttributeId;
+use crate::bcid::Bcid;
+use crate::element::{ElementId, ElementType};
+use crate::event_type::EventType;
+use crate::header::Header;
+use crate::message::EventMessage;
+use crate::text::escape;
+use crate::time::EventTime;
+use crate::value::Value;
 
 /// Far above the numbers of any edition.
 const EVENT_TYPE: EventType = EventType(0xff00);
 const ELEMENT_TYPE: ElementType = ElementType(0xff00);
 const RESERVATION_PRIORITY: AttributeId = AttributeId(240);
 
-/// A long ICID goes in pieces that each fit a RADIUS attribute, and no more of them are read.
+/// A long ICID is split into pieces that each fit a RADIUS attribute. At most `MAX_ICID_LEN` bytes
+/// are read back.
 const PIECE_LEN: usize = 240;
 const MAX_ICID_LEN: usize = 2048;
 
@@ -31,12 +38,13 @@ pub struct Note {
 }
 
 impl Note {
-    /// Whether a message with this header is a note, and so no event of the call.
+    /// Whether a message with this header is a note, rather than an event of the call.
     pub fn is(header: &Header) -> bool {
         (header.event_type, header.element_type) == (EVENT_TYPE, ELEMENT_TYPE)
     }
 
-    /// The note as a message. Of one BCID's notes, that with the highest `number` holds.
+    /// Encodes the note as a message. Of the notes for one BCID, the note with the highest `number`
+    /// applies.
     pub fn to_event(
         &self,
         bcid: Bcid,
@@ -68,7 +76,7 @@ impl Note {
         let all = |id| event.attributes().filter(move |attribute| attribute.id == id);
         let pieces = all(AttributeId::RELATED_ICID).flat_map(|piece| piece.bytes);
         let icid: Vec<u8> = pieces.copied().take(MAX_ICID_LEN).collect();
-        let icid = crate::escape(&icid);
+        let icid = escape(&icid);
         let mut addresses =
             all(AttributeId::SUBSCRIBER_ID).chain(all(AttributeId::IPV6_SUBSCRIBER_ID));
         Self {

@@ -1,4 +1,6 @@
-/// A cursor over untrusted bytes. A read past the end gives `None` and consumes nothing.
+//! Bounds-checked reading of untrusted bytes.
+
+/// A cursor over untrusted bytes. A read past the end returns `None` and consumes nothing.
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a>(&'a [u8]);
 
@@ -51,4 +53,10 @@ impl<'a> Reader<'a> {
     pub fn u64(&mut self) -> Option<u64> {
         self.array().map(u64::from_be_bytes)
     }
+}
+
+/// Reads a big-endian unsigned integer of one to eight bytes.
+pub(crate) fn unsigned(bytes: &[u8]) -> Option<u64> {
+    let number = || bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
+    (1..=8).contains(&bytes.len()).then(number)
 }

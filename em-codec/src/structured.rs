@@ -1,10 +1,11 @@
-//! The small values that have several fields.
+//! Attribute values that have several fields.
 
 use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Reader, text, value};
+use crate::reader::{Reader, unsigned};
+use crate::text;
 
 /// Why a call or a service ended (TS 101 909-10 table 34).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -41,7 +42,7 @@ impl TerminationCause {
     }
 }
 
-/// The name follows from the code, and is not read.
+/// The name is derived from the code, and is not deserialized.
 impl<'de> Deserialize<'de> for TerminationCause {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
@@ -128,7 +129,7 @@ impl TrunkGroup {
             text::unpad(field).into_owned()
         } else {
             // Wireshark reads this field as an integer, and so may a sender tested against it.
-            value::unsigned(field)?.to_string()
+            unsigned(field)?.to_string()
         };
         Some(Self { trunk_type, number })
     }
@@ -187,7 +188,7 @@ impl fmt::Display for Feid {
 pub struct ApplicationManagerId {
     /// The kind of application, as the operator numbers them.
     pub application_type: u16,
-    /// The manager.
+    /// The tag that identifies the application manager.
     pub tag: u16,
 }
 

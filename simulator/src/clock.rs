@@ -4,7 +4,7 @@ use em_codec::{Edition, ElementType, EventTime, Zone};
 use jiff::Timestamp;
 use jiff::tz::Offset;
 
-use crate::Profile;
+use crate::profile::Profile;
 
 /// How one element stamps its events.
 #[derive(Clone, Copy, Debug)]
@@ -13,7 +13,7 @@ pub(crate) struct Clock {
     pub zone: Option<Zone>,
     /// How far the clock is ahead of true time. The standards allow 100 ms either way.
     pub error_ms: i64,
-    /// Of local time, with any daylight saving.
+    /// The UTC offset of local time, including any daylight saving.
     offset: Offset,
 }
 

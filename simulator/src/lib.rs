@@ -1,13 +1,35 @@
-//! Stand-in network elements for the demo, the tests and the benchmark.
+//! Simulated network elements for the demo, the tests and the benchmark.
 //!
-//! [`Traffic`] makes up calls from a seed, and knows the record that each should become.
-//! [`deliver`] sends their event messages as a CMS, a CMTS and an MGC would. [`load`] sends them
-//! as fast as a server takes them. [`Pcscf`] and [`cmts::Cmts`] stand on either side of an
-//! application manager.
+//! [`Traffic`] generates calls from a seed, and predicts the record that each call should become.
+//! [`deliver`] sends their event messages over RADIUS, as a call management server (CMS), a cable
+//! modem termination system (CMTS) and a media gateway controller (MGC) would. [`load`] sends them
+//! as fast as a server accepts them. [`Pcscf`] and [`cmts::Cmts`] simulate the two peers of an
+//! application manager: the SIP proxy that requests gates, and the CMTS that holds them.
+//!
+//! This example generates ten calls, and compares their events with the predicted records:
+//!
+//! ```
+//! use simulator::{Profile, Traffic};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let profile = Profile::new(10, "2026-07-01T12:00:00Z".parse()?);
+//! let events: Vec<_> = Traffic::new(profile.clone()).map(|emission| emission.event).collect();
+//! let records: Vec<_> = Traffic::expected(&profile).collect();
+//!
+//! // A PacketCable 1.5 call has two halves, each with its own BCID and record.
+//! assert_eq!(records.len(), 20);
+//! for record in &records {
+//!     let count = events.iter().filter(|event| event.header.bcid == record.bcid).count();
+//!     assert_eq!(count, record.event_count);
+//! }
+//! # Ok(())
+//! # }
+//! ```
 
 mod calls;
 mod clock;
 pub mod cmts;
+mod delivery;
 mod element;
 mod expected;
 mod files;
@@ -16,31 +38,18 @@ pub mod load;
 mod network;
 mod pcscf;
 mod plan;
+mod profile;
 mod script;
 mod standard_calls;
+mod stream;
 mod traffic;
 
+pub use delivery::{Delivery, DeliveryError, Report};
 pub use expected::{Expected, ExpectedOrigination, ExpectedParties};
 pub use files::write_files;
 pub use ims::{ImsReport, make_ims_calls, sample_call};
-pub use network::{Delivery, DeliveryError, Report, deliver};
+pub use network::deliver;
 pub use pcscf::{Pcscf, RxError};
-pub use traffic::{Emission, Fraud, Profile, Traffic};
-
-/// One message of a stream, whose whole length is in the bytes `length_at` of its header.
-fn read_message(
-    stream: &mut impl std::io::Read,
-    length_at: std::ops::Range<usize>,
-    max_len: usize,
-) -> std::io::Result<Vec<u8>> {
-    let mut message = vec![0; length_at.end];
-    stream.read_exact(&mut message)?;
-    let length =
-        message[length_at.clone()].iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
-    if !(length_at.end..=max_len).contains(&length) {
-        return Err(std::io::Error::other("the peer speaks another protocol"));
-    }
-    message.resize(length, 0);
-    stream.read_exact(&mut message[length_at.end..])?;
-    Ok(message)
-}
+pub use profile::{Fraud, Profile};
+pub use script::Emission;
+pub use traffic::Traffic;

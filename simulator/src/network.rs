@@ -2,108 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use em_codec::EventMessage;
-use em_codec::radius::STANDARD_SECRET;
 use jiff::Timestamp;
 use nix::poll::{PollFd, PollFlags, poll};
-use serde::Serialize;
 
-use crate::Emission;
+use crate::delivery::{Delivery, DeliveryError, Report};
 use crate::element::Element;
+use crate::script::Emission;
 
-/// How the elements send.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Delivery {
-    /// The primary server, then the others in order of failover.
-    pub servers: Vec<SocketAddr>,
-    /// The shared secret.
-    pub secret: Vec<u8>,
-    /// The most events in one request.
-    pub batch: usize,
-    /// The most unanswered requests of one element.
-    pub window: u8,
-    /// How long to wait for each answer.
-    pub timeout: Duration,
-    /// How often to repeat a request before turning to the next server.
-    pub retries: u32,
-    /// How often to go round the servers before giving up.
-    pub rounds: u32,
-    /// The share of events that are held back until a server asks for them.
-    pub withhold: f64,
-    /// The share that are sent twice.
-    pub duplicate: f64,
-    /// The share that overtake others.
-    pub reorder: f64,
-    /// How long to wait, at the end, for the next request for withheld events.
-    pub linger: Duration,
-    /// Decides which events meet those faults.
-    pub seed: u64,
-}
-
-impl Delivery {
-    /// No faults, and the timing of a common CMTS: one retry, after a second.
-    pub fn to(servers: Vec<SocketAddr>) -> Self {
-        Self {
-            servers,
-            secret: STANDARD_SECRET.to_vec(),
-            batch: 1,
-            window: 64,
-            timeout: Duration::from_secs(1),
-            retries: 1,
-            rounds: 1,
-            withhold: 0.0,
-            duplicate: 0.0,
-            reorder: 0.0,
-            linger: Duration::from_secs(10),
-            seed: 1,
-        }
-    }
-}
-
-/// What the elements did.
-#[derive(Clone, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Report {
-    /// Distinct events.
-    pub events: u64,
-    /// Accounting-Requests, without their repeats.
-    pub requests: u64,
-    /// Repeats.
-    pub retries: u64,
-    /// Turns to another server.
-    pub failovers: u64,
-    /// Events held back.
-    pub withheld: u64,
-    /// Those of them that were never delivered.
-    pub never_asked_for: u64,
-    /// Requests for missing events, by sequence number.
-    pub asked_by_sequence: u64,
-    /// The same, by time.
-    pub asked_by_time: u64,
-}
-
-/// Why traffic was not delivered.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum DeliveryError {
-    /// A request went unanswered by every server.
-    #[error(
-        "no answer from {0:?}: is the server running, and does it list this address with this secret?"
-    )]
-    NoAnswer(Vec<SocketAddr>),
-    /// A socket failed.
-    #[error("cannot send: {0}")]
-    Socket(#[from] std::io::Error),
-}
-
-/// Sends each event when its time has come, which for past ones is at once, and returns when
-/// all are acknowledged. Calls `acknowledged` for each event of each answered request.
+/// Sends each event at its time, or at once if that time is past, and returns when all events are
+/// acknowledged. Calls `acknowledged` for each event of each answered request.
 pub fn deliver(
     traffic: impl Iterator<Item = Emission>,
     settings: &Delivery,
@@ -112,7 +24,7 @@ pub fn deliver(
     let mut traffic = traffic.peekable();
     let mut elements = BTreeMap::new();
     let mut report = Report::default();
-    let (mut withheld, mut progress_at, mut prompted_at) = (0, Instant::now(), Instant::now());
+    let (mut withheld, mut progress_at, mut repeated_at) = (0, Instant::now(), Instant::now());
     loop {
         let now = Timestamp::now();
         while elements.values().all(Element::has_room)
@@ -139,9 +51,9 @@ pub fn deliver(
                 report.never_asked_for = left as u64;
                 return Ok(report);
             }
-            if prompted_at.elapsed() > Duration::from_millis(20) {
-                elements.values_mut().for_each(Element::prompt);
-                prompted_at = Instant::now();
+            if repeated_at.elapsed() > Duration::from_millis(20) {
+                elements.values_mut().for_each(Element::repeat_last);
+                repeated_at = Instant::now();
             }
         }
 
@@ -152,13 +64,13 @@ pub fn deliver(
             .values()
             .map(|element| PollFd::new(element.socket.as_fd(), PollFlags::POLLIN))
             .collect();
-        // An interrupted wait is only a short one.
+        // An interrupted poll only shortens the wait, so its error is ignored.
         let _ = poll(&mut sockets, if can_go_on { 0u8 } else { 5 });
         elements.values_mut().for_each(|element| element.receive(&mut report, &mut acknowledged));
     }
 }
 
-/// Sends one element's events as they come, until their sender has gone.
+/// Sends one element's events as they arrive on a channel, until the channel is closed.
 pub(crate) fn relay(
     events: &Receiver<EventMessage>,
     settings: &Delivery,

@@ -1,42 +1,15 @@
-//! What the table of fields says of each, for the code that stores, searches and exports records.
+//! The types, roles and search keys of fields, for the code that stores, searches and exports
+//! records.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use em_codec::{Bcid, TerminationCause, TrunkGroup};
 
-use super::{BillTo, Cdr, Direction, Element, Jurisdiction, Status};
-use crate::Time;
-use crate::numbering::Country;
-
-/// One field of the [`Cdr`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Field {
-    /// Its name in JSON, CSV and exports.
-    pub name: &'static str,
-    /// What it holds.
-    pub field_type: FieldType,
-    /// What a change in it means.
-    pub role: Role,
-    /// The format version that added it. Older records lack it.
-    pub since: u8,
-    /// How records are searched by it, if they are.
-    pub search: Option<Search>,
-    pub(super) json: fn(&Cdr) -> serde_json::Value,
-}
-
-impl Field {
-    /// The field that has this name.
-    pub fn named(name: &str) -> Option<&'static Self> {
-        super::FIELDS.iter().find(|field| field.name == name)
-    }
-
-    /// Its value in a record.
-    pub fn value(&self, cdr: &Cdr) -> serde_json::Value {
-        (self.json)(cdr)
-    }
-}
+use super::parts::{BillTo, Direction, Element, Status};
+use crate::numbering::jurisdiction::Jurisdiction;
+use crate::numbering::{Country, number_key};
+use crate::time::Time;
 
 /// What a field holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +17,7 @@ impl Field {
 pub enum FieldType {
     /// Any text.
     Text,
-    /// One of these words.
+    /// One of the listed enumeration values.
     Word(&'static [&'static str]),
     /// A telephone number as it was reported.
     Telephone,
@@ -94,39 +67,23 @@ impl FieldType {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
-    /// It describes the revision and not the call, so a change is no reason for a revision.
+    /// The field describes the revision and not the call, so a change does not cause a new
+    /// revision.
     Bookkeeping,
-    /// No bill depends on it.
+    /// No bill depends on the field.
     Detail,
-    /// A bill may depend on it.
+    /// A bill may depend on the field.
     Billing,
-    /// The same. Format 1 left it null where only the call's other half had it.
+    /// Like `Billing`, but format 1 left the field null where only the call's other half had a
+    /// value.
     Route,
 }
 
-/// How records are searched by a field.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Search {
-    /// The name under which the key is stored.
-    pub column: &'static str,
-    /// The filters, each with its name and how it compares the key.
-    pub filters: &'static [(&'static str, Comparison)],
-    pub(super) key: fn(&Cdr) -> Key<'_>,
-}
-
-impl Search {
-    /// What a record is found under.
-    pub fn key<'a>(&self, cdr: &'a Cdr) -> Key<'a> {
-        (self.key)(cdr)
-    }
-}
-
-/// How a filter compares a record's key with its own value.
+/// How a filter compares a record's key with the filter's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Comparison {
-    /// The key is the value, or is a list that has it.
+    /// The key equals the value, or is a list that contains the value.
     Is,
     /// The key starts with the value.
     StartsWith,
@@ -138,7 +95,7 @@ pub enum Comparison {
     Below,
 }
 
-/// What a record is found under. The variants are the types that a database stores.
+/// A value by which a record is searched. The variants are the types that a database stores.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each is named for its type")]
 pub enum Key<'a> {
@@ -153,16 +110,17 @@ pub enum Key<'a> {
 }
 
 impl<'a> Key<'a> {
-    /// Trunk group 42 is sent as `0042` by some elements and as `  42` by others.
+    /// Normalizes a trunk group's number. Some elements send trunk group 42 as `0042`, and others
+    /// pad it with spaces.
     pub fn of_trunk_group(number: &str) -> &str {
         number.trim().trim_start_matches('0')
     }
 
-    /// A telephone number is found under its digits.
+    /// Makes a field's key. The key of a telephone number is its digits.
     pub(super) fn new(field_type: FieldType, value: &'a impl ToKey) -> Self {
         match value.to_key() {
             Self::Text(Cow::Borrowed(number)) if field_type == FieldType::Telephone => {
-                Self::Text(crate::number_key(number))
+                Self::Text(number_key(number))
             }
             key => key,
         }

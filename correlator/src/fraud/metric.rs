@@ -1,16 +1,15 @@
-//! The things that a rule can measure.
+//! The quantities that a fraud rule can measure.
 
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Rule;
-use super::history::Seen;
+use super::observation::ObservedCall;
 
 /// No telephone rings this long, so a call with no answer and no end is over by then.
 const LONGEST_RING_MS: i64 = 15 * 60_000;
 
-/// What a rule measures, of one number's calls.
+/// What a rule measures over one number's calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -19,13 +18,13 @@ pub enum Metric {
     TotalCalls,
     /// Calls that started within one minute.
     CallsPerMinute,
-    /// Calls that are up at once.
+    /// Calls that are in progress at the same time.
     ConcurrentCalls,
     /// Calls in a row to the same destination, within the window.
     SequentialCalls,
-    /// The seconds of one call.
+    /// The duration of one call, in seconds.
     CallDuration,
-    /// The seconds of all calls that started within the window.
+    /// The total duration, in seconds, of the calls that started within the window.
     TotalDuration,
     /// Different numbers that were called within the window.
     DistinctDestinations,
@@ -34,11 +33,11 @@ pub enum Metric {
 }
 
 /// A metric's value at the start of one call.
-pub(super) struct Reading<'a> {
+pub(super) struct Measurement<'a> {
     pub value: i64,
-    /// By how much it grows each second, if no event comes.
+    /// How much the value grows each second while no event arrives.
     pub rate: i64,
-    pub calls: Vec<&'a Seen>,
+    pub calls: Vec<&'a ObservedCall>,
 }
 
 impl Metric {
@@ -50,16 +49,24 @@ impl Metric {
         !matches!(self, Self::CallsPerMinute | Self::ConcurrentCalls | Self::CallDuration)
     }
 
-    /// Measures at the start of the last of `calls`, which the rule counts, in order of start.
-    pub(super) fn read<'a>(self, calls: &[&'a Seen], rule: &Rule, moment: Moment) -> Reading<'a> {
-        let Some(last) = calls.last() else { return Reading { value: 0, rate: 0, calls: vec![] } };
-        let first = calls.partition_point(|call| call.start <= last.start - rule.window_ms());
+    /// Measures the metric at the start of the last call. `calls` are the calls that the rule
+    /// counts, in order of start.
+    pub(super) fn read<'a>(
+        self,
+        calls: &[&'a ObservedCall],
+        window_ms: i64,
+        now: EvaluationTime,
+    ) -> Measurement<'a> {
+        let Some(last) = calls.last() else {
+            return Measurement { value: 0, rate: 0, calls: vec![] };
+        };
+        let first = calls.partition_point(|call| call.start <= last.start - window_ms);
         let window = calls[first..].iter().copied();
         let calls: Vec<_> = match self {
             Self::TotalCalls | Self::CallsPerMinute | Self::ShortCalls => window.collect(),
             Self::ConcurrentCalls => {
                 let is_up =
-                    |call: &&Seen| call.bcid == last.bcid || moment.end_of(call) > last.start;
+                    |call: &&ObservedCall| call.bcid == last.bcid || now.end_of(call) > last.start;
                 calls.iter().copied().filter(is_up).collect()
             }
             Self::SequentialCalls => {
@@ -74,40 +81,41 @@ impl Metric {
             }
         };
         if !self.is_duration() {
-            return Reading { value: calls.len() as i64, rate: 0, calls };
+            return Measurement { value: calls.len() as i64, rate: 0, calls };
         }
-        Reading {
-            value: calls.iter().map(|call| moment.talk_ms(call)).sum::<i64>() / 1000,
-            rate: calls.iter().filter(|call| moment.is_growing(call)).count() as i64,
+        Measurement {
+            value: calls.iter().map(|call| now.talk_ms(call)).sum::<i64>() / 1000,
+            rate: calls.iter().filter(|call| now.is_growing(call)).count() as i64,
             calls,
         }
     }
 }
 
-/// The service clock, and how long a silent call is believed in.
+/// The current time on the service clock, and how long a call with no events is assumed to be in
+/// progress.
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
+pub(super) struct EvaluationTime {
     pub now_ms: i64,
     pub silent_ms: i64,
 }
 
-impl Moment {
-    fn is_growing(self, call: &Seen) -> bool {
+impl EvaluationTime {
+    fn is_growing(self, call: &ObservedCall) -> bool {
         call.is_talking() && self.now_ms - call.heard_ms < self.silent_ms
     }
 
-    /// When a call ended, or else the latest time at which it may still be up.
-    fn end_of(self, call: &Seen) -> i64 {
-        let patience_ms = if call.answer.is_some() {
+    /// When a call ended, or else the latest time at which it may still be in progress.
+    fn end_of(self, call: &ObservedCall) -> i64 {
+        let timeout_ms = if call.answer.is_some() {
             self.silent_ms
         } else {
             self.silent_ms.min(LONGEST_RING_MS)
         };
-        let is_given_up = self.now_ms - call.heard_ms >= patience_ms;
-        call.end.unwrap_or(call.last_event + if is_given_up { 0 } else { patience_ms })
+        let has_timed_out = self.now_ms - call.heard_ms >= timeout_ms;
+        call.end.unwrap_or(call.last_event + if has_timed_out { 0 } else { timeout_ms })
     }
 
-    fn talk_ms(self, call: &Seen) -> i64 {
+    fn talk_ms(self, call: &ObservedCall) -> i64 {
         let Some(answer) = call.answer else { return 0 };
         let since_ms =
             if call.is_talking() { self.silent_ms.min(self.now_ms - call.heard_ms) } else { 0 };

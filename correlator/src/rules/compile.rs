@@ -7,17 +7,17 @@ use em_codec::{AttributeId, Edition, EventType, Format};
 use toml::Spanned;
 
 use super::condition::{Guard, Party, Test};
-use super::field::Field;
+use super::dictionary::Dictionary;
 use super::file::{self, File, Names};
-use super::requirement::Requirement;
-use super::{Billing, Dictionary, Kind, Rule, Sections};
+use super::sections::{Billing, Field, Kind, Requirement, Rule, Sections};
 use crate::cdr::Key;
 use crate::numbering::Pattern;
 use crate::toml_file::Mistake;
 
 type Result<T> = std::result::Result<T, Mistake>;
 
-/// The sections are applied in this order, and each can test only what earlier ones found.
+/// The sections are evaluated in this order, and each can test only the results of earlier
+/// sections.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Stage {
     Kind,
@@ -35,7 +35,8 @@ pub(super) struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    /// Reads the file's own definitions. `inherited` holds the rules that it adds to.
+    /// Reads the events and attributes that the file defines. `inherited` holds the rules that the
+    /// file extends.
     pub fn new(text: &'a str, file: &File, inherited: &Sections) -> Result<Self> {
         let own_kinds = file.kind.iter().map(|kind| kind.name.get_ref().clone());
         let own_categories = file.category.iter().map(|category| category.name.get_ref().clone());
@@ -154,7 +155,7 @@ impl<'a> Compiler<'a> {
     fn billing(&self, entry: &file::Billable) -> Result<Billing> {
         match &entry.bill_to {
             Some(payer) if !entry.billable => {
-                Err(self.mistake(payer, "`bill_to` goes with `billable = true`"))
+                Err(self.mistake(payer, "`bill_to` is allowed only with `billable = true`"))
             }
             payer => Ok(Billing {
                 billable: entry.billable,
@@ -167,14 +168,14 @@ impl<'a> Compiler<'a> {
         let count = entry.count.as_ref();
         match (&entry.events, &entry.pair, entry.flows) {
             (_, None, _) if entry.optional_start.is_some() => {
-                Err(self.mistake(&entry.name, "`optional_start` goes with `pair` alone"))
+                Err(self.mistake(&entry.name, "`optional_start` is allowed only with `pair`"))
             }
             (Some(events), None, None) => Ok(Requirement::Events(
                 self.events(events)?,
                 count.map_or(1, |count| *count.get_ref()),
             )),
             _ if count.is_some() => {
-                Err(self.mistake(&entry.name, "`count` goes with `events` alone"))
+                Err(self.mistake(&entry.name, "`count` is allowed only with `events`"))
             }
             (None, Some(pair), None) => match self.events(pair)?[..] {
                 [start, stop] => {
@@ -198,7 +199,8 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    /// The cheap tests go first, since the first to fail ends the rule.
+    /// Compiles a condition. The cheap tests go first, since evaluation stops at the first test
+    /// that fails.
     fn tests(&self, condition: Option<&file::Condition>, stage: Stage) -> Result<Vec<Test>> {
         let Some(c) = condition else { return Ok(Vec::new()) };
         let mut tests = Vec::new();

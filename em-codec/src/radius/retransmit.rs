@@ -1,8 +1,11 @@
 //! The Missing_Event attributes of an Accounting-Response (TS 101 909-10 clause 14.1.3.2).
 
-use super::{Packet, vsa};
-use crate::framing::PieceKind;
-use crate::{AttributeId, EncodeError, EventTime, Framing};
+use super::packet::Packet;
+use crate::attribute::AttributeId;
+use crate::error::EncodeError;
+use crate::framing::{Framing, PieceKind};
+use crate::time::EventTime;
+use crate::vsa;
 
 /// Asks an element to send a range of event messages again. Both ends are included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +17,7 @@ pub enum RetransmitRequest {
     Time(EventTime, EventTime),
 }
 
-/// The numbers of the four attributes, which no edition assigns.
+/// The numbers of the four Missing_Event attributes, which no edition assigns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RetransmitIds {
     time: [u8; 2],
@@ -22,7 +25,7 @@ pub struct RetransmitIds {
 }
 
 impl RetransmitIds {
-    /// Each pair is the start's number, then the stop's.
+    /// Each pair is the number of the start attribute, then the number of the stop attribute.
     pub fn new(time: [u8; 2], sequence: [u8; 2]) -> Self {
         Self { time, sequence }
     }

@@ -1,7 +1,8 @@
+//! Writes attribute-value pairs (AVPs).
+
 use std::net::IpAddr;
 
-use super::Code;
-use super::avp::{MANDATORY_FLAG, VENDOR_FLAG};
+use super::code::{Code, MANDATORY_FLAG, VENDOR_FLAG};
 
 /// Writes AVPs, each with the flags that its standard asks for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -13,7 +14,7 @@ impl Builder {
         self.group(code, |out| out.extend(value.as_ref()))
     }
 
-    /// The same, if there is a value.
+    /// Like [`Self::bytes`], but writes nothing for `None`.
     pub fn maybe_bytes(&mut self, code: Code, value: Option<impl AsRef<[u8]>>) -> &mut Self {
         match value {
             Some(value) => self.bytes(code, value),
@@ -39,7 +40,7 @@ impl Builder {
         self.flagged(code, if code.is_mandatory() { MANDATORY_FLAG } else { 0 }, fill)
     }
 
-    /// AVPs that were written elsewhere.
+    /// Appends the AVPs of another builder.
     pub fn append(&mut self, other: &Self) -> &mut Self {
         self.extend(&other.0)
     }

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{Avps, Builder, Code, ETSI, THREE_GPP};
+use super::builder::Builder;
+use super::code::{Code, ETSI, THREE_GPP};
 
 /// A Result-Code, or an Experimental-Result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +59,7 @@ outcomes! {
 }
 
 impl Outcome {
-    /// Whether the request was done, in whole or in part.
+    /// Whether the request succeeded, in whole or in part.
     pub fn is_success(self) -> bool {
         self.code / 1000 == 2
     }
@@ -70,15 +71,6 @@ impl Outcome {
 
     pub(super) fn is_protocol_error(self) -> bool {
         self.vendor == 0 && self.code / 1000 == 3
-    }
-
-    pub(super) fn read(avps: Avps<'_>) -> Option<Self> {
-        let number = |avps: Avps<'_>, code| avps.get(code)?.number().ok();
-        let Some(group) = avps.get(Code::EXPERIMENTAL_RESULT) else {
-            return Some(Self { code: number(avps, Code::RESULT_CODE)?, vendor: 0 });
-        };
-        let code = number(group.members(), Code::EXPERIMENTAL_RESULT_CODE)?;
-        Some(Self { code, vendor: number(group.members(), Code::VENDOR_ID)? })
     }
 
     pub(super) fn write(self, out: &mut Builder) {
@@ -105,18 +97,18 @@ impl fmt::Display for Outcome {
 pub struct Fault {
     /// The result to answer with.
     pub outcome: Outcome,
-    /// For people. It goes into Error-Message.
+    /// A human-readable description, which is sent as Error-Message.
     pub message: String,
     details: Builder,
 }
 
 impl Fault {
-    /// A refusal that blames no AVP.
+    /// A refusal without a Failed-AVP.
     pub fn new(outcome: Outcome, message: impl Into<String>) -> Self {
         Self { outcome, message: message.into(), details: Builder::default() }
     }
 
-    pub(super) fn blaming(self, failed: Builder) -> Self {
+    pub(super) fn with_failed_avp(self, failed: Builder) -> Self {
         self.with(Code::FAILED_AVP, &failed)
     }
 
@@ -127,13 +119,13 @@ impl Fault {
     }
 }
 
-/// What an answer says, apart from what it copies from its request.
+/// The content of an answer, apart from the fields that are copied from its request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Reply {
     /// The result.
     pub outcome: Outcome,
-    /// The AVPs that go with it.
+    /// The AVPs that accompany the result.
     pub avps: Builder,
 }
 

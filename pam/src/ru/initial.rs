@@ -1,24 +1,29 @@
-//! An Initial-Gate-Setting as gates.
+//! Maps an Initial-Gate-Setting to initial gates, which exist without a session.
 
 use ipnet::IpNet;
 
-use super::InitialGates;
+use super::profile::InitialGates;
 use crate::cops::{self, Classifier, Envelope, GateSpec, Timers};
+use crate::direction::{Direction, EachWay};
+use crate::filter::Filter;
+use crate::gate::{FlowKey, Setting};
 use crate::mapping::MAX_CLASSIFIERS;
+use crate::policy::Policy;
 use crate::rx::Usage;
-use crate::{Direction, EachWay, Filter, FlowKey, Policy, Setting, sizing};
+use crate::sizing;
 
-/// Just below a session's classifiers. Each later rule has one less.
+/// The priority of the first rule, just below a session's classifiers. Each later rule has a
+/// priority one lower.
 const FIRST_PRIORITY: u8 = 127;
 
 /// The peak rate that stands for no limit, in kbit/s: about the most that DOCSIS can state.
 const UNLIMITED_KBPS: u32 = 3_000_000;
 
 impl InitialGates {
-    /// The gates that enforce it, and why any of its rules is left out.
+    /// The gates that enforce the setting, and the reason if a rule cannot be enforced.
     ///
-    /// What is permitted gets a best-effort flow each way, capped at the bandwidth. What is denied
-    /// upstream is dropped by the modem. Multimedia has nothing that drops downstream.
+    /// Permitted traffic gets a best-effort flow in each direction, capped at the bandwidth. The
+    /// modem drops denied upstream traffic. Multimedia has no way to drop downstream traffic.
     pub fn gates(&self, subscriber: IpNet, policy: &Policy) -> (Vec<Setting>, Option<String>) {
         let (mut gates, mut shortfall) = (Vec::<Setting>::new(), None);
         for (text, priority) in self.filters.iter().zip((64..=FIRST_PRIORITY).rev()) {
@@ -34,21 +39,21 @@ impl InitialGates {
                 *EachWay { up: self.uplink_kbps, down: self.downlink_kbps }.get(filter.direction);
             let passes = filter.permits && kbps != Some(0);
             if !passes && filter.direction == Direction::Downstream {
-                leave_out("would drop packets downstream, which no gate can");
+                leave_out("would drop packets downstream, which no gate can do");
                 continue;
             }
             let is_ipv6 = filter.is_ipv6().unwrap_or(subscriber.addr().is_ipv6());
             let flow = 1 + u32::from(!passes) + 2 * u32::from(is_ipv6);
             let key = FlowKey { component: 0, flow, direction: filter.direction };
             if !gates.iter().any(|gate| gate.key == key) {
-                gates.push(standing_gate(key, subscriber, passes.then_some(kbps), policy));
+                gates.push(initial_gate(key, subscriber, passes.then_some(kbps), policy));
             }
             let mut classifiers = Classifier::of(&filter, subscriber, priority);
             match gates.iter_mut().find(|gate| gate.key == key) {
                 Some(gate) if gate.classifiers.len() + classifiers.len() <= MAX_CLASSIFIERS => {
                     gate.classifiers.append(&mut classifiers);
                 }
-                _ => leave_out("would take a gate past 64 classifiers"),
+                _ => leave_out("would give a gate more than 64 classifiers"),
             }
         }
         gates.sort_by_key(|gate| gate.key);
@@ -56,8 +61,9 @@ impl InitialGates {
     }
 }
 
-/// `passing` is `None` for a gate that drops, and else has the limit if there is one.
-fn standing_gate(
+/// `passing` is `None` for a gate that drops packets. Otherwise it holds the optional bandwidth
+/// limit.
+fn initial_gate(
     key: FlowKey,
     subscriber: IpNet,
     passing: Option<Option<u32>>,
@@ -74,7 +80,7 @@ fn standing_gate(
             direction: key.direction,
             dscp: None,
             session_class: policy.ordinary.session_class,
-            // It stands however long it is idle.
+            // The gate never times out, however long it is idle.
             timers: Timers::default(),
         },
         envelope: Envelope::Committed,

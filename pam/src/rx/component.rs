@@ -3,17 +3,18 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::read_priority;
 use crate::diameter::{Avp, Avps, Builder, Code, Fault, Outcome};
-use crate::{Direction, EachWay, Filter, FilterError, sdp};
+use crate::direction::{Direction, EachWay};
+use crate::filter::{Filter, FilterError};
+use crate::sdp;
 
-/// Rx allows two. Kamailio sends up to eight.
+/// The maximum number of filters in a flow. Rx allows two, but Kamailio sends up to eight.
 const MAX_FILTERS: usize = 16;
 
-/// What is kept of one Codec-Data, in bytes.
+/// The maximum size in bytes of the SDP that is kept from one Codec-Data.
 const MAX_SDP_LEN: usize = 4096;
 
-/// One `m=` line.
+/// A Media-Component-Description, which corresponds to one `m=` line.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the AVPs of the standard")]
@@ -30,7 +31,7 @@ pub struct Component {
     pub codec_data: Vec<CodecData>,
 }
 
-/// A Media-Sub-Component. What it says goes before what its component does.
+/// A Media-Sub-Component. Its values take precedence over those of its component.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are the AVPs of the standard")]
@@ -47,15 +48,15 @@ pub struct Flow {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CodecData {
-    /// Upstream if the subscriber wrote it.
+    /// The direction in which the SDP was sent: upstream if the subscriber wrote it.
     pub travelled: Direction,
-    /// False for an offer, and for a mere description.
+    /// Whether the SDP is an answer, rather than an offer or a description.
     pub is_answer: bool,
     /// The `m=` line, with its `a=` and `b=` lines.
     pub sdp: String,
 }
 
-/// Which ways packets may pass.
+/// The directions in which packets may pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[allow(missing_docs, reason = "the names are those of the standard")]
@@ -226,10 +227,10 @@ impl Flow {
 }
 
 impl CodecData {
-    /// Gives `None` for one with no `m=` line, as in the AAR for a REGISTER.
+    /// Returns `None` for a Codec-Data with no `m=` line, as in the AAR for a REGISTER.
     fn read(avp: Avp<'_>) -> Result<Option<Self>, Fault> {
         let text = String::from_utf8_lossy(avp.data);
-        let sdp = sdp::essentials(sdp::lines(&text));
+        let sdp = sdp::sizing_lines(sdp::lines(&text));
         if !sdp::lines(&sdp).any(|line| line.starts_with("m=")) {
             return Ok(None);
         }
@@ -255,4 +256,12 @@ fn read_bandwidth(avps: Avps<'_>) -> Result<EachWay<Option<u32>>, Fault> {
 pub(crate) fn write_bandwidth(bps: EachWay<Option<u32>>, out: &mut Builder) -> &mut Builder {
     out.number(Code::MAX_REQUESTED_BANDWIDTH_UL, bps.up)
         .number(Code::MAX_REQUESTED_BANDWIDTH_DL, bps.down)
+}
+
+pub(crate) fn read_priority(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
+    let Some(avp) = avps.optional(Code::RESERVATION_PRIORITY)? else { return Ok(None) };
+    match avp.number()? {
+        priority @ ..=15 => Ok(Some(priority)),
+        _ => Err(avp.invalid("is above 15")),
+    }
 }

@@ -1,18 +1,14 @@
 //! Gates: their admission, their states and their timers (Multimedia clauses 6.2 and 6.5).
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use em_codec::ApplicationManagerId;
 use pam::Direction;
-use pam::cops::{
-    self, Action, Classifier, Command, CommandType, Envelope, EventInfo, GateSpec, GateState,
-    Profile,
-};
+use pam::cops::{self, Action, Classifier, Command, CommandType, GateState, Profile};
 
-use super::Equipment;
 use super::accounting::Accounting;
+use super::equipment::Equipment;
+use super::held_gate::HeldGate;
 
 /// An error's code and subcode.
 type Refusal = (u16, u16);
@@ -26,39 +22,10 @@ pub(super) const UNAUTHORIZED_AMID: Refusal = (14, 0);
 const MISSING_OBJECT: u16 = 6;
 const INVALID_FIELD: u16 = 17;
 
-/// Its subcode is how many are allowed.
+/// The subcode of this error is the number of classifiers allowed.
 const TOO_MANY_CLASSIFIERS: u16 = 15;
 
 const RELEASED_KEPT: usize = 1000;
-
-/// What a service class is taken to reserve: G.711 at 20 ms.
-const SERVICE_CLASS_BPS: u64 = 80_000;
-
-/// A gate, as the CMTS holds it.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are the objects of Gate-Info-Ack")]
-pub struct HeldGate {
-    pub id: u32,
-    pub manager: ApplicationManagerId,
-    pub subscriber: IpAddr,
-    pub spec: GateSpec,
-    pub state: GateState,
-    pub envelope: Envelope,
-    pub profile: Profile,
-    /// Each with its ClassifierID, unless it is of the first edition.
-    pub classifiers: Vec<(Option<u16>, Classifier)>,
-    pub events: Option<EventInfo>,
-    /// What its subscriber has sent or received through it.
-    pub octets: u64,
-    pub committed: Duration,
-    /// How many Gate-Sets it has had.
-    pub sets: u32,
-    opaque: Option<u64>,
-    counted_at: Instant,
-    /// When the timer of its state started.
-    timer_from: Instant,
-}
 
 pub(super) struct Gates {
     equipment: Equipment,
@@ -85,11 +52,11 @@ impl Gates {
     }
 
     pub fn all(&mut self, now: Instant) -> Vec<HeldGate> {
-        self.held.values_mut().map(|gate| gate.count(now, self.is_idle).clone()).collect()
+        self.held.values_mut().map(|gate| gate.update_usage(now, self.is_idle).clone()).collect()
     }
 
     pub fn set_idle(&mut self, is_idle: bool, now: Instant) {
-        self.held.values_mut().for_each(|gate| _ = gate.count(now, self.is_idle));
+        self.held.values_mut().for_each(|gate| _ = gate.update_usage(now, self.is_idle));
         self.is_idle = is_idle;
     }
 
@@ -97,8 +64,8 @@ impl Gates {
         (self.held, self.reserved, self.last_id) = Default::default();
     }
 
-    /// Does a Gate-Set, a Gate-Info or a Gate-Delete.
-    pub fn obey(&mut self, command: &Command, now: Instant) -> Command {
+    /// Executes a Gate-Set, a Gate-Info or a Gate-Delete, and returns the response.
+    pub fn execute(&mut self, command: &Command, now: Instant) -> Command {
         const CLOSED_BY_POLICY_SERVER: u64 = 1;
 
         let done = match command.kind {
@@ -127,7 +94,8 @@ impl Gates {
     pub fn synchronize(&mut self, request: &Command, now: Instant) -> Vec<Command> {
         let mut reports = Vec::new();
         for gate in self.held.values_mut().filter(|gate| request.managers.contains(&gate.manager)) {
-            let mut report = gate.count(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
+            let mut report =
+                gate.update_usage(now, self.is_idle).report(CommandType::SYNCH_REPORT, 0);
             report.transaction = request.transaction;
             reports.push(report);
         }
@@ -136,17 +104,17 @@ impl Gates {
     }
 
     pub fn lose(&mut self, id: u32, now: Instant) -> Option<Command> {
-        let gate = self.held.get_mut(&id)?.count(now, self.is_idle).clone();
+        let gate = self.held.get_mut(&id)?.update_usage(now, self.is_idle).clone();
         Some(self.close(gate, (2, 3)))
     }
 
-    /// Gives the reports of the gates whose time is up.
+    /// Runs the gates' timers, and returns the reports for those that have expired.
     pub fn run_timers(&mut self, now: Instant) -> Vec<Command> {
         const IDLE_TOO_LONG: u16 = 5;
 
         let (mut reports, mut closing) = (Vec::new(), Vec::new());
         for gate in self.held.values_mut() {
-            let timers = gate.count(now, self.is_idle).spec.timers;
+            let timers = gate.update_usage(now, self.is_idle).spec.timers;
             let (seconds, reasons) = match gate.state {
                 GateState::AUTHORIZED => (timers.t1, (3, 127)),
                 GateState::RESERVED => (timers.t2, (4, 7)),
@@ -194,7 +162,8 @@ impl Gates {
             envelope,
             profile,
             classifiers: self.classify(command, old)?,
-            events: old.map_or_else(|| self.accounting.adopt(command.events), |old| old.events),
+            events: old
+                .map_or_else(|| self.accounting.event_info(command.events), |old| old.events),
             octets: old.map_or(0, |old| old.octets),
             committed: old.map_or(Duration::ZERO, |old| old.committed),
             sets: old.map_or(1, |old| old.sets + 1),
@@ -246,7 +215,8 @@ impl Gates {
         }
     }
 
-    /// A preferential call may take any bandwidth that is free. Others must leave its share alone.
+    /// Admission control. A preferential call may take any free bandwidth. Other calls may not use
+    /// the preferential share.
     fn admit(&mut self, gate: &HeldGate, old: Option<&HeldGate>) -> Result<(), Refusal> {
         let mut reserved = self.reserved.clone();
         if let Some(old) = old {
@@ -273,7 +243,7 @@ impl Gates {
         match () {
             () if command.subscriber != Some(gate.subscriber) => Err(INVALID_SUBSCRIBER),
             () if command.managers != [gate.manager] => Err(UNAUTHORIZED_AMID),
-            () => Ok(gate.count(now, self.is_idle).clone()),
+            () => Ok(gate.update_usage(now, self.is_idle).clone()),
         }
     }
 
@@ -293,7 +263,8 @@ impl Gates {
         response
     }
 
-    /// `reasons` are those of Gate State and of QoS_Release, which number them differently.
+    /// `reasons` holds the reason code for the Gate State object and the reason code for
+    /// QoS_Release, which use different numbers.
     fn close(&mut self, mut gate: HeldGate, reasons: (u16, u64)) -> Command {
         gate.state = GateState::CLOSED;
         let report = gate.report(CommandType::REPORT_STATE, reasons.0);
@@ -316,59 +287,4 @@ pub(super) fn refusal(command: &Command, kind: CommandType, (code, subcode): Ref
     let mut response = command.about_the_same(kind);
     response.error = Some(cops::Error { code, subcode });
     response
-}
-
-impl HeldGate {
-    /// The bandwidth that is set aside for it, in bits a second.
-    pub fn reserved_bps(&self) -> u64 {
-        match &self.profile {
-            _ if self.envelope == Envelope::Authorized => 0,
-            Profile::FlowSpec(flow) => u64::from(flow.rate) * 8,
-            Profile::BestEffort(flow) | Profile::Downstream(flow) => flow.reserved_bps.into(),
-            Profile::ServiceClass(_) => SERVICE_CLASS_BPS,
-            _ => 0,
-        }
-    }
-
-    fn pool(&self) -> (Direction, bool) {
-        (self.spec.direction, self.spec.session_class & 7 >= 6)
-    }
-
-    /// A subscriber who is not idle sends at the full rate.
-    fn count(&mut self, now: Instant, is_idle: bool) -> &mut Self {
-        let elapsed = now - std::mem::replace(&mut self.counted_at, now);
-        if self.envelope == Envelope::Committed {
-            self.committed += elapsed;
-            if !is_idle {
-                self.octets +=
-                    (self.reserved_bps() as f64 / 8.0 * elapsed.as_secs_f64()).round() as u64;
-                if self.state == GateState::COMMITTED {
-                    self.timer_from = now;
-                }
-            }
-        }
-        self
-    }
-
-    fn report(&self, kind: CommandType, reason: u16) -> Command {
-        let mut report = Command::new(kind);
-        report.managers.push(self.manager);
-        (report.subscriber, report.gate_id, report.opaque) =
-            (Some(self.subscriber), Some(self.id), self.opaque);
-        report.state = Some((self.state, reason));
-        (report.committed_s, report.usage_kb) =
-            (Some(self.committed.as_secs() as u32), Some(self.octets / 1024));
-        report
-    }
-
-    fn describe(&self, transaction: u16) -> Command {
-        let mut info = self.report(CommandType::INFO_ACK, 0);
-        (info.transaction, info.spec, info.events) = (transaction, Some(self.spec), self.events);
-        info.profile = Some((self.envelope, self.profile.clone()));
-        let kept = |(id, classifier): &(Option<u16>, Classifier)| {
-            (id.map_or(Action::Legacy, Action::Keep), classifier.clone())
-        };
-        info.classifiers = self.classifiers.iter().map(kept).collect();
-        info
-    }
 }

@@ -1,23 +1,116 @@
-//! The simulator's COPS connections, and the faults that befall commands on them.
+//! The simulator's COPS server: its connections, and the injection of faults into commands.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::{self, BufReader, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pam::cops::{self, Command, CommandType, Message};
 
+use super::equipment::{Equipment, Failure};
 use super::gates::{Gates, UNAUTHORIZED_AMID, refusal};
-use super::{Equipment, Failure, lock};
-use crate::read_message;
+use super::held_gate::HeldGate;
+use crate::stream::read_message;
 
 const TICK: Duration = Duration::from_millis(50);
 
-pub(super) struct Server {
+/// A running simulator. It stops when this is dropped.
+pub struct Cmts {
+    address: SocketAddr,
+    server: Arc<Mutex<Server>>,
+}
+
+impl Cmts {
+    /// Listens for application managers.
+    pub fn start(listen: SocketAddr, equipment: Equipment) -> io::Result<Self> {
+        let listener = TcpListener::bind(listen)?;
+        let cmts = Self {
+            address: listener.local_addr()?,
+            server: Arc::new(Mutex::new(Server::new(equipment))),
+        };
+        spawn(listener, &cmts.server);
+        Ok(cmts)
+    }
+
+    /// The address on which the simulator listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The current gates, oldest first.
+    pub fn gates(&self) -> Vec<HeldGate> {
+        lock(&self.server).gates.all(Instant::now())
+    }
+
+    /// The most recently deleted gates, in their final state.
+    pub fn released(&self) -> VecDeque<HeldGate> {
+        lock(&self.server).gates.released.clone()
+    }
+
+    /// How many application managers are connected.
+    pub fn connections(&self) -> usize {
+        lock(&self.server).connections.len()
+    }
+
+    /// How many Msg Receipt Keys have not been acknowledged.
+    pub fn receipts_owed(&self) -> usize {
+        lock(&self.server).receipts_owed.len()
+    }
+
+    /// Injects a fault into each of the next commands of one kind, in order. `None` lets a command
+    /// succeed.
+    pub fn fail_next(&self, kind: CommandType, faults: &[Option<Failure>]) {
+        lock(&self.server).planned.extend(faults.iter().map(|fault| (kind, *fault)));
+    }
+
+    /// From now on, injects each fault into the given fraction of all gate commands.
+    pub fn fail_at_random(&self, shares: &[(Failure, f64)]) {
+        lock(&self.server).shares = shares.to_vec();
+    }
+
+    /// Stops or restarts every subscriber's packets. T3 runs while no packets pass.
+    pub fn set_idle(&self, is_idle: bool) {
+        lock(&self.server).gates.set_idle(is_idle, Instant::now());
+    }
+
+    /// Closes a gate as if its modem had stopped responding, and reports the closure.
+    pub fn lose(&self, gate_id: u32) {
+        lock(&self.server).lose(gate_id);
+    }
+
+    /// Closes every connection, and keeps the gates.
+    pub fn hang_up(&self) {
+        lock(&self.server).hang_up();
+    }
+
+    /// Closes every connection, deletes every gate without a report, and starts GateIDs from 1
+    /// again.
+    pub fn reboot(&self) {
+        let mut server = lock(&self.server);
+        server.hang_up();
+        server.gates.forget_all();
+    }
+}
+
+impl Drop for Cmts {
+    fn drop(&mut self) {
+        let mut server = lock(&self.server);
+        server.is_stopped = true;
+        server.hang_up();
+        // Wakes the thread that is blocked in `accept`.
+        let _ = TcpStream::connect_timeout(&self.address, Duration::from_secs(1));
+    }
+}
+
+fn lock(server: &Mutex<Server>) -> MutexGuard<'_, Server> {
+    server.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Server {
     pub gates: Gates,
     pub connections: BTreeMap<u64, Connection>,
     pub planned: VecDeque<(CommandType, Option<Failure>)>,
@@ -26,20 +119,20 @@ pub(super) struct Server {
     pub is_stopped: bool,
     equipment: Equipment,
     rng: Rng,
-    /// Responses that are held back, each until its time and for its connection.
+    /// Delayed responses, each with its due time and its connection.
     delayed: Vec<(Instant, u64, Command)>,
 }
 
-pub(super) struct Connection {
+struct Connection {
     stream: TcpStream,
     keep_alive: Duration,
     pinged_at: Instant,
-    /// Whether it has sent PDP-Config.
+    /// Whether the application manager has sent PDP-Config.
     is_known: bool,
     has_decided: bool,
 }
 
-pub(super) fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
+fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
     let (for_listener, for_timers) = (server.clone(), server.clone());
     thread::spawn(move || {
         for (number, stream) in (1..).zip(listener.incoming().flatten()) {
@@ -48,8 +141,8 @@ pub(super) fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
             }
             let server = for_listener.clone();
             thread::spawn(move || {
-                // An application manager that hangs up is no concern of ours.
-                let _ = converse(&stream, number, &server);
+                // A connection that the application manager closes is not an error.
+                let _ = serve_connection(&stream, number, &server);
                 lock(&server).connections.remove(&number);
                 let _ = stream.shutdown(Shutdown::Both);
             });
@@ -63,7 +156,7 @@ pub(super) fn spawn(listener: TcpListener, server: &Arc<Mutex<Server>>) {
     });
 }
 
-fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::Result<()> {
+fn serve_connection(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     stream.set_write_timeout(Some(Duration::from_secs(5)))?;
     let mut reader = BufReader::with_capacity(64 << 10, stream);
@@ -99,14 +192,14 @@ fn converse(mut stream: &TcpStream, number: u64, server: &Mutex<Server>) -> io::
                 _ => return Ok(()),
             }
         }
-        // Of the new gates that wait, those of the highest class go first (SCTE 173-4 clause 8.2).
+        // Pending new gates of the highest class are handled first (SCTE 173-4 clause 8.2).
         commands.sort_by_key(|command| {
             let new = command.spec.filter(|_| command.gate_id.is_none());
             Reverse(new.map_or(0, |spec| spec.session_class & 7))
         });
         let mut server = lock(server);
         let responses: Vec<_> =
-            commands.iter().flat_map(|command| server.obey(number, command)).collect();
+            commands.iter().flat_map(|command| server.execute(number, command)).collect();
         server.send(number, responses);
     }
 }
@@ -141,7 +234,7 @@ impl Server {
         self.report(report.into_iter().collect());
     }
 
-    fn obey(&mut self, number: u64, command: &Command) -> Vec<Command> {
+    fn execute(&mut self, number: u64, command: &Command) -> Vec<Command> {
         const UNKNOWN_COMMAND: u16 = 19;
 
         let Some(connection) = self.connections.get_mut(&number) else { return Vec::new() };
@@ -149,12 +242,12 @@ impl Server {
         let now = Instant::now();
         match command.kind {
             CommandType::SET | CommandType::INFO | CommandType::DELETE => {
-                match self.fate(command.kind) {
-                    None => vec![self.gates.obey(command, now)],
+                match self.fault(command.kind) {
+                    None => vec![self.gates.execute(command, now)],
                     Some(Failure::Refuse(code)) => vec![self.gates.deny(command, code)],
                     Some(Failure::Ignore) => Vec::new(),
                     Some(failure) => {
-                        let response = self.gates.obey(command, now);
+                        let response = self.gates.execute(command, now);
                         if let Failure::Delay(delay) = failure {
                             self.delayed.push((now + delay, number, response));
                         }
@@ -183,7 +276,7 @@ impl Server {
         }
     }
 
-    fn fate(&mut self, kind: CommandType) -> Option<Failure> {
+    fn fault(&mut self, kind: CommandType) -> Option<Failure> {
         match self.planned.iter().position(|(planned, _)| *planned == kind) {
             Some(index) => self.planned.remove(index)?.1,
             None => self
@@ -208,7 +301,8 @@ impl Server {
         }
     }
 
-    /// Any connection will do (Multimedia clause 6.5.13). With none, the reports are lost.
+    /// Sends reports over the latest connection, since any connection may carry them (Multimedia
+    /// clause 6.5.13). If there is no connection, the reports are lost.
     fn report(&mut self, mut reports: Vec<Command>) {
         let Some((&number, connection)) = self.connections.last_key_value() else { return };
         for report in reports.iter_mut().filter(|_| connection.is_known) {

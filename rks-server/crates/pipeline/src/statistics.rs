@@ -1,0 +1,19 @@
+//! Keeps the statistics' sums close to the end of the feed.
+
+use std::time::Duration;
+
+use store::{Store, failures};
+use tokio::time::sleep;
+
+/// Many calls share a row, so a few large updates cost far less than many small ones. A query
+/// brings the sums up to date itself.
+const INTERVAL: Duration = Duration::from_secs(15);
+
+/// Never returns.
+pub async fn run(store: &Store) {
+    loop {
+        sleep(INTERVAL).await;
+        let report = |error: &store::Error| failures::report("statistics", error);
+        while let Ok(false) = store::stats::roll_up(store).await.inspect_err(report) {}
+    }
+}
