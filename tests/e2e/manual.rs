@@ -17,7 +17,7 @@ use nix::sys::signal::Signal;
 use toml::{Table, Value};
 
 use crate::audit::{BRISK, US};
-use crate::harness::{Rks, TIMEOUT, output, rks_command};
+use crate::harness::{Postgres, Rks, TIMEOUT, output, rks_command};
 use crate::pam_server::start_cmts;
 use crate::support::markdown::{Page, anchor, checkout, inline_code, pages};
 use crate::support::with_calls;
@@ -93,10 +93,11 @@ fn the_tutorial_ends_with_the_billing_file_that_it_shows() {
 fn every_example_is_valid_and_runs() {
     let queue =
         Mutex::new(Vec::from_iter(pages().into_iter().filter(|page| page.name != TUTORIAL)));
-    let errors = Mutex::new(Vec::new());
+    // One PostgreSQL server for all pages is much quicker than an embedded server for each.
+    let (postgres, errors) = (Postgres::start(&[]), Mutex::new(Vec::new()));
     let worker = || {
         for page in std::iter::from_fn(|| queue.lock().unwrap().pop()) {
-            let result = run_examples(&page);
+            let result = run_examples(&page, &postgres);
             errors.lock().unwrap().extend(result.err());
         }
     };
@@ -105,9 +106,15 @@ fn every_example_is_valid_and_runs() {
 }
 
 /// Checks or runs each block of a page in order, and stops at the first that fails.
-fn run_examples(page: &Page) -> Result<(), String> {
-    let needs_server = page.blocks_marked("sh").next().is_some();
-    let mut rks = if needs_server { with_calls(US, 30) } else { Rks::prepare("") };
+fn run_examples(page: &Page, postgres: &Postgres) -> Result<(), String> {
+    let name = page.name.replace(|c: char| !c.is_alphanumeric(), "_").to_lowercase();
+    let database = format!("[database]\nurl = '{}'\n", postgres.url(&name));
+    let mut rks = if page.blocks_marked("sh").next().is_some() {
+        postgres.sql("postgres", &format!("CREATE DATABASE {name}"));
+        with_calls(&format!("{US}{database}"), 30)
+    } else {
+        Rks::prepare("")
+    };
     let cmts = start_cmts(Default::default());
     let mut settings: Table = format!("{BRISK}{US}").parse().unwrap();
     let mut applied = settings.clone();
@@ -128,7 +135,8 @@ fn run_examples(page: &Page) -> Result<(), String> {
                 if applied != settings {
                     applied = settings.clone();
                     rks.stop(Signal::SIGTERM);
-                    rks.configure(&confine(settings.clone(), &cmts.address().to_string()));
+                    let confined = confine(settings.clone(), &cmts.address().to_string());
+                    rks.configure(&format!("{confined}{database}"));
                     rks.resume();
                     if settings.contains_key("pam") {
                         crate::pam_server::connect(&rks);
@@ -306,7 +314,7 @@ fn every_test_that_the_conformance_page_cites_exists() {
     for span in inline_code(&page.prose) {
         // Keys and fields may follow a citation too, but their names are shorter.
         let is_name = span.matches('_').count() > 2 && !span.contains([' ', '.']);
-        if span.ends_with(".rs") || span.starts_with("tests/") {
+        if span.ends_with(".rs") || span.contains("tests/") {
             errors.extend((!checkout(span).exists()).then(|| format!("there is no file {span}")));
             source = std::fs::read_to_string(checkout(span)).ok().filter(|_| span.ends_with(".rs"));
         } else if let Some(source) = source.as_ref().filter(|_| is_name) {
