@@ -1,7 +1,8 @@
 # ARGS goes to the server, the benchmark or the fuzzer: make run ARGS="--config rks.toml"
 RKS := $(or $(CARGO_TARGET_DIR),target)/release/rks
+CLIPPY := cargo clippy --locked --workspace --all-targets --test shared --test recovery -- -D warnings
 
-.PHONY: run demo test chaos recovery fuzz bench lint deb build
+.PHONY: run demo check test chaos recovery fuzz bench lint deb build
 
 run: build
 	exec $(RKS) serve $(ARGS)
@@ -9,6 +10,12 @@ run: build
 demo: build
 	@deploy/setup demo
 	exec deploy/demo $(RKS)
+
+# The quick loop. It starts no server and installs nothing.
+check:
+	cargo fmt --all --check
+	$(CLIPPY)
+	cargo test --locked --workspace --exclude rks-server --quiet
 
 test:
 	@deploy/setup test
@@ -35,7 +42,7 @@ bench:
 lint:
 	@deploy/setup lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test shared --test recovery -- -D warnings
+	$(CLIPPY)
 	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* deploy/debian/upgrade-postgresql fuzz/run
 	/usr/bin/flake8 --max-line-length 100 tests
 	NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs /usr/bin/eslint --format unix rks-server/crates/web/src/console/assets

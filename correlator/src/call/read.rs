@@ -1,13 +1,11 @@
 //! The entry point of correlation: [`Call`] reads a set of events and produces its CDR.
 
-use em_codec::Edition;
-
 use super::half::Half;
 use super::join::Join;
 use super::joined::Joined;
 use super::summary::Summary;
 use super::{auxiliary, duration, features, warnings};
-use crate::cdr::{Cdr, Direction, Status};
+use crate::cdr::{Cdr, Status};
 use crate::clock_step::ClockSteps;
 use crate::event_set::EventSet;
 use crate::numbering::{Number, Plan, Plans};
@@ -85,16 +83,15 @@ impl<'a> Call<'a> {
         self.summary.timers.step(self.summary.phase, quiet_ms)
     }
 
-    /// Whether the call has yet to end.
+    /// Whether the call has yet to end. This is [`Cdr::is_in_progress`], except that the events also
+    /// show when a gate was deleted or the other half has ended.
     pub fn is_in_progress(&self) -> bool {
         !matches!(self.summary.phase, Phase::Ended | Phase::Complete)
     }
 
     /// Whether this is the called party's half of a call that has two halves.
     pub fn is_terminating_half(&self) -> bool {
-        let is_whole = |first: &Timed<'_>| first.header.edition() == Edition::Etsi2001;
-        self.summary.cdr.direction == Some(Direction::Terminating)
-            && !self.events.first().is_some_and(is_whole)
+        self.summary.is_terminating_half
     }
 
     /// Whether a clock was stepped between two of the call's events, which may have changed their

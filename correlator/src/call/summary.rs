@@ -6,10 +6,10 @@ use super::attributes::owned;
 use super::joined::Joined;
 use super::numbers::{self, Reported, Route};
 use super::{duration, features, flows, warnings};
-use crate::cdr::{BillTo, Cdr, Element, Flow, Status, Warning};
+use crate::cdr::{BillTo, Cdr, Element, Status, Warning};
 use crate::event_set::EventSet;
 use crate::numbering::Number;
-use crate::rules::{Facts, Kind, Rules};
+use crate::rules::{Facts, Rules};
 use crate::time::Period;
 use crate::timeline::Timed;
 use crate::timers::{Phase, Timers};
@@ -18,6 +18,7 @@ pub(super) struct Summary {
     pub cdr: Cdr,
     pub phase: Phase,
     pub timers: Timers,
+    pub is_terminating_half: bool,
     /// The value that `primary` will have if no more events arrive.
     pub is_primary: bool,
     /// Calling, called, and the charge number if one was reported.
@@ -62,12 +63,7 @@ impl Summary {
         let disconnect = own.disconnect.or_else(|| call.terminating().and(answered)?.disconnect);
         let note = set.note().unwrap_or_default();
         let first_text = |id| owned(events.iter().find_map(|event| event.text(id)));
-        let phase = phase(&call, kind, &flows, &missing);
-        let is_primary = !call.is_terminating_half() || call.join.is_none();
-        // The halves name each other only from the answer onwards, and a list of calls should not
-        // show both halves of a ringing call.
-        let is_ringing_half = call.is_terminating_half() && phase == Phase::Unanswered;
-        let cdr = Cdr {
+        let mut cdr = Cdr {
             bcid: own.bcid(),
             revision: None,
             position: None,
@@ -126,10 +122,17 @@ impl Summary {
             jip: text(&parties.jip),
             feid: numbers::feid(own),
             billing_type: own.start.get(AttributeId::BILLING_TYPE).map(|value| value.to_string()),
-            primary: Some(is_primary && !is_ringing_half),
+            primary: None,
             flows,
         };
-        Some(Self { cdr, phase, timers, is_primary, numbers: [call.calling, call.called, charge] })
+        let (phase, is_terminating_half) = (phase(&cdr, &call), call.is_terminating_half());
+        let is_primary = !is_terminating_half || call.join.is_none();
+        // The halves name each other only from the answer onwards, and a list of calls should not
+        // show both halves of a ringing call.
+        let is_ringing_half = is_terminating_half && phase == Phase::Unanswered;
+        cdr.primary = Some(is_primary && !is_ringing_half);
+        let numbers = [call.calling, call.called, charge];
+        Some(Self { cdr, phase, timers, is_terminating_half, is_primary, numbers })
     }
 }
 
@@ -187,20 +190,20 @@ fn is_impossible(duration_ms: Option<i64>, longest: Period, warnings: &mut Vec<W
     is_too_long
 }
 
-fn phase(call: &Joined<'_>, kind: &Kind, flows: &[Flow], missing: &[String]) -> Phase {
-    let own = &call.own;
-    let is_gate_up = kind.is_gate()
+fn phase(cdr: &Cdr, call: &Joined<'_>) -> Phase {
+    let (own, flows) = (&call.own, &cdr.flows);
+    let is_gate_up = cdr.is_gate()
         && flows.iter().any(|flow| flow.committed_at.is_some() && flow.released_at.is_none());
-    // A session that drops its video has a Policy_Delete but continues.
-    let is_gate_down = kind.is_gate()
-        && (own.all(EventType::POLICY_DELETE).count() >= flows.len().max(1)
-            || (!flows.is_empty() && flows.iter().all(|flow| flow.released_at.is_some())));
+    // The events show two kinds of end that the record does not. The first is the deletion of
+    // every flow: a session that drops its video has one Policy_Delete, and goes on.
+    let is_gate_deleted =
+        cdr.is_gate() && own.all(EventType::POLICY_DELETE).count() >= flows.len().max(1);
     let has_other_ended =
         call.join.as_ref().is_some_and(|join| join.other.answer.is_some() && join.other.is_over());
     let is_answered = call.answered_half().is_some();
     match () {
-        () if missing.is_empty() => Phase::Complete,
-        () if own.is_over() || has_other_ended || is_gate_down => Phase::Ended,
+        () if cdr.missing.is_empty() => Phase::Complete,
+        () if !cdr.is_in_progress() || is_gate_deleted || has_other_ended => Phase::Ended,
         () if is_answered && own.has(EventType::MEDIA_ALIVE) => Phase::Alive,
         () if is_answered || is_gate_up => Phase::Answered,
         () if own.has(EventType::CALL_ANSWER) || own.has(EventType::MEDIA_ALIVE) => Phase::Answered,

@@ -211,6 +211,28 @@ impl Cdr {
     pub fn is_format_1(&self) -> bool {
         self.call_id.is_none()
     }
+
+    /// Whether the record is of a PacketCable Multimedia gate.
+    pub fn is_gate(&self) -> bool {
+        &*self.kind == "multimedia"
+    }
+
+    /// Whether the call or gate has neither ended nor been given up, as far as the record shows.
+    pub fn is_in_progress(&self) -> bool {
+        // An open record that lacks nothing is only settling. An interim record never lists what
+        // it lacks.
+        let awaits_events = self.status == Status::Interim
+            || self.status == Status::Open && !self.missing.is_empty();
+        let is_released = self.is_gate()
+            && !self.flows.is_empty()
+            && self.flows.iter().all(|flow| flow.released_at.is_some());
+        awaits_events && self.ended_at().is_none() && !is_released
+    }
+
+    /// The time of the disconnect, or else of the end of signalling.
+    pub(crate) fn ended_at(&self) -> Option<Time> {
+        self.disconnect_time.or(self.end_time)
+    }
 }
 
 /// One field of the [`Cdr`].

@@ -72,7 +72,7 @@ impl Observation {
             (*number != Number::of_digits(number.identity().to_owned())).then(|| number.clone())
         };
         let last_event = call.last_event_time();
-        let end = cdr.disconnect_time.or(cdr.end_time).or(is_closed.then_some(last_event));
+        let end = cdr.ended_at().or(is_closed.then_some(last_event));
         let call = ObservedCall {
             bcid: cdr.bcid.to_string(),
             called: called.map_or("", Number::identity).to_owned(),

@@ -299,9 +299,7 @@ fn waiting(call: &CallState, summary: Option<&Cdr>) -> Waiting {
     Waiting {
         heard_ms: call.heard_ms,
         wake_ms: None,
-        talking_since: summary.and_then(|cdr| {
-            cdr.answer_time.filter(|_| cdr.disconnect_time.or(cdr.end_time).is_none())
-        }),
+        talking_since: summary.and_then(|cdr| cdr.answer_time.filter(|_| cdr.ended_at().is_none())),
         is_published: call.published.is_some(),
         is_listed: false,
         other_half_changed: false,

@@ -12,4 +12,3 @@ pub(crate) use self::condition::Facts;
 pub use self::dictionary::Dictionary;
 pub use self::evaluate::Rules;
 pub(crate) use self::evaluate::usual_payer;
-pub(crate) use self::sections::Kind;

@@ -36,13 +36,6 @@ pub(crate) struct Kind {
     pub timers: TimerSettings,
 }
 
-impl Kind {
-    /// Whether the record's flows, rather than its signalling, determine when it starts and ends.
-    pub fn is_gate(&self) -> bool {
-        &*self.name == "multimedia"
-    }
-}
-
 #[derive(Clone, Debug)]
 pub(super) struct Billing {
     pub billable: bool,
