@@ -1,4 +1,4 @@
-//! The background work behind the journal: correlation, fraud evaluation and notification,
+//! The background work that follows the journal: correlation, fraud evaluation and notification,
 //! statistics, archives and retention.
 //!
 //! [`correlation`] runs on a thread of its own. [`retention`], [`statistics`], [`backfill`] and

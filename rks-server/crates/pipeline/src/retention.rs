@@ -51,7 +51,7 @@ pub async fn run(store: &Store, mut live: Live, metrics: &Metrics) {
 
 async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> Result<()> {
     let Some(mut lock) = store::retention::lock(store).await? else { return Ok(()) };
-    // The statistics read the feed too, and must have counted the records that are about to go.
+    // The statistics are summed from the feed, so they must catch up before records are purged.
     while settings.retention.cdrs().is_some() && !store::stats::roll_up(store).await? {}
     let unread = count_journal(store).await;
     let work = move || {
@@ -71,7 +71,8 @@ fn archive_and_purge(
     is_archive_due: bool,
     unread: Result<i64>,
 ) -> Result<()> {
-    // A failure here or in the count is reported later, so that it does not prevent archiving.
+    // A failure to add partitions or to count is reported later, so that it does not prevent
+    // archiving.
     let added = block_on(partitions::add_ahead(&mut lock.connection));
     let days = block_on(lock.days())?;
     if let Some(folder) = settings.archive.folder.as_ref().filter(|_| is_archive_due) {
@@ -121,7 +122,7 @@ fn purge_day(lock: &mut RetentionLock, day: Day, settings: &Settings) -> Result<
 }
 
 /// Drops the oldest week first, so that the feed loses only its start. A week's journal days expire
-/// no later than its records, so they have been archived by now.
+/// no later than the week's records, so those days have already been archived.
 async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Clocks) -> Result<()> {
     let scheduled = settings.exports.iter().filter(|profile| profile.every.is_some());
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
@@ -137,14 +138,14 @@ async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Cloc
     Ok(())
 }
 
-/// Returns the partitions that have expired by every clock. Each starts on one of `firsts`, and is
-/// `days` long.
+/// Returns the partitions that have expired according to every clock. `firsts` has the first day of
+/// each partition, and `days` is the length of a partition.
 fn expired(mut firsts: Vec<Day>, days: i32, retention: Option<Period>, clocks: Clocks) -> Vec<Day> {
     let Some(retention) = retention else { return Vec::new() };
     let expiry = |first: &Day| Day(first.0 + days).start().plus_ms(retention.ms());
     let kept = firsts.split_off(firsts.partition_point(|first| expiry(first) <= clocks.earliest()));
-    // Two days of difference get no warning. Clocks always differ a little, and after an outage the
-    // confirmed time stays behind by the length of the outage for a week.
+    // A difference of up to two days gets no warning. Clocks always differ a little, and for a week
+    // after an outage the confirmed time is behind by the length of the outage.
     let latest = clocks.host.max(clocks.database).plus_ms(-2 * 86_400_000);
     if let Some(first) = kept.first().filter(|first| expiry(first) <= latest) {
         warn!("the data from {first} on is kept, since the clocks disagree on its age: {clocks}");

@@ -5,8 +5,8 @@ use std::time::Duration;
 use store::{Store, failures};
 use tokio::time::sleep;
 
-/// Many calls share a row, so a few large updates cost far less than many small ones. A query
-/// brings the sums up to date itself.
+/// Many calls share a row, so a few large updates cost far less than many small updates. The long
+/// interval causes no stale results, because the API updates the sums before a query.
 const INTERVAL: Duration = Duration::from_secs(15);
 
 /// Never returns.

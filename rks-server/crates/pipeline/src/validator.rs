@@ -81,7 +81,8 @@ impl<'a> Validator<'a> {
         self.file_users.get(&source.file()?)
     }
 
-    /// A sender that is no longer configured was authenticated when it sent, so its events count.
+    /// A sender that is no longer configured was authenticated when it sent, so its events are
+    /// accepted.
     fn may_use(&self, source: Source, id: ElementId) -> bool {
         let Settings { elements, ftp_users, .. } = self.settings;
         match self.ftp_user(source) {
@@ -126,7 +127,8 @@ pub fn reject(received: Received, reason: Reason, detail: String, settings: &Set
         source: received.source,
         received_at: received.at,
         header: Some(received.event.header),
-        // A sender must not affect another element's sequence, and an old event was counted before.
+        // A sender must not affect another element's sequence, and an event that is too old has
+        // already had its place in the sequence.
         is_in_sequence: ![Reason::ElementId, Reason::TooOld].contains(&reason),
         event_time: correlator::utc_time(&received, &settings.elements),
         bytes,

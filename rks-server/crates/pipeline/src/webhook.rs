@@ -43,7 +43,7 @@ async fn deliver_one(store: &Store, live: &Live, metrics: &Metrics) -> Result<bo
 
 fn post(webhook: &Webhook, alert: &Alert) -> Result<()> {
     let body = serde_json::to_string(alert)?;
-    // The time is signed too, so that a receiver can refuse a replay.
+    // The time is signed too, so that a receiver can refuse a replayed request.
     let time = config::now().unix_ms() / 1000;
     let mut mac = Hmac::<Sha256>::new_from_slice(webhook.secret.expose().as_bytes())?;
     mac.update(format!("{time}.{body}").as_bytes());

@@ -1,4 +1,4 @@
-//! Tokens, the console's keys that stand for them, and the log of what was request with them.
+//! API tokens, the console's cookies and sign-in links, and the audit log.
 
 use config::Name;
 use correlator::{Period, Time};
@@ -20,15 +20,15 @@ pub struct Token {
     pub revoked_at: Option<Time>,
 }
 
-/// The two kinds of secret that stand for a token.
+/// The two kinds of secret with which the console signs in on behalf of a token.
 #[derive(Clone, Copy, PartialEq)]
 pub enum KeyKind {
     Cookie,
-    /// It can be used once.
+    /// A sign-in link, which can be used once.
     Link,
 }
 
-/// What was request, and by whom.
+/// A request that was made with a token.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct AuditedRequest {
     /// The token's name.
@@ -36,9 +36,9 @@ pub struct AuditedRequest {
     pub role: String,
     pub address: String,
     pub method: String,
-    /// With the query.
+    /// The path and the query string.
     pub path: String,
-    /// The start of the body of a change.
+    /// The start of the request's body, if the request makes a change.
     pub body: Option<String>,
     /// False if the role may not use the route.
     pub allowed: bool,
@@ -54,7 +54,7 @@ pub struct AuditEntry {
     pub request: AuditedRequest,
 }
 
-/// Gives `None` if the name is taken.
+/// Returns `None` if the name is already in use.
 pub async fn add_token(
     store: &Store,
     name: &Name,
@@ -102,13 +102,13 @@ pub async fn add_console_key(
     Ok(())
 }
 
-/// The hash of the token that a cookie stands for.
+/// Returns the hash of the token to which an unexpired cookie belongs.
 pub async fn console_key(store: &Store, hash: &[u8]) -> Result<Option<[u8; 32]>> {
     let query = "SELECT token_hash FROM console_keys WHERE hash = $1 AND NOT is_link AND expires_at > now()";
     Ok(sqlx::query_scalar(query).bind(hash).fetch_optional(&store.pool).await?)
 }
 
-/// The same, and the key is gone afterwards.
+/// Deletes an unexpired cookie or link, and returns the hash of its token.
 pub async fn take_console_key(
     store: &Store,
     kind: KeyKind,

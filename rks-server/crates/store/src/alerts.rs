@@ -1,4 +1,4 @@
-//! Alerts, and how far each has got towards the webhook and a person.
+//! Fraud alerts, with their acknowledgements and their delivery to the webhook.
 
 use config::Numbering;
 use correlator::Time;
@@ -13,15 +13,15 @@ use crate::error::Result;
 use crate::number_query::NumberQuery;
 use crate::types::{At, MaybeAt};
 
-/// A fraud rule's threshold that a number has reached.
+/// A notice that a number has reached a threshold of a fraud rule.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Alert {
     pub id: i64,
     pub rule: String,
     #[schema(value_type = Level)]
     pub level: String,
-    /// The charge number, or else the calling number. With `[numbering]` it is in its E.164 form if it
-    /// has one, and otherwise it is without marks.
+    /// The charge number, or the calling number if there is none. With `[numbering]`, a number that
+    /// has an E.164 form is in that form. Any other number is given without punctuation.
     pub number: String,
     pub metric: String,
     /// A count, or seconds.
@@ -29,17 +29,17 @@ pub struct Alert {
     pub threshold: i64,
     /// The last 100 of the calls that count towards the value.
     pub bcids: Vec<String>,
-    /// When the last of them started, by its element's clock.
+    /// When the last of those calls started, by its element's clock.
     #[sqlx(try_from = "At")]
     pub call_time: Time,
     #[sqlx(try_from = "At")]
     pub raised_at: Time,
     #[sqlx(try_from = "MaybeAt")]
     pub acknowledged_at: Option<Time>,
-    /// The token's name.
+    /// The name of the token that acknowledged the alert.
     pub acknowledged_by: Option<String>,
     pub note: Option<String>,
-    /// When the webhook took it.
+    /// When the webhook accepted the alert.
     #[sqlx(try_from = "MaybeAt")]
     pub delivered_at: Option<Time>,
 }
@@ -115,13 +115,14 @@ pub async fn get(store: &Store, id: i64) -> Result<Option<Alert>> {
     Ok(query.bind(id).fetch_optional(&store.pool).await?)
 }
 
-/// Oldest first.
+/// Returns the alerts that were raised after the alert `id`, oldest first.
 pub async fn after(store: &Store, id: i64, limit: usize) -> Result<Vec<Alert>> {
     let query = sqlx::query_as("SELECT * FROM alerts WHERE id > $1 ORDER BY id LIMIT $2");
     Ok(query.bind(id).bind(limit as i64).fetch_all(&store.pool).await?)
 }
 
-/// The first to acknowledge an alert stays on it, and so does the last note.
+/// Acknowledges an alert. A repeated acknowledgement can replace the note, but keeps the first
+/// acknowledgement's time and token.
 pub async fn acknowledge(
     store: &Store,
     id: i64,
@@ -136,8 +137,9 @@ pub async fn acknowledge(
     Ok(query.bind(id).bind(by).bind(note).fetch_optional(&store.pool).await?)
 }
 
-/// Claims the next alert that is due for the webhook. If the claimer dies, it is due again in
-/// half a minute. A time that is far off was set by a wrong clock.
+/// Claims the next alert that is due for the webhook. If the instance dies before it records the
+/// delivery, the alert is due again in 30 s. A due time more than an hour ahead was set by a wrong
+/// clock, so such an alert counts as due.
 pub async fn claim_for_webhook(store: &Store) -> Result<Option<Alert>> {
     let query = sqlx::query_as(
         "UPDATE alerts SET deliver_at = now() + interval '30 seconds' WHERE id = (
@@ -148,7 +150,8 @@ pub async fn claim_for_webhook(store: &Store) -> Result<Option<Alert>> {
     Ok(query.fetch_optional(&store.pool).await?)
 }
 
-/// After a failure the wait doubles from a second up to five minutes, for three days.
+/// Records an attempt at delivery. After each failure the retry delay doubles, from a second up to
+/// five minutes. Retries end three days after the alert was raised.
 pub async fn record_delivery(store: &Store, id: i64, is_delivered: bool) -> Result<()> {
     let query = sqlx::query(
         "UPDATE alerts SET attempts = attempts + 1, delivered_at = CASE WHEN $2 THEN now() END,

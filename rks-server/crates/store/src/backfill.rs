@@ -1,7 +1,8 @@
 //! Fills in the search keys of records that an earlier release wrote, or that were written before a
 //! numbering plan was set. The records themselves never change.
 //!
-//! It goes back from the end of the feed, since billing needs the newest records first.
+//! The backfill works backwards from the end of the feed, since billing needs the newest records
+//! first.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
@@ -23,7 +24,8 @@ use crate::links::{self, RelatedData};
 use crate::stats;
 use crate::types::{self, Connection, Day};
 
-/// Positions to a transaction, which the correlator may have to wait for.
+/// Feed positions for each transaction. The number is small because the correlator may have to wait
+/// for the transaction.
 const STEP: i64 = 500;
 
 static UPDATE: LazyLock<String> = LazyLock::new(|| {
@@ -42,8 +44,8 @@ fn searches() -> impl Iterator<Item = &'static Search> {
     FIELDS.iter().filter(|field| is_backfilled(field)).filter_map(|field| field.search.as_ref())
 }
 
-/// Notes the plans that records are made with from now on. If they are new, the older records
-/// and the open calls get their keys afresh.
+/// Records which numbering plans the correlator uses. If the plans have changed, this restarts the
+/// backfill and makes the open calls due, so that both get new search keys.
 pub async fn use_numbering(
     transaction: &mut CorrelatorTransaction<'_>,
     numbering: &Numbering,
@@ -62,13 +64,14 @@ pub async fn use_numbering(
     Ok(())
 }
 
-/// Takes one step. Gives how many positions are left, or `None` if there was nothing to do.
+/// Fills in one range of positions. Returns how many positions are left, or `None` if there was
+/// nothing to do.
 pub async fn step(store: &Store, settings: &Settings) -> Result<Option<i64>> {
     with_deadline(QUERY_DEADLINE, step_in_transaction(store, settings)).await
 }
 
 async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Option<i64>> {
-    // The short time-out makes this transaction give way if it meets the correlator's.
+    // With the short lock timeout, this transaction fails instead of delaying the correlator's.
     let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
                  SET LOCAL lock_timeout = '500ms'; SET LOCAL enable_seqscan = off";
     let pending = "SELECT backfill.position, purged_to FROM backfill, correlator
@@ -118,7 +121,8 @@ async fn fill_in(
     if filled.is_empty() {
         return Ok(());
     }
-    // The statistics are summed by these keys.
+    // The statistics are grouped by these keys, so the records are subtracted under their old keys
+    // and added under the new keys.
     stats::add_counted(connection, -1, first, last).await?;
     let update = sqlx::query(UPDATE.as_str()).bind(Value::from(filled)).bind(first).bind(last);
     update.persistent(false).execute(&mut *connection).await?;
@@ -129,7 +133,7 @@ async fn fill_in(
     aliases.write(connection).await
 }
 
-/// As PostgreSQL reads a column from JSON.
+/// Converts a key to the JSON that `jsonb_populate_recordset` expects for its column.
 fn as_json(key: Key<'_>) -> Value {
     match key {
         Key::Null => Value::Null,

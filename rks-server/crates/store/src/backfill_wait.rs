@@ -35,14 +35,16 @@ pub(crate) async fn require_keys(
         let number = conditions::number_query(parameter, operand, numbering);
         let is_new = parameter.field.is_some_and(is_backfilled);
         uses_keys |= is_new || number.as_ref().is_some_and(|number| number.e164.is_some());
-        // These two worked before the keys did, and so do whole numbers in their usual forms.
+        // These two filters also work on records without the keys, and so does a search for a whole
+        // number in a usual form.
         needs_keys |= (is_new && !["primary", "trunk_group"].contains(&parameter.name))
             || number.is_some_and(|number| number.is_prefix && number.digits.is_empty());
     }
     if uses_keys { await_backfill(store, scope, needs_keys, numbering).await } else { Ok(()) }
 }
 
-/// Waits for a backfill that is nearly done. After that it is an error, if `is_needed`.
+/// Waits for a backfill that is nearly done. If records in `scope` still lack their keys afterwards
+/// and `is_needed` is set, fails with [`Error::Backfilling`].
 pub(crate) async fn await_backfill(
     store: &Store,
     scope: Scope,
@@ -61,7 +63,8 @@ pub(crate) async fn await_backfill(
         );
         let (position, left, in_use): (i64, i64, Option<String>) =
             query.bind(after).fetch_one(&store.pool).await?;
-        // The correlator takes up new plans at its next pass, unless its instance lacks them.
+        // After a reload, the correlator restarts the backfill in its next pass. The wait for that
+        // is limited, because the leader may be another instance that still has the old plans.
         let is_starting = in_use != Some(numbering.summary()) && started.elapsed() < WAIT / 5;
         let is_pending = left > 0 && has_started_since(store, since, position).await?;
         if !is_starting && (!is_pending || left > NEARLY_DONE || started.elapsed() > WAIT) {

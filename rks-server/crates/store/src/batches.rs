@@ -1,4 +1,4 @@
-//! Batch files: their totals for good, and their bytes until they are delivered.
+//! Batch files. A file's totals are kept after delivery, and its contents only until delivery.
 
 use std::io::Read;
 
@@ -16,12 +16,12 @@ use crate::types::{At, Connection, MaybeAt};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 
-/// What a batch's control file says.
+/// The contents of a batch's control file.
 #[derive(Clone, Default, Serialize, ToSchema, sqlx::FromRow)]
 #[schema(as = ControlTotals)]
 pub struct Totals {
     pub profile: String,
-    /// Counts from 1 for each profile, with no hole.
+    /// Each profile's batches are numbered 1, 2, 3 and so on, and no number is skipped.
     pub number: i64,
     pub file: String,
     pub records: i64,
@@ -30,7 +30,7 @@ pub struct Totals {
     pub first_position: i64,
     pub last_position: i64,
     pub bytes: i64,
-    /// Of the file, in hex.
+    /// The file's SHA-256 hash, in hexadecimal.
     pub sha256: String,
 }
 
@@ -45,7 +45,7 @@ impl Totals {
     }
 }
 
-/// A file of records, and how its delivery stands.
+/// A batch file and the status of its delivery.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Batch {
     pub id: i64,
@@ -62,13 +62,13 @@ pub struct Batch {
     pub delivered_to: Option<String>,
 }
 
-/// A connection with the sole right to export one profile, for as long as it lasts.
+/// A connection that holds the export lock of one profile until it is closed.
 pub struct Exporter {
     connection: Connection,
     profile: Name,
 }
 
-/// Gives `None` if the profile is being exported already.
+/// Returns `None` if the profile is already being exported.
 pub async fn lock_profile(store: &Store, profile: &Name) -> Result<Option<Exporter>> {
     let mut connection = store.connect().await?;
     let lock = sqlx::query_scalar(concat!(
@@ -96,8 +96,8 @@ pub async fn list(
     Ok(query.bind(limit as i64).fetch_all(&store.pool).await?)
 }
 
-/// The profiles that have a batch to deliver, and whether it is time to try. A time that is
-/// far off was set by a wrong clock.
+/// Returns each profile that has an undelivered batch, and whether a delivery attempt is due. A
+/// retry time more than an hour ahead was set by a wrong clock, and counts as due.
 pub async fn undelivered(store: &Store) -> Result<Vec<(String, bool)>> {
     let query = "
         SELECT profile, bool_and(coalesce(retry_at NOT BETWEEN now() AND now() + interval '1 hour', true)) FROM batches
@@ -113,7 +113,7 @@ impl Exporter {
         Ok(query.bind(self.profile.as_str()).fetch_one(&mut self.connection).await?)
     }
 
-    /// Stores a batch and moves its profile past it, or does neither.
+    /// Stores a batch and advances its profile to the position `through`, in one transaction.
     pub async fn add(
         &mut self,
         totals: &Totals,
@@ -167,7 +167,7 @@ impl Exporter {
         Ok(query.bind(batch).bind(place).fetch_one(&mut self.connection).await?)
     }
 
-    /// The wait doubles from a second up to five minutes.
+    /// Records a failed delivery. The retry delay doubles from a second up to five minutes.
     pub async fn failed(&mut self, batch: i64, error: &str) -> Result<Batch> {
         let query = sqlx::query_as(
             "UPDATE batches SET attempts = attempts + 1, last_error = $2,
@@ -177,7 +177,8 @@ impl Exporter {
         Ok(query.bind(batch).bind(error).fetch_one(&mut self.connection).await?)
     }
 
-    /// Returns once the lock is free, which dropping the connection would only bring about later.
+    /// Releases the lock before it returns. Dropping the connection would release the lock only
+    /// later.
     pub async fn release(mut self) -> Result<()> {
         sqlx::raw_sql("SELECT pg_advisory_unlock_all()").execute(&mut self.connection).await?;
         Ok(self.connection.close().await?)

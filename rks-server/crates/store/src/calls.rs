@@ -1,5 +1,5 @@
-//! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
-//! back there, or on to `cdrs`, or both.
+//! The correlator's reads and writes of the call tables. A pass deletes a call from `open_calls`,
+//! and then writes it to `open_calls` again, to `cdrs`, or to both.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -188,7 +188,7 @@ async fn rows_of(
     rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
 }
 
-/// Writes the shared columns of a row. The values of the table's `own` must follow.
+/// Writes the shared columns of a row. The caller must then write the columns named in `own`.
 fn start_row<'r, 'k>(
     rows: &'r mut Rows,
     own: &[&str],

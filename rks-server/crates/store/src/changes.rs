@@ -1,4 +1,4 @@
-//! Which open calls the latest passes changed, for the stream.
+//! The open calls that each recent pass changed. The API's stream reads them.
 
 use config::Numbering;
 use config::filter::Filter;
@@ -12,10 +12,11 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::{self, keys};
 
-/// So many passes are remembered, which is twelve seconds at the least.
+/// The number of passes that the ring buffer holds, which covers at least twelve seconds.
 const RING: i64 = 512;
 
-/// The newest of everything that the stream carries.
+/// The latest feed position, alert ID and change number. The stream compares them with what it has
+/// sent.
 #[derive(Clone, Copy, PartialEq, sqlx::FromRow)]
 pub struct Heads {
     pub position: i64,
@@ -44,20 +45,21 @@ pub async fn heads(store: &Store) -> Result<Heads> {
     Ok(sqlx::query_as(query).fetch_one(&store.pool).await?)
 }
 
-/// The BCIDs of one change, or `None` if the ring has come round since.
+/// Returns the BCIDs of one change, or `None` if the ring buffer has overwritten the change.
 pub async fn get(store: &Store, number: i64) -> Result<Option<Vec<Vec<u8>>>> {
     let query = sqlx::query_scalar("SELECT bcids FROM call_changes WHERE number = $1");
     Ok(query.bind(number).fetch_optional(&store.pool).await?)
 }
 
-/// Those of these calls that are still open, and that pass the filter.
+/// Returns the events of the calls in `bcids` that are still open and match the filter.
 pub async fn open_among(
     store: &Store,
     bcids: &[Vec<u8>],
     filter: &Filter,
     numbering: &Numbering,
 ) -> Result<Vec<EventSet>> {
-    // The table's statistics often say that it is empty, so the index is not left to choice.
+    // The planner's statistics often say that the table is empty, so the lateral subquery forces an
+    // index lookup.
     let mut query = QueryBuilder::new("SELECT events FROM unnest(");
     query.push_bind(bcids).push(
         ") AS changed (key), LATERAL (SELECT * FROM open_calls WHERE bcid = key OFFSET 0) AS call

@@ -1,4 +1,4 @@
-//! What is unsafe or slow about a database, for start-up and for `rks check --database`.
+//! Checks a database for unsafe or slow settings, at start-up and for `rks check --database`.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -18,8 +18,8 @@ const CLOCK_TOLERANCE_MS: i64 = 2000;
 /// How many queries over all partitions the lock table should hold at once: half of the pool.
 const WIDE_QUERIES: i64 = 8;
 
-/// Connects as the server would, and changes nothing. `embedded` is the data directory, if
-/// the database is the embedded one.
+/// Runs every check. It connects as the server would, and changes nothing. `embedded` is the data
+/// directory, if the database is the embedded one.
 pub async fn all(store: &Store, embedded: Option<&Path>) -> Vec<Finding> {
     let checked = async {
         let mut all = run(&mut store.find_primary().await?).await?;
@@ -39,7 +39,7 @@ pub async fn all(store: &Store, embedded: Option<&Path>) -> Vec<Finding> {
     })
 }
 
-/// The free space of the embedded cluster, whose WAL alone may grow to `max_wal_size`.
+/// Checks the free space of the embedded cluster, whose WAL alone may grow to `max_wal_size`.
 pub async fn disk(store: &Store, data_dir: &Path) -> Result<Finding> {
     let query = "SELECT pg_size_bytes(current_setting('max_wal_size')) >> 20";
     free_space(data_dir, sqlx::query_scalar(query).fetch_one(&store.pool).await?)
@@ -138,7 +138,7 @@ impl Settings {
                 "the database's encoding is SQL_ASCII, so PostgreSQL does not check the text that other clients store",
                 remedy,
             ),
-            // One odd character in a number would fail its whole batch.
+            // A single character that the encoding lacks would fail the whole write that holds it.
             other => {
                 Finding::unsafe_("encoding", format!("the database's encoding is {other}"), remedy)
             }
@@ -156,7 +156,7 @@ async fn replication(connection: &mut Connection, names: &str) -> Result<Finding
             SELECT FROM pg_replication_slots WHERE slot_type = 'logical' AND active_pid = pid))";
     let (connected, synchronous, hidden): (i64, i64, i64) =
         sqlx::query_as(query).bind(names).fetch_one(connection).await?;
-    // As in `ANY 2 (a, b, c)`. A plain list needs one standby.
+    // The setting may give a count, as in `ANY 2 (a, b, c)`. A plain list needs one standby.
     let count = names.split_once('(').and_then(|(head, _)| head.split_whitespace().last());
     let needed = count.and_then(|count| count.parse().ok()).unwrap_or(1);
     Ok(match (names, connected) {
@@ -184,7 +184,7 @@ async fn replication(connection: &mut Connection, names: &str) -> Result<Finding
     })
 }
 
-/// A query that cannot rule partitions out locks each of them, and each of their indexes.
+/// A query that cannot prune partitions locks every partition and each of its indexes.
 async fn lock_table(connection: &mut Connection, settings: &Settings) -> Result<Finding> {
     let query = "
         SELECT count(*), count(*) + coalesce(sum((SELECT count(*) FROM pg_index WHERE indrelid = inhrelid)), 0)::bigint
@@ -195,7 +195,7 @@ async fn lock_table(connection: &mut Connection, settings: &Settings) -> Result<
     if needed <= room {
         return Ok(Finding::ok("lock_table", detail));
     }
-    // Twice the need, since partitions are added every day.
+    // Advise twice what is needed now, since partitions are added every day.
     let advised = 2 * needed / settings.lock_holders.max(1) + 1;
     Ok(Finding::warning(
         "lock_table",
@@ -229,11 +229,12 @@ async fn tls(server: &PgConnectOptions) -> Finding {
     )
 }
 
-/// Behind a pooler, `pg_stat_ssl` would describe the pooler's own connection.
+/// Finds out by connecting, because behind a pooler `pg_stat_ssl` would describe the pooler's own
+/// connection.
 async fn offers_tls(server: &PgConnectOptions) -> bool {
     match server.clone().ssl_mode(PgSslMode::Require).connect().await {
         Ok(connection) => {
-            // The answer is known, however the connection ends.
+            // The TLS handshake succeeded, so an error in closing does not matter.
             let _ = connection.close().await;
             true
         }
@@ -245,7 +246,8 @@ async fn clock(connection: &mut Connection) -> Result<Finding> {
     let before_ms = config::now().unix_ms();
     let theirs: At = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(connection).await?;
     let (theirs_ms, after_ms) = (theirs.0.unix_ms(), config::now().unix_ms());
-    // Any reading between ours agrees with them, so a slow answer is no difference.
+    // A database time between the two host readings counts as equal, so that latency is not
+    // mistaken for clock skew.
     let ahead_ms = theirs_ms - theirs_ms.min(after_ms).max(before_ms);
     if ahead_ms.abs() <= CLOCK_TOLERANCE_MS {
         return Ok(Finding::ok("clock", format!("differs by {} ms", ahead_ms.abs())));

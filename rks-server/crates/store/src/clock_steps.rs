@@ -1,4 +1,5 @@
-//! The steps of elements' clocks, and the closed calls that a late report of one concerns.
+//! Elements' clock steps, and the closed calls that must be evaluated again when a step is reported
+//! late.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -13,7 +14,8 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::{self, At, Connection};
 
-/// A terminating half can give its call's duration, so its originating half comes back with it.
+/// Reopens closed calls. A call's duration can come from its terminating half, so the originating
+/// half is reopened too.
 static REVISIT: LazyLock<String> = LazyLock::new(|| {
     let columns = &*SHARED_COLUMNS;
     format!(
@@ -44,7 +46,7 @@ pub async fn insert(
     Ok(())
 }
 
-/// Has the next pass look again at the element's published calls that were up at the step.
+/// Makes the next pass evaluate the element's published calls that were in progress at the step.
 pub async fn revisit_calls_at(
     transaction: &mut CorrelatorTransaction<'_>,
     step: &ClockStep,
@@ -54,7 +56,7 @@ pub async fn revisit_calls_at(
     // `at` may be on the old clock, and may be the earlier reading of a repeated hour.
     const MONTH_MS: i64 = 31 * 86_400_000;
     let old = at.plus_ms(-step.adjustment_ms);
-    // Its other steps at about that time can have moved the call's stamps too.
+    // The element's other steps at about that time can have shifted the call's timestamps too.
     let query = sqlx::query_scalar(
         "SELECT least(coalesce(sum(extract(epoch FROM latest - earliest)), 0) * 500, $4)::bigint
          FROM clock_steps WHERE element_id = $1 AND latest >= $2 AND earliest <= $3",
@@ -86,7 +88,7 @@ pub async fn revisit_calls_at(
     Ok(())
 }
 
-/// For each element of some calls, its first and last stamp among them.
+/// The earliest and latest event time of each element in a group of calls.
 pub struct Spans(HashMap<ElementId, (DateTime, DateTime)>);
 
 impl Spans {
@@ -103,7 +105,7 @@ impl Spans {
     }
 }
 
-/// The steps that may bear on those calls.
+/// Returns the clock steps that may affect events within `spans`.
 pub async fn around(connection: &mut Connection, spans: &Spans) -> Result<ClockSteps> {
     let mut steps = ClockSteps::default();
     if spans.0.is_empty() {

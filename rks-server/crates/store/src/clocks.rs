@@ -1,16 +1,18 @@
-//! What time it is, when any one clock may be wrong.
+//! Determines the current time when any one clock may be wrong.
 //!
-//! There are three: this host's, the database's, and the confirmed time. The first two are one
-//! clock if the database is embedded, so only the third can show that both have jumped.
+//! There are three clocks: this host's, the database's, and the confirmed time. With an embedded
+//! database the first two are the same clock, so only the confirmed time can show that both have
+//! jumped.
 
 use correlator::{ServiceClock, Time};
 
 const HOUR_MS: i64 = 3_600_000;
 const WEEK_MS: i64 = 168 * HOUR_MS;
 
-/// The time by the service's own count. It follows the database's clock, but not across a jump of
-/// over an hour, which looks the same whether the service was down or the clock is wrong. It takes
-/// the new time once the service has run on it for a week.
+/// The confirmed time, which is the service's own record of the current time. It follows the
+/// database's clock except across a jump of over an hour, because such a jump can mean either an
+/// outage or a wrong clock. It adopts the new time once the service has run for a week since the
+/// jump.
 #[derive(Clone, Copy, Debug)]
 pub struct Confirmed {
     pub time: Time,
@@ -19,13 +21,13 @@ pub struct Confirmed {
 }
 
 impl Confirmed {
-    /// Follows the service clock from one reading to the next.
+    /// Advances the confirmed time, given two successive readings of the service clock.
     pub fn follow(&mut self, before: ServiceClock, after: ServiceClock) {
         let step_ms = after.reached().ms_since(before.reached());
         let served_ms = after.elapsed_ms() - before.elapsed_ms();
         if (step_ms - served_ms).abs() > HOUR_MS {
-            // A service that is down again and again must not fall ever further behind, so each
-            // jump forward confirms some of those before it.
+            // Repeated outages must not leave the confirmed time ever further behind, so each jump
+            // forward confirms up to a week of the earlier jumps.
             let behind_ms = before.reached().ms_since(self.time);
             let confirmed_ms = behind_ms.min(step_ms - served_ms).clamp(0, WEEK_MS);
             self.time = self.time.plus_ms(served_ms + confirmed_ms);
@@ -53,13 +55,14 @@ impl Clocks {
         Self { host, database, confirmed: confirmed.unwrap_or(host.min(database)) }
     }
 
-    /// The time that all three have reached. Data is purged by this.
+    /// The time that all three clocks have reached. Retention measures the age of data from it.
     pub fn earliest(&self) -> Time {
         self.host.min(self.database).min(self.confirmed)
     }
 
-    /// The time under which new data is stored. Too late a time only keeps data longer, so this
-    /// is never before the confirmed time. Around midnight the host's clock decides.
+    /// The time that selects the partition for new data. A time that is too late only keeps data
+    /// longer, so the result is never before the confirmed time. If the host's clock and the
+    /// database's differ only slightly, as matters around midnight, the host's clock is used.
     pub fn for_new_data(&self) -> Time {
         self.host.min(self.database.plus_ms(HOUR_MS)).max(self.confirmed)
     }

@@ -1,4 +1,4 @@
-//! A [`Filter`] in SQL. Both call tables have the columns that it names.
+//! Translates a [`Filter`] into SQL conditions, which work on both `cdrs` and `open_calls`.
 
 use std::net::IpAddr;
 
@@ -17,8 +17,9 @@ pub(crate) enum Table {
     OpenCalls,
 }
 
-/// Until its keys are filled in, a record of format 1 stands for its call unless it is a
-/// terminating half. A 2001 call, whose BCID has 16 bytes, has no halves.
+/// SQL for whether a record is its call's primary CDR. Until the backfill has set `is_primary`, a
+/// record of format 1 is primary unless it is a terminating half. A call of the 2001 edition, whose
+/// BCID has 16 bytes, has no halves.
 macro_rules! is_primary {
     () => {
         "coalesce(is_primary, direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16)"
@@ -46,7 +47,7 @@ pub(crate) fn push(
     }
 }
 
-/// What a condition asks for, if it is about a telephone number.
+/// Returns the number that a condition searches for, if the condition is on a telephone number.
 pub(crate) fn number_query(
     parameter: &Parameter,
     operand: &Operand,
@@ -63,7 +64,7 @@ pub(crate) fn number_query(
     })
 }
 
-/// The columns of reported digits that a condition is about. Each has an `_e164` column beside it.
+/// The columns of reported digits to which a condition applies. Each has a matching `_e164` column.
 pub(crate) fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'static str> {
     let is_meant = |field: &&Field| {
         field.field_type == FieldType::Telephone
@@ -77,7 +78,8 @@ pub(crate) fn is_backfilled(field: &Field) -> bool {
     field.since > 1 || field.role == Role::Route
 }
 
-/// Adds ` OR ...` for a column's text being one of `texts`, or starting with one.
+/// Adds ` OR ...` to match a column that equals one of `texts` or, with `is_prefix`, starts with
+/// one.
 pub(crate) fn push_any(
     query: &mut QueryBuilder<Postgres>,
     column: &str,

@@ -1,4 +1,4 @@
-//! What only the console asks.
+//! Queries that only the console uses.
 
 use config::Numbering;
 use config::filter::Filter;
@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::reconciliation;
 use crate::types::At;
 
-/// One stretch of a chart.
+/// The counts for one interval of a chart.
 #[derive(sqlx::FromRow)]
 pub struct Activity {
     pub events: i64,
@@ -21,14 +21,14 @@ pub struct Activity {
     pub incomplete: i64,
 }
 
-/// What may need someone's attention. Each count stops at [`HealthCounts::MOST`].
+/// Counts of problems that may need attention. Counting stops at [`HealthCounts::MOST`].
 #[derive(sqlx::FromRow)]
 pub struct HealthCounts {
     pub critical_alerts: i64,
     pub other_alerts: i64,
     pub rejects: i64,
     pub open_gaps: i64,
-    /// Within the last day, as are the files.
+    /// This count and `refused_files` cover only the last day.
     pub lost_gaps: i64,
     pub refused_files: i64,
     pub undelivered_batches: i64,
@@ -40,7 +40,8 @@ impl HealthCounts {
     pub const MOST: i64 = 1000;
 }
 
-/// `count` stretches of `length_ms` from `first`, which starts one of the statistics' `grain`.
+/// Returns `count` intervals of `length_ms`, starting at `first`. `first` must be a boundary of
+/// `grain`, which is the statistics' minute, hour or day.
 pub async fn activity(
     store: &Store,
     first: Time,
@@ -77,7 +78,8 @@ pub async fn health_counts(store: &Store) -> Result<HealthCounts> {
     Ok(HealthCounts { unbalanced_days: reconciliation::count_unbalanced(store).await?, ..counts })
 }
 
-/// How many calls that a number made or pays for started in each stretch that has any.
+/// Counts the calls that a number made or pays for, by the interval in which they started. Returns
+/// the index and count of each interval that has calls.
 pub async fn calls_by_interval(
     store: &Store,
     number: &str,

@@ -1,4 +1,4 @@
-//! Rows in the binary format of COPY, which is the cheapest way into a table.
+//! Builds rows in the binary format of COPY, which is the fastest way to load a table.
 
 use correlator::Time;
 
@@ -7,7 +7,8 @@ use crate::types::{At, Connection, Day};
 
 const TEXT_OID: i32 = 25;
 
-/// The server takes a message whole before it starts on it, so rows go in parts of about this size.
+/// PostgreSQL receives a whole message before processing it, so rows are sent in parts of about
+/// this size.
 const PART_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
@@ -29,7 +30,7 @@ impl Rows {
         self
     }
 
-    /// A value that `write` appends.
+    /// Adds a value whose bytes `write` appends.
     pub fn with(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> &mut Self {
         let start = self.bytes.len();
         self.bytes.extend([0; 4]);

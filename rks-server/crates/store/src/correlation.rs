@@ -1,4 +1,5 @@
-//! The right to correlate, and the one row that says how far correlation has got.
+//! Leader election, and the transaction on the `correlator` row, which records the progress of
+//! correlation.
 
 use correlator::pass::Checkpoint;
 use correlator::{Digest, FeedHead, ServiceClock, Time};
@@ -11,10 +12,11 @@ use crate::locks::lock_key;
 use crate::partitions;
 use crate::types::{At, Connection, Day};
 
-/// Tries to become the one instance that correlates, for as long as this connection lasts.
+/// Tries to become the leader, which is the one instance that correlates. The lock is held until
+/// this connection closes.
 ///
-/// The server ends the session if its owner falls silent. A leader that was frozen therefore
-/// wakes without its connection, and can write nothing.
+/// PostgreSQL ends the session if it is idle for 3 s. A leader that was frozen therefore resumes
+/// without its connection, and can write nothing.
 pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
     sqlx::raw_sql("SET idle_session_timeout = '3s'; SET lock_timeout = '10s'")
         .execute(&mut *connection)
@@ -24,8 +26,9 @@ pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
         .await?)
 }
 
-/// Ends the session of the leader, or of a replay, if it has waited 4 s for its instance in the
-/// middle of a statement, where none of the server's own time-outs applies. Says whether it did.
+/// Terminates the session of the leader or of a replay if the session has waited 4 s for its client
+/// in the middle of a statement, where none of PostgreSQL's timeouts applies. Returns whether it
+/// terminated a session.
 pub async fn fence_silent(connection: &mut Connection) -> Result<bool> {
     #[rustfmt::skip]
     let query = concat!("
@@ -37,21 +40,21 @@ pub async fn fence_silent(connection: &mut Connection) -> Result<bool> {
     Ok(sqlx::query_scalar(query).fetch_optional(connection).await? == Some(true))
 }
 
-/// A transaction that has the calls and the feed to itself.
+/// A transaction with exclusive write access to the calls and the feed.
 pub struct CorrelatorTransaction<'c> {
     transaction: Transaction<'c, Postgres>,
     /// The database's clock, which all instances share.
     pub now: Time,
     pub clocks: Clocks,
     pub clock: ServiceClock,
-    /// As they were when it began.
+    /// The service clock and the confirmed time when the transaction began.
     stored_clocks: (ServiceClock, Confirmed),
     pub head: FeedHead,
     purged_before: Option<Time>,
     reconciled_since: Option<Time>,
     pub week: Day,
     pub(crate) open_calls: i64,
-    /// The summary of the numbering plans that the last pass worked with.
+    /// The summary of the numbering plans that the last pass used.
     pub(crate) numbering: Option<String>,
 }
 
@@ -72,10 +75,10 @@ struct Row {
 }
 
 impl<'c> CorrelatorTransaction<'c> {
-    /// Waits for any other holder, such as a replay.
+    /// Begins the transaction. It waits for any other correlator transaction, such as a replay's.
     pub async fn lock(connection: &'c mut Connection) -> Result<Self> {
-        // These tables swing between empty and huge faster than their statistics follow, and
-        // every statement here has an index that is right at any size.
+        // These tables change between empty and huge faster than the planner's statistics follow,
+        // so sequential scans are disabled. Every statement here has an index that suits any size.
         let mut transaction = connection
             .begin_with(concat!(
                 "BEGIN ISOLATION LEVEL READ COMMITTED;
@@ -95,7 +98,7 @@ impl<'c> CorrelatorTransaction<'c> {
         .fetch_one(&mut *transaction)
         .await?;
         let clocks = Clocks::read(row.now.0, row.confirmed_time.map(Time::from));
-        // Without a confirmed time there is none to defend, so the count starts at this reading.
+        // If no confirmed time is stored yet, the confirmed time starts from the current clocks.
         let reached = if row.confirmed_time.is_some() { row.reached.0 } else { clocks.confirmed };
         let counted_from = ServiceClock::new(reached, row.clock_ms);
         let jumped_ms = row.confirmed_time.map_or(row.clock_ms, |_| row.clock_jumped_ms);
@@ -156,7 +159,7 @@ impl<'c> CorrelatorTransaction<'c> {
     }
 }
 
-/// How far correlation has got.
+/// The progress of correlation.
 #[derive(sqlx::FromRow)]
 pub struct Progress {
     pub position: i64,

@@ -1,4 +1,4 @@
-//! What is known of each network element.
+//! The statistics and sequence-number state of each network element.
 
 use correlator::Time;
 use correlator::sequence::Sequences;
@@ -11,10 +11,10 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::{Error, Result};
 use crate::types::At;
 
-/// The first byte of stored sequences. JSON follows.
+/// The first byte of the stored sequence state. JSON follows.
 const VERSION: u8 = 1;
 
-/// A network element that has been heard.
+/// A network element from which events have been received.
 #[derive(Clone, Default, Serialize, FromRow, ToSchema)]
 #[schema(as = NetworkElement)]
 pub struct Element {
@@ -27,22 +27,23 @@ pub struct Element {
     /// Its roles. A combined CMS and MGC has two.
     #[sqlx(rename = "types")]
     pub element_types: Vec<String>,
-    /// Of its last event: `2001`, `1.0`, `1.5` or `multimedia`.
+    /// The edition of its last event: `2001`, `1.0`, `1.5` or `multimedia`.
     pub edition: String,
-    /// Where its last request came from.
+    /// The source address of its last RADIUS request.
     pub address: Option<String>,
     #[sqlx(try_from = "At")]
     pub first_heard: Time,
     #[sqlx(try_from = "At")]
     pub last_heard: Time,
-    /// Distinct events that count.
+    /// The number of distinct events that were accepted.
     pub events: i64,
     pub duplicates: i64,
     pub rejects: i64,
-    /// How often its sequence numbers started afresh.
+    /// How many times its sequence numbers have restarted.
     pub reboots: i64,
     pub last_sequence: Option<i64>,
-    /// Its latest stamp less the time of arrival. Batching and retries make it look slow.
+    /// The time in its latest event minus the time of arrival. Batching and retries make the
+    /// element's clock appear slow.
     pub clock_skew_ms: Option<i64>,
     #[sqlx(default)]
     pub open_gaps: i64,
@@ -50,7 +51,7 @@ pub struct Element {
     pub lost_gaps: i64,
 }
 
-/// An element with the state of its counters.
+/// An element with the state of its sequence numbers.
 #[derive(Default)]
 pub struct Tracked {
     pub element: Element,
@@ -58,7 +59,8 @@ pub struct Tracked {
     pub review_ms: Option<i64>,
 }
 
-/// These elements as far as they are known, and any with a hole that is old enough for a gap.
+/// Loads the known elements among `ids`, and every element whose missing sequence numbers have been
+/// missing long enough to become a gap.
 pub async fn load(
     transaction: &mut CorrelatorTransaction<'_>,
     ids: &[String],
@@ -125,14 +127,14 @@ pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[Tracked]) 
 /// Totals over all elements.
 #[derive(Serialize, FromRow, ToSchema)]
 pub struct Totals {
-    /// How many have been heard.
+    /// The number of elements from which events have been received.
     pub elements: i64,
-    /// Distinct events that count.
+    /// The number of distinct events that were accepted.
     pub events: i64,
     pub duplicates: i64,
 }
 
-/// In order of ID, from above `after`.
+/// Lists the elements whose IDs sort after `after`, in order of ID.
 pub async fn list(store: &Store, after: Option<&str>, limit: usize) -> Result<Vec<Element>> {
     let query = "
         SELECT id, types, edition, address, first_heard, last_heard, events, duplicates, rejects, reboots,

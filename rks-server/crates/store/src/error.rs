@@ -14,7 +14,8 @@ pub enum Error {
     Timeout(Duration),
     #[error("it is a standby, and not the primary")]
     Standby,
-    /// Administrators and hosting services set this to stop writes, so `rks` does not override it.
+    /// Administrators and hosting services set this parameter to stop writes, so `rks` does not
+    /// override it.
     #[error("it has default_transaction_read_only on: turn that off for the role of rks")]
     ReadOnly,
     /// A setting or a pooler would break a guarantee.
@@ -33,7 +34,7 @@ pub enum Error {
     Backfilling(i64),
     #[error("the records up to position {0} have been purged")]
     Purged(i64),
-    /// The reason why a partition cannot be dropped after all.
+    /// A partition that was about to be dropped is still needed, for the reason given.
     #[error("{0}")]
     StillNeeded(String),
     /// Stored data is damaged, or was written by a later release.
@@ -43,7 +44,7 @@ pub enum Error {
     Migration(#[source] MigrateError),
     #[error(transparent)]
     Sql(sqlx::Error),
-    /// From a local file, and not from the connection.
+    /// An error from a local file. An error from the connection is `Sql`.
     #[error(transparent)]
     Io(#[from] std::io::Error),
     #[error("{context}")]
@@ -56,7 +57,8 @@ impl Error {
         anyhow::Chain::new(error.as_ref()).find_map(|cause| cause.downcast_ref()).map(Self::cause)
     }
 
-    /// Whether trying again could help, unlike with a wrong password or a missing database.
+    /// Whether a retry could succeed. A wrong password or a missing database, for example, is
+    /// permanent.
     pub fn is_transient(&self) -> bool {
         // The server is out of resources, is starting or stopping, has become a standby, or has
         // waited too long for a lock.

@@ -9,13 +9,13 @@ use tracing::warn;
 
 use crate::error::Error;
 
-/// A task may try again several times a second.
+/// A task may retry several times a second, so its log lines are rate-limited.
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
 static LOGGED_AT: Mutex<BTreeMap<&str, Instant>> = Mutex::new(BTreeMap::new());
 
-/// Counts an error, and logs one a minute for each task. An outage of the database is left out,
-/// because the correlator and `/readyz` report it.
+/// Counts an error, and logs at most one error a minute for each task. A database outage is
+/// ignored, because the correlator and `/readyz` report it.
 pub fn report(task: &'static str, error: &impl AsRef<dyn std::error::Error>) {
     if Error::find_in(error).is_some_and(|error| error.is_transient() && !error.is_too_slow()) {
         return;

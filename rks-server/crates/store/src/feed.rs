@@ -1,4 +1,4 @@
-//! Revisions by their position, and the part of them that a reader is sent.
+//! Reads the feed by position, and selects the revisions that a reader is sent.
 
 use config::Numbering;
 use config::filter::Filter;
@@ -13,7 +13,7 @@ use crate::connection::primary::Store;
 use crate::error::{Error, Result};
 use crate::types;
 
-/// How many positions to ask for at a time, which bounds what is in memory.
+/// How many positions to read at a time, which bounds memory use.
 pub const CHUNK: i64 = 1000;
 
 /// Some records, as the exact JSON text that was published.
@@ -29,7 +29,7 @@ impl Records {
         Ok(self.iter().map(Cdr::parse).collect::<Result<_, _>>()?)
     }
 
-    /// With their positions, for those that came from [`Store::feed`].
+    /// The records with their positions. Only records from [`read`] have positions.
     pub fn positioned(&self) -> impl Iterator<Item = (i64, &str)> {
         self.0.iter().filter_map(|row| row.try_get("position").ok()).zip(self.iter())
     }
@@ -39,29 +39,30 @@ impl Records {
 #[derive(Clone, Default)]
 pub struct Selection {
     pub filters: Filters,
-    /// Even those that change nothing billable.
+    /// Whether to include the revisions that change nothing billable.
     pub all_revisions: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Filters {
     pub current: Filter,
-    /// Everything after this position has been read, or will be, under the current filter.
+    /// Every position after this one has been or will be read under the current filter.
     pub since: i64,
-    /// Each with the end of the feed when it was replaced. The reader may hold the calls that it
-    /// chose up to there, and needs their corrections.
+    /// The earlier filters, each with the end of the feed when it was replaced. The reader may hold
+    /// calls that such a filter selected up to that position, and needs their corrections.
     pub former: Vec<(Filter, i64)>,
 }
 
 impl Filters {
-    /// With more former filters than this, they count as one that chose every call.
+    /// More former filters than this are replaced by a single filter that selects every call.
     const MAX_FORMER: usize = 16;
 
     pub fn new(current: Filter) -> Self {
         Self { current, ..Self::default() }
     }
 
-    /// What lies between the reader's position and the end may be read under either filter.
+    /// Replaces the current filter. The records between the reader's position and `end`, the end of
+    /// the feed, may be read under either filter.
     pub fn replace(&mut self, filter: Filter, end: i64) {
         let old = std::mem::replace(&mut self.current, filter);
         self.former.retain(|(former, _)| *former != old);
@@ -74,14 +75,19 @@ impl Filters {
 }
 
 impl Selection {
-    /// Every revision of the calls that the filter chooses.
+    /// Selects every revision of the calls that match the filter.
     pub fn all_of(filter: Filter) -> Self {
         Self { filters: Filters::new(filter), all_revisions: true }
     }
 
-    /// A revision is sent if it passes the filter and the reader may lack its call, or if it
-    /// matters and the reader may hold its call. Where the first revision has been purged there is
-    /// no telling, and a needless correction does less harm than a missing one.
+    /// Adds the SQL condition that selects a revision. A revision is sent in either of two cases:
+    ///
+    /// - It matches the filter, and the reader may not have its call yet.
+    /// - The reader may already have its call, and the revision changes billing or the reader wants
+    ///   all revisions.
+    ///
+    /// If a call's first revision has been purged, the reader is assumed to have the call, because
+    /// a needless correction does less harm than a missing correction.
     fn push(&self, query: &mut QueryBuilder<Postgres>, numbering: &Numbering) {
         let Filters { current, since, former } = &self.filters;
         if self.all_revisions && *current == Filter::default() {
@@ -110,7 +116,7 @@ impl Selection {
     }
 }
 
-/// The chosen revisions after one position, up to and including another.
+/// Returns the selected revisions after the position `after`, up to and including `through`.
 pub async fn read(
     store: &Store,
     after: i64,
@@ -120,7 +126,8 @@ pub async fn read(
 ) -> Result<Records> {
     let mut query = positions(store, "position, record", after, through, chosen, numbering).await?;
     let records = Records(query.build().persistent(false).fetch_all(&store.pool).await?);
-    // Asked afterwards, so that a purge in the meantime cannot pass for an empty stretch.
+    // This check follows the read, so that a concurrent purge cannot be mistaken for a range with
+    // no matching records.
     if (records.0.len() as i64) < through - after {
         let purged_to = crate::correlation::progress(store).await?.purged_to;
         if purged_to > after {
@@ -130,7 +137,7 @@ pub async fn read(
     Ok(records)
 }
 
-/// The first position in the same range that [`Self::feed`] would give.
+/// Returns the first position that [`read`] would return for the same range.
 pub async fn first_position(
     store: &Store,
     after: i64,

@@ -1,4 +1,4 @@
-//! The transfer log, which is also all that an FTP user can see.
+//! The log of uploaded and imported files. An FTP user's directory listing is also built from it.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,7 +14,7 @@ use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::types::{At, Connection, MaybeAt};
 
-/// All but the kept bytes, which can be large.
+/// Every column except the file's kept contents, which can be large.
 macro_rules! file_columns {
     () => {
         "id, ftp_user, address, name, started_at, finished_at, outcome, detail, size, sha256, format,
@@ -23,19 +23,19 @@ macro_rules! file_columns {
     };
 }
 
-/// How a transfer ended. Whatever it is, the whole events that arrived count.
+/// How a transfer ended. The complete events that arrived are stored whatever the outcome.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum Outcome {
     #[default]
     Receiving,
-    /// It arrived whole, and need not be sent again.
+    /// The file arrived in full, and need not be sent again.
     Stored,
     Truncated,
     Oversized,
     Foreign,
-    /// It was sent in ASCII mode.
+    /// The file was sent in ASCII mode, which alters line endings.
     LineEnds,
     /// The server or its database stopped.
     Interrupted,
@@ -70,26 +70,26 @@ pub struct File {
     #[sqlx(try_from = "MaybeAt")]
     pub finished_at: Option<Time>,
     pub outcome: Outcome,
-    /// Why it was refused, or what was odd.
+    /// Why the file was refused, or a warning about it.
     pub detail: Option<String>,
-    /// As it arrived, packed or not.
+    /// The size in bytes as the file arrived, before any decompression.
     pub size: Option<i64>,
     pub sha256: Option<String>,
     /// `2001`, `1.5`, `pcap` or `detail`.
     pub format: Option<String>,
-    /// From its header, as is `sequence`.
+    /// This field and `sequence` come from the file's header.
     pub element_id: Option<String>,
     pub sequence: Option<i64>,
-    /// From its name, as is `resent`.
+    /// This field and `resent` come from the file's name.
     pub priority: i16,
     pub resent: bool,
     /// The events that were journalled, duplicates included.
     pub events: i64,
-    /// Stretches of damage, each held as a reject.
+    /// The number of damaged byte ranges, each of which is held as a reject.
     pub damaged: i64,
     /// Packets or lines of an import that could not be used.
     pub skipped: i64,
-    /// How much of it `/content` gives.
+    /// How many bytes of the file `/content` returns.
     pub kept_bytes: Option<i32>,
 }
 
@@ -102,7 +102,7 @@ pub struct NewFile<'a> {
     pub address: Option<IpAddr>,
 }
 
-/// What is known of a file once it has been read.
+/// The result of a transfer, which is recorded once the file has been read.
 #[derive(Default)]
 pub struct Ending {
     pub outcome: Outcome,
@@ -118,17 +118,17 @@ pub struct Ending {
     pub kept: Option<Vec<u8>>,
 }
 
-/// Numbers that an element's files have skipped.
+/// A range of file sequence numbers that an element has skipped.
 #[derive(Serialize, FromRow, ToSchema)]
 pub struct FileGap {
-    /// The file that came after the hole.
+    /// The file that came after the gap.
     pub file_id: i64,
     pub element_id: String,
     pub first: i64,
     pub last: i64,
 }
 
-/// A file as its FTP user sees it.
+/// An entry in an FTP user's directory listing.
 #[derive(FromRow)]
 pub struct Listed {
     pub name: String,
@@ -146,7 +146,8 @@ pub(crate) async fn begin(connection: &mut Connection, transfer: NewFile<'_>) ->
     Ok(query.fetch_one(connection).await?)
 }
 
-/// The newest refused files are kept, as far as the quota goes.
+/// Records the result of a transfer. The contents of refused files are kept up to `quota` in total,
+/// and the oldest are deleted first.
 pub(crate) async fn finish(
     connection: &mut Connection,
     id: i64,
@@ -190,7 +191,7 @@ pub(crate) async fn finish(
     Ok(file)
 }
 
-/// Who uploaded each of these files, as far as they came over FTP.
+/// Returns the FTP user who uploaded each of these files. Imported files are left out.
 pub async fn users(connection: &mut Connection, ids: &[i64]) -> Result<HashMap<i64, String>> {
     if ids.is_empty() {
         return Ok(HashMap::new());
@@ -209,7 +210,7 @@ pub struct Filter {
     pub element_id: Option<String>,
 }
 
-/// Newest first, from below the id `before`.
+/// Lists the transfers whose IDs are below `before`, newest first.
 pub async fn list(
     store: &Store,
     filter: &Filter,
@@ -233,9 +234,10 @@ pub async fn kept_bytes(store: &Store, id: i64) -> Result<Option<Vec<u8>>> {
     Ok(query.bind(id).fetch_optional(&store.pool).await?)
 }
 
-/// Newest first, from below the file `before`. An import can fill a hole, and shows none.
+/// Lists the gaps before the files whose IDs are below `before`, newest first. An imported file can
+/// fill a gap, but a gap before an imported file is not reported.
 pub async fn gaps(store: &Store, before: Option<i64>, limit: usize) -> Result<Vec<FileGap>> {
-    // A number that is lower than the one before is a restart, and no hole.
+    // A number that is lower than the previous number is a restart, not a gap.
     let query = sqlx::query_as(
         "SELECT id AS file_id, element_id, previous + 1 AS first, sequence - 1 AS last FROM (
              SELECT id, ftp_user, element_id, sequence,
@@ -247,7 +249,8 @@ pub async fn gaps(store: &Store, before: Option<i64>, limit: usize) -> Result<Ve
     Ok(query.bind(before).bind(limit as i64).fetch_all(&store.pool).await?)
 }
 
-/// The hole just before an uploaded file, if there is one.
+/// Returns the first and last sequence number that are missing just before an uploaded file, if
+/// any.
 pub async fn missing_before(store: &Store, id: i64) -> Result<Option<(i64, i64)>> {
     let query = "
         SELECT previous + 1, this.sequence - 1 FROM files AS this, LATERAL (
@@ -259,7 +262,7 @@ pub async fn missing_before(store: &Store, id: i64) -> Result<Option<(i64, i64)>
     Ok(sqlx::query_as(query).bind(id).fetch_optional(&store.pool).await?)
 }
 
-/// A user's latest files, or the one of this name.
+/// Returns a user's latest files, or only the file called `name`.
 pub async fn visible_to(
     store: &Store,
     user: &str,
@@ -275,7 +278,8 @@ pub async fn visible_to(
     Ok(query.persistent(false).fetch_all(&store.pool).await?)
 }
 
-/// The new name may be the first to say the file's priority. Says whether there was such a file.
+/// Renames a user's file, and returns whether the file existed. The priority is read again from the
+/// new name, because the first name may have been a temporary name without a priority.
 pub async fn rename(store: &Store, user: &str, from: &str, to: &str) -> Result<bool> {
     let named = FileName::parse(to);
     let query = sqlx::query(
@@ -288,7 +292,7 @@ pub async fn rename(store: &Store, user: &str, from: &str, to: &str) -> Result<b
     Ok(query.execute(&store.pool).await?.rows_affected() > 0)
 }
 
-/// Hides a file from its user. Its events and its line in the log stay.
+/// Hides a file from its user. The file's events and its entry in the transfer log remain.
 pub async fn hide(store: &Store, user: &str, name: &str) -> Result<bool> {
     let query =
         sqlx::query("UPDATE files SET listed = false WHERE listed AND ftp_user = $1 AND name = $2");

@@ -13,7 +13,8 @@ pub enum Level {
     Unsafe,
 }
 
-/// The result of one check. An unsafe one also serves as the error that refuses the database.
+/// The result of one check. An unsafe finding is also the error with which `rks` refuses a
+/// database.
 #[derive(Clone, Debug, Serialize, thiserror::Error)]
 pub struct Finding {
     pub check: &'static str,
@@ -43,14 +44,15 @@ impl Finding {
         Self { level: Level::Unsafe, ..Self::warning(check, detail, remedy) }
     }
 
-    /// Logs it as a warning, unless all is well.
+    /// Logs the finding as a warning, unless its level is `Ok`.
     pub fn log(&self) {
         if self.level != Level::Ok {
             warn!("{self}");
         }
     }
 
-    /// A server with `fsync` off has always started, and test sites rely on that.
+    /// `fsync = off` is unsafe but does not prevent the start, because every release has allowed it
+    /// and test installations rely on that.
     pub(super) fn prevents_start(&self) -> bool {
         self.level == Level::Unsafe && self.check != "fsync"
     }

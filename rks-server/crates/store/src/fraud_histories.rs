@@ -1,4 +1,5 @@
-//! The fraud rules' memory. Like a call, a history is taken out, and put back if it still matters.
+//! Each number's recent calls, as the fraud rules remember them. A pass deletes the histories that
+//! it works on, and writes back those that are still needed.
 
 use correlator::fraud::History;
 use tracing::warn;
@@ -16,7 +17,7 @@ impl Histories {
     }
 }
 
-/// Takes out the histories of these numbers, and up to `most_due` whose time has come.
+/// Deletes and returns the histories of these numbers, and up to `max_due` histories that are due.
 pub async fn take(
     transaction: &mut CorrelatorTransaction<'_>,
     numbers: &[&str],
@@ -29,7 +30,7 @@ pub async fn take(
     );
     let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(most_due as i64);
     let rows: Vec<(String, Vec<u8>)> = query.fetch_all(transaction.connection()).await?;
-    // Billing must not stop for it.
+    // An unreadable history is discarded, because it must not stop billing.
     let read = |(number, bytes): (String, Vec<u8>)| {
         let history = History::decode(&bytes).unwrap_or_else(|| {
             warn!("a fraud history is damaged, or from a later release of rks, and starts afresh");

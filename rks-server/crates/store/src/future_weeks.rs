@@ -1,4 +1,4 @@
-//! Moves records out of the partitions that a fast clock dated in the future.
+//! Moves records out of partitions that are dated in the future because a clock was ahead.
 
 use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
@@ -8,11 +8,12 @@ use crate::types::Day;
 /// Rows that one pass moves out of a partition that is dated in the future.
 const MOVED_PER_PASS: i64 = 2000;
 
-/// After a clock has been ahead, moves the records of that time back to the present week. They
-/// go oldest first, and new ones join them until none is left, so that the weeks stay in the
-/// order of the feed.
+/// After a clock has been ahead, moves the records of that time back to the present week, oldest
+/// first. New records keep going to the future week until all have been moved, so that the weeks
+/// stay in the order of the feed.
 pub async fn move_to_present(transaction: &mut CorrelatorTransaction<'_>) -> Result<()> {
-    // The extra day keeps clocks that differ a little from undoing each other's Monday.
+    // The extra day allows for clocks that differ slightly. Without it, an instance that is still
+    // on Sunday would move the records of an instance that has reached Monday.
     let present = Day(Day::of(transaction.clocks.for_new_data()).0 + 1).week();
     if transaction.week <= present || transaction.clocks.has_gone_back() {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Gaps in elements' sequence numbers, and the requests that are made to fill them.
+//! Gaps in elements' sequence numbers, and the retransmit requests that are sent to fill them.
 
 use config::{Method, Retransmit};
 use correlator::sequence::{GapReport, GapState, MAX_HOLES, Missing};
@@ -13,43 +13,43 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::At;
 
-/// How a gap stands.
+/// The status of a gap.
 #[derive(Clone, Copy, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum GapStatus {
     Open,
-    /// Every missing event has come.
+    /// Every missing event has arrived.
     Filled,
-    /// Given up. It is still filled if the events come after all.
+    /// The events are no longer expected. The gap still becomes `filled` if they arrive.
     Lost,
 }
 
-/// A run of an element's sequence numbers that did not come in time.
+/// A range of an element's sequence numbers whose events did not arrive in time.
 #[derive(Serialize, ToSchema)]
 pub struct Gap {
     pub id: i64,
     pub element_id: String,
     pub element_type: String,
     pub first: i64,
-    /// Below `first` if the counter wrapped between them.
+    /// This is below `first` if the sequence number wrapped around within the gap.
     pub last: i64,
     pub status: GapStatus,
-    /// How many of its events have still not come.
+    /// How many of its events are still missing.
     pub missing: i64,
-    /// How often the element was asked for them.
+    /// How many retransmit requests have been sent for the gap.
     pub requests: i32,
     pub opened_at: Time,
     pub closed_at: Option<Time>,
 }
 
-/// An open gap for which the element should be asked now.
+/// An open gap for which a retransmit request is due.
 #[derive(FromRow)]
 pub struct Due {
     pub id: i64,
     pub address: String,
     pub element_id: String,
-    /// The role to ask, if it has a counter of its own.
+    /// The role to which the request is addressed, if that role has its own sequence numbers.
     pub element_type: Option<String>,
     pub by_time: bool,
     pub first: i64,
@@ -61,7 +61,7 @@ pub struct Due {
     pub asks: i32,
 }
 
-/// Writes down the news of one element's gaps.
+/// Stores the changes to one element's gaps.
 pub async fn update(
     transaction: &mut CorrelatorTransaction<'_>,
     element_id: &str,
@@ -127,7 +127,7 @@ pub async fn update(
     Ok(())
 }
 
-/// Gives up the gaps that have been asked for often enough, or have been open too long.
+/// Marks as lost the gaps that have used up their retransmit requests, or have been open too long.
 pub async fn mark_overdue_lost(
     transaction: &mut CorrelatorTransaction<'_>,
     settings: &Retransmit,
@@ -141,7 +141,7 @@ pub async fn mark_overdue_lost(
     Ok(query.execute(transaction.connection()).await?.rows_affected())
 }
 
-/// Keeps an element's latest gaps, and older ones for as long as they are open.
+/// Deletes an element's old gaps, except those that are still open.
 async fn prune(
     transaction: &mut CorrelatorTransaction<'_>,
     element_id: &str,
@@ -157,7 +157,7 @@ async fn prune(
     Ok(())
 }
 
-/// Newest first, from below the id `before`.
+/// Lists the gaps whose IDs are below `before`, newest first.
 pub async fn list(
     store: &Store,
     status: Option<GapStatus>,
@@ -183,9 +183,10 @@ pub async fn count(store: &Store) -> Result<GapCounts> {
     Ok(sqlx::query_as(query).fetch_one(&store.pool).await?)
 }
 
-/// The oldest of each element's gaps that are due, so that one element cannot crowd out the rest.
-/// The back-off runs on the time that the correlator has reached: while it is behind, the
-/// answer to the last request may be waiting in the journal.
+/// Returns the gaps for which a retransmit request is due. Each element's oldest gaps come first,
+/// so that one element cannot crowd out the rest. The backoff is measured against the time that the
+/// correlator has reached, because while the correlator lags, the answer to the last request may be
+/// waiting in the journal.
 pub async fn due_for_request(store: &Store, settings: &Retransmit) -> Result<Vec<Due>> {
     let query = r#"
         SELECT due.id, address, element_id, CASE WHEN NOT any_role THEN element_type END AS element_type,
@@ -199,8 +200,8 @@ pub async fn due_for_request(store: &Store, settings: &Retransmit) -> Result<Vec
     Ok(sqlx::query_as(query).bind(i32::from(settings.attempts)).fetch_all(&store.pool).await?)
 }
 
-/// Counts a request for each of these gaps, and gives back those that must be tried again:
-/// waiting for a row that the correlator holds could deadlock with it.
+/// Counts a retransmit request for each of these gaps. It skips the rows that the correlator has
+/// locked, since waiting for them could deadlock, and returns their IDs for the caller to retry.
 pub async fn record_requests(
     store: &Store,
     ids: &[i64],
@@ -218,7 +219,7 @@ pub async fn record_requests(
         .await?)
 }
 
-/// How many gaps stand how.
+/// The number of gaps in each status.
 #[derive(Serialize, FromRow, ToSchema)]
 pub struct GapCounts {
     pub open: i64,

@@ -1,7 +1,8 @@
 //! Lets a search of the records use an index.
 //!
-//! Only the reported digits and the BCID are indexed, which keeps writes cheap. So a condition on an
-//! E.164 form or on a `call_id` is joined by one that it implies, and that an index can answer.
+//! Only the reported digits and the BCID are indexed, which keeps writes cheap. For a condition on
+//! an E.164 form or on a `call_id`, this module adds a second condition that follows from the first
+//! and that an index can answer.
 
 use std::collections::BTreeMap;
 
@@ -17,10 +18,11 @@ use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::types::{Connection, Day};
 
-/// A range with more aliases than this is a busy one, so walking back in time finds it sooner.
+/// A number range with more aliases than this has many calls, so a scan backwards by start time
+/// fills a page sooner than the number indexes would.
 const MAX_ALIASES: usize = 2000;
 
-/// Every record that a filter chooses has one of these keys.
+/// Indexed values. Every record that matches a filter has one of them.
 pub(crate) enum IndexKeys {
     Digits { columns: Vec<&'static str>, whole: Vec<String>, starts: Vec<String> },
     CallId(Option<Vec<u8>>),
@@ -83,10 +85,11 @@ impl IndexKeys {
     }
 }
 
-/// Adds that no record is later than the last that has one of these keys.
+/// Limits a search to the latest start time among the records that have one of these keys.
 ///
-/// A search walks back in time until its page is full, which takes long if a range was busy once
-/// and is quiet now. The numbers' indexes alone say where to start, unless the range is very busy.
+/// A search scans backwards in time until its page is full, which is slow if a number range was
+/// once busy and is now quiet. The number indexes alone give the time at which to start the scan,
+/// unless the range has very many calls.
 pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[IndexKeys]) {
     const MOST: u32 = 100_000;
     query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MOST} THEN max(start_time) ELSE 'infinity' END"));
@@ -104,7 +107,8 @@ pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[Index
     query.push(format!(" LIMIT {MOST}) AS having_key)"));
 }
 
-/// The reported digits that a search could not work out from their E.164 forms, with their weeks.
+/// Reported digits that a search could not derive from their E.164 form, each with the latest week
+/// in which it occurred.
 #[derive(Default)]
 pub(crate) struct Aliases(BTreeMap<(String, String), Day>);
 
@@ -118,7 +122,7 @@ impl Aliases {
         for (reported, e164) in numbers {
             let (Some(reported), Some(e164)) = (reported, e164) else { continue };
             let digits = number_key(reported);
-            // Beside an Intl_Code, a number in its national form is another country's.
+            // With an Intl_Code, a number in national form belongs to another country.
             let may_be_foreign = cdr.intl_code.is_some() && cdr.called_e164.as_ref() == Some(e164);
             let national = national_forms(e164).filter(|_| !may_be_foreign);
             let is_usual = national

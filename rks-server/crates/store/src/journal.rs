@@ -1,4 +1,5 @@
-//! The journal: written a batch to a commit, and read in the order of commit.
+//! The journal. A writer commits one batch of events as one row, and the correlator reads the rows
+//! in the order of commit.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -17,33 +18,33 @@ use crate::files::{self, Ending, File, NewFile};
 use crate::partitions;
 use crate::types::{At, Connection, Day};
 
-/// Appends to a stream of its own. After an error it must be dropped: the failed row may yet
-/// commit, and a later one must not overtake it.
+/// Appends to a stream of its own. After an error the writer must be dropped, because the failed
+/// row may still commit and a later row must not commit before it.
 pub struct Writer {
     pub(crate) connection: Connection,
     pub(crate) day: Day,
     pub(crate) stream: i64,
     pub(crate) written: i64,
-    /// By this host's clock, which need not agree with `day`.
+    /// The day by this host's clock, which may differ from `day`.
     opened_on: Day,
     day_ends_at: Instant,
 }
 
 /// Stores `$4` as row `$3` of stream `$2`. If the correlator has closed the stream, the subquery
-/// gives null, which the table refuses.
+/// returns null and the insert fails.
 const APPEND: &str = "
     INSERT INTO journal (day, stream, number, size, body)
     VALUES ($1, (SELECT stream FROM journal_writers WHERE stream = $2 FOR KEY SHARE), $3, length($4), $4)";
 
 impl Writer {
-    /// A stream of live traffic.
+    /// Opens a stream for live traffic.
     pub async fn open(store: &Store) -> Result<Self> {
         let mut writer = Self::connect(store).await?;
         writer.stream = add_stream(&mut writer.connection, writer.day, None).await?;
         Ok(writer)
     }
 
-    /// A stream for one file, and the file's number in the transfer log.
+    /// Opens a stream for one file. Also returns the file's ID in the transfer log.
     pub async fn open_for_file(store: &Store, transfer: NewFile<'_>) -> Result<(Self, i64)> {
         let mut writer = Self::connect(store).await?;
         let mut transaction = writer.connection.begin().await?;
@@ -55,7 +56,8 @@ impl Writer {
 
     async fn connect(store: &Store) -> Result<Self> {
         let mut connection = store.connect().await?;
-        // A backend must give up before its caller does, or each retry would leave one behind.
+        // The backend must time out before its caller does, or each retry would leave a backend
+        // waiting.
         sqlx::raw_sql("SET lock_timeout = '3s'").execute(&mut connection).await?;
         let clocks = partitions::clocks(&mut connection).await?;
         let (now, opened_on) = (clocks.for_new_data(), Day::of(clocks.host));
@@ -66,15 +68,16 @@ impl Writer {
         Ok(Self { connection, day, stream: 0, written: 0, opened_on, day_ends_at })
     }
 
-    /// A stream belongs to one day, and so to one partition.
+    /// Whether the stream's day is still the current day. A stream belongs to one daily partition,
+    /// so the caller must open a new stream when the day ends.
     pub fn is_current(&self) -> bool {
         self.opened_on == Day::of(config::now()) && Instant::now() < self.day_ends_at
     }
 
-    /// Commits one row. An empty body stores nothing, and still fails if nothing can be committed.
+    /// Commits one row. An empty body stores nothing, but tests that the database can commit.
     pub async fn append(&mut self, body: &[u8]) -> Result<()> {
         let query = match body {
-            // Only a commit that has logged something waits for the disk, and for the standby.
+            // A commit waits for the disk and the standby only if it has written to the WAL.
             [] => sqlx::query("SELECT pg_logical_emit_message(true, 'rks', '')"),
             _ => sqlx::query(APPEND)
                 .bind(self.day)
@@ -95,7 +98,7 @@ impl Writer {
         Ok(transaction.rollback().await?)
     }
 
-    /// Enters how a file ended, and closes its stream.
+    /// Records the result of a file's transfer, and closes its stream.
     pub async fn finish_file(mut self, file: i64, ending: &Ending, quota: Size) -> Result<File> {
         let file = confirmed(files::finish(&mut self.connection, file, ending, quota)).await?;
         self.connection.close().await?;
@@ -104,7 +107,8 @@ impl Writer {
 }
 
 async fn add_stream(connection: &mut Connection, day: Day, file: Option<i64>) -> Result<i64> {
-    // The lock lasts as long as the connection, and tells the reader that more may come.
+    // The advisory lock lasts as long as the connection, and tells the correlator that the stream
+    // may still get more rows.
     let query = "
         WITH stream AS (INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id)
         INSERT INTO journal_writers SELECT id FROM stream RETURNING stream, pg_advisory_lock(-stream)";
@@ -117,10 +121,10 @@ pub async fn days(connection: &mut Connection) -> Result<Vec<Day>> {
     Ok(query.fetch_all(connection).await?)
 }
 
-/// The last row of each stream of one day.
+/// The number of the last row of each stream of one day.
 pub type Extent = BTreeMap<i64, i64>;
 
-/// Hops from each stream's last row to the next stream's, and so reads none of the rest.
+/// Uses a skip scan, which reads only the last row of each stream.
 pub async fn extent(connection: &mut Connection, day: Day) -> Result<Extent> {
     let query = "
         WITH RECURSIVE last AS (
@@ -162,22 +166,23 @@ impl Batch {
         self.0.get("body")
     }
 
-    /// Tells it from a row that was given the same stream and number after a restore.
+    /// A hash that distinguishes this row from a row that got the same stream and number after a
+    /// restore.
     pub fn sha256(&self) -> String {
         let stored_at = self.stored_at().unix_ms().to_be_bytes();
         hex::encode(Sha256::new().chain_update(stored_at).chain_update(self.body()).finalize())
     }
 }
 
-/// What the correlator has not seen.
+/// Journal rows that the correlator has not read before.
 pub struct Unread {
     /// Live traffic, oldest first.
     pub live: Vec<Batch>,
-    /// Parts of files, the most urgent first, and of streams that are being read again.
+    /// Rows of files, in order of priority, and rows of streams that are being read again.
     pub filed: Vec<Batch>,
-    /// All live traffic that was stored before this time is here or has been read.
+    /// All live traffic that was stored before this time is in `live` or was read earlier.
     pub horizon: Time,
-    /// Whether more is waiting.
+    /// Whether more rows are waiting to be read.
     pub is_cut: bool,
     /// When the oldest file that is not yet correlated in full began to arrive.
     pub backlog_since: Option<Time>,
@@ -188,12 +193,12 @@ struct Stream {
     id: i64,
     day: Day,
     read_to: i64,
-    /// It takes no more rows, and a later statement sees all that it has.
+    /// Whether the stream accepts no more rows, so that any later statement sees all its rows.
     is_closed: bool,
 }
 
-/// Reads about `budget` bytes of each live stream, then files if the live traffic leaves room,
-/// and moves the cursors.
+/// Reads about `budget` bytes of each live stream, then reads files if no live traffic is left
+/// waiting, and advances the streams' cursors.
 pub async fn take_unread(
     connection: &mut Connection,
     clocks: Clocks,
@@ -237,7 +242,7 @@ pub async fn take_unread(
     }
     unread.live.sort_by_key(Batch::stored_at);
 
-    // A smaller share keeps the passes short while live calls are waiting for them.
+    // Files get a smaller budget while there is live traffic, which keeps the passes short.
     let mut left = if unread.live.is_empty() { budget } else { (budget / 4).max(1) };
     let streams = sqlx::query_as::<_, Stream>(FILED).fetch_all(&mut *connection).await?;
     for stream in &streams {
@@ -261,8 +266,8 @@ pub async fn take_unread(
     Ok(unread)
 }
 
-/// Closes the streams whose writers have gone, and those that an idle or frozen writer has kept long
-/// past their day. One that is being written to just now is left for the next pass.
+/// Closes the streams whose writers have disconnected, and those that an idle or frozen writer has
+/// kept open long past their day. A stream with an append in progress is left for the next pass.
 async fn close_streams(connection: &mut Connection, clocks: Clocks) -> Result<()> {
     let query = sqlx::query(
         "DELETE FROM journal_writers WHERE stream = ANY(ARRAY(
@@ -274,7 +279,8 @@ async fn close_streams(connection: &mut Connection, clocks: Clocks) -> Result<()
     Ok(query.bind(oldest_kept).execute(connection).await.map(drop)?)
 }
 
-/// About `budget` bytes of a stream from after a row, and whether there may be more.
+/// Reads about `budget` bytes of a stream after the row `after`. Also returns whether there may be
+/// more rows.
 pub async fn read(
     connection: &mut Connection,
     day: Day,

@@ -1,5 +1,5 @@
-//! Counts the journal's events apart from the correlator, so that the reconciliation shows rows that
-//! the correlator has passed over, and has such rows read again.
+//! Counts the journal's events independently of the correlator, so that the reconciliation shows
+//! any rows that the correlator skipped. A replay can then have those rows read again.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
@@ -17,13 +17,14 @@ use crate::journal_entry::Entry;
 use crate::locks::lock_key;
 use crate::types::{At, Connection, Day};
 
-/// Journal bytes to a statement. They are decoded on a thread that serves requests too.
+/// Journal bytes for each statement. The number is small because the rows are decoded on a thread
+/// that also serves requests.
 const STEP_BYTES: i64 = 512 << 10;
 
-/// For all that a count does besides reading rows.
+/// The time allowed for a count's other statements, in addition to its budget for reading rows.
 const DEADLINE: Duration = Duration::from_secs(60);
 
-/// A connection with the sole right to count, for as long as it lasts.
+/// A connection that holds the lock for counting until it is closed.
 pub struct JournalCounter(Connection);
 
 /// What the correlator had read at one moment.
@@ -35,7 +36,7 @@ struct Snapshot {
     since: Option<Time>,
 }
 
-/// Gives `None` if another count goes on for longer than `wait`.
+/// Returns `None` if another count holds the lock for longer than `wait`.
 pub async fn lock(store: &Store, wait: Duration) -> Result<Option<JournalCounter>> {
     let mut connection = store.connect().await?;
     let lock = sqlx::query(
@@ -53,8 +54,8 @@ pub async fn lock(store: &Store, wait: Duration) -> Result<Option<JournalCounter
 }
 
 impl JournalCounter {
-    /// Counts for about `budget`. Says whether it has caught up, and so has brought each day's
-    /// number of unread events up to date.
+    /// Counts for about `budget`. Returns whether the count has caught up with the correlator, in
+    /// which case each day's number of unread events is up to date.
     pub async fn count(&mut self, budget: Duration) -> Result<bool> {
         with_deadline(budget + DEADLINE, async {
             let snapshot = self.snapshot().await?;
@@ -69,7 +70,8 @@ impl JournalCounter {
                     counted_to = self.count_rows(day, stream, rows, snapshot.since).await?;
                 }
             }
-            // A day that was partly purged before counting began has fewer counted than received.
+            // A day that was partly purged before counting began has fewer events counted than
+            // received, so the difference is clamped at 0.
             let query = sqlx::query(
                 "UPDATE journal_days SET unread = present.unread
                  FROM (SELECT day, greatest(0, counted - coalesce(received, 0)) AS unread
@@ -92,9 +94,12 @@ impl JournalCounter {
         with_deadline(DEADLINE, async { Ok(query.fetch_one(&mut self.0).await?) }).await
     }
 
-    /// Has the correlator read again each closed stream that may hold such events. Nothing says
-    /// which of its rows were read, so those become duplicates. Both counts then gain the whole
-    /// stream, and what they differed by is written off.
+    /// Makes the correlator read again each closed stream that may hold unread events from these
+    /// times.
+    ///
+    /// There is no record of which rows were read, so the whole stream is read, and the events that
+    /// were read before become duplicates. The journal's count and the correlator's count both gain
+    /// the whole stream, so their old difference is subtracted from the journal's count.
     pub async fn reopen(&mut self, times: RangeInclusive<Time>) -> Result<()> {
         let query = sqlx::query(
             "WITH days AS (
@@ -123,7 +128,7 @@ impl JournalCounter {
         let mut uncounted = Vec::new();
         for day in journal::days(&mut transaction).await? {
             for (stream, last) in journal::extent(&mut transaction, day).await? {
-                // A stream that has no cursor any more is taken to have been read to its end.
+                // A stream's cursor is deleted once the stream has been read to its end.
                 let last = read_to.get(&stream).map_or(last, |read_to| last.min(*read_to));
                 let rows = counted_to.get(&stream).unwrap_or(&0) + 1..=last;
                 uncounted.extend((!rows.is_empty()).then_some((day, stream, rows)));
@@ -137,7 +142,8 @@ impl JournalCounter {
         Ok(Snapshot { uncounted, received, since })
     }
 
-    /// Counts the first of these rows, and gives the last that it has counted.
+    /// Counts about `STEP_BYTES` from the start of `rows`, and returns the last row that it
+    /// counted.
     async fn count_rows(
         &mut self,
         day: Day,

@@ -1,4 +1,4 @@
-//! The body of a journal row: a version, then entries as they arrived.
+//! The encoding of a journal row's body: a version byte, then the entries in order of arrival.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 
 const VERSION: u8 = 1;
 
-/// In the order of their stored numbers.
+/// An entry stores its content type as an index into this array, so the order must not change.
 const CONTENTS: [Content; 4] = [
     Content::Attributes(Framing::Radius),
     Content::Attributes(Framing::Narrow),
@@ -20,7 +20,7 @@ const CONTENTS: [Content; 4] = [
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {
     Attributes(Framing),
-    /// A stretch of a file that is no record.
+    /// A range of a file's bytes that is not a valid record.
     Damage,
 }
 
@@ -41,7 +41,7 @@ pub fn join(body: &mut Vec<u8>, more: &[u8]) {
 }
 
 impl<'a> Entry<'a> {
-    /// Appends the entry to a body, which may be empty so far.
+    /// Appends the entry to a body. An empty body first gets the version byte.
     pub fn write(&self, body: &mut Vec<u8>) {
         if body.is_empty() {
             body.push(VERSION);

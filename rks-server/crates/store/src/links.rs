@@ -1,4 +1,4 @@
-//! Which calls name each other, and so may be the two halves of one call.
+//! Links between calls that name each other's BCIDs, and so may be the two halves of one call.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -15,8 +15,8 @@ use crate::copy::Rows;
 use crate::error::Result;
 use crate::types::{self, Connection, Day, keys};
 
-/// A call is compared with at most this many BCIDs that it names, and as many that name it. Only an
-/// element that names one BCID in all its calls comes near that.
+/// A call is compared with at most this many BCIDs that it names, and as many that name it. The
+/// limit is reached only if an element names the same BCID in all its calls.
 const MAX_LINKS: usize = 64;
 
 /// For each of some calls, the BCIDs that it names or that name it.
@@ -44,9 +44,9 @@ impl Links {
     }
 }
 
-/// Each pair is one of `bcids`, and a call that names it.
+/// Finds the calls that name any of `bcids`. Each pair is a named BCID and a call that names it.
 pub async fn naming(connection: &mut Connection, bcids: &[Bcid]) -> Result<Vec<(Bcid, Bcid)>> {
-    // A 2001 call, whose BCID is the shorter, has no halves.
+    // A call of the 2001 edition, whose BCID has 16 bytes, has no halves.
     let halves = keys(bcids.iter().filter(|bcid| bcid.as_bytes().len() > 16));
     if halves.is_empty() {
         return Ok(Vec::new());
@@ -61,7 +61,7 @@ pub async fn naming(connection: &mut Connection, bcids: &[Bcid]) -> Result<Vec<(
         .collect()
 }
 
-/// Every event so far of those of these calls that are here.
+/// Returns all the events of each of these calls. Unknown BCIDs are left out.
 pub async fn read_sets(
     connection: &mut Connection,
     bcids: &[Bcid],
@@ -69,7 +69,8 @@ pub async fn read_sets(
     if bcids.is_empty() {
         return Ok(BTreeMap::new());
     }
-    // An open call has the events of its last revision too, so it comes last and stays.
+    // An open call also has the events of its latest revision. Its row is therefore sorted last,
+    // and replaces the revision's row in the map.
     let query = sqlx::query(
         "SELECT bcid, events, false AS is_open FROM cdrs WHERE bcid = ANY($1) AND latest
          UNION ALL SELECT bcid, events, true FROM open_calls WHERE bcid = ANY($1)",
@@ -94,7 +95,7 @@ pub async fn write(
     rows.send(connection, "COPY call_links (week, related, bcid) FROM STDIN (FORMAT binary)").await
 }
 
-/// What some calls' records depend on besides their own events and the settings.
+/// The linked calls and clock steps that are needed to build the records of some calls.
 pub struct RelatedData {
     links: Links,
     linked: BTreeMap<Bcid, EventSet>,

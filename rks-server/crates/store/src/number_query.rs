@@ -1,10 +1,10 @@
-//! What a telephone number that someone has typed stands for.
+//! Interprets a telephone number that a user has typed into a search.
 
 use config::Numbering;
 use correlator::number_key;
 use correlator::numbering::{Number, international_forms, national_forms};
 
-/// A record's number matches if any of the three parts says so.
+/// A record's number matches if it matches `digits`, `e164` or `fallback`.
 #[derive(Debug, Default, PartialEq)]
 pub struct NumberQuery {
     /// Whether each text is the start of a number.
@@ -36,7 +36,7 @@ impl NumberQuery {
         Self { is_prefix, digits, e164, fallback }
     }
 
-    /// For `number`, which also takes a URI, and a final `*` for a prefix.
+    /// For the `number` filter, which also accepts a URI, and a final `*` for a prefix.
     pub fn any_form(typed: &str, numbering: &Numbering) -> Self {
         let start = typed.strip_suffix('*').filter(|start| !start.is_empty());
         let number = plain(start.unwrap_or(typed));
@@ -47,11 +47,12 @@ impl NumberQuery {
         query
     }
 
-    /// The digits that elements usually report for `e164`. The store knows the unusual ones.
+    /// The digits that elements usually report for `e164`. Other forms are in the table
+    /// `number_aliases`.
     pub fn usual_digits(&self, numbering: &Numbering) -> Vec<String> {
         let Some(e164) = &self.e164 else { return Vec::new() };
-        // Another country's numbers are not reported in their national forms, whose starts would
-        // match a great many of this country's.
+        // Elements do not report another country's numbers in national form, and such a prefix
+        // would match a great many domestic numbers.
         let national = match self.is_prefix {
             true => numbering.national_forms(e164),
             false => national_forms(e164).into_iter().flat_map(|(_, forms)| forms).collect(),
@@ -60,7 +61,7 @@ impl NumberQuery {
     }
 }
 
-/// Without the URI around it, and the marks that word processors and address books add.
+/// Removes the URI around a number, and the punctuation that word processors and address books add.
 fn plain(typed: &str) -> String {
     let user = typed.split(['@', ';']).next().unwrap_or_default();
     let user = user.trim_start_matches("tel:").trim_start_matches("sip:");
@@ -72,7 +73,8 @@ fn plain(typed: &str) -> String {
     user.replace("(0)", "").replace(is_mark, "")
 }
 
-/// The ways in which elements may have sent a number, where no plan says what it is.
+/// The forms in which elements may have reported a number, for when no numbering plan interprets
+/// it.
 fn guessed_forms(number: &str) -> Vec<String> {
     let key = number_key(number).into_owned();
     if key.is_empty() {

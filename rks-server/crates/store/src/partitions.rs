@@ -1,4 +1,4 @@
-//! Which partition new data goes to, and making it before it is needed.
+//! Creates the partitions for new data before they are needed.
 
 use correlator::Time;
 
@@ -6,7 +6,8 @@ use crate::clocks::Clocks;
 use crate::error::Result;
 use crate::types::{At, Connection, Day};
 
-/// Attaching a partition waits for ANALYZE and the like, which must not hold up a day's first event.
+/// Attaching a partition waits for ANALYZE and similar commands. Partitions are created this many
+/// days early, so that the wait does not delay a day's first event.
 const DAYS_AHEAD: i32 = 3;
 
 pub async fn clocks(connection: &mut Connection) -> Result<Clocks> {

@@ -1,4 +1,4 @@
-//! Durable places in the feed: those of consumers, and of export profiles.
+//! The stored feed positions of readers, which are consumers and export profiles.
 
 use config::Name;
 use config::filter::Filter;
@@ -64,8 +64,8 @@ pub async fn get(store: &Store, kind: Kind, name: &Name) -> Result<Option<Reader
     row.as_ref().map(read).transpose()
 }
 
-/// Sets what a reader is sent. A new one starts at `start`, or else at the oldest record.
-/// Says whether it is new.
+/// Creates a reader or changes its selection. A new reader starts at `start`, or else at the oldest
+/// record. Returns the reader and whether it is new.
 pub async fn register(
     store: &Store,
     kind: Kind,
@@ -76,7 +76,8 @@ pub async fn register(
 ) -> Result<(Reader, bool)> {
     let stored = |filters| Json(StoredFilters { version: FILTERS_VERSION, filters });
     let mut transaction = store.pool.0.begin().await?;
-    // The lock keeps a purge from passing the new reader unseen.
+    // The row lock keeps a concurrent purge from removing records that the new reader has yet to
+    // read.
     let add = sqlx::query(
         "INSERT INTO readers (kind, name, position, all_revisions, filters)
          SELECT $1, $2, greatest($3, purged_to), $4, $5 FROM correlator
@@ -108,7 +109,7 @@ pub async fn register(
     Ok((reader, is_new))
 }
 
-/// Moves a reader on, and never back.
+/// Moves a reader forward to `position`. A reader that is already further on keeps its position.
 pub async fn advance(
     store: &Store,
     kind: Kind,
@@ -123,7 +124,7 @@ pub async fn advance(
     query.fetch_optional(&store.pool).await?.as_ref().map(read).transpose()
 }
 
-/// Puts a reader at any position that has not been purged.
+/// Moves a reader forward or back, but not to before the oldest record that has not been purged.
 pub async fn set_position(
     store: &Store,
     kind: Kind,
@@ -138,7 +139,7 @@ pub async fn set_position(
     query.fetch_optional(&store.pool).await?.as_ref().map(read).transpose()
 }
 
-/// Says whether there was such a reader.
+/// Returns whether the reader existed.
 pub async fn delete(store: &Store, kind: Kind, name: &Name) -> Result<bool> {
     let query = sqlx::query("DELETE FROM readers WHERE kind = $1 AND name = $2");
     let done = query.bind(kind.as_str()).bind(name.as_str()).execute(&store.pool).await?;

@@ -1,4 +1,4 @@
-//! Events that are held back from billing, each with its reason.
+//! Rejects: events that are held back from billing, each with its reason.
 
 use std::collections::HashSet;
 
@@ -14,17 +14,17 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::{self, At, keys};
 
-/// Why an event does not count.
+/// Why an event was rejected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
     /// Its bytes cannot be read as an event message.
     Damaged,
-    /// Its Event_Time does not exist.
+    /// Its Event_Time is not a valid date and time.
     BadTime,
     /// Its sender may not use its Element_ID.
     ElementId,
-    /// Its call has all the events that one call may have.
+    /// Its call has reached the limit on the number or size of events.
     TooManyEvents,
     /// Its call may have been billed and purged.
     TooOld,
@@ -49,7 +49,8 @@ pub struct Reject {
     pub source: Source,
     pub received_at: Time,
     pub header: Option<Header>,
-    /// Whether it takes its place in its element's sequence, so that its number is no gap.
+    /// Whether the event takes its place in its element's sequence, so that its number is not a
+    /// gap.
     pub is_in_sequence: bool,
     pub event_time: Option<Time>,
     pub bytes: Vec<u8>,
@@ -71,7 +72,7 @@ pub struct Stored {
     pub released_at: Option<Time>,
 }
 
-/// Stores rejects, and says for each whether it is new.
+/// Stores rejects, and returns for each whether it is new.
 pub async fn insert(
     transaction: &mut CorrelatorTransaction<'_>,
     rejects: &[Reject],
@@ -142,7 +143,7 @@ pub struct Filter {
     pub released: bool,
 }
 
-/// Newest first, from below the id `before`.
+/// Lists the rejects whose IDs are below `before`, newest first.
 pub async fn list(
     store: &Store,
     filter: &Filter,

@@ -1,4 +1,4 @@
-//! Finds the calls that a time range touches, a page at a time.
+//! Finds the calls that a replay of a time range must correlate again, a page at a time.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::types::{self, At};
 
-/// A reject that a replay of the range `$1` to `$2` looks at.
+/// SQL that selects the rejects that a replay of the range `$1` to `$2` examines.
 macro_rules! held_in_range {
     () => {
         "released_at IS NULL AND held IS NOT NULL
@@ -18,14 +18,14 @@ macro_rules! held_in_range {
     };
 }
 
-/// How far a replay has got. It goes through the three places where events lie, and meets each
-/// call in the first of them that has it.
+/// The progress of a replay. A replay goes through the rejects, the open calls and the closed calls
+/// in that order, and handles each call in the first of those tables that has it.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Cursor {
     Rejects(Option<Bcid>),
     Open(Option<Bcid>),
-    /// After one position, up to and including another.
+    /// The closed calls after the first feed position, up to and including the second.
     Closed(i64, i64),
 }
 
@@ -127,7 +127,8 @@ pub async fn next_calls(
     }
 }
 
-/// The stretch of the feed that holds the range's calls. What the replay adds lies beyond it.
+/// Returns a cursor over the feed positions that hold the time range's calls. The revisions that
+/// the replay adds come after those positions, so it does not examine them.
 async fn positions_of(store: &Store, from: Time, to: Time) -> Result<Option<Cursor>> {
     let mut transaction =
         store.pool.0.begin_with("BEGIN; SET LOCAL statement_timeout = '10min'").await?;

@@ -1,4 +1,5 @@
-//! What archiving and purging need: the partitions, what is in them, and their removal.
+//! The statements for archiving and purging: listing partitions, checking whether they are still
+//! needed, and dropping them.
 
 use correlator::Time;
 use sqlx::Connection as _;
@@ -12,19 +13,19 @@ use crate::locks::lock_key;
 pub use crate::types::Day;
 use crate::types::{At, Connection};
 
-/// A connection with the sole right to archive and purge, for as long as it lasts.
+/// A connection that holds the lock for archiving and purging until it is closed.
 pub struct RetentionLock {
     pub connection: Connection,
-    /// Tells this database's archives from another's.
+    /// The database's ID, which distinguishes its archives from those of other databases.
     pub identity: String,
 }
 
-/// Gives `None` if another instance, or `rks archive`, is at work.
+/// Returns `None` if another instance, or `rks archive`, holds the lock.
 pub async fn lock(store: &Store) -> Result<Option<RetentionLock>> {
     let mut connection = store.connect().await?;
     let lock = async {
-        // An instance that has frozen must give the right up, but reading a day's archive back
-        // leaves the session idle for long.
+        // A frozen instance must lose the lock in the end. The idle timeout is long because the
+        // session is idle while a day's archive is verified.
         let settings = "SET idle_session_timeout = '6h'; SET lock_timeout = '2s'";
         sqlx::raw_sql(settings).execute(&mut connection).await?;
         let query = concat!(
@@ -39,7 +40,8 @@ pub async fn lock(store: &Store) -> Result<Option<RetentionLock>> {
 }
 
 impl RetentionLock {
-    /// Returns once the lock is free. Dropping the connection would free it only a moment later.
+    /// Releases the lock before it returns. Dropping the connection would release the lock only
+    /// later.
     pub async fn release(mut self) -> Result<()> {
         sqlx::raw_sql("SELECT pg_advisory_unlock_all()").execute(&mut self.connection).await?;
         Ok(self.connection.close().await?)
@@ -57,7 +59,7 @@ impl RetentionLock {
             .await?)
     }
 
-    /// Why a day of the journal must stay for now, if it must.
+    /// Returns the reason why a day of the journal cannot be dropped yet, if there is one.
     pub async fn reason_to_keep_day(&mut self, day: Day) -> Result<Option<String>> {
         let query = "
             SELECT 'they are not all correlated' WHERE EXISTS (SELECT FROM journal_streams WHERE day = $1)
@@ -67,7 +69,8 @@ impl RetentionLock {
         Ok(sqlx::query_scalar(query).bind(day).fetch_optional(&mut self.connection).await?)
     }
 
-    /// `extent` is what the caller has found fit to go.
+    /// Drops a day of the journal. Fails if the day's rows are no longer `extent`, which the caller
+    /// has checked.
     pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
         let mut transaction = lock_briefly(&mut self.connection).await?;
         let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
@@ -81,21 +84,23 @@ impl RetentionLock {
         transaction.commit().await
     }
 
-    /// Why a week of records must stay for now, if it must.
+    /// Returns the reason why a week of records cannot be dropped yet, if there is one.
     pub async fn reason_to_keep(&mut self, week: Day, exports: &[&str]) -> Result<Option<String>> {
         reason_to_keep(&mut self.connection, week, exports).await
     }
 
-    /// Drops the oldest week of records, and moves the marks that say what is gone.
+    /// Drops the oldest week of records, and records the position and time up to which the feed is
+    /// purged.
     pub async fn drop_week(&mut self, week: Day, exports: &[&str]) -> Result<()> {
         let query = sqlx::query_scalar("SELECT max(position) FROM cdrs WHERE week = $1");
         let last: Option<i64> = query.bind(week).fetch_one(&mut self.connection).await?;
-        // All their events had arrived by the week's end. The extra day allows for a clock that
-        // ran ahead, and for a copy that is read in another zone.
+        // The events of the week's records had all arrived by the week's end. The extra day allows
+        // for an element's clock that ran ahead, and for a duplicate that is read in another time
+        // zone.
         let newest = At(Day(week.0 + 8).start());
 
         let mut transaction = lock_briefly(&mut self.connection).await?;
-        // A reader may have come, or gone back, since the caller asked.
+        // A reader may have been added or moved back since the caller checked.
         if let Some(reason) = reason_to_keep(transaction.connection(), week, exports).await? {
             return Err(Error::StillNeeded(reason));
         }
@@ -112,7 +117,7 @@ impl RetentionLock {
         self.delete_side_rows(Day(week.0 + 7).start()).await
     }
 
-    /// The small tables go the way of the records that they belong to.
+    /// Deletes the rows of the unpartitioned tables that belong to the purged period.
     async fn delete_side_rows(&mut self, before: Time) -> Result<()> {
         let statements = [
             "DELETE FROM rejects WHERE received_at < $1",
@@ -136,7 +141,8 @@ impl RetentionLock {
     }
 }
 
-/// `exports` are the scheduled profiles. One that has never run has read nothing.
+/// `exports` are the scheduled profiles. A profile that has never run counts as being at position
+/// 0.
 async fn reason_to_keep(
     connection: &mut Connection,
     week: Day,
@@ -157,8 +163,9 @@ async fn reason_to_keep(
     Ok(sqlx::query_scalar(query).bind(week).bind(exports).fetch_optional(connection).await?)
 }
 
-/// Dropping a partition stops its table's writers while it waits for readers. With the correlator
-/// held off, the only ones left are queries, and it gives up on those quickly.
+/// Begins a transaction in which to drop a partition. A drop blocks the table's writers while it
+/// waits for readers. This transaction excludes the correlator, so the only readers are queries,
+/// and the short lock timeout limits the wait for them.
 async fn lock_briefly(connection: &mut Connection) -> Result<CorrelatorTransaction<'_>> {
     let mut transaction = CorrelatorTransaction::lock(connection).await?;
     sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;

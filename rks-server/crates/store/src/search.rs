@@ -1,4 +1,4 @@
-//! Finding calls, open or closed.
+//! Searches the open calls and the CDRs.
 
 use std::fmt;
 use std::str::FromStr;
@@ -19,7 +19,8 @@ use crate::feed::Records;
 use crate::index_keys::{self, IndexKeys};
 use crate::types::{self, At, keys};
 
-/// A place in the order of calls, newest first. Calls that arrive later do not move it.
+/// A position in a list of calls that is sorted newest first. Calls that arrive later do not shift
+/// it.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Cursor(Time, Bcid);
@@ -54,13 +55,14 @@ pub struct Page<T> {
 
 /// What is stored of one BCID.
 pub struct StoredCall {
-    /// Every event so far, which may be more than the record has seen.
+    /// Every event received so far, which may include events that came after the record was
+    /// written.
     pub events: EventSet,
     /// The latest revision.
     pub record: Option<String>,
 }
 
-/// Latest revisions that pass any of the filters.
+/// Returns the latest revisions that match any of the filters.
 pub async fn cdrs(
     store: &Store,
     filters: &[Filter],
@@ -84,7 +86,7 @@ pub async fn open_calls(
     Ok(Page { items: sets.collect::<Result<_>>()?, next: found.next })
 }
 
-/// One statement, so that a call on its way from one table to the other is not missed.
+/// Reads both tables in one statement, so that a call that is closing at that moment is not missed.
 pub async fn by_bcid(store: &Store, bcids: &[Bcid]) -> Result<Vec<StoredCall>> {
     let rows = sqlx::query(
         "SELECT coalesce(open.events, closed.events) AS events, record::text
@@ -101,7 +103,8 @@ pub async fn by_bcid(store: &Store, bcids: &[Bcid]) -> Result<Vec<StoredCall>> {
     rows.bind(keys(bcids)).fetch_all(&store.pool).await?.iter().map(read).collect()
 }
 
-/// Oldest first, from above the revision `after`.
+/// Returns a call's revisions after the revision `after`, oldest first, and the `after` of the next
+/// page.
 pub async fn revisions(
     store: &Store,
     bcid: Bcid,
@@ -115,7 +118,7 @@ pub async fn revisions(
     Ok((Records(rows), next))
 }
 
-/// The calls whose events name any of these.
+/// Returns the calls whose events name any of these BCIDs.
 pub async fn calls_naming(store: &Store, bcids: &[Bcid], limit: usize) -> Result<Vec<Bcid>> {
     let query =
         sqlx::query_scalar("SELECT DISTINCT bcid FROM call_links WHERE related = ANY($1) LIMIT $2");
@@ -124,7 +127,7 @@ pub async fn calls_naming(store: &Store, bcids: &[Bcid], limit: usize) -> Result
     found.iter().map(|bytes| types::bcid(bytes)).collect()
 }
 
-/// Adds that a call passes any of the filters.
+/// Adds the SQL condition that a call matches any of the filters.
 pub(crate) async fn push_filters(
     store: &Store,
     query: &mut QueryBuilder<Postgres>,
@@ -178,7 +181,7 @@ async fn rows(
         query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
     }
     query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
-    // The best plan depends on the values, so it is not kept.
+    // The best plan depends on the values, so the statement is not cached.
     let mut items = query.build().persistent(false).fetch_all(&store.pool).await?;
     let place = |last: &PgRow| -> Result<Cursor> {
         Ok(Cursor(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
@@ -187,7 +190,8 @@ async fn rows(
     Ok(Page { items, next })
 }
 
-/// Cuts a list that was fetched with one to spare. Gives its last item if there was more.
+/// Truncates a list that was fetched with `limit + 1` to `limit` items. If there is a next page,
+/// returns the last item, from which the caller makes the cursor.
 pub fn cut<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
     let has_more = items.len() > limit;
     items.truncate(limit);

@@ -1,4 +1,5 @@
-//! Call statistics. Sums follow the feed, so a query never reads the records themselves.
+//! Call statistics. They are sums that are updated from the feed, so a query never reads the
+//! records themselves.
 
 use std::collections::BTreeMap;
 
@@ -17,10 +18,10 @@ use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::types::{At, Connection};
 
-/// Positions to a transaction.
+/// Feed positions for each transaction.
 const STEP: i64 = 20_000;
 
-/// The columns that the sums are made of.
+/// The columns from which the sums are computed.
 macro_rules! summed {
     () => {
         "bcid, kind, direction, is_primary, start_time, called, called_e164, called_country, intl_code,
@@ -28,9 +29,11 @@ macro_rules! summed {
     };
 }
 
-/// A statement that adds the rows of a query, each times its `sign`, to the sums. A duration of
-/// over a week that is not billed comes from a wrong clock, and would swamp the others.
-/// In SQL_ASCII `left` counts bytes, so there a pattern counts the characters of UTF-8.
+/// A statement that adds the rows of a query, each multiplied by its `sign`, to the sums.
+///
+/// A duration of over a week that is not billable comes from a wrong clock, and is left out because
+/// it would swamp the other durations. In SQL_ASCII, `left` counts bytes, so for that encoding a
+/// regular expression counts the UTF-8 characters.
 macro_rules! add_to_sums {
     ($($change:tt)*) => {
         concat!("WITH change AS (", $($change)*, "), by_minute AS (
@@ -64,7 +67,7 @@ macro_rules! add_to_sums {
     };
 }
 
-/// Each revision adds itself, and takes away the one that it replaces.
+/// Adds each revision to the sums, and subtracts the revision that it replaces.
 #[rustfmt::skip]
 const ROLL_UP: &str = add_to_sums!(
     "SELECT 1 AS sign, ", summed!(), " FROM cdrs WHERE position > $1 AND position <= $2
@@ -74,8 +77,8 @@ const ROLL_UP: &str = add_to_sums!(
      WHERE position > $1 AND position <= $2 AND revision > 1"
 );
 
-/// Adds, or with `sign` -1 takes away, those revisions in a range of positions that the sums
-/// count now. The sums stay locked until the transaction ends.
+/// Finds the revisions in a range of positions that the sums currently include, and adds them or,
+/// with a `sign` of -1, subtracts them. The sums stay locked until the transaction ends.
 pub(crate) async fn add_counted(
     connection: &mut Connection,
     sign: i32,
@@ -94,8 +97,9 @@ pub(crate) async fn add_counted(
     Ok(())
 }
 
-/// In SQL_ASCII, earlier releases could cut a destination inside a character, and PostgreSQL
-/// refuses to send such text. This moves those sums to the whole characters before the cut.
+/// In SQL_ASCII, earlier releases could truncate a destination in the middle of a character, and
+/// PostgreSQL refuses to send such text. This moves the sums of such a key to the key without the
+/// partial character.
 pub(crate) async fn repair_cut_keys(connection: &mut Connection) -> Result<()> {
     const CUT: &str = r"([\xC0-\xFF]|[\xE0-\xFF][\x80-\xBF]|[\xF0-\xFF][\x80-\xBF]{2})$";
     const REPAIR: &str = "
@@ -120,7 +124,7 @@ pub(crate) async fn repair_cut_keys(connection: &mut Connection) -> Result<()> {
     Ok(())
 }
 
-/// Gives the position that they have reached.
+/// Locks the sums, and returns the feed position up to which they are computed.
 async fn lock_sums(connection: &mut Connection) -> Result<i64> {
     Ok(sqlx::query_scalar("SELECT position FROM stats_cursor FOR UPDATE")
         .fetch_one(connection)
@@ -137,7 +141,7 @@ pub enum Dimension {
     CalledCountry,
 }
 
-/// The length of each row's time.
+/// The period that each row covers.
 #[derive(Clone, Copy, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Interval {
@@ -157,7 +161,7 @@ pub struct Statistic {
     pub answered: i64,
     pub answer_ratio: f64,
     pub total_duration_ms: i64,
-    /// Of the answered calls.
+    /// The average over the answered calls.
     pub average_duration_ms: Option<i64>,
     /// Calls by the code of their termination cause, or `unknown`.
     #[schema(value_type = BTreeMap<String, i64>)]
@@ -170,11 +174,12 @@ pub struct StatsQuery<'a> {
     pub key: Option<&'a str>,
     pub from: Option<Time>,
     pub to: Option<Time>,
-    /// The start and key of the last row of the page before.
+    /// The start and key of the last row of the previous page.
     pub after: Option<(Time, &'a str)>,
 }
 
-/// Takes the sums one step further, and says whether they have reached the end of the feed.
+/// Adds the next range of positions to the sums, and returns whether they have reached the end of
+/// the feed.
 pub async fn roll_up(store: &Store) -> Result<bool> {
     with_deadline(2 * QUERY_DEADLINE, roll_up_step(store)).await
 }

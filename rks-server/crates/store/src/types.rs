@@ -1,4 +1,4 @@
-//! The product's values as PostgreSQL takes and gives them.
+//! Conversions between the product's types and PostgreSQL's.
 
 use correlator::{EventSet, Received, Time};
 use em_codec::Bcid;
@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 
 pub type Connection = sqlx::PgConnection;
 
-/// PostgreSQL counts from the year 2000.
+/// PostgreSQL's epoch, the start of the year 2000, in Unix time.
 const EPOCH_MS: i64 = 946_684_800_000;
 const DAY_MS: i64 = 86_400_000;
 
@@ -101,7 +101,7 @@ stored_as!(At, 1184, 1185, i64, At::microseconds, |us: i64| {
 });
 stored_as!(Day, 1082, 1182, i32, |day: Day| day.0, Day);
 
-/// Sorted, so that an index is walked once from end to end.
+/// Returns the BCIDs as sorted byte strings, so that a lookup reads the index in order.
 pub fn keys<'a>(bcids: impl IntoIterator<Item = &'a Bcid>) -> Vec<&'a [u8]> {
     let mut keys: Vec<_> = bcids.into_iter().map(Bcid::as_bytes).collect();
     keys.sort_unstable();
@@ -118,7 +118,7 @@ pub fn event_set(bytes: &[u8]) -> Result<EventSet> {
     })
 }
 
-/// One event is stored as a set of one, which has a version.
+/// Encodes one event as an event set, because the encoding of a set has a version.
 pub fn encode_one(received: &Received) -> Vec<u8> {
     let mut bytes = Vec::new();
     EventSet::from_iter([received.clone()]).encode(&mut bytes);
@@ -133,7 +133,7 @@ pub fn decode_one(bytes: &[u8]) -> Result<Received> {
         .ok_or_else(|| Error::unreadable("a stored event is missing"))
 }
 
-/// A column whose value is JSON text, taken as it is.
+/// Returns the text of a JSON column without parsing it.
 pub fn json_text<'r>(row: &'r sqlx::postgres::PgRow, column: &str) -> Result<&'r str> {
     Ok(sqlx::Row::try_get_unchecked(row, column)?)
 }

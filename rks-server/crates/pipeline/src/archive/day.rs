@@ -14,19 +14,20 @@ use super::manifest::Manifest;
 use super::part::Part;
 use crate::validator::Validator;
 
-/// What proves that a part holds the journal's present rows. It matters only for a manifest of
-/// version 1, which has no checksum of its rows.
+/// The evidence that a part holds the journal's current rows. The choice matters only for a
+/// manifest of version 1, which has no checksum of its rows.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Proof {
-    /// The part was made after the rows were stored. This spares an upgrade from archiving
-    /// everything again.
+    /// It is enough that the part was made after the rows were stored. An upgrade then does not
+    /// archive everything again.
     ByTime,
-    /// Only a checksum. Rows in a version 1 part are archived again before they are dropped.
+    /// Only a checksum is enough. Rows in a version 1 part are archived again before they are
+    /// dropped.
     ByChecksum,
 }
 
-/// Archives the rows of one day that no part holds yet. Returns the new part, if there were any.
-/// It blocks its thread.
+/// Archives the rows of one day that no part holds yet, and returns the new part if there were such
+/// rows. This function blocks its thread.
 pub fn archive_day(
     lock: &mut RetentionLock,
     folder: &Path,
@@ -60,7 +61,7 @@ pub fn archive_day(
     part.finish().map(Some)
 }
 
-/// Archives what is new of a day, and fails unless the day's parts verify and hold all of `extent`.
+/// Archives a day's new rows, and fails unless the day's parts verify and hold all of `extent`.
 pub(crate) fn ensure_archived(
     lock: &mut RetentionLock,
     folder: &Path,
@@ -88,8 +89,8 @@ fn add_row(
     entries.iter().flat_map(|entry| validator.decode(entry)).try_for_each(|event| part.add(event))
 }
 
-/// How far each stream's present rows are archived without a break. A part that has been removed
-/// leaves a break, and so does a part whose rows a database restore has replaced.
+/// Returns the row up to which each stream is archived with no row missing. The archived range ends
+/// at a part that has been removed, or at a part whose rows a database restore has replaced.
 fn covered(
     parts: &[(PathBuf, Manifest)],
     lock: &mut RetentionLock,

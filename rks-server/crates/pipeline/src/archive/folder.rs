@@ -24,7 +24,8 @@ pub fn find_parts(path: &Path) -> Result<Vec<PathBuf>> {
     Ok(folders.iter().map(|folder| find_parts(folder)).collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// The days from which a part is missing: some rows are in no part, though later rows are in one.
+/// Returns the days from which a part is missing: some rows are in no part, although later rows are
+/// archived.
 pub fn days_with_holes(manifests: &[Manifest]) -> BTreeSet<&str> {
     let mut ranges = BTreeSet::new();
     for Manifest { day, database, journal, .. } in manifests {

@@ -1,4 +1,5 @@
-//! What a part of an archive holds, and the check that it still does.
+//! The manifest, which lists the files of one part of an archive, and the verification of those
+//! files.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -24,7 +25,7 @@ pub struct Manifest {
     pub database: String,
     pub created_at: Time,
     pub journal: Vec<Rows>,
-    /// In all the event-message files, duplicates included.
+    /// The total over all the event-message files, duplicates included.
     pub events: u64,
     pub files: Vec<Listing>,
     /// The rejected events, as JSON lines. An import does not read them.
@@ -37,15 +38,15 @@ pub struct Rows {
     pub stream: i64,
     pub first: i64,
     pub last: i64,
-    /// Of the last row. A restored database gives the same numbers to other rows, but one stream
-    /// has one writer, so an unchanged row proves that the rows before it are unchanged.
+    /// The hash of the last row. A restored database gives the same numbers to other rows. A stream
+    /// has only one writer, so an unchanged last row proves that the rows before it are unchanged.
     pub last_sha256: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Listing {
     pub name: String,
-    /// Where its events came from, which may decide their zone.
+    /// The address that sent the file's events, which may decide their time zone.
     pub address: Option<IpAddr>,
     pub events: u64,
     pub size: u64,

@@ -20,8 +20,8 @@ use store::journal::Batch;
 use super::manifest::{Listing, MANIFEST, Manifest, Rows};
 use crate::validator::Validated;
 
-/// A file's header counts its events, so they are gathered before it is written. When all the
-/// files together pass this size, the largest is closed.
+/// A file's header holds its number of events, so the events are buffered until the file is
+/// written. When the buffers together exceed this size, the largest is written out.
 const MEMORY_BYTES: usize = 48 << 20;
 
 /// What the events of one file have in common. The format allows one element in a file, and the
@@ -31,7 +31,7 @@ type Origin = (ElementId, Option<IpAddr>, FileFormat);
 pub(super) struct Part {
     day_folder: PathBuf,
     temporary: PathBuf,
-    /// How many of `day_folder` and its parents may not be on the disk yet.
+    /// How many of `day_folder` and its parents may not be durable yet, and so need an fsync.
     new_folders: usize,
     manifest: Manifest,
     open: BTreeMap<Origin, (FileHeader, Vec<u8>)>,
@@ -61,7 +61,7 @@ impl Part {
         })
     }
 
-    /// Notes which of a stream's rows are in this part.
+    /// Records in the manifest which of a stream's rows are in this part.
     pub fn cover(&mut self, stream: i64, first: i64, last: &Batch) {
         let last_sha256 = Some(last.sha256());
         self.manifest.journal.push(Rows { stream, first, last: last.number(), last_sha256 });
@@ -109,7 +109,8 @@ impl Part {
         Ok(writeln!(self.held, "{line}")?)
     }
 
-    /// Each edition's events go in its own format, or in the other if only that can hold them.
+    /// Adds an event to a file of its edition's format, or of the other format if only that format
+    /// can hold the event. Returns false if neither can.
     fn add_to_file(&mut self, received: &Received) -> bool {
         let header = &received.event.header;
         let mut formats = [FileFormat::PacketCable15, FileFormat::Etsi2001];
@@ -122,7 +123,8 @@ impl Part {
         else {
             return false;
         };
-        // An event's own time may have any character before its milliseconds, and a file's may not.
+        // An event's time may have any character before its milliseconds, but a file header's time
+        // may not.
         let time = header.time.civil().map_or(header.time, EventTime::new);
         let element = header.element_id.normalized();
         let (file, body) =
@@ -189,8 +191,8 @@ impl Part {
     }
 }
 
-/// Returns whether the record reads back whole. In the 2001 format, a record whose Attribute_Count
-/// is too high does not.
+/// Encodes an event, and returns whether the record can be decoded again in full. In the 2001
+/// format, a record whose Attribute_Count is too high cannot.
 fn encode(format: FileFormat, event: &EventMessage, record: &mut Vec<u8>) -> bool {
     record.clear();
     let mut reader =

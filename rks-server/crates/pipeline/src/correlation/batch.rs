@@ -86,7 +86,7 @@ impl<'a> Batch<'a> {
         self.add_arrival(received, Origin::Reject(id));
     }
 
-    /// Has these calls evaluated, though they may have no new event.
+    /// Adds calls to be evaluated even if they have no new event.
     pub fn add_calls(&mut self, bcids: &[Bcid]) {
         bcids.iter().for_each(|bcid| _ = self.jobs.entry(*bcid).or_default());
     }
@@ -158,7 +158,8 @@ fn to_reject(Refused { received, refusal, server }: Refused, settings: &Settings
     (validator::reject(received, reason, detail, settings), server)
 }
 
-/// The state that the chunks share. They all run in one task, so the locks only order their turns.
+/// The state that the chunks share. All chunks run in one task, so the mutexes only decide the
+/// order in which the chunks proceed.
 struct Chunks<'a, 't, 'c> {
     week: Day,
     transaction: Mutex<&'t mut CorrelatorTransaction<'c>>,

@@ -11,7 +11,7 @@ use em_codec::ElementId;
 use store::correlation::CorrelatorTransaction;
 use store::elements::{Element, Tracked};
 
-/// Adds a pass's events to the stored statistics. Returns whether a gap is new or narrower.
+/// Adds a pass's events to the stored statistics. Returns whether a gap has opened or narrowed.
 pub async fn update(
     transaction: &mut CorrelatorTransaction<'_>,
     observed: &[ObservedEvent],

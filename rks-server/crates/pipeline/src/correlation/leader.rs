@@ -14,8 +14,8 @@ use tracing::{info, warn};
 
 use super::pass;
 
-/// How often to look for other instances' writes and for due calls. It must stay well under a
-/// second, because the service clock counts a longer silence as an outage.
+/// How often to look for other instances' writes and for due calls. The interval must stay well
+/// under a second, because the service clock counts a longer pause as an outage.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Under light load, passes start at least this far apart, so that each has more to do.
@@ -36,7 +36,7 @@ pub struct Correlator {
 
 impl Correlator {
     /// Blocks until `stop`, and correlates whenever no other instance does. An interrupted pass is
-    /// rolled back. It has a runtime of its own, so that a long pass delays no request.
+    /// rolled back. The correlator has a runtime of its own, so that a long pass delays no request.
     pub fn run(self, stop: &CancellationToken) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(stop.run_until_cancelled(self.retry_forever()));

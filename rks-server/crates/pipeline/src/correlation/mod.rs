@@ -1,6 +1,6 @@
 //! Reads the journal and turns it into CDRs, with one transaction for each pass.
 //!
-//! `leader` runs the loop, and `pass` is one turn of it. `batch` moves the calls between PostgreSQL
+//! `leader` runs the loop, and `pass` is one iteration. `batch` moves the calls between PostgreSQL
 //! and [`correlator::pass`], which makes every decision. `element_stats` and `fraud` follow in the
 //! same transaction. `replay` puts stored calls through the same `batch`.
 //!

@@ -15,7 +15,8 @@ use super::batch::Batch;
 use super::{element_stats, fraud};
 use crate::validator::Validator;
 
-/// A call takes more journal than this, so a pass can close at least as many calls as it opens.
+/// A call's events take more journal bytes than this, so a pass can close at least as many calls as
+/// it opens.
 const MIN_CALL_BYTES: usize = 512;
 
 /// What a pass has done.

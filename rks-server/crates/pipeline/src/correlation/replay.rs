@@ -19,7 +19,8 @@ use super::batch::Batch;
 use super::element_stats;
 use crate::validator::Validator;
 
-/// The database ends a transaction that is silent for 4 s, and comparing records is slow on a busy host.
+/// A page is small because PostgreSQL ends a correlator transaction that is idle for 4 s, and
+/// comparing records is slow on a busy host.
 const CALLS_PER_PAGE: usize = 250;
 
 /// The longest wait for another count of the journal to end, and the longest time spent counting.
@@ -30,7 +31,7 @@ const COUNT_TIME: Duration = Duration::from_secs(15);
 #[serde(deny_unknown_fields)]
 #[schema(as = ReplayRequest)]
 pub struct Request {
-    /// Every call that was up at any moment from here to `to` is correlated again.
+    /// Every call that was in progress at any moment between `from` and `to` is correlated again.
     pub from: Time,
     pub to: Time,
     /// Only report the differences.
@@ -50,10 +51,10 @@ pub struct Request {
 pub struct Page {
     items: Vec<Difference>,
     next: Option<String>,
-    /// How many calls this page looked at.
+    /// How many calls this page examined.
     examined: usize,
-    /// On the first page: the events that arrived on the range's days and were never read from the
-    /// journal. They are now being correlated, behind live traffic.
+    /// On the first page, the number of events that arrived on the range's days and were never read
+    /// from the journal. They are now being correlated, at a lower priority than live traffic.
     recovered: i64,
 }
 
@@ -65,9 +66,9 @@ pub struct Difference {
     revision: Option<i32>,
     /// Empty for a first revision.
     changes: Vec<Change>,
-    /// How many rejects now count.
+    /// How many of the call's rejects were released.
     released: usize,
-    /// False if billing is not told of the revision, since it changes only detail or fills in
+    /// False if the revision is not sent to billing, because it changes only details or fills in
     /// fields that an earlier release left out.
     billing_changed: Option<bool>,
 }
@@ -104,7 +105,8 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let (released, calls): (Vec<_>, Vec<_>) = output.released.into_iter().unzip();
     calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
     store::rejects::release(&mut transaction, &released).await?;
-    // A dry run does all the same work, so what it shows is what a real one would do.
+    // A dry run does all the work and then rolls back, so it shows exactly what a real replay would
+    // do.
     if request.dry_run {
         transaction.roll_back().await?
     } else {

@@ -1,8 +1,8 @@
-//! Notices a commit that PostgreSQL reports as done, though the standby may not have it.
+//! Detects a commit that PostgreSQL reports as successful although the standby may not have it.
 //!
 //! If a commit's wait for the synchronous standby is cancelled, the server sends a warning and then
-//! reports success. The driver gives warnings only to the log, so they are caught there. Their text
-//! is in the server's language, so any warning counts.
+//! reports success. The driver passes warnings only to the log, so a tracing layer catches them. A
+//! warning's text is in the server's language, so any warning fails the commit.
 
 use std::cell::Cell;
 
@@ -30,7 +30,7 @@ pub(crate) async fn confirmed<T>(commit: impl Future<Output = Result<T>>) -> Res
     IS_WARNED.scope(Cell::new(false), checked).await
 }
 
-/// The server's subscriber must have this layer, whatever it logs.
+/// The server's tracing subscriber must include this layer, whatever the log level.
 pub fn warning_layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {
     Warnings.with_filter(Targets::new().with_target("sqlx::postgres::notice", Level::WARN))
 }
@@ -39,7 +39,7 @@ struct Warnings;
 
 impl<S: Subscriber> Layer<S> for Warnings {
     fn on_event(&self, _: &Event<'_>, _: Context<'_, S>) {
-        // Outside `confirmed` there is nobody to tell.
+        // A warning outside `confirmed` has no flag to set, and is ignored.
         let _ = IS_WARNED.try_with(|is_warned| is_warned.set(true));
     }
 }

@@ -1,4 +1,4 @@
-//! The pool for queries, with a deadline on each.
+//! The connection pool for queries, which puts a deadline on each query.
 
 use std::time::Duration;
 
@@ -18,12 +18,12 @@ use crate::types::Connection;
 
 pub(crate) const CONNECTIONS: u32 = 16;
 
-/// PgBouncer has 20 places by default, and queries must leave some for the writers.
+/// PgBouncer's pool has 20 connections by default, and queries must leave some for the writers.
 pub(crate) const CONNECTIONS_BEHIND_POOLER: u32 = 8;
 
 const PING_DEADLINE: Duration = Duration::from_millis(500);
 
-/// What is done through the inner pool needs a deadline of the caller's.
+/// A caller that uses the inner `PgPool` directly must apply its own deadline.
 #[derive(Clone, Debug)]
 pub(crate) struct Pool(pub PgPool, watch::Sender<PgConnectOptions>);
 
@@ -45,7 +45,8 @@ impl Pool {
                         .map(drop)
                 })
             })
-            // The pool's own checks would wait for ever on a silent connection, which keeps its place meanwhile.
+            // sqlx's own checks have no deadline, so an unresponsive connection would occupy a slot
+            // in the pool for ever.
             .test_before_acquire(false)
             .before_acquire(|connection, _| Box::pin(answers(connection)))
             .after_release(|connection, _| Box::pin(answers(connection)));
@@ -59,7 +60,7 @@ impl Pool {
     }
 }
 
-/// An error has the connection closed without a farewell.
+/// If this fails, the pool drops the connection without trying a graceful shutdown.
 async fn answers(connection: &mut Connection) -> Result<bool, Error> {
     within(PING_DEADLINE, connection.ping()).await.map(|()| true)
 }

@@ -1,4 +1,4 @@
-//! [`Store`], the handle on the database, which follows the primary from one server to another.
+//! [`Store`], the handle to the database, which finds the primary again after a failover.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,11 +23,11 @@ pub struct Store {
     primary: watch::Sender<usize>,
     /// For queries. Writers hold connections of their own, so no reader can starve them.
     pub(crate) pool: Pool,
-    /// Whether the last connection had to do without TLS, so that the log says so once.
+    /// Whether the last connection fell back from TLS, so that the fallback is logged only once.
     has_fallen_back: Arc<AtomicBool>,
 }
 
-/// A new connection to the primary, and what was learnt in making it.
+/// A new connection to the primary, with the properties of its transport and session.
 pub(crate) struct Primary {
     pub connection: Connection,
     pub transport: Transport,
@@ -35,7 +35,7 @@ pub(crate) struct Primary {
 }
 
 impl Store {
-    /// Connects to nothing yet, and leaves the schema as it is. A server uses `store::open`.
+    /// Makes a handle without connecting or migrating the schema. A server uses [`crate::open`].
     pub fn attach(servers: &[PgConnectOptions]) -> Result<Self> {
         let named = |server: &PgConnectOptions| {
             // PgBouncer refuses this setting in the start-up message.
@@ -48,7 +48,7 @@ impl Store {
         Ok(Self { servers, primary: watch::Sender::new(0), pool, has_fallen_back: Arc::default() })
     }
 
-    /// A connection of the caller's own to the primary. Queries follow it to the same server.
+    /// Opens a dedicated connection to the primary. The pool then connects to the same server.
     pub async fn connect(&self) -> Result<Connection> {
         let Primary { connection, transport, .. } = self.find_primary().await?;
         let was_known = self.has_fallen_back.swap(transport.fallback.is_some(), Ordering::Relaxed);
@@ -58,7 +58,8 @@ impl Store {
         Ok(connection)
     }
 
-    /// Adapts to the first connection, before the store is shared.
+    /// Sizes the pool and records the TLS state from the first connection, before the store is
+    /// shared.
     pub(crate) fn adapt_to(&mut self, primary: &Primary) {
         if primary.session.is_pooled {
             self.pool =
@@ -69,7 +70,8 @@ impl Store {
 
     pub(crate) async fn find_primary(&self) -> Result<Primary> {
         let mut failures = Vec::new();
-        // Starting at the last primary spares each call the wait for a server that has vanished.
+        // Starting with the last known primary avoids waiting for an unreachable server on each
+        // call.
         let (last, all) = (*self.primary.borrow(), self.servers.iter().enumerate());
         for (index, server) in all.clone().skip(last).chain(all.take(last)) {
             let attempt = tokio::time::timeout(CONNECT_DEADLINE, connect_to_primary(server)).await;
@@ -91,8 +93,8 @@ impl Store {
                 }
             }
         }
-        // An error that a server itself reports says most about what is wrong. That a server is a
-        // standby says least.
+        // Report the most informative failure. An error from a server is the most informative, and
+        // finding a standby is the least.
         let rank = |error: &Error| match error.cause() {
             Error::Sql(sqlx::Error::Database(_)) | Error::Unsafe(_) => 0,
             Error::Standby => 2,
@@ -101,7 +103,7 @@ impl Store {
         Err(failures.into_iter().min_by_key(rank).unwrap_or(Error::NoServer))
     }
 
-    /// Returns when another server has turned out to be the primary.
+    /// Waits until a connection finds that another server has become the primary.
     pub async fn moved(&self) {
         let _ = self.primary.subscribe().changed().await;
     }

@@ -1,5 +1,5 @@
-//! Makes a new connection a session that `rks` can rely on: one backend of its own, on the
-//! primary, with settings that no default and no reload can change.
+//! Prepares a new connection. It checks that the session has a backend of its own on the primary,
+//! and fixes the session's settings so that no default or reload can change them.
 
 use std::time::Duration;
 
@@ -15,19 +15,20 @@ use crate::types::Connection;
 /// Column compression and `idle_session_timeout` came with this version.
 const OLDEST_POSTGRESQL: i32 = 14;
 
-/// Under the deadline for connecting, whose error says less.
+/// Shorter than the connection deadline, so that the probe's more precise error comes first.
 const PROBE_DEADLINE: Duration = Duration::from_millis(2500);
 
-/// The server takes these four settings from the client's start-up message. A pooler opens its
-/// own connections and applies them with SET, which gives them another source.
+/// Reads the server's version and role, and detects a pooler. On a direct connection, the four
+/// settings named here come from the client's start-up message. A pooler opens its own connections
+/// and applies the settings with SET, so their source is not `client`.
 const SURVEY: &str = "
     SET LOCAL statement_timeout = 0;
     SELECT current_setting('server_version_num')::int / 10000, pg_is_in_recovery(),
            current_setting('default_transaction_read_only')::boolean, bool_or(source <> 'client')
     FROM pg_settings WHERE name IN ('application_name', 'client_encoding', 'DateStyle', 'TimeZone')";
 
-/// A value that the session has set outranks the server's, the database's and the role's, so each
-/// is set even where it is already right.
+/// A value that the session sets overrides the server's, the database's and the role's, so each
+/// value is set even if it is already right.
 const SETTINGS: &str = r"
     SET statement_timeout = 0;
     SET lock_timeout = '30s';
@@ -74,10 +75,10 @@ pub(crate) struct Session {
     pub is_read_only: bool,
 }
 
-/// `server` is what `connection` was opened with.
+/// `server` has the options with which `connection` was opened.
 ///
-/// Everything here is a simple query. On a backend that other clients share, a prepared statement
-/// could meet another of the same name.
+/// Every statement here is a simple query. On a backend that other clients share, a prepared
+/// statement's name could collide with another client's.
 pub(crate) async fn prepare(
     connection: &mut Connection,
     server: &PgConnectOptions,
@@ -114,17 +115,19 @@ pub(crate) async fn prepare(
     Ok(session)
 }
 
-/// Takes turns with a second connection. In session mode each keeps a backend that the other
-/// never sees. In the other modes an idle pooler gives both the same backend, and a busy one moves
-/// them about.
+/// Detects a pooler's mode by alternating queries with a second connection. In session mode, each
+/// connection keeps a backend of its own. In the other modes, an idle pooler gives both connections
+/// the same backend, and a busy pooler moves them between backends.
 async fn has_own_backend(connection: &mut Connection, server: &PgConnectOptions) -> Result<bool> {
-    // One at a time, so that a burst of connections needs only one spare place in the pooler.
+    // Probes run one at a time, so that a burst of connections needs only one spare connection in
+    // the pooler.
     static PROBING: Mutex<()> = Mutex::const_new(());
     let _turn = PROBING.lock().await;
     let mut second = server.connect().await?;
     let (own, other) = (backend(connection).await?, backend(&mut second).await?);
     let mut is_kept = own != other;
-    // Two queries in a row, since a round-robin pooler could alternate in step with single ones.
+    // Each connection sends two queries in a row, since strict alternation could stay in step with
+    // a round-robin pooler.
     for _ in 0..4 {
         is_kept = is_kept
             && backend(&mut second).await? == other

@@ -10,9 +10,9 @@ use crate::finding::Finding;
 use crate::types::Connection;
 
 pub(crate) struct Transport {
-    /// What the connection was opened with in the end.
+    /// The options of the attempt that succeeded.
     pub options: PgConnectOptions,
-    /// Why TLS was given up, where the server offered it.
+    /// Why the connection does not use TLS although the server offered it.
     pub fallback: Option<Finding>,
 }
 
@@ -38,7 +38,7 @@ pub(crate) async fn connect(server: &PgConnectOptions) -> Result<(Connection, Tr
             });
             Ok((connection, Transport { options, fallback }))
         }
-        // The second way is closed too, so the first is the one to repair.
+        // The second attempt was refused too, so the first error is the one to report.
         Err(second) if is_not_admitted(&second) || matches!(second, sqlx::Error::Tls(_)) => {
             Err(failure.map_or(first.into(), Into::into))
         }

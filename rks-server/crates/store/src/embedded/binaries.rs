@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 const UPGRADE: &str = "To move to another major version, install both and see \"A new major \
                        version of PostgreSQL\" in docs/operators/upgrading.md";
 
-/// The folder of the newest version, or of the major version `wanted` for an existing cluster.
+/// Returns the folder of the newest installed version or, for an existing cluster, of the major
+/// version `wanted`.
 pub(super) fn find(configured: Option<&Path>, wanted: Option<&str>) -> Result<PathBuf> {
     let folders = configured.map_or_else(usual_folders, |folder| vec![folder.to_owned()]);
     let installed =
@@ -38,7 +39,7 @@ pub(super) fn find(configured: Option<&Path>, wanted: Option<&str>) -> Result<Pa
     })
 }
 
-/// Debian's and Red Hat's packages keep the server out of the path.
+/// Debian's and Red Hat's packages install the server programs outside the `PATH`.
 fn usual_folders() -> Vec<PathBuf> {
     let versions = |parent: &str, prefix: &'static str| {
         let entries = std::fs::read_dir(parent).into_iter().flatten().flatten();

@@ -16,10 +16,12 @@ const LOG: &str = "postgres.log";
 
 pub(super) struct Home {
     path: PathBuf,
-    /// PostgreSQL inherits this, and reaches the folder through it. That way its user need not be
-    /// able to enter the folders above, such as `/root`, and the socket's path is always short.
+    /// PostgreSQL inherits this descriptor and reaches the folder through it. PostgreSQL's user
+    /// then needs no access to the parent folders, such as `/root`, and the socket's path is always
+    /// short.
     handle: File,
-    /// Whom root runs PostgreSQL as, since it refuses to run as root.
+    /// The user and group that run PostgreSQL when `rks` is root, since PostgreSQL refuses to run
+    /// as root.
     owner: Option<(u32, u32)>,
 }
 
@@ -41,7 +43,8 @@ impl Home {
         self.path.join(name)
     }
 
-    /// The same file's name through the open handle, good in this process and in its children.
+    /// A file's path through the open descriptor. The path is valid in this process and its
+    /// children.
     pub fn alias(&self, name: &str) -> PathBuf {
         Path::new(&format!("/proc/self/fd/{}", self.handle.as_raw_fd())).join(name)
     }
@@ -53,7 +56,7 @@ impl Home {
     /// A PostgreSQL program, set to run as the cluster's owner and to write to its log.
     pub fn command(&self, program: &Path) -> Result<Command> {
         use std::os::unix::fs::OpenOptionsExt;
-        // The folder is another user's, so root must not follow a link in it.
+        // The folder belongs to another user, so root must not follow a symbolic link in it.
         let mut log = OpenOptions::new();
         let log = log
             .create(true)
@@ -64,7 +67,8 @@ impl Home {
         command.env_clear().env("PATH", "/usr/bin:/bin").env("LC_ALL", "C").current_dir("/");
         command.envs(std::env::var_os("LD_LIBRARY_PATH").map(|path| ("LD_LIBRARY_PATH", path)));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
-        // In a group of its own, so that Ctrl-C leaves it running until `rks` has drained.
+        // PostgreSQL gets its own process group, so that after Ctrl-C it runs until `rks` has
+        // drained.
         command.process_group(0);
         if let Some((user, group)) = self.owner {
             std::os::unix::fs::fchown(&log, Some(user), Some(group))?;
@@ -87,7 +91,7 @@ impl Home {
         is_alive && works_here
     }
 
-    /// The end of the log, for an error message.
+    /// The last error in the log, or else the log's last line, for an error message.
     pub fn last_words(&self) -> String {
         let mut tail = Vec::new();
         let _ = File::open(self.path(LOG)).and_then(|mut log| {
@@ -103,7 +107,8 @@ impl Home {
     }
 }
 
-/// An existing cluster stays with its owner. A new one goes to `postgres`, or else to `nobody`.
+/// Returns the user and group that own the folder. An existing cluster keeps its owner, and a new
+/// folder is given to `postgres`, or else to `nobody`.
 fn hand_over(folder: &File) -> Result<(u32, u32)> {
     let found = folder.metadata()?;
     if found.uid() != 0 {

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use self::home::Home;
 
-/// Written once, so the operator may change them.
+/// These settings are written only when the cluster is created, so the operator may change them.
 const TUNING: &str = "
 # Set by rks
 shared_buffers = 512MB
@@ -37,7 +37,7 @@ const POLL: Duration = Duration::from_millis(25);
 pub struct Embedded {
     home: Home,
     bin_dir: PathBuf,
-    /// `None` if the server was adopted from an `rks` that was killed.
+    /// `None` if the server was adopted, having been left running by an `rks` that was killed.
     child: Option<Child>,
 }
 
@@ -50,7 +50,8 @@ impl Embedded {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             read => Some(read.with_context(|| format!("cannot read {}", version_file.display()))?),
         };
-        // An empty cluster must not take the place of one that is between its two renames.
+        // An upgrade ends with two renames. If it stopped between them, an empty cluster must not
+        // be created in place of the upgraded cluster.
         ensure!(
             version.is_some() || !home.path("data.upgraded").exists(),
             "an upgrade of PostgreSQL was interrupted at its last step: rename {} to data",
@@ -69,7 +70,7 @@ impl Embedded {
         options(&self.home)
     }
 
-    /// Starts the server or adopts a running one, and waits until it takes connections.
+    /// Starts the server or adopts a running server, and waits until it accepts connections.
     pub async fn start(&mut self) -> Result<()> {
         if let Some(server) = self.postmaster() {
             info!(
@@ -77,7 +78,8 @@ impl Embedded {
                 server.pid
             );
         }
-        // Backends of a server that was killed take a moment to notice, and block a new one until then.
+        // The backends of a killed server take a moment to exit, and a new server cannot start
+        // until they have.
         let retry_until = Instant::now() + Duration::from_secs(10);
         let mut has_spawned = false;
         loop {
@@ -128,7 +130,8 @@ impl Embedded {
         }
     }
 
-    /// Builds the cluster aside, so that a crash cannot leave half of one in its place.
+    /// Builds the cluster in a temporary folder and renames it, so that a crash cannot leave a
+    /// partial cluster.
     async fn create(&self) -> Result<()> {
         info!("creating a PostgreSQL cluster in {}", self.home.path("").display());
         let draft = self.home.path("data.new");
@@ -176,8 +179,9 @@ impl Embedded {
         self.home.is_server(pid).then_some(Postmaster { pid, is_ready })
     }
 
-    /// PostgreSQL would take a zombie, or a stranger with the same number after a reboot, for a
-    /// live server. Its shared memory still keeps two servers off one cluster.
+    /// PostgreSQL would mistake a zombie, or an unrelated process that has the same ID after a
+    /// reboot, for a live server. Without the lock files, its shared memory still prevents two
+    /// servers from running on one cluster.
     fn forget_dead_server(&self) {
         for lock in ["data/postmaster.pid", ".s.PGSQL.5432.lock"] {
             let _ = std::fs::remove_file(self.home.path(lock));
@@ -185,7 +189,8 @@ impl Embedded {
     }
 }
 
-/// The way to the cluster of a server that is running, good for as long as the second value lives.
+/// Returns the options for connecting to a running server's cluster. They are valid until the
+/// second value is dropped.
 pub fn attach(data_dir: &Path) -> Result<(PgConnectOptions, impl Sized + use<>)> {
     let folder = data_dir.join("postgres");
     let is_running = folder.join("data/postmaster.pid").try_exists();
