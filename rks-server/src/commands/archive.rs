@@ -61,7 +61,7 @@ impl Archive {
         if self.verify && !folder.join(MANIFEST).exists() {
             let manifests =
                 parts.iter().map(|part| Manifest::read(part)).collect::<Result<Vec<_>>>()?;
-            let days = Vec::from_iter(archive::days_with_holes(&manifests));
+            let days = Vec::from_iter(archive::days_with_missing_parts(&manifests));
             ensure!(days.is_empty(), "a part is missing from {}", days.join(" and "));
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use config::Live;
-use store::Store;
+use store::{Store, backfill};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
@@ -18,7 +18,7 @@ pub async fn run(store: &Store, live: &Live) {
     loop {
         let started = Instant::now();
         let settings = live.borrow().clone();
-        let outcome = store::backfill::step(store, &settings).await;
+        let outcome = backfill::step(store, &settings).await;
         let is_report_due = reported_at.elapsed() >= REPORT_EVERY;
         match &outcome {
             Ok(Some(0)) => info!("every record has its search keys"),

@@ -9,8 +9,8 @@ use config::metrics::Metrics;
 use config::{Live, Settings};
 use correlator::{Period, Time};
 use store::clocks::Clocks;
-use store::retention::{Day, RetentionLock};
-use store::{Store, block_on, journal, partitions};
+use store::retention::{self, Day, RetentionLock};
+use store::{Store, block_on, journal, journal_counts, partitions, stats};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
@@ -36,7 +36,7 @@ pub async fn run(store: &Store, mut live: Live, metrics: &Metrics) {
             Err(error) => {
                 metrics.housekeeping_failures.inc();
                 warn!(
-                    "maintenance has stopped short, and will be tried again: {}",
+                    "maintenance has failed, and will be tried again: {}",
                     config::describe(&error)
                 );
             }
@@ -50,9 +50,9 @@ pub async fn run(store: &Store, mut live: Live, metrics: &Metrics) {
 }
 
 async fn round(store: &Store, settings: Arc<Settings>, is_archive_due: bool) -> Result<()> {
-    let Some(mut lock) = store::retention::lock(store).await? else { return Ok(()) };
+    let Some(mut lock) = retention::lock(store).await? else { return Ok(()) };
     // The statistics are summed from the feed, so they must catch up before records are purged.
-    while settings.retention.cdrs().is_some() && !store::stats::roll_up(store).await? {}
+    while settings.retention.cdrs().is_some() && !stats::roll_up(store).await? {}
     let unread = count_journal(store).await;
     let work = move || {
         let result = archive_and_purge(&mut lock, &settings, is_archive_due, unread);
@@ -94,13 +94,13 @@ fn archive_and_purge(
         unread == 0,
         "{unread} events in the journal were never read: the reconciliation gives their days, and `rks replay` recovers them"
     );
-    added.context("cannot make the next days' partitions")
+    added.context("cannot create the partitions for the coming days")
 }
 
 /// Returns the number of events that were never read.
 async fn count_journal(store: &Store) -> Result<i64> {
     loop {
-        if let Some(mut counter) = store::journal_counts::lock(store, COUNT_TIME).await?
+        if let Some(mut counter) = journal_counts::lock(store, COUNT_TIME).await?
             && counter.count(COUNT_TIME).await?
         {
             return Ok(counter.unread(Time::default()..=jiff::Timestamp::MAX.into()).await?);
@@ -128,7 +128,7 @@ async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Cloc
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
     let weeks = lock.weeks().await?;
     for week in expired(weeks, 7, settings.retention.cdrs(), clocks) {
-        if let Some(reason) = lock.reason_to_keep(week, &exports).await? {
+        if let Some(reason) = lock.reason_to_keep_week(week, &exports).await? {
             warn!("the records of the week from {week} are kept past their time: {reason}");
             break;
         }

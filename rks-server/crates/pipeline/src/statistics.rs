@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use store::{Store, failures};
+use store::{Store, failures, stats};
 use tokio::time::sleep;
 
 /// Many calls share a row, so a few large updates cost far less than many small updates. The long
@@ -14,6 +14,6 @@ pub async fn run(store: &Store) {
     loop {
         sleep(INTERVAL).await;
         let report = |error: &store::Error| failures::report("statistics", error);
-        while let Ok(false) = store::stats::roll_up(store).await.inspect_err(report) {}
+        while let Ok(false) = stats::roll_up(store).await.inspect_err(report) {}
     }
 }

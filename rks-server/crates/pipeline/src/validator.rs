@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use config::Settings;
-use correlator::{Received, Source};
+use correlator::{Received, Source, utc_time};
 use em_codec::{ElementId, Framing, Header, Note};
-use store::Connection;
 use store::journal_entry::{Content, Entry};
 use store::rejects::{Reason, Reject};
+use store::{Connection, files};
 
 pub type Validated = Result<Received, Box<Reject>>;
 
@@ -27,14 +27,15 @@ impl<'a> Validator<'a> {
     ) -> store::Result<Self> {
         let mut ids: Vec<_> = sources.iter().filter_map(Source::file).collect();
         ids.dedup();
-        Ok(Self { settings, file_users: store::files::users(connection, &ids).await? })
+        Ok(Self { settings, file_users: files::users(connection, &ids).await? })
     }
 
     pub fn decode(&self, entry: &Entry<'_>) -> impl Iterator<Item = Validated> {
         let (events, damage) = match entry.content {
             Content::Attributes(framing) => (framing.events(entry.bytes), None),
             Content::Damage => {
-                let detail = format!("{} bytes of the file are no record", entry.bytes.len());
+                let detail =
+                    format!("{} bytes of the file are not a valid record", entry.bytes.len());
                 (
                     Framing::Narrow.events(&[]),
                     Some(damaged_reject(entry, detail, None, entry.bytes.to_vec())),
@@ -130,7 +131,7 @@ pub fn reject(received: Received, reason: Reason, detail: String, settings: &Set
         // A sender must not affect another element's sequence, and an event that is too old has
         // already had its place in the sequence.
         is_in_sequence: ![Reason::ElementId, Reason::TooOld].contains(&reason),
-        event_time: correlator::utc_time(&received, &settings.elements),
+        event_time: utc_time(&received, &settings.elements),
         bytes,
         held: Some(received),
     }

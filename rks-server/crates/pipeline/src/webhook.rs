@@ -7,7 +7,7 @@ use config::metrics::Metrics;
 use config::{Live, Webhook};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
-use store::alerts::Alert;
+use store::alerts::{self, Alert};
 use store::{Store, failures};
 use tokio::time::sleep;
 use tracing::warn;
@@ -28,16 +28,16 @@ pub async fn run(store: &Store, live: &Live, metrics: &Metrics) {
 /// Returns whether an alert was delivered, in which case the next should be tried at once.
 async fn deliver_one(store: &Store, live: &Live, metrics: &Metrics) -> Result<bool> {
     let Some(webhook) = live.borrow().fraud.webhook.clone() else { return Ok(false) };
-    let Some(alert) = store::alerts::claim_for_webhook(store).await? else {
+    let Some(alert) = alerts::claim_for_webhook(store).await? else {
         return Ok(false);
     };
     let id = alert.id;
     let sent = tokio::task::spawn_blocking(move || post(&webhook, &alert)).await?;
     if let Err(error) = &sent {
-        warn!("the webhook did not take alert {id}: {}", config::describe(error));
+        warn!("the webhook did not accept alert {id}: {}", config::describe(error));
     }
     metrics.webhooks.with(if sent.is_ok() { "delivered" } else { "failed" }).inc();
-    store::alerts::record_delivery(store, id, sent.is_ok()).await?;
+    alerts::record_delivery(store, id, sent.is_ok()).await?;
     Ok(sent.is_ok())
 }
 
@@ -54,8 +54,9 @@ fn post(webhook: &Webhook, alert: &Alert) -> Result<()> {
     let request = webhook.trust.http_agent(config)?.post(webhook.url.expose());
     let response =
         request.content_type("application/json").header("Rks-Signature", signature).send(body);
-    let response = response
-        .map_err(|error| anyhow!(error.to_string().replace(webhook.url.expose(), "its URL")))?;
+    let response = response.map_err(|error| {
+        anyhow!(error.to_string().replace(webhook.url.expose(), "the webhook's URL"))
+    })?;
     ensure!(response.status().is_success(), "it answered {}", response.status());
     Ok(())
 }

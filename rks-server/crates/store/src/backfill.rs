@@ -26,7 +26,7 @@ use crate::types::{self, Connection, Day};
 
 /// Feed positions for each transaction. The number is small because the correlator may have to wait
 /// for the transaction.
-const STEP: i64 = 500;
+const STEP_POSITIONS: i64 = 500;
 
 static UPDATE: LazyLock<String> = LazyLock::new(|| {
     let list = |table: &str| {
@@ -84,7 +84,7 @@ async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Optio
     else {
         return Ok(None);
     };
-    let after = purged_to.max(last - STEP);
+    let after = purged_to.max(last - STEP_POSITIONS);
     fill_in(&mut transaction, settings, after + 1, last).await?;
     let done = sqlx::query("UPDATE backfill SET position = $1").bind(after);
     done.execute(&mut *transaction).await?;
@@ -105,13 +105,13 @@ async fn fill_in(
     let rows = query.bind(first).bind(last).fetch_all(&mut *connection).await?;
     let sets = rows.iter().map(|row| types::event_set(row.try_get("events")?));
     let sets = sets.collect::<Result<Vec<_>>>()?;
-    let surroundings = RelatedData::of(connection, &sets).await?;
+    let related = RelatedData::of(connection, &sets).await?;
 
     let (mut filled, mut aliases) = (Vec::new(), Aliases::default());
     let mut new_links = BTreeMap::<Day, BTreeSet<_>>::new();
     for (row, set) in rows.iter().zip(&sets) {
         let (mut cdr, week) = (Cdr::parse(types::json_text(row, "record")?)?, row.try_get("week")?);
-        let Some(call) = surroundings.read(set, settings) else { continue };
+        let Some(call) = related.read(set, settings) else { continue };
         call.fill_in(&mut cdr);
         aliases.add(&cdr, week);
         new_links.entry(week).or_default().extend(link_to_call_id(&cdr));

@@ -77,8 +77,8 @@ pub async fn lock_profile(store: &Store, profile: &Name) -> Result<Option<Export
         ", hashtext($1))"
     ));
     let lock = lock.bind(profile.as_str()).fetch_one(&mut connection);
-    let is_ours: bool = with_timeout(async { Ok(lock.await?) }).await?;
-    Ok(is_ours.then(|| Exporter { connection, profile: profile.clone() }))
+    let is_locked: bool = with_timeout(async { Ok(lock.await?) }).await?;
+    Ok(is_locked.then(|| Exporter { connection, profile: profile.clone() }))
 }
 
 /// Newest first.
@@ -157,14 +157,14 @@ impl Exporter {
         Ok(query.bind(batch).bind(index).fetch_optional(&mut self.connection).await?)
     }
 
-    pub async fn delivered(&mut self, batch: i64, place: &str) -> Result<Batch> {
+    pub async fn delivered(&mut self, batch: i64, destination: &str) -> Result<Batch> {
         let query = sqlx::query_as(
             "WITH gone AS (DELETE FROM batch_chunks WHERE batch = $1)
              UPDATE batches SET attempts = attempts + 1, retry_at = NULL, last_error = NULL,
                                 delivered_at = now(), delivered_to = $2
              WHERE id = $1 RETURNING *",
         );
-        Ok(query.bind(batch).bind(place).fetch_one(&mut self.connection).await?)
+        Ok(query.bind(batch).bind(destination).fetch_one(&mut self.connection).await?)
     }
 
     /// Records a failed delivery. The retry delay doubles from a second up to five minutes.

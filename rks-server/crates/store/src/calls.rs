@@ -33,12 +33,12 @@ const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "recor
 
 /// The stored rows of some calls. A row is decoded on demand, so that PostgreSQL can run the next
 /// statement meanwhile.
-pub struct Taken {
+pub struct FetchedCalls {
     open: BTreeMap<Bcid, PgRow>,
     published: BTreeMap<Bcid, PgRow>,
 }
 
-impl Taken {
+impl FetchedCalls {
     pub fn call(&self, bcid: Bcid) -> Result<CallState> {
         Ok(CallState::new(bcid, self.open(bcid)?, self.published(bcid)?))
     }
@@ -146,7 +146,10 @@ pub async fn due(
 }
 
 /// Removes these calls from `open_calls`, and fetches their latest revisions.
-pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -> Result<Taken> {
+pub async fn take(
+    transaction: &mut CorrelatorTransaction<'_>,
+    bcids: &[Bcid],
+) -> Result<FetchedCalls> {
     const TAKE: &str = "
         DELETE FROM open_calls WHERE bcid = ANY($1)
         RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published, other_half_changed";
@@ -155,7 +158,7 @@ pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -
     transaction.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
     let mut maybe_published = bcids.to_vec();
     maybe_published.retain(|bcid| open.get(bcid).is_none_or(|row| row.get(5)));
-    Ok(Taken { published: rows_of(transaction, FIND, &maybe_published).await?, open })
+    Ok(FetchedCalls { published: rows_of(transaction, FIND, &maybe_published).await?, open })
 }
 
 pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
@@ -167,8 +170,12 @@ pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) 
         let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
         query.bind(bcid.as_bytes()).bind(events).execute(transaction.connection()).await?;
     }
-    let copy = |table: &str, own: &[&str]| {
-        format!("COPY {table} ({}, {}) FROM STDIN (FORMAT binary)", *SHARED_COLUMNS, own.join(", "))
+    let copy = |table: &str, own_columns: &[&str]| {
+        format!(
+            "COPY {table} ({}, {}) FROM STDIN (FORMAT binary)",
+            *SHARED_COLUMNS,
+            own_columns.join(", ")
+        )
     };
     transaction.open_calls += writes.listed;
     writes.open.send(transaction.connection(), &copy("open_calls", &OPEN_COLUMNS)).await?;
@@ -188,15 +195,15 @@ async fn rows_of(
     rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
 }
 
-/// Writes the shared columns of a row. The caller must then write the columns named in `own`.
+/// Writes the shared columns of a row. The caller must then write the columns named in `own_columns`.
 fn start_row<'r, 'k>(
     rows: &'r mut Rows,
-    own: &[&str],
+    own_columns: &[&str],
     key: impl Fn(&Search) -> Key<'k>,
     bcid: Bcid,
     events: &EventSet,
 ) -> &'r mut Rows {
-    let row = rows.row((SEARCHES.len() + 2 + own.len()) as i16);
+    let row = rows.row((SEARCHES.len() + 2 + own_columns.len()) as i16);
     for search in SEARCHES.iter() {
         match key(search) {
             Key::Null => row.bigint(None),

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::types::{self, keys};
 
 /// The number of passes that the ring buffer holds, which covers at least twelve seconds.
-const RING: i64 = 512;
+const RING_SLOTS: i64 = 512;
 
 /// The latest feed position, alert ID and change number. The stream compares them with what it has
 /// sent.
@@ -33,7 +33,7 @@ pub async fn record(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid])
          FROM (SELECT coalesce(max(number), 0) + 1 AS number FROM call_changes) AS next
          ON CONFLICT (slot) DO UPDATE SET number = excluded.number, bcids = excluded.bcids",
     );
-    query.bind(keys(bcids)).bind(RING).execute(transaction.connection()).await?;
+    query.bind(keys(bcids)).bind(RING_SLOTS).execute(transaction.connection()).await?;
     Ok(())
 }
 

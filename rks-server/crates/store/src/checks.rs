@@ -190,9 +190,9 @@ async fn lock_table(connection: &mut Connection, settings: &Settings) -> Result<
         SELECT count(*), count(*) + coalesce(sum((SELECT count(*) FROM pg_index WHERE indrelid = inhrelid)), 0)::bigint
         FROM pg_inherits WHERE inhparent IN (to_regclass('cdrs'), to_regclass('call_links'), to_regclass('journal'))";
     let (partitions, locks): (i64, i64) = sqlx::query_as(query).fetch_one(connection).await?;
-    let (needed, room) = (locks * WIDE_QUERIES, settings.locks_each * settings.lock_holders);
-    let detail = format!("{partitions} partitions can take {needed} locks, of {room}");
-    if needed <= room {
+    let (needed, capacity) = (locks * WIDE_QUERIES, settings.locks_each * settings.lock_holders);
+    let detail = format!("{partitions} partitions can take {needed} locks, of {capacity}");
+    if needed <= capacity {
         return Ok(Finding::ok("lock_table", detail));
     }
     // Advise twice what is needed now, since partitions are added every day.
@@ -244,18 +244,21 @@ async fn offers_tls(server: &PgConnectOptions) -> bool {
 
 async fn clock(connection: &mut Connection) -> Result<Finding> {
     let before_ms = config::now().unix_ms();
-    let theirs: At = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(connection).await?;
-    let (theirs_ms, after_ms) = (theirs.0.unix_ms(), config::now().unix_ms());
+    let database: At = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(connection).await?;
+    let (database_ms, after_ms) = (database.0.unix_ms(), config::now().unix_ms());
     // A database time between the two host readings counts as equal, so that latency is not
     // mistaken for clock skew.
-    let ahead_ms = theirs_ms - theirs_ms.min(after_ms).max(before_ms);
+    let ahead_ms = database_ms - database_ms.min(after_ms).max(before_ms);
     if ahead_ms.abs() <= CLOCK_TOLERANCE_MS {
         return Ok(Finding::ok("clock", format!("differs by {} ms", ahead_ms.abs())));
     }
-    let way = if ahead_ms > 0 { "ahead of" } else { "behind" };
+    let direction = if ahead_ms > 0 { "ahead of" } else { "behind" };
     Ok(Finding::warning(
         "clock",
-        format!("the database's clock is {} s {way} this host's", (ahead_ms.abs() + 500) / 1000),
+        format!(
+            "the database's clock is {} s {direction} this host's",
+            (ahead_ms.abs() + 500) / 1000
+        ),
         "synchronise both hosts with NTP",
     ))
 }

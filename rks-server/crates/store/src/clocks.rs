@@ -14,13 +14,13 @@ const WEEK_MS: i64 = 168 * HOUR_MS;
 /// outage or a wrong clock. It adopts the new time once the service has run for a week since the
 /// jump.
 #[derive(Clone, Copy, Debug)]
-pub struct Confirmed {
+pub struct ConfirmedTime {
     pub time: Time,
     /// The service clock at the last jump.
     pub jumped_ms: i64,
 }
 
-impl Confirmed {
+impl ConfirmedTime {
     /// Advances the confirmed time, given two successive readings of the service clock.
     pub fn follow(&mut self, before: ServiceClock, after: ServiceClock) {
         let step_ms = after.reached().ms_since(before.reached());
@@ -78,7 +78,7 @@ impl std::fmt::Display for Clocks {
         let Self { host, database, confirmed } = self;
         write!(
             f,
-            "this host's clock says {host}, the database's {database}, and the service has counted to {confirmed}"
+            "this host's clock says {host}, the database's clock says {database}, and the confirmed time is {confirmed}"
         )
     }
 }
@@ -90,7 +90,7 @@ mod tests {
     /// Each step is the hours that the wall clock moves, and the hours that the service runs.
     fn hours_after(steps: &[(i64, i64)]) -> i64 {
         let mut clock = ServiceClock::new(Time::from_unix_ms(0), 1000 * WEEK_MS);
-        let mut confirmed = Confirmed { time: clock.reached(), jumped_ms: 0 };
+        let mut confirmed = ConfirmedTime { time: clock.reached(), jumped_ms: 0 };
         for (moved, served) in steps {
             let reached = clock.reached().plus_ms(moved * HOUR_MS);
             let after = ServiceClock::new(reached, clock.elapsed_ms() + served * HOUR_MS);

@@ -66,11 +66,11 @@ pub(crate) fn number_query(
 
 /// The columns of reported digits to which a condition applies. Each has a matching `_e164` column.
 pub(crate) fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'static str> {
-    let is_meant = |field: &&Field| {
+    let is_searched = |field: &&Field| {
         field.field_type == FieldType::Telephone
             && parameter.field.is_none_or(|own| own.name == field.name)
     };
-    FIELDS.iter().filter(is_meant).filter_map(|field| Some(field.search.as_ref()?.column))
+    FIELDS.iter().filter(is_searched).filter_map(|field| Some(field.search.as_ref()?.column))
 }
 
 /// Whether the backfill may change the key of this field.

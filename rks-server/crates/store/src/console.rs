@@ -10,6 +10,7 @@ use crate::conditions::Table;
 use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::reconciliation;
+use crate::search::push_filters;
 use crate::types::At;
 
 /// The counts for one interval of a chart.
@@ -97,9 +98,9 @@ pub async fn calls_by_interval(
     query.push(
         ")::bigint, count(DISTINCT bcid) FROM (SELECT bcid, start_time FROM cdrs WHERE latest",
     );
-    crate::search::push_filters(store, &mut query, Table::Cdrs, &filters, numbering).await?;
+    push_filters(store, &mut query, Table::Cdrs, &filters, numbering).await?;
     query.push(" UNION ALL SELECT bcid, start_time FROM open_calls WHERE listed");
-    crate::search::push_filters(store, &mut query, Table::OpenCalls, &filters, numbering).await?;
+    push_filters(store, &mut query, Table::OpenCalls, &filters, numbering).await?;
     let query = query.push(") AS calls GROUP BY 1").build_query_as();
     Ok(query.persistent(false).fetch_all(&store.pool).await?)
 }

@@ -5,7 +5,7 @@ use correlator::pass::Checkpoint;
 use correlator::{Digest, FeedHead, ServiceClock, Time};
 use sqlx::{Connection as _, Postgres, Transaction};
 
-use crate::clocks::{Clocks, Confirmed};
+use crate::clocks::{Clocks, ConfirmedTime};
 use crate::connection::primary::Store;
 use crate::error::{Error, Result};
 use crate::locks::lock_key;
@@ -29,7 +29,7 @@ pub async fn try_lead(connection: &mut Connection) -> Result<bool> {
 /// Terminates the session of the leader or of a replay if the session has waited 4 s for its client
 /// in the middle of a statement, where none of PostgreSQL's timeouts applies. Returns whether it
 /// terminated a session.
-pub async fn fence_silent(connection: &mut Connection) -> Result<bool> {
+pub async fn fence_unresponsive(connection: &mut Connection) -> Result<bool> {
     #[rustfmt::skip]
     let query = concat!("
         SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -48,7 +48,7 @@ pub struct CorrelatorTransaction<'c> {
     pub clocks: Clocks,
     pub clock: ServiceClock,
     /// The service clock and the confirmed time when the transaction began.
-    stored_clocks: (ServiceClock, Confirmed),
+    stored_clocks: (ServiceClock, ConfirmedTime),
     pub head: FeedHead,
     purged_before: Option<Time>,
     reconciled_since: Option<Time>,
@@ -113,7 +113,7 @@ impl<'c> CorrelatorTransaction<'c> {
             now: row.now.0,
             clocks,
             clock: ServiceClock::new(row.reached.0, row.clock_ms),
-            stored_clocks: (counted_from, Confirmed { time: clocks.confirmed, jumped_ms }),
+            stored_clocks: (counted_from, ConfirmedTime { time: clocks.confirmed, jumped_ms }),
             head: FeedHead { position: row.position, digest: Digest(row.digest) },
             purged_before: row.purged_before.map(Time::from),
             reconciled_since: row.books_since.map(Time::from),

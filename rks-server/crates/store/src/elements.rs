@@ -53,7 +53,7 @@ pub struct Element {
 
 /// An element with the state of its sequence numbers.
 #[derive(Default)]
-pub struct Tracked {
+pub struct ElementState {
     pub element: Element,
     pub sequences: Sequences,
     pub review_ms: Option<i64>,
@@ -64,7 +64,7 @@ pub struct Tracked {
 pub async fn load(
     transaction: &mut CorrelatorTransaction<'_>,
     ids: &[String],
-) -> Result<Vec<Tracked>> {
+) -> Result<Vec<ElementState>> {
     let query = sqlx::query("SELECT * FROM elements WHERE id = ANY($1) OR review_ms <= $2");
     let rows = query
         .bind(ids)
@@ -77,7 +77,7 @@ pub async fn load(
                 "an element's sequences were stored by a later release of rks",
             ));
         };
-        Ok(Tracked {
+        Ok(ElementState {
             element: Element::from_row(row)?,
             sequences: serde_json::from_slice(json)?,
             review_ms: None,
@@ -86,17 +86,17 @@ pub async fn load(
     rows.iter().map(read).collect()
 }
 
-pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[Tracked]) -> Result<()> {
+pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[ElementState]) -> Result<()> {
     if all.is_empty() {
         return Ok(());
     }
     let mut sequences = Vec::new();
-    for tracked in all {
+    for state in all {
         let mut bytes = vec![VERSION];
-        serde_json::to_writer(&mut bytes, &tracked.sequences)?;
+        serde_json::to_writer(&mut bytes, &state.sequences)?;
         sequences.push(bytes);
     }
-    let elements: Vec<_> = all.iter().map(|tracked| &tracked.element).collect();
+    let elements: Vec<_> = all.iter().map(|state| &state.element).collect();
     sqlx::query(
         "INSERT INTO elements
          SELECT element_id, element_types, edition, address, first_heard, last_heard, events, duplicates,
@@ -118,7 +118,7 @@ pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[Tracked]) 
     )
     .bind(sqlx::types::Json(elements))
     .bind(sequences)
-    .bind(all.iter().map(|tracked| tracked.review_ms).collect::<Vec<_>>())
+    .bind(all.iter().map(|state| state.review_ms).collect::<Vec<_>>())
     .execute(transaction.connection())
     .await?;
     Ok(())

@@ -10,7 +10,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the database does not answer: no answer in {0:?}")]
+    #[error("the database gave no answer in {} s", .0.as_secs_f64())]
     Timeout(Duration),
     #[error("it is a standby, and not the primary")]
     Standby,

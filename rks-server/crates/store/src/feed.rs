@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
 
-use crate::backfill_wait::Scope;
+use crate::backfill_wait::{Scope, require_keys};
 use crate::conditions::{self, Table};
 use crate::connection::primary::Store;
+use crate::correlation::progress;
 use crate::error::{Error, Result};
 use crate::types;
 
@@ -95,22 +96,22 @@ impl Selection {
         }
         const EARLIER: &str =
             "FROM cdrs AS earlier WHERE bcid = cdrs.bcid AND revision < cdrs.revision";
-        let passes = |query: &mut QueryBuilder<Postgres>, filter| {
+        let push_filter = |query: &mut QueryBuilder<Postgres>, filter| {
             conditions::push(query, filter, Table::Cdrs, numbering);
             query.push(")");
         };
-        passes(query.push(" AND ((true"), current);
+        push_filter(query.push(" AND ((true"), current);
         query.push(" AND (revision = 1 OR (SELECT count(*) = 0 ").push(EARLIER);
-        passes(query.push(" AND position > ").push_bind(*since), current);
+        push_filter(query.push(" AND position > ").push_bind(*since), current);
 
         query.push(") OR revision > 1 AND (").push_bind(self.all_revisions);
         query.push(" OR (record ->> 'billing_changed')::boolean)");
-        passes(
+        push_filter(
             query.push(" AND (SELECT coalesce(min(revision), 0) <> 1 OR bool_or((true"),
             current,
         );
         for (filter, until) in former {
-            passes(query.push(" OR (position <= ").push_bind(*until), filter);
+            push_filter(query.push(" OR (position <= ").push_bind(*until), filter);
         }
         query.push(") ").push(EARLIER).push("))");
     }
@@ -121,15 +122,16 @@ pub async fn read(
     store: &Store,
     after: i64,
     through: i64,
-    chosen: &Selection,
+    selection: &Selection,
     numbering: &Numbering,
 ) -> Result<Records> {
-    let mut query = positions(store, "position, record", after, through, chosen, numbering).await?;
+    let mut query =
+        positions(store, "position, record", after, through, selection, numbering).await?;
     let records = Records(query.build().persistent(false).fetch_all(&store.pool).await?);
     // This check follows the read, so that a concurrent purge cannot be mistaken for a range with
     // no matching records.
     if (records.0.len() as i64) < through - after {
-        let purged_to = crate::correlation::progress(store).await?.purged_to;
+        let purged_to = progress(store).await?.purged_to;
         if purged_to > after {
             return Err(Error::Purged(purged_to));
         }
@@ -142,10 +144,10 @@ pub async fn first_position(
     store: &Store,
     after: i64,
     through: i64,
-    chosen: &Selection,
+    selection: &Selection,
     numbering: &Numbering,
 ) -> Result<Option<i64>> {
-    let mut query = positions(store, "position", after, through, chosen, numbering).await?;
+    let mut query = positions(store, "position", after, through, selection, numbering).await?;
     let query = query.push(" LIMIT 1").build_query_scalar().persistent(false);
     Ok(query.fetch_optional(&store.pool).await?)
 }
@@ -164,19 +166,13 @@ async fn positions(
     columns: &str,
     after: i64,
     through: i64,
-    chosen: &Selection,
+    selection: &Selection,
     numbering: &Numbering,
 ) -> Result<QueryBuilder<Postgres>> {
-    crate::backfill_wait::require_keys(
-        store,
-        &chosen.filters.current,
-        Scope::AfterPosition(after),
-        numbering,
-    )
-    .await?;
+    require_keys(store, &selection.filters.current, Scope::AfterPosition(after), numbering).await?;
     let mut query = QueryBuilder::new(format!("SELECT {columns} FROM cdrs WHERE position > "));
     query.push_bind(after).push(" AND position <= ").push_bind(through);
-    chosen.push(&mut query, numbering);
+    selection.push(&mut query, numbering);
     query.push(" ORDER BY position");
     Ok(query)
 }

@@ -138,11 +138,11 @@ pub struct Listed {
 }
 
 pub(crate) async fn begin(connection: &mut Connection, transfer: NewFile<'_>) -> Result<i64> {
-    let named = FileName::parse(transfer.name).unwrap_or_default();
+    let parsed = FileName::parse(transfer.name).unwrap_or_default();
     let query = "INSERT INTO files (ftp_user, address, name, priority, resent) VALUES ($1, $2, $3, $4, $5) RETURNING id";
     let address = transfer.address.map(|ip| ip.to_string());
     let query = sqlx::query_scalar(query).bind(transfer.ftp_user).bind(address);
-    let query = query.bind(transfer.name).bind(i16::from(named.priority)).bind(named.is_resent);
+    let query = query.bind(transfer.name).bind(i16::from(parsed.priority)).bind(parsed.is_resent);
     Ok(query.fetch_one(connection).await?)
 }
 
@@ -151,12 +151,12 @@ pub(crate) async fn begin(connection: &mut Connection, transfer: NewFile<'_>) ->
 pub(crate) async fn finish(
     connection: &mut Connection,
     id: i64,
-    ending: &Ending,
+    result: &Ending,
     quota: Size,
 ) -> Result<File> {
     let mut transaction = connection.begin().await?;
-    let is_stored = ending.outcome == Outcome::Stored;
-    let kept = ending.kept.as_ref().map(|kept| &kept[..kept.len().min(quota.0 as usize)]);
+    let is_stored = result.outcome == Outcome::Stored;
+    let kept = result.kept.as_ref().map(|kept| &kept[..kept.len().min(quota.0 as usize)]);
     let file = sqlx::query_as(concat!(
         "UPDATE files SET finished_at = now(), outcome = $2, detail = $3, size = $4, sha256 = $5, format = $6,
              element_id = $7, sequence = $8, created = $9, events = $10, damaged = $11, skipped = $12,
@@ -164,17 +164,17 @@ pub(crate) async fn finish(
          WHERE id = $1 RETURNING ", file_columns!()
     ))
     .bind(id)
-    .bind(ending.outcome)
-    .bind(&ending.detail)
-    .bind(ending.size)
-    .bind(&ending.sha256)
-    .bind(ending.format)
-    .bind(&ending.element_id)
-    .bind(ending.header.and_then(|header| i64::try_from(header.sequence).ok()))
-    .bind(ending.header.map(|header| header.created.to_string()))
-    .bind(ending.events)
-    .bind(ending.damaged)
-    .bind(ending.skipped)
+    .bind(result.outcome)
+    .bind(&result.detail)
+    .bind(result.size)
+    .bind(&result.sha256)
+    .bind(result.format)
+    .bind(&result.element_id)
+    .bind(result.header.and_then(|header| i64::try_from(header.sequence).ok()))
+    .bind(result.header.map(|header| header.created.to_string()))
+    .bind(result.events)
+    .bind(result.damaged)
+    .bind(result.skipped)
     .bind(kept)
     .bind(is_stored)
     .fetch_one(&mut *transaction)
@@ -281,14 +281,14 @@ pub async fn visible_to(
 /// Renames a user's file, and returns whether the file existed. The priority is read again from the
 /// new name, because the first name may have been a temporary name without a priority.
 pub async fn rename(store: &Store, user: &str, from: &str, to: &str) -> Result<bool> {
-    let named = FileName::parse(to);
+    let parsed = FileName::parse(to);
     let query = sqlx::query(
         "UPDATE files SET name = $3, priority = coalesce($4, priority), resent = coalesce($5, resent)
          WHERE listed AND ftp_user = $1 AND name = $2",
     );
     let query = query.bind(user).bind(from).bind(to);
-    let query = query.bind(named.map(|named| i16::from(named.priority)));
-    let query = query.bind(named.map(|named| named.is_resent));
+    let query = query.bind(parsed.map(|parsed| i16::from(parsed.priority)));
+    let query = query.bind(parsed.map(|parsed| parsed.is_resent));
     Ok(query.execute(&store.pool).await?.rows_affected() > 0)
 }
 

@@ -21,19 +21,19 @@ impl Histories {
 pub async fn take(
     transaction: &mut CorrelatorTransaction<'_>,
     numbers: &[&str],
-    most_due: usize,
+    max_due: usize,
 ) -> Result<Vec<(String, History)>> {
     let query = sqlx::query_as(
         "DELETE FROM fraud_histories WHERE number = ANY($1::text[] || ARRAY(
              SELECT number COLLATE \"default\" FROM fraud_histories WHERE wake_ms <= $2 ORDER BY wake_ms LIMIT $3))
          RETURNING number, history",
     );
-    let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(most_due as i64);
+    let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(max_due as i64);
     let rows: Vec<(String, Vec<u8>)> = query.fetch_all(transaction.connection()).await?;
     // An unreadable history is discarded, because it must not stop billing.
     let read = |(number, bytes): (String, Vec<u8>)| {
         let history = History::decode(&bytes).unwrap_or_else(|| {
-            warn!("a fraud history is damaged, or from a later release of rks, and starts afresh");
+            warn!("a number's fraud history is damaged or from a later release of rks, so it has been reset");
             History::default()
         });
         (number, history)

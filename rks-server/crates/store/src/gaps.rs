@@ -1,5 +1,7 @@
 //! Gaps in elements' sequence numbers, and the retransmit requests that are sent to fill them.
 
+use std::collections::BTreeMap;
+
 use config::{Method, Retransmit};
 use correlator::sequence::{GapReport, GapState, MAX_HOLES, Missing};
 use correlator::{Period, Time};
@@ -58,6 +60,7 @@ pub struct Due {
     pub from: Time,
     #[sqlx(try_from = "At")]
     pub to: Time,
+    /// How many retransmit requests have been sent for the gap so far.
     pub asks: i32,
 }
 
@@ -70,7 +73,7 @@ pub async fn update(
     lost_after: Period,
 ) -> Result<()> {
     // A gap can be reported twice in one pass, and one statement may change a row only once.
-    let mut open = std::collections::BTreeMap::new();
+    let mut open = BTreeMap::new();
     let (mut filled, mut lost, mut withdrawn) = (Vec::new(), Vec::new(), Vec::new());
     for report in reports {
         match report.state {

@@ -91,8 +91,8 @@ impl IndexKeys {
 /// once busy and is now quiet. The number indexes alone give the time at which to start the scan,
 /// unless the range has very many calls.
 pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[IndexKeys]) {
-    const MOST: u32 = 100_000;
-    query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MOST} THEN max(start_time) ELSE 'infinity' END"));
+    const MAX_ROWS: u32 = 100_000;
+    query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MAX_ROWS} THEN max(start_time) ELSE 'infinity' END"));
     query.push(" FROM (SELECT NULL::timestamptz AS start_time");
     for keys in all {
         let IndexKeys::Digits { columns, whole, starts } = keys else { continue };
@@ -104,7 +104,7 @@ pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[Index
             }
         }
     }
-    query.push(format!(" LIMIT {MOST}) AS having_key)"));
+    query.push(format!(" LIMIT {MAX_ROWS}) AS having_key)"));
 }
 
 /// Reported digits that a search could not derive from their E.164 form, each with the latest week

@@ -99,8 +99,8 @@ impl Writer {
     }
 
     /// Records the result of a file's transfer, and closes its stream.
-    pub async fn finish_file(mut self, file: i64, ending: &Ending, quota: Size) -> Result<File> {
-        let file = confirmed(files::finish(&mut self.connection, file, ending, quota)).await?;
+    pub async fn finish_file(mut self, file: i64, result: &Ending, quota: Size) -> Result<File> {
+        let file = confirmed(files::finish(&mut self.connection, file, result, quota)).await?;
         self.connection.close().await?;
         Ok(file)
     }
@@ -179,11 +179,11 @@ pub struct Unread {
     /// Live traffic, oldest first.
     pub live: Vec<Batch>,
     /// Rows of files, in order of priority, and rows of streams that are being read again.
-    pub filed: Vec<Batch>,
+    pub from_files: Vec<Batch>,
     /// All live traffic that was stored before this time is in `live` or was read earlier.
     pub horizon: Time,
     /// Whether more rows are waiting to be read.
-    pub is_cut: bool,
+    pub has_more: bool,
     /// When the oldest file that is not yet correlated in full began to arrive.
     pub backlog_since: Option<Time>,
 }
@@ -207,7 +207,7 @@ pub async fn take_unread(
     const LIVE: &str = "
         SELECT id, day, read_to, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed
         FROM journal_streams WHERE file IS NULL AND reopened_at IS NULL";
-    const FILED: &str = "
+    const FROM_FILES: &str = "
         SELECT *, NOT EXISTS (SELECT FROM journal_writers WHERE stream = id) AS is_closed FROM (
             SELECT stream.id, day, read_to FROM journal_streams AS stream LEFT JOIN files ON files.id = file
             WHERE file IS NOT NULL OR reopened_at IS NOT NULL
@@ -219,23 +219,23 @@ pub async fn take_unread(
         fetched
             .push((read(connection, stream.day, stream.id, stream.read_to, budget).await?, stream));
     }
-    let cut = fetched.iter().filter(|((_, is_cut), _)| *is_cut);
+    let unfinished = fetched.iter().filter(|((_, has_more), _)| *has_more);
     let horizon =
-        cut.filter_map(|((batches, _), _)| batches.iter().map(Batch::stored_at).max()).min();
+        unfinished.filter_map(|((batches, _), _)| batches.iter().map(Batch::stored_at).max()).min();
     let mut unread = Unread {
         live: Vec::new(),
-        filed: Vec::new(),
+        from_files: Vec::new(),
         horizon: horizon.unwrap_or(clocks.database),
-        is_cut: horizon.is_some(),
+        has_more: horizon.is_some(),
         backlog_since: None,
     };
-    for ((mut batches, is_cut), stream) in fetched {
+    for ((mut batches, has_more), stream) in fetched {
         // Reading one stream far ahead of another would start its calls' timers too early.
         let wanted = batches
             .iter()
             .take_while(|batch| horizon.is_none_or(|time| batch.stored_at() <= time))
             .count();
-        let is_drained = !is_cut && wanted == batches.len();
+        let is_drained = !has_more && wanted == batches.len();
         batches.truncate(wanted);
         stream.advance(connection, &batches, is_drained).await?;
         unread.live.append(&mut batches);
@@ -244,17 +244,17 @@ pub async fn take_unread(
 
     // Files get a smaller budget while there is live traffic, which keeps the passes short.
     let mut left = if unread.live.is_empty() { budget } else { (budget / 4).max(1) };
-    let streams = sqlx::query_as::<_, Stream>(FILED).fetch_all(&mut *connection).await?;
+    let streams = sqlx::query_as::<_, Stream>(FROM_FILES).fetch_all(&mut *connection).await?;
     for stream in &streams {
-        if unread.is_cut {
+        if unread.has_more {
             break;
         }
-        let (mut batches, is_cut) =
+        let (mut batches, has_more) =
             read(connection, stream.day, stream.id, stream.read_to, left).await?;
-        stream.advance(connection, &batches, !is_cut).await?;
+        stream.advance(connection, &batches, !has_more).await?;
         left -= batches.iter().map(|batch| batch.body().len() as i64).sum::<i64>();
-        unread.is_cut = is_cut;
-        unread.filed.append(&mut batches);
+        unread.has_more = has_more;
+        unread.from_files.append(&mut batches);
     }
     if !streams.is_empty() {
         let oldest = "SELECT min(coalesce(started_at, reopened_at)) FROM journal_streams LEFT JOIN files ON files.id = file";
@@ -303,9 +303,9 @@ pub async fn read(
         .bind(budget)
         .fetch_all(connection)
         .await?;
-    let is_cut = rows.len() as i64 == MAX_ROWS
+    let has_more = rows.len() as i64 == MAX_ROWS
         || rows.last().is_some_and(|last| last.get::<i64, _>("total") >= budget);
-    Ok((rows.into_iter().map(Batch).collect(), is_cut))
+    Ok((rows.into_iter().map(Batch).collect(), has_more))
 }
 
 impl Stream {
@@ -315,12 +315,12 @@ impl Stream {
         taken: &[Batch],
         is_drained: bool,
     ) -> Result<()> {
-        const RETIRE: &str = "
+        const DELETE_STREAM: &str = "
             WITH retired AS (DELETE FROM journal_streams WHERE id = $1 RETURNING file)
             UPDATE files SET outcome = 'interrupted', detail = 'the server or its database stopped during the transfer'
             FROM retired WHERE id = file AND outcome = 'receiving'";
         let query = match taken.last() {
-            _ if self.is_closed && is_drained => sqlx::query(RETIRE).bind(self.id),
+            _ if self.is_closed && is_drained => sqlx::query(DELETE_STREAM).bind(self.id),
             Some(last) => sqlx::query("UPDATE journal_streams SET read_to = $2 WHERE id = $1")
                 .bind(self.id)
                 .bind(last.number()),

@@ -3,6 +3,20 @@
 //! There is a module for each table or group of tables. A query takes a [`Store`]. The correlator's
 //! writes take a [`correlation::CorrelatorTransaction`], and so commit together.
 //!
+//! | Group | Modules |
+//! |---|---|
+//! | Connecting | `connection`, `startup`, `checks`, `finding`, `embedded` |
+//! | Incoming events | `journal`, `journal_entry`, `journal_counts`, `files` |
+//! | The correlator's calls | `correlation`, `calls`, `links`, `clock_steps`, `rejects`, `replay` |
+//! | What else a pass writes | `elements`, `gaps`, `reconciliation`, `changes` |
+//! | Fraud | `fraud_histories`, `alerts` |
+//! | Readers of the feed | `feed`, `readers`, `batches`, `stats` |
+//! | Search | `search`, `conditions`, `number_query`, `index_keys`, `backfill`, `backfill_wait` |
+//! | Partitions and purging | `clocks`, `partitions`, `future_weeks`, `retention` |
+//! | The API and the console | `access`, `console` |
+//! | The application manager | `pam_sessions`, `profiles` |
+//! | Used throughout | `error`, `failures`, `locks`, `types`, `copy` |
+//!
 //! This crate is an internal layer of the `rks` binary. It is not a public interface.
 
 #![allow(missing_docs, reason = "internal items are documented where their names are not enough")]

@@ -23,7 +23,9 @@ impl NumberQuery {
         let digits = number_key(typed).into_owned();
         let e164 = match is_prefix {
             true => has_plus.then(|| format!("+{digits}")),
-            false => Number::read(&plain(typed), None, numbering.plan).e164().map(str::to_owned),
+            false => Number::read(&strip_formatting(typed), None, numbering.plan)
+                .e164()
+                .map(str::to_owned),
         };
         let mut fallback = Vec::new();
         if let Some(e164) = e164.as_ref().filter(|_| numbering.plan.is_some() && !is_prefix) {
@@ -31,15 +33,15 @@ impl NumberQuery {
             fallback.extend(numbering.national_forms(e164));
         }
         // +252 is Somalia, and must not find North Carolina's area code.
-        let is_e164_alone = has_plus && e164.is_some() && numbering.plan.is_some();
-        let digits = if is_e164_alone { Vec::new() } else { vec![digits] };
+        let is_e164_only = has_plus && e164.is_some() && numbering.plan.is_some();
+        let digits = if is_e164_only { Vec::new() } else { vec![digits] };
         Self { is_prefix, digits, e164, fallback }
     }
 
     /// For the `number` filter, which also accepts a URI, and a final `*` for a prefix.
     pub fn any_form(typed: &str, numbering: &Numbering) -> Self {
         let start = typed.strip_suffix('*').filter(|start| !start.is_empty());
-        let number = plain(start.unwrap_or(typed));
+        let number = strip_formatting(start.unwrap_or(typed));
         let mut query = Self::exact(&number, start.is_some(), numbering);
         if numbering.plan.is_none() || query.e164.is_none() {
             query.digits = guessed_forms(&number);
@@ -62,15 +64,15 @@ impl NumberQuery {
 }
 
 /// Removes the URI around a number, and the punctuation that word processors and address books add.
-fn plain(typed: &str) -> String {
+fn strip_formatting(typed: &str) -> String {
     let user = typed.split(['@', ';']).next().unwrap_or_default();
     let user = user.trim_start_matches("tel:").trim_start_matches("sip:");
-    let is_mark = |c: char| {
+    let is_punctuation = |c: char| {
         c.is_whitespace()
             || "/\u{2010}\u{2011}\u{2012}\u{2013}\u{2014}\u{202a}\u{202c}\u{202d}\u{200e}"
                 .contains(c)
     };
-    user.replace("(0)", "").replace(is_mark, "")
+    user.replace("(0)", "").replace(is_punctuation, "")
 }
 
 /// The forms in which elements may have reported a number, for when no numbering plan interprets
@@ -81,16 +83,16 @@ fn guessed_forms(number: &str) -> Vec<String> {
         return Vec::new();
     }
     let mut all = vec![key.clone()];
-    let abroad = (["011", "00"].iter().find_map(|code| key.strip_prefix(code)))
+    let international = (["011", "00"].iter().find_map(|code| key.strip_prefix(code)))
         .or(number.starts_with('+').then_some(&key));
-    let full = abroad.filter(|digits| !digits.is_empty()).unwrap_or(&key);
-    if abroad.is_some() {
+    let full = international.filter(|digits| !digits.is_empty()).unwrap_or(&key);
+    if international.is_some() {
         all.extend(international_forms(full));
     }
     // The North American plan, where the country code is also the national prefix.
     match full.strip_prefix('1') {
         Some(national) if national.len() == 10 => all.push(national.to_owned()),
-        None if full.len() == 10 && abroad.is_none() => all.push(format!("1{full}")),
+        None if full.len() == 10 && international.is_none() => all.push(format!("1{full}")),
         _ => {}
     }
     all.sort();

@@ -72,10 +72,12 @@ impl RetentionLock {
     /// Drops a day of the journal. Fails if the day's rows are no longer `extent`, which the caller
     /// has checked.
     pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
-        let mut transaction = lock_briefly(&mut self.connection).await?;
+        let mut transaction = begin_drop(&mut self.connection).await?;
         let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
         if !is_unchanged {
-            return Err(Error::StillNeeded("more events have been stored meanwhile".to_owned()));
+            return Err(Error::StillNeeded(
+                "more events were stored for that day during the purge".to_owned(),
+            ));
         }
         let query = sqlx::query("DELETE FROM journal_counts WHERE day = $1");
         query.bind(day).execute(transaction.connection()).await?;
@@ -85,8 +87,12 @@ impl RetentionLock {
     }
 
     /// Returns the reason why a week of records cannot be dropped yet, if there is one.
-    pub async fn reason_to_keep(&mut self, week: Day, exports: &[&str]) -> Result<Option<String>> {
-        reason_to_keep(&mut self.connection, week, exports).await
+    pub async fn reason_to_keep_week(
+        &mut self,
+        week: Day,
+        exports: &[&str],
+    ) -> Result<Option<String>> {
+        reason_to_keep_week(&mut self.connection, week, exports).await
     }
 
     /// Drops the oldest week of records, and records the position and time up to which the feed is
@@ -99,26 +105,30 @@ impl RetentionLock {
         // zone.
         let newest = At(Day(week.0 + 8).start());
 
-        let mut transaction = lock_briefly(&mut self.connection).await?;
+        let mut transaction = begin_drop(&mut self.connection).await?;
         // A reader may have been added or moved back since the caller checked.
-        if let Some(reason) = reason_to_keep(transaction.connection(), week, exports).await? {
+        if let Some(reason) = reason_to_keep_week(transaction.connection(), week, exports).await? {
             return Err(Error::StillNeeded(reason));
         }
         if let Some(position) = last {
-            let mark = "
+            let record_purge = "
                 UPDATE correlator SET purged_to = $1, purged_before = greatest(purged_before, $2),
                     purged_digest = (SELECT decode(record ->> 'digest', 'hex') FROM cdrs WHERE position = $1)";
-            sqlx::query(mark).bind(position).bind(newest).execute(transaction.connection()).await?;
+            sqlx::query(record_purge)
+                .bind(position)
+                .bind(newest)
+                .execute(transaction.connection())
+                .await?;
         }
         let query =
             sqlx::query("SELECT drop_partition('cdrs', $1), drop_partition('call_links', $1)");
         query.bind(week).execute(transaction.connection()).await?;
         transaction.commit().await?;
-        self.delete_side_rows(Day(week.0 + 7).start()).await
+        self.delete_related_rows(Day(week.0 + 7).start()).await
     }
 
     /// Deletes the rows of the unpartitioned tables that belong to the purged period.
-    async fn delete_side_rows(&mut self, before: Time) -> Result<()> {
+    async fn delete_related_rows(&mut self, before: Time) -> Result<()> {
         let statements = [
             "DELETE FROM rejects WHERE received_at < $1",
             "DELETE FROM number_aliases WHERE week < ($1 AT TIME ZONE 'UTC')::date",
@@ -143,7 +153,7 @@ impl RetentionLock {
 
 /// `exports` are the scheduled profiles. A profile that has never run counts as being at position
 /// 0.
-async fn reason_to_keep(
+async fn reason_to_keep_week(
     connection: &mut Connection,
     week: Day,
     exports: &[&str],
@@ -166,7 +176,7 @@ async fn reason_to_keep(
 /// Begins a transaction in which to drop a partition. A drop blocks the table's writers while it
 /// waits for readers. This transaction excludes the correlator, so the only readers are queries,
 /// and the short lock timeout limits the wait for them.
-async fn lock_briefly(connection: &mut Connection) -> Result<CorrelatorTransaction<'_>> {
+async fn begin_drop(connection: &mut Connection) -> Result<CorrelatorTransaction<'_>> {
     let mut transaction = CorrelatorTransaction::lock(connection).await?;
     sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;
     Ok(transaction)

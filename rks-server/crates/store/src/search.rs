@@ -11,7 +11,7 @@ use serde::Deserialize;
 use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
 
-use crate::backfill_wait::Scope;
+use crate::backfill_wait::{Scope, require_keys};
 use crate::conditions::{self, Table};
 use crate::connection::primary::Store;
 use crate::error::Result;
@@ -140,14 +140,8 @@ pub(crate) async fn push_filters(
     for filter in filters {
         conditions::push(query.push(" OR true"), filter, table, numbering);
         if table == Table::Cdrs {
-            crate::backfill_wait::require_keys(
-                store,
-                filter,
-                Scope::StartedSince(filter.earliest()),
-                numbering,
-            )
-            .await?;
-            let keys = crate::index_keys::for_filter(store, filter, numbering).await?;
+            require_keys(store, filter, Scope::StartedSince(filter.earliest()), numbering).await?;
+            let keys = index_keys::for_filter(store, filter, numbering).await?;
             if let Some(keys) = &keys {
                 keys.push(query.push(" AND (false"));
                 query.push(")");
@@ -183,10 +177,10 @@ async fn rows(
     query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
     // The best plan depends on the values, so the statement is not cached.
     let mut items = query.build().persistent(false).fetch_all(&store.pool).await?;
-    let place = |last: &PgRow| -> Result<Cursor> {
+    let cursor_at = |last: &PgRow| -> Result<Cursor> {
         Ok(Cursor(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
     };
-    let next = cut(&mut items, limit).map(place).transpose()?;
+    let next = cut(&mut items, limit).map(cursor_at).transpose()?;
     Ok(Page { items, next })
 }
 

@@ -31,7 +31,7 @@ pub async fn open(servers: &[PgConnectOptions]) -> Result<Store> {
             other => Error::Migration(other),
         },
     )?;
-    with_deadline(BACKGROUND_DEADLINE, stats::repair_cut_keys(&mut connection)).await?;
+    with_deadline(BACKGROUND_DEADLINE, stats::repair_truncated_keys(&mut connection)).await?;
     with_timeout(async { Ok(connection.close().await?) }).await?;
     Ok(store)
 }

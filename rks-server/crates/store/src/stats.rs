@@ -11,7 +11,7 @@ use sqlx::Connection as _;
 use sqlx::types::Json;
 use utoipa::ToSchema;
 
-use crate::backfill_wait::Scope;
+use crate::backfill_wait::{Scope, await_backfill};
 use crate::conditions::is_primary;
 use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
@@ -19,7 +19,7 @@ use crate::error::Result;
 use crate::types::{At, Connection};
 
 /// Feed positions for each transaction.
-const STEP: i64 = 20_000;
+const STEP_POSITIONS: i64 = 20_000;
 
 /// The columns from which the sums are computed.
 macro_rules! summed {
@@ -100,8 +100,9 @@ pub(crate) async fn add_counted(
 /// In SQL_ASCII, earlier releases could truncate a destination in the middle of a character, and
 /// PostgreSQL refuses to send such text. This moves the sums of such a key to the key without the
 /// partial character.
-pub(crate) async fn repair_cut_keys(connection: &mut Connection) -> Result<()> {
-    const CUT: &str = r"([\xC0-\xFF]|[\xE0-\xFF][\x80-\xBF]|[\xF0-\xFF][\x80-\xBF]{2})$";
+pub(crate) async fn repair_truncated_keys(connection: &mut Connection) -> Result<()> {
+    const PARTIAL_CHARACTER: &str =
+        r"([\xC0-\xFF]|[\xE0-\xFF][\x80-\xBF]|[\xF0-\xFF][\x80-\xBF]{2})$";
     const REPAIR: &str = "
         WITH cut AS (DELETE FROM stats WHERE dimension = 'destination' AND key ~ $1 RETURNING *)
         INSERT INTO stats
@@ -115,10 +116,10 @@ pub(crate) async fn repair_cut_keys(connection: &mut Connection) -> Result<()> {
         "SELECT getdatabaseencoding() = 'SQL_ASCII'
             AND EXISTS (SELECT FROM stats WHERE dimension = 'destination' AND key ~ $1)",
     );
-    if is_needed.bind(CUT).fetch_one(&mut *connection).await? {
+    if is_needed.bind(PARTIAL_CHARACTER).fetch_one(&mut *connection).await? {
         let mut transaction = connection.begin().await?;
         lock_sums(&mut transaction).await?;
-        sqlx::query(REPAIR).bind(CUT).execute(&mut *transaction).await?;
+        sqlx::query(REPAIR).bind(PARTIAL_CHARACTER).execute(&mut *transaction).await?;
         transaction.commit().await?;
     }
     Ok(())
@@ -189,7 +190,7 @@ async fn roll_up_step(store: &Store) -> Result<bool> {
     let from: i64 = lock_sums(&mut transaction).await?;
     let end: i64 =
         sqlx::query_scalar("SELECT position FROM correlator").fetch_one(&mut *transaction).await?;
-    let to = end.min(from + STEP);
+    let to = end.min(from + STEP_POSITIONS);
     if to > from {
         sqlx::raw_sql("SET LOCAL enable_seqscan = off; SET LOCAL work_mem = '32MB'")
             .execute(&mut *transaction)
@@ -217,13 +218,7 @@ pub async fn query(
     limit: usize,
 ) -> Result<Vec<Statistic>> {
     let is_by_country = matches!(request.by, Some(Dimension::CalledCountry));
-    crate::backfill_wait::await_backfill(
-        store,
-        Scope::StartedSince(request.from),
-        is_by_country,
-        numbering,
-    )
-    .await?;
+    await_backfill(store, Scope::StartedSince(request.from), is_by_country, numbering).await?;
     let country = request.key.map(str::to_ascii_uppercase);
     let query = sqlx::query_as(
         "SELECT start, CASE WHEN $1 <> 'all' THEN key END AS key, sum(calls)::bigint AS calls,

@@ -73,7 +73,7 @@ pub(crate) fn ensure_archived(
     let parts = parts_of(folder, day)?;
     parts.iter().try_for_each(|(path, manifest)| manifest.verify(path))?;
     let archived = covered(&parts, lock, day, Proof::ByChecksum)?;
-    ensure!(covers(&archived, extent), "their archive is not whole");
+    ensure!(covers(&archived, extent), "the archive does not hold all of that day's events");
     Ok(())
 }
 

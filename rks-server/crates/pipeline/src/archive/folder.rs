@@ -26,7 +26,7 @@ pub fn find_parts(path: &Path) -> Result<Vec<PathBuf>> {
 
 /// Returns the days from which a part is missing: some rows are in no part, although later rows are
 /// archived.
-pub fn days_with_holes(manifests: &[Manifest]) -> BTreeSet<&str> {
+pub fn days_with_missing_parts(manifests: &[Manifest]) -> BTreeSet<&str> {
     let mut ranges = BTreeSet::new();
     for Manifest { day, database, journal, .. } in manifests {
         ranges.extend(

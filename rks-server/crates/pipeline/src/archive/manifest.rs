@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use config::durable::sha256;
 use correlator::Time;
 use ingest::files::{self, Accept, Item};
 use serde::{Deserialize, Serialize};
@@ -73,14 +74,14 @@ impl Manifest {
             let manifest: Self = serde_json::from_slice(&std::fs::read(&path)?)?;
             ensure!(
                 (1..=VERSION).contains(&manifest.version),
-                "it was written by a later release of rks"
+                "the manifest was written by a later release of rks"
             );
             let is_local = |listing: &Listing| {
                 Path::new(&listing.name).file_name() == Some(listing.name.as_ref())
             };
             ensure!(
                 manifest.files.iter().chain(&manifest.held).all(is_local),
-                "it names a file outside its folder"
+                "the manifest names a file outside its folder"
             );
             Ok(manifest)
         };
@@ -110,7 +111,7 @@ impl Manifest {
                 };
                 ensure!(
                     events == listing.events,
-                    "it has {events} events, and the manifest says {}",
+                    "the file has {events} events, but the manifest says {}",
                     listing.events
                 );
                 Ok(())
@@ -125,7 +126,7 @@ impl Listing {
     pub fn check_bytes(&self, path: &Path) -> Result<()> {
         let file = File::open(path)?;
         ensure!(
-            file.metadata()?.len() == self.size && config::durable::sha256(&file)? == self.sha256,
+            file.metadata()?.len() == self.size && sha256(&file)? == self.sha256,
             "its checksum is not the manifest's"
         );
         Ok(())
@@ -135,7 +136,7 @@ impl Listing {
 fn count_events(input: impl Read + Send) -> Result<u64> {
     let mut events = 0;
     files::read(input, Accept::EventFiles, &mut |item| {
-        ensure!(!matches!(item, Item::Damage(_)), "it is damaged");
+        ensure!(!matches!(item, Item::Damage(_)), "the file is damaged");
         events += u64::from(matches!(item, Item::Events(..)));
         Ok(())
     })?;

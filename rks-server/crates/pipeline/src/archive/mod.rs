@@ -10,5 +10,5 @@ mod part;
 
 pub(crate) use self::day::ensure_archived;
 pub use self::day::{Proof, archive_day};
-pub use self::folder::{days_with_holes, find_parts};
+pub use self::folder::{days_with_missing_parts, find_parts};
 pub use self::manifest::{Listing, MANIFEST, Manifest};

@@ -149,12 +149,12 @@ impl Part {
         };
         self.open_bytes -= body.len();
         header.sequence = self.manifest.files.len() as u64 + 1;
-        let (mut head, mut name) = (Vec::new(), FileName::default());
-        header.encode(&mut head);
+        let (mut header_bytes, mut name) = (Vec::new(), FileName::default());
+        header.encode(&mut header_bytes);
         name.is_resent = true;
         let listing = self.write(
             format!("{}.gz", name.format(&header)),
-            &[&head, &body],
+            &[&header_bytes, &body],
             header.event_count,
         )?;
         self.manifest.events += header.event_count;
@@ -177,16 +177,16 @@ impl Part {
     }
 
     fn write(&self, name: String, pieces: &[&[u8]], events: u64) -> Result<Listing> {
-        let mut packer = GzEncoder::new(Vec::new(), Compression::new(4));
-        pieces.iter().try_for_each(|piece| packer.write_all(piece))?;
-        let packed = packer.finish()?;
-        write_durably(&self.temporary.join(&name), &packed)?;
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::new(4));
+        pieces.iter().try_for_each(|piece| encoder.write_all(piece))?;
+        let compressed = encoder.finish()?;
+        write_durably(&self.temporary.join(&name), &compressed)?;
         Ok(Listing {
             name,
             address: None,
             events,
-            size: packed.len() as u64,
-            sha256: hex::encode(Sha256::digest(&packed)),
+            size: compressed.len() as u64,
+            sha256: hex::encode(Sha256::digest(&compressed)),
         })
     }
 }

@@ -148,11 +148,15 @@ fn to_reject(Refused { received, refusal, server }: Refused, settings: &Settings
     let (reason, detail) = match refusal {
         Refusal::TooOld => (
             Reason::TooOld,
-            "records of its time have been purged, so its call may have been billed".to_owned(),
+            "the records from the event's time have been purged, so its call may have been billed"
+                .to_owned(),
         ),
         Refusal::TooManyEvents => (
             Reason::TooManyEvents,
-            format!("its call already has {} events, or 4 MB of them", EventSet::MAX_EVENTS),
+            format!(
+                "the event's call has reached the limit of {} events or 4 MB",
+                EventSet::MAX_EVENTS
+            ),
         ),
     };
     (validator::reject(received, reason, detail, settings), server)
@@ -183,7 +187,7 @@ impl Chunks<'_, '_, '_> {
     ) -> Result<Vec<CallState>> {
         let bcids: Vec<_> = chunk.iter().map(|(bcid, _)| *bcid).collect();
         let mut transaction = self.transaction.lock().await;
-        let taken = calls::take(&mut transaction, &bcids).await?;
+        let fetched = calls::take(&mut transaction, &bcids).await?;
         let naming = links::naming(transaction.connection(), &bcids).await?;
         drop(transaction);
 
@@ -192,7 +196,7 @@ impl Chunks<'_, '_, '_> {
         let mut calls = Vec::with_capacity(chunk.len());
         for (index, (bcid, arrivals)) in chunk.into_iter().enumerate() {
             yield_at(index).await;
-            let mut call = taken.call(bcid)?;
+            let mut call = fetched.call(bcid)?;
             if other_halves.contains(&bcid) && !call.events().is_empty() {
                 call.note_other_half_changed();
             }

@@ -6,10 +6,11 @@ use anyhow::Result;
 use config::{Method, Settings};
 use correlator::pass::{EventOutcome, ObservedEvent};
 use correlator::sequence::{GapState, Numbered};
-use correlator::{Received, Source};
-use em_codec::ElementId;
+use correlator::{Received, Source, utc_time};
+use em_codec::{ElementId, EventMessage};
 use store::correlation::CorrelatorTransaction;
-use store::elements::{Element, Tracked};
+use store::elements::{self, Element, ElementState};
+use store::gaps;
 
 /// Adds a pass's events to the stored statistics. Returns whether a gap has opened or narrowed.
 pub async fn update(
@@ -23,27 +24,27 @@ pub async fn update(
     }
     by_element.values_mut().for_each(|events| events.sort_by_key(|event| event.order));
     let ids: Vec<_> = by_element.keys().map(ToString::to_string).collect();
-    let stored = store::elements::load(transaction, &ids).await?;
-    let mut elements: BTreeMap<_, _> =
-        stored.into_iter().map(|tracked| (tracked.element.element_id.clone(), tracked)).collect();
+    let stored = elements::load(transaction, &ids).await?;
+    let mut states: BTreeMap<_, _> =
+        stored.into_iter().map(|state| (state.element.element_id.clone(), state)).collect();
     let now_ms = transaction.clock.elapsed_ms();
     for (element_id, events) in ids.into_iter().zip(by_element.values()) {
         let first_heard = events.first().map_or(transaction.now, |first| first.at);
-        let tracked = elements.entry(element_id.clone()).or_insert_with(|| Tracked {
+        let state = states.entry(element_id.clone()).or_insert_with(|| ElementState {
             element: Element { element_id, first_heard, ..Element::default() },
-            ..Tracked::default()
+            ..ElementState::default()
         });
-        add_events(tracked, events, now_ms, settings);
+        add_events(state, events, now_ms, settings);
     }
 
     let gap_after = settings.rules.timers().gap_after;
     let mut has_opened_gaps = false;
-    for tracked in elements.values_mut() {
-        let reports = tracked.sequences.review(now_ms, gap_after);
-        tracked.review_ms = tracked.sequences.next_review_ms(gap_after);
+    for state in states.values_mut() {
+        let reports = state.sequences.review(now_ms, gap_after);
+        state.review_ms = state.sequences.next_review_ms(gap_after);
         has_opened_gaps |= reports.iter().any(|report| matches!(report.state, GapState::Open(_)));
-        let (element, lost_after) = (&tracked.element, settings.retransmit.lost_after);
-        store::gaps::update(
+        let (element, lost_after) = (&state.element, settings.retransmit.lost_after);
+        gaps::update(
             transaction,
             &element.element_id,
             &reports,
@@ -52,12 +53,17 @@ pub async fn update(
         )
         .await?;
     }
-    store::elements::save(transaction, &elements.into_values().collect::<Vec<_>>()).await?;
+    elements::save(transaction, &states.into_values().collect::<Vec<_>>()).await?;
     Ok(has_opened_gaps)
 }
 
-fn add_events(tracked: &mut Tracked, events: &[&ObservedEvent], now_ms: i64, settings: &Settings) {
-    let Tracked { element, sequences, .. } = tracked;
+fn add_events(
+    state: &mut ElementState,
+    events: &[&ObservedEvent],
+    now_ms: i64,
+    settings: &Settings,
+) {
+    let ElementState { element, sequences, .. } = state;
     let mut newest_live = None;
     for event in events {
         *match event.outcome {
@@ -92,9 +98,8 @@ fn add_events(tracked: &mut Tracked, events: &[&ObservedEvent], now_ms: i64, set
         element.address = Some(address.to_string());
     }
     if let Some(live) = newest_live {
-        let received =
-            Received::new(em_codec::EventMessage::new(live.header), live.source, live.at);
-        let event_time = correlator::utc_time(&received, &settings.elements);
+        let received = Received::new(EventMessage::new(live.header), live.source, live.at);
+        let event_time = utc_time(&received, &settings.elements);
         element.clock_skew_ms =
             event_time.map(|event_time| event_time.ms_since(live.at)).or(element.clock_skew_ms);
     }

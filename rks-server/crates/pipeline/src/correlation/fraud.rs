@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use anyhow::Result;
 use config::Fraud;
 use correlator::fraud::{Finding, Observation};
+use store::alerts;
 use store::correlation::CorrelatorTransaction;
-use store::fraud_histories::Histories;
+use store::fraud_histories::{self, Histories};
 
 /// A pass reviews up to this many histories that are due, plus one for each number that it has
 /// observed, so histories expire at least as fast as they are created.
@@ -26,8 +27,7 @@ pub async fn evaluate(
             .for_each(|number| changes.entry(number).or_default().push(observation));
     }
     let numbers: Vec<_> = changes.keys().copied().collect();
-    let stored =
-        store::fraud_histories::take(transaction, &numbers, MAX_DUE + numbers.len()).await?;
+    let stored = fraud_histories::take(transaction, &numbers, MAX_DUE + numbers.len()).await?;
     let mut histories: HashMap<_, _> = stored.into_iter().collect();
     for number in numbers {
         histories.entry(number.to_owned()).or_default();
@@ -44,7 +44,7 @@ pub async fn evaluate(
         }
     }
     findings.sort_by_key(|(_, finding)| finding.call_time);
-    store::fraud_histories::put(transaction, kept).await?;
-    store::alerts::insert(transaction, &findings, fraud.webhook.is_some()).await?;
+    fraud_histories::put(transaction, kept).await?;
+    alerts::insert(transaction, &findings, fraud.webhook.is_some()).await?;
     Ok(findings)
 }

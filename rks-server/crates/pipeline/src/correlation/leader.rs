@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use config::metrics::Metrics;
 use config::{Live, Signals};
-use store::correlation::{fence_silent, try_lead};
+use store::correlation::{fence_unresponsive, try_lead};
 use store::{Connection, Store, with_timeout};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -62,7 +62,7 @@ impl Correlator {
         let mut connection = self.store.connect().await?;
         tokio::select! {
             result = self.lead(&mut connection, budget_bytes) => result,
-            () = self.store.moved() => bail!("another database has become the primary"),
+            () = self.store.primary_changed() => bail!("another database has become the primary"),
         }
     }
 
@@ -95,8 +95,10 @@ impl Correlator {
 async fn become_leader(connection: &mut Connection) -> Result<()> {
     let mut has_waited = false;
     loop {
-        if with_timeout(fence_silent(connection)).await? {
-            warn!("an instance fell silent while it held the calls, so its session is ended");
+        if with_timeout(fence_unresponsive(connection)).await? {
+            warn!(
+                "an instance stopped responding while it was correlating, so its database session was terminated"
+            );
         }
         if with_timeout(try_lead(connection)).await? {
             return Ok(());

@@ -45,7 +45,7 @@ pub async fn run(
     let unread = journal::take_unread(transaction.connection(), clocks, budget_bytes).await?;
     unread.live.iter().for_each(|row| transaction.clock.advance(row.stored_at()));
     transaction.clock.advance(unread.horizon);
-    let is_behind = unread.is_cut;
+    let is_behind = unread.has_more;
     let backlog_ms = unread.backlog_since.map_or(0, |since| now.ms_since(since).max(1));
 
     let mut batch = Batch::new(&transaction, settings, Purpose::Live { backlog_ms });
@@ -81,7 +81,7 @@ async fn add_events(
     connection: &mut Connection,
     settings: &Settings,
 ) -> Result<()> {
-    let rows = unread.live.iter().chain(&unread.filed).map(|row| Entry::read_all(row.body()));
+    let rows = unread.live.iter().chain(&unread.from_files).map(|row| Entry::read_all(row.body()));
     let entries = rows.collect::<store::Result<Vec<_>>>()?.concat();
     let sources = entries.iter().map(|entry| entry.source).collect();
     let validator = Validator::load(connection, settings, sources).await?;

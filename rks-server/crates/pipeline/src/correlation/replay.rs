@@ -10,9 +10,9 @@ use correlator::pass::Purpose;
 use correlator::{Change, Time};
 use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
-use store::Store;
 use store::correlation::CorrelatorTransaction;
-use store::replay::Cursor;
+use store::replay::{Cursor, next_calls};
+use store::{Store, journal_counts, rejects};
 use utoipa::ToSchema;
 
 use super::batch::Batch;
@@ -77,13 +77,12 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let recovered = if request.after.is_none() { recover(store, request).await? } else { 0 };
     let cursor = request.after.unwrap_or(Cursor::Rejects(None));
     let (bcids, next) =
-        store::replay::next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE)
-            .await?;
+        next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE).await?;
     let mut differences: BTreeMap<Bcid, Difference> = BTreeMap::new();
     let mut connection = store.connect().await?;
     let mut transaction = CorrelatorTransaction::lock(&mut connection).await?;
 
-    let held = store::rejects::held_for(&mut transaction, &bcids).await?;
+    let held = rejects::held_for(&mut transaction, &bcids).await?;
     let sources = held.iter().map(|(_, received)| received.source).collect();
     let validator = Validator::load(transaction.connection(), settings, sources).await?;
     let purpose = Purpose::Replay { accepts_too_old: request.too_old };
@@ -104,7 +103,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     }
     let (released, calls): (Vec<_>, Vec<_>) = output.released.into_iter().unzip();
     calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
-    store::rejects::release(&mut transaction, &released).await?;
+    rejects::release(&mut transaction, &released).await?;
     // A dry run does all the work and then rolls back, so it shows exactly what a real replay would
     // do.
     if request.dry_run {
@@ -127,7 +126,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
 
 /// Makes the correlator read the journal rows that it skipped, and returns their number of events.
 async fn recover(store: &Store, request: &Request) -> Result<i64> {
-    let counter = store::journal_counts::lock(store, COUNT_TIME).await?;
+    let counter = journal_counts::lock(store, COUNT_TIME).await?;
     let mut counter = counter.context("the journal is being counted; try again")?;
     counter.count(COUNT_TIME).await?;
     let unread = counter.unread(request.from..=request.to).await?;

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::deadline::{CONNECT_DEADLINE, QUERY_DEADLINE, with_timeout};
 use super::session;
+use crate::error;
 use crate::types::Connection;
 
 pub(crate) const CONNECTIONS: u32 = 16;
@@ -29,7 +30,7 @@ pub(crate) struct Pool(pub PgPool, watch::Sender<PgConnectOptions>);
 
 impl Pool {
     pub fn new(server: PgConnectOptions, connections: u32) -> Self {
-        let (follower, current) = watch::channel(server.clone());
+        let (server_sender, current) = watch::channel(server.clone());
         let options = PgPoolOptions::new()
             .max_connections(connections)
             .acquire_timeout(CONNECT_DEADLINE)
@@ -48,30 +49,31 @@ impl Pool {
             // sqlx's own checks have no deadline, so an unresponsive connection would occupy a slot
             // in the pool for ever.
             .test_before_acquire(false)
-            .before_acquire(|connection, _| Box::pin(answers(connection)))
-            .after_release(|connection, _| Box::pin(answers(connection)));
-        Self(options.connect_lazy_with(server), follower)
+            .before_acquire(|connection, _| Box::pin(ping(connection)))
+            .after_release(|connection, _| Box::pin(ping(connection)));
+        Self(options.connect_lazy_with(server), server_sender)
     }
 
     /// Makes new connections with these options.
-    pub fn follow(&self, server: &PgConnectOptions) {
+    pub fn set_server(&self, server: &PgConnectOptions) {
         self.0.set_connect_options(server.clone());
         self.1.send_replace(server.clone());
     }
 }
 
 /// If this fails, the pool drops the connection without trying a graceful shutdown.
-async fn answers(connection: &mut Connection) -> Result<bool, Error> {
-    within(PING_DEADLINE, connection.ping()).await.map(|()| true)
+async fn ping(connection: &mut Connection) -> Result<bool, Error> {
+    with_sqlx_deadline(PING_DEADLINE, connection.ping()).await.map(|()| true)
 }
 
-async fn within<T>(
+/// Applies a deadline where sqlx requires its own error type.
+async fn with_sqlx_deadline<T>(
     deadline: Duration,
     call: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    timeout(deadline, call).await.unwrap_or_else(|_| {
-        Err(std::io::Error::other(crate::error::Error::Timeout(deadline)).into())
-    })
+    timeout(deadline, call)
+        .await
+        .unwrap_or_else(|_| Err(std::io::Error::other(error::Error::Timeout(deadline)).into()))
 }
 
 impl<'p> Executor<'p> for &'_ Pool {
@@ -86,7 +88,8 @@ impl<'p> Executor<'p> for &'_ Pool {
         E: 'q + Execute<'q, Postgres>,
     {
         let next = async |mut rows: BoxStream<'e, _>| {
-            let row = within(QUERY_DEADLINE, async { rows.next().await.transpose() }).await?;
+            let row =
+                with_sqlx_deadline(QUERY_DEADLINE, async { rows.next().await.transpose() }).await?;
             Ok(row.map(|row| (row, rows)))
         };
         stream::try_unfold(self.0.fetch_many(query), next).boxed()
@@ -97,7 +100,7 @@ impl<'p> Executor<'p> for &'_ Pool {
         'p: 'e,
         E: 'q + Execute<'q, Postgres>,
     {
-        Box::pin(within(QUERY_DEADLINE, self.0.fetch_optional(query)))
+        Box::pin(with_sqlx_deadline(QUERY_DEADLINE, self.0.fetch_optional(query)))
     }
 
     fn prepare_with<'e>(
@@ -108,13 +111,13 @@ impl<'p> Executor<'p> for &'_ Pool {
     where
         'p: 'e,
     {
-        Box::pin(within(QUERY_DEADLINE, self.0.prepare_with(sql, parameters)))
+        Box::pin(with_sqlx_deadline(QUERY_DEADLINE, self.0.prepare_with(sql, parameters)))
     }
 
     fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<Describe<Postgres>, Error>>
     where
         'p: 'e,
     {
-        Box::pin(within(QUERY_DEADLINE, self.0.describe(sql)))
+        Box::pin(with_sqlx_deadline(QUERY_DEADLINE, self.0.describe(sql)))
     }
 }

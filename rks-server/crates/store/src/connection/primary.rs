@@ -77,11 +77,11 @@ impl Store {
             let attempt = tokio::time::timeout(CONNECT_DEADLINE, connect_to_primary(server)).await;
             match attempt.unwrap_or_else(|_| Err(Error::Timeout(CONNECT_DEADLINE))) {
                 Ok(found) => {
-                    let has_moved = self.primary.send_if_modified(|primary| {
-                        self.pool.follow(&found.transport.options);
+                    let has_changed = self.primary.send_if_modified(|primary| {
+                        self.pool.set_server(&found.transport.options);
                         std::mem::replace(primary, index) != index
                     });
-                    if has_moved {
+                    if has_changed {
                         info!("the primary database is {}", address(server));
                     }
                     return Ok(found);
@@ -104,7 +104,7 @@ impl Store {
     }
 
     /// Waits until a connection finds that another server has become the primary.
-    pub async fn moved(&self) {
+    pub async fn primary_changed(&self) {
         let _ = self.primary.subscribe().changed().await;
     }
 

@@ -21,7 +21,7 @@ const PROBE_DEADLINE: Duration = Duration::from_millis(2500);
 /// Reads the server's version and role, and detects a pooler. On a direct connection, the four
 /// settings named here come from the client's start-up message. A pooler opens its own connections
 /// and applies the settings with SET, so their source is not `client`.
-const SURVEY: &str = "
+const SERVER_STATE: &str = "
     SET LOCAL statement_timeout = 0;
     SELECT current_setting('server_version_num')::int / 10000, pg_is_in_recovery(),
            current_setting('default_transaction_read_only')::boolean, bool_or(source <> 'client')
@@ -83,7 +83,7 @@ pub(crate) async fn prepare(
     connection: &mut Connection,
     server: &PgConnectOptions,
 ) -> Result<Session> {
-    let row = connection.fetch_one(SURVEY).await?;
+    let row = connection.fetch_one(SERVER_STATE).await?;
     let (version, is_standby): (i32, bool) = (row.try_get(0)?, row.try_get(1)?);
     let session = Session { is_read_only: row.try_get(2)?, is_pooled: row.try_get(3)? };
     if version < OLDEST_POSTGRESQL {
@@ -122,7 +122,7 @@ async fn has_own_backend(connection: &mut Connection, server: &PgConnectOptions)
     // Probes run one at a time, so that a burst of connections needs only one spare connection in
     // the pooler.
     static PROBING: Mutex<()> = Mutex::const_new(());
-    let _turn = PROBING.lock().await;
+    let _guard = PROBING.lock().await;
     let mut second = server.connect().await?;
     let (own, other) = (backend(connection).await?, backend(&mut second).await?);
     let mut is_kept = own != other;

@@ -25,8 +25,8 @@ pub(crate) async fn connect(server: &PgConnectOptions) -> Result<(Connection, Tr
     };
     let failure = tls_failure(&first, server);
     let other_mode = match server.get_ssl_mode() {
-        PgSslMode::Prefer if failure.is_some() || is_not_admitted(&first) => PgSslMode::Disable,
-        PgSslMode::Allow if is_not_admitted(&first) => PgSslMode::Require,
+        PgSslMode::Prefer if failure.is_some() || is_refused_by_hba(&first) => PgSslMode::Disable,
+        PgSslMode::Allow if is_refused_by_hba(&first) => PgSslMode::Require,
         _ => return Err(failure.map_or(first.into(), Into::into)),
     };
     let options = server.clone().ssl_mode(other_mode);
@@ -39,7 +39,7 @@ pub(crate) async fn connect(server: &PgConnectOptions) -> Result<(Connection, Tr
             Ok((connection, Transport { options, fallback }))
         }
         // The second attempt was refused too, so the first error is the one to report.
-        Err(second) if is_not_admitted(&second) || matches!(second, sqlx::Error::Tls(_)) => {
+        Err(second) if is_refused_by_hba(&second) || matches!(second, sqlx::Error::Tls(_)) => {
             Err(failure.map_or(first.into(), Into::into))
         }
         Err(second) => Err(tls_failure(&second, server).map_or(second.into(), Into::into)),
@@ -47,7 +47,7 @@ pub(crate) async fn connect(server: &PgConnectOptions) -> Result<(Connection, Tr
 }
 
 /// Whether `pg_hba.conf` may have refused the connection for having TLS, or for lacking it.
-fn is_not_admitted(error: &sqlx::Error) -> bool {
+fn is_refused_by_hba(error: &sqlx::Error) -> bool {
     error.as_database_error().is_some_and(|error| error.code().as_deref() == Some("28000"))
 }
 

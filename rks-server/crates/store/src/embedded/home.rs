@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
+use config::durable::create_folder;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::unistd::{Pid, Uid, User};
 use tokio::process::Command;
@@ -28,12 +29,12 @@ pub(super) struct Home {
 impl Home {
     pub fn open(path: &Path) -> Result<Self> {
         let cannot_use = || format!("cannot use {}", path.display());
-        config::durable::create_folder(path, 0o700).with_context(cannot_use)?;
+        create_folder(path, 0o700).with_context(cannot_use)?;
         let handle = File::open(path).with_context(cannot_use)?;
         fcntl(&handle, FcntlArg::F_SETFD(FdFlag::empty()))?;
         let owner = Uid::effective()
             .is_root()
-            .then(|| hand_over(&handle))
+            .then(|| assign_owner(&handle))
             .transpose()
             .with_context(cannot_use)?;
         Ok(Self { path: path.to_owned(), handle, owner })
@@ -45,7 +46,7 @@ impl Home {
 
     /// A file's path through the open descriptor. The path is valid in this process and its
     /// children.
-    pub fn alias(&self, name: &str) -> PathBuf {
+    pub fn fd_path(&self, name: &str) -> PathBuf {
         Path::new(&format!("/proc/self/fd/{}", self.handle.as_raw_fd())).join(name)
     }
 
@@ -84,15 +85,15 @@ impl Home {
             stat.split_once(" (postgres) ").is_some_and(|(_, state)| !state.starts_with('Z'));
         let identity = |path: PathBuf| path.metadata().map(|found| (found.dev(), found.ino()));
         // In a container even root may be unable to look at another user's process.
-        let works_here = match identity(format!("/proc/{pid}/cwd").into()) {
+        let runs_in_cluster = match identity(format!("/proc/{pid}/cwd").into()) {
             Ok(folder) => identity(self.path("data")).is_ok_and(|data| data == folder),
             Err(_) => self.owner.is_some(),
         };
-        is_alive && works_here
+        is_alive && runs_in_cluster
     }
 
     /// The last error in the log, or else the log's last line, for an error message.
-    pub fn last_words(&self) -> String {
+    pub fn last_error(&self) -> String {
         let mut tail = Vec::new();
         let _ = File::open(self.path(LOG)).and_then(|mut log| {
             log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(2000)))?;
@@ -102,14 +103,14 @@ impl Home {
         let is_error =
             |line: &&str| ["FATAL", "PANIC", "error"].iter().any(|word| line.contains(word));
         let line =
-            tail.lines().rfind(is_error).or(tail.lines().last()).unwrap_or("it said nothing");
+            tail.lines().rfind(is_error).or(tail.lines().last()).unwrap_or("the log is empty");
         format!("{line} (see {})", self.path(LOG).display())
     }
 }
 
 /// Returns the user and group that own the folder. An existing cluster keeps its owner, and a new
 /// folder is given to `postgres`, or else to `nobody`.
-fn hand_over(folder: &File) -> Result<(u32, u32)> {
+fn assign_owner(folder: &File) -> Result<(u32, u32)> {
     let found = folder.metadata()?;
     if found.uid() != 0 {
         return Ok((found.uid(), found.gid()));

@@ -88,7 +88,7 @@ impl Embedded {
                 Some(_) => {}
                 None if self.is_child_running() => {}
                 None if has_spawned && Instant::now() > retry_until => {
-                    bail!("PostgreSQL did not start: {}", self.home.last_words());
+                    bail!("PostgreSQL did not start: {}", self.home.last_error());
                 }
                 None => {
                     if std::mem::replace(&mut has_spawned, true) {
@@ -146,9 +146,12 @@ impl Embedded {
             "--locale=C",
             "--data-checksums",
         ]);
-        let status =
-            initdb.arg(self.home.alias("data.new")).status().await.context("cannot run initdb")?;
-        ensure!(status.success(), "initdb failed: {}", self.home.last_words());
+        let status = initdb
+            .arg(self.home.fd_path("data.new"))
+            .status()
+            .await
+            .context("cannot run initdb")?;
+        ensure!(status.success(), "initdb failed: {}", self.home.last_error());
 
         let settings = draft.join("postgresql.conf");
         let mut settings = std::fs::OpenOptions::new().append(true).open(settings)?;
@@ -159,9 +162,9 @@ impl Embedded {
     }
 
     fn spawn(&mut self) -> Result<()> {
-        self.forget_dead_server();
+        self.remove_stale_lock_files();
         let mut postgres = self.home.command(&self.bin_dir.join("postgres"))?;
-        postgres.arg("-D").arg(self.home.alias("data")).arg("-k").arg(self.home.alias(""));
+        postgres.arg("-D").arg(self.home.fd_path("data")).arg("-k").arg(self.home.fd_path(""));
         postgres.args(["--listen_addresses=", "--port=5432", "--fsync=on"]);
         self.child = Some(postgres.spawn().context("cannot run postgres")?);
         Ok(())
@@ -182,7 +185,7 @@ impl Embedded {
     /// PostgreSQL would mistake a zombie, or an unrelated process that has the same ID after a
     /// reboot, for a live server. Without the lock files, its shared memory still prevents two
     /// servers from running on one cluster.
-    fn forget_dead_server(&self) {
+    fn remove_stale_lock_files(&self) {
         for lock in ["data/postmaster.pid", ".s.PGSQL.5432.lock"] {
             let _ = std::fs::remove_file(self.home.path(lock));
         }
@@ -205,7 +208,7 @@ pub fn attach(data_dir: &Path) -> Result<(PgConnectOptions, impl Sized + use<>)>
 }
 
 fn options(home: &Home) -> PgConnectOptions {
-    let options = PgConnectOptions::new_without_pgpass().socket(home.alias("")).port(5432);
+    let options = PgConnectOptions::new_without_pgpass().socket(home.fd_path("")).port(5432);
     options.username("rks").database("postgres").ssl_mode(PgSslMode::Disable)
 }
 
