@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use config::metrics::Metrics;
 use config::{Live, Signals};
-use store::correlation::{fence_silent, try_lead};
+use store::correlation::{fence_unresponsive, try_lead};
 use store::{Connection, Store, with_timeout};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -14,8 +14,8 @@ use tracing::{info, warn};
 
 use super::pass;
 
-/// How often to look for other instances' writes and for due calls. It must stay well under a
-/// second, because the service clock counts a longer silence as an outage.
+/// How often to look for other instances' writes and for due calls. The interval must stay well
+/// under a second, because the service clock counts a longer pause as an outage.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Under light load, passes start at least this far apart, so that each has more to do.
@@ -36,7 +36,7 @@ pub struct Correlator {
 
 impl Correlator {
     /// Blocks until `stop`, and correlates whenever no other instance does. An interrupted pass is
-    /// rolled back. It has a runtime of its own, so that a long pass delays no request.
+    /// rolled back. The correlator has a runtime of its own, so that a long pass delays no request.
     pub fn run(self, stop: &CancellationToken) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(stop.run_until_cancelled(self.retry_forever()));
@@ -62,7 +62,7 @@ impl Correlator {
         let mut connection = self.store.connect().await?;
         tokio::select! {
             result = self.lead(&mut connection, budget_bytes) => result,
-            () = self.store.moved() => bail!("another database has become the primary"),
+            () = self.store.primary_changed() => bail!("another database has become the primary"),
         }
     }
 
@@ -95,8 +95,10 @@ impl Correlator {
 async fn become_leader(connection: &mut Connection) -> Result<()> {
     let mut has_waited = false;
     loop {
-        if with_timeout(fence_silent(connection)).await? {
-            warn!("an instance fell silent while it held the calls, so its session is ended");
+        if with_timeout(fence_unresponsive(connection)).await? {
+            warn!(
+                "an instance stopped responding while it was correlating, so its database session was terminated"
+            );
         }
         if with_timeout(try_lead(connection)).await? {
             return Ok(());
