@@ -43,7 +43,8 @@ pub(super) fn decide(
         && !call.spans_clock_step()
         && previous.is_some_and(|previous| previous.has_times_of(call.summary()))
     {
-        // The step does not concern it, so it is not rated again under newer rules.
+        // The clock step does not affect this call. A new revision would only apply rules that have
+        // changed since, which is the job of a replay.
         return Decision::Leave;
     }
     let quiet_ms = state.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
@@ -62,6 +63,6 @@ pub(super) fn decide(
 fn is_reopened_by_clock_step(state: &CallState) -> bool {
     state.is_closed()
         && state.was_open
-        && !state.other_half_changed
+        && !state.awaits_other_half
         && !state.other_half_has_new_events
 }

@@ -91,6 +91,7 @@ impl Reconciliation {
     /// where they were fetched from.
     pub(super) fn add_call(&mut self, call: &CallState, location: Location, count: i64) {
         let published = call.published.as_ref().map(|published| &published.events);
+        // `events` leaves out the notes, so `add` needs no header.
         for received in call.events.events() {
             let column = match location {
                 Location::Published => Column::InCdrs,

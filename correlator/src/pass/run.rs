@@ -108,7 +108,7 @@ impl<'a> Pass<'a> {
         let previous = call.published.as_ref().map(|published| Previous::parse(&published.record));
         let previous = previous.transpose()?;
         let location = match Call::read_joined(&call.events, linked, context) {
-            Some(read) => self.apply_timers(call, read, previous.as_ref(), writer)?,
+            Some(joined) => self.apply_timers(call, joined, previous.as_ref(), writer)?,
             None => self.park(call, writer),
         };
         self.output.reconciliation.add_call(call, location, 1);
@@ -207,8 +207,8 @@ impl<'a> Pass<'a> {
 
     fn apply_timers(
         &mut self,
-        call: &CallState,
-        read: Call<'_>,
+        state: &CallState,
+        call: Call<'_>,
         previous: Option<&Previous>,
         writer: &mut impl CallWriter,
     ) -> serde_json::Result<Location> {
@@ -221,35 +221,35 @@ impl<'a> Pass<'a> {
                 0
             },
         };
-        let mut waiting = waiting(call, Some(read.summary()));
-        let (status, wait) = match decide(call, &read, previous, timing) {
+        let mut waiting = waiting(state, Some(call.summary()));
+        let (status, wait) = match decide(state, &call, previous, timing) {
             Decision::Leave => return Ok(Location::NotRewritten),
             Decision::AwaitOtherHalf { wake_ms } => {
-                (waiting.wake_ms, waiting.other_half_changed) = (Some(wake_ms), true);
-                writer.keep_open(read.summary(), &call.events, &waiting);
+                (waiting.wake_ms, waiting.awaits_other_half) = (Some(wake_ms), true);
+                writer.keep_open(call.summary(), &state.events, &waiting);
                 return Ok(Location::Open);
             }
             Decision::Step(Step::Wait(quiet)) => (None, Some(quiet)),
             Decision::Step(Step::Interim(quiet)) => (Some(Status::Interim), Some(quiet)),
             Decision::Step(Step::Close(status)) => (Some(status), None),
         };
-        let heard_ms = call.heard_ms.unwrap_or(self.start.now_ms);
+        let heard_ms = state.heard_ms.unwrap_or(self.start.now_ms);
         if self.policy.has_fraud_rules
-            && (call.has_new_events || status == Some(Status::Incomplete))
+            && (state.has_new_events || status == Some(Status::Incomplete))
         {
-            self.output.fraud_observations.extend(Observation::of(&read, wait.is_none(), heard_ms));
+            self.output.fraud_observations.extend(Observation::of(&call, wait.is_none(), heard_ms));
         }
         if let Some(quiet) = wait {
             waiting.wake_ms = Some(heard_ms + quiet.ms());
             waiting.is_published |= status.is_some();
-            waiting.is_listed = read.is_in_progress() || !previous.is_some_and(Previous::is_final);
-            writer.keep_open(read.summary(), &call.events, &waiting);
+            waiting.is_listed = call.is_in_progress() || !previous.is_some_and(Previous::is_final);
+            writer.keep_open(call.summary(), &state.events, &waiting);
             self.output
                 .changed
-                .extend((waiting.is_listed && call.has_new_events).then_some(call.bcid));
+                .extend((waiting.is_listed && state.has_new_events).then_some(state.bcid));
         }
         let Some(status) = status else { return Ok(Location::Open) };
-        self.publish(call, read.into_cdr(status), previous, writer)?;
+        self.publish(state, call.into_cdr(status), previous, writer)?;
         Ok(Location::Published)
     }
 
@@ -294,7 +294,7 @@ pub fn link_to_call_id(cdr: &Cdr) -> Option<(Bcid, Bcid)> {
     Some((call_id, cdr.bcid))
 }
 
-/// The state of a call that is neither listed nor due at any time.
+/// How a call waits by default: unlisted, and with no timer. The caller changes what differs.
 fn waiting(call: &CallState, summary: Option<&Cdr>) -> Waiting {
     Waiting {
         heard_ms: call.heard_ms,
@@ -302,6 +302,6 @@ fn waiting(call: &CallState, summary: Option<&Cdr>) -> Waiting {
         talking_since: summary.and_then(|cdr| cdr.answer_time.filter(|_| cdr.ended_at().is_none())),
         is_published: call.published.is_some(),
         is_listed: false,
-        other_half_changed: false,
+        awaits_other_half: false,
     }
 }

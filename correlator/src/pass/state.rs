@@ -15,7 +15,7 @@ pub struct OpenCall {
     /// Whether the rules made no record of its events.
     pub is_parked: bool,
     /// As in [`Waiting`].
-    pub other_half_changed: bool,
+    pub awaits_other_half: bool,
 }
 
 /// A call's latest revision, and the events that made it.
@@ -40,7 +40,7 @@ pub struct Waiting {
     /// Whether the list of live calls shows it.
     pub is_listed: bool,
     /// Whether it was closed, and waits only because its other half gained events.
-    pub other_half_changed: bool,
+    pub awaits_other_half: bool,
 }
 
 /// Stores the calls that a pass has evaluated. Fetching a call removes it from the open calls, so
@@ -78,14 +78,14 @@ pub struct CallState {
     pub(super) events: EventSet,
     pub(super) published: Option<Box<PublishedCall>>,
     pub(super) fetched_from: Location,
-    /// As in [`Waiting`].
+    /// When its last new event arrived, on the service clock. `None` while the call is closed.
     pub(super) heard_ms: Option<i64>,
     pub(super) was_open: bool,
     pub(super) has_new_events: bool,
-    /// In this pass.
+    /// Whether a linked call has gained an event in this pass.
     pub(super) other_half_has_new_events: bool,
-    /// In an earlier pass, as in [`Waiting`].
-    pub(super) other_half_changed: bool,
+    /// Whether an earlier pass reopened it because a linked call had gained an event.
+    pub(super) awaits_other_half: bool,
 }
 
 impl CallState {
@@ -104,7 +104,7 @@ impl CallState {
             was_open: open.is_some(),
             has_new_events: false,
             other_half_has_new_events: false,
-            other_half_changed: open.as_ref().is_some_and(|open| open.other_half_changed),
+            awaits_other_half: open.as_ref().is_some_and(|open| open.awaits_other_half),
             events: open.map(|open| open.events).or_else(published_events).unwrap_or_default(),
             published: published.map(Box::new),
         }
@@ -124,7 +124,7 @@ impl CallState {
     }
 
     /// Notes that a linked call has gained an event, which can change this call's record too.
-    pub fn note_other_half_changed(&mut self) {
+    pub fn note_new_events_in_other_half(&mut self) {
         self.other_half_has_new_events = true;
     }
 

@@ -113,10 +113,10 @@ impl Server {
         let changed = calls.values().filter(|call| call.has_new_events());
         for other in Vec::from_iter(changed.filter_map(|call| self.other_half(call.bcid()))) {
             if let Some(call) = calls.get_mut(&other) {
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
             } else if self.stored_events(other).is_some() {
                 let mut call = self.fetch(other);
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
                 calls.extend(pass.add_events(call, Vec::new()).map(|call| (other, call)));
             }
         }
@@ -139,7 +139,7 @@ impl Server {
             talking_since: None,
             is_published: true,
             is_listed: false,
-            other_half_changed: false,
+            awaits_other_half: false,
         };
         self.tables.open.insert(bcid, (self.tables.published[&bcid].events.clone(), waiting));
     }
@@ -154,7 +154,7 @@ impl Server {
             events,
             heard_ms: waiting.heard_ms,
             is_parked: waiting.wake_ms.is_none(),
-            other_half_changed: waiting.other_half_changed,
+            awaits_other_half: waiting.awaits_other_half,
         });
         CallState::new(bcid, open, self.tables.published.get(&bcid).cloned())
     }

@@ -49,7 +49,7 @@ impl FetchedCalls {
             events: types::event_set(row.try_get(1)?)?,
             heard_ms: row.try_get(2)?,
             is_parked: row.try_get(3)?,
-            other_half_changed: row.try_get(6)?,
+            awaits_other_half: row.try_get(6)?,
         }))
     }
 
@@ -90,7 +90,7 @@ impl Writes {
         (self.open.time(waiting.talking_since).bigint(waiting.heard_ms).bigint(waiting.wake_ms))
             .boolean(Some(waiting.is_published))
             .boolean(Some(waiting.is_listed))
-            .boolean(Some(waiting.other_half_changed));
+            .boolean(Some(waiting.awaits_other_half));
     }
 }
 

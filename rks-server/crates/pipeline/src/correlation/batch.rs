@@ -198,7 +198,7 @@ impl Chunks<'_, '_, '_> {
             yield_at(index).await;
             let mut call = fetched.call(bcid)?;
             if other_halves.contains(&bcid) && !call.events().is_empty() {
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
             }
             let call = pass.add_events(call, arrivals);
             calls.extend(call.inspect(|call| links.add_named_in(call.events())));
@@ -216,7 +216,7 @@ impl Chunks<'_, '_, '_> {
         drop(links);
         for call in calls {
             if others.remove(&call.bcid()) {
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
             }
         }
         self.fetch(others.iter().map(|bcid| (*bcid, Vec::new())).collect(), &others).await
