@@ -3,6 +3,7 @@
 
 mod commands;
 mod daemon;
+mod data_dir;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;

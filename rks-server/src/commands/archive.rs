@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use store::retention::Day;
 use store::{Store, block_on, embedded};
 
-use super::{Local, output};
+use super::local::Local;
+use super::output;
 
 #[derive(Args)]
 pub(super) struct Archive {

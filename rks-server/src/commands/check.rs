@@ -9,7 +9,7 @@ use serde_json::json;
 use store::{Finding, Level, Store, embedded};
 
 use super::output;
-use crate::daemon::DataDir;
+use crate::data_dir::DataDir;
 
 #[derive(Args)]
 pub(super) struct Check {

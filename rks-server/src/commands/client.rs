@@ -11,7 +11,8 @@ use ureq::http::Response;
 use ureq::tls::TlsConfig;
 use ureq::{Agent, RequestBuilder};
 
-use super::Local;
+use super::local::Local;
+use super::output::text;
 
 /// Which server is meant: a local one, unless a URL is given.
 #[derive(Args)]
@@ -152,11 +153,9 @@ impl Client {
         let body: Result<Value, _> = response.body_mut().with_config().limit(1 << 30).read_json();
         match body {
             Ok(body) if status.is_success() => Ok(body),
-            Ok(problem) => Err(Refusal {
-                status: status.as_u16(),
-                detail: super::output::text(&problem["detail"]),
+            Ok(problem) => {
+                Err(Refusal { status: status.as_u16(), detail: text(&problem["detail"]) }.into())
             }
-            .into()),
             Err(_) => bail!("{} answered {status}, and not as rks would", self.url),
         }
     }

@@ -10,22 +10,20 @@ mod decode;
 mod export;
 mod filter_args;
 mod import;
+mod local;
 mod manuals;
 mod output;
 mod password;
 mod replay;
+mod serve;
 mod simulate;
 mod status;
 mod token;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
-use config::{Config, LogFormat};
-
-use crate::daemon::{self, DataDir};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A Record Keeping Server for cable telephony: event messages in, call detail records out.
 #[derive(Parser)]
@@ -38,7 +36,7 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the server
-    Serve(Serve),
+    Serve(serve::Serve),
     /// Check a configuration and its rules, or its database
     Check(check::Check),
     /// Show how a running server is doing
@@ -90,57 +88,8 @@ impl Cli {
             Command::Password => password::run(),
             Command::Replay(replay) => replay.run(),
             Command::Simulate(simulate) => simulate.run(),
-            Command::Completions { shell } => manuals::print_completions(shell),
-            Command::Man { folder } => manuals::write_man_pages(&folder),
+            Command::Completions { shell } => manuals::print_completions(Self::command(), shell),
+            Command::Man { folder } => manuals::write_man_pages(Self::command(), &folder),
         }
-    }
-}
-
-/// Which local server is meant.
-#[derive(Args)]
-#[command(next_help_heading = "Server")]
-struct Local {
-    /// The configuration file
-    #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The data directory [default: /var/lib/rks for root, else $XDG_DATA_HOME/rks]
-    #[arg(long, env = "RKS_DATA_DIR", value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-}
-
-impl Local {
-    fn data_dir(&self) -> Result<DataDir> {
-        match (&self.data_dir, &self.config) {
-            (None, Some(config)) => DataDir::new(Config::data_dir_in(config)?),
-            (chosen, _) => DataDir::new(chosen.clone()),
-        }
-    }
-}
-
-#[derive(Args)]
-struct Serve {
-    /// Where to listen for RADIUS, in place of [radius] listen; may be repeated
-    #[arg(long, value_name = "ADDRESS")]
-    radius_listen: Vec<SocketAddr>,
-    /// Where to listen for HTTP, in place of [http] listen
-    #[arg(long, value_name = "ADDRESS")]
-    http_listen: Option<SocketAddr>,
-    /// How to write the log, in place of [log] format
-    #[arg(long, env = "RKS_LOG_FORMAT", value_name = "FORMAT")]
-    log_format: Option<LogFormat>,
-    #[command(flatten)]
-    local: Local,
-}
-
-impl Serve {
-    fn run(self) -> Result<()> {
-        let mut config = Config::load(self.local.config.as_deref())?;
-        if !self.radius_listen.is_empty() {
-            config.radius_listen = self.radius_listen;
-        }
-        config.http.listen = self.http_listen.unwrap_or(config.http.listen);
-        config.log.format = self.log_format.unwrap_or(config.log.format);
-        let data_dir = DataDir::new(self.local.data_dir.or(config.data_dir.clone()))?;
-        daemon::serve(config, self.local.config, data_dir)
     }
 }

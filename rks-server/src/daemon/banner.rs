@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use config::{Config, LogFormat};
 use tracing::info;
 
-use super::{Addresses, DataDir};
+use crate::data_dir::{Addresses, DataDir};
 
 pub(super) struct Banner<'a> {
     pub addresses: &'a Addresses,

@@ -1,7 +1,6 @@
 //! `rks serve`: starts the parts, reloads their settings, and stops them in order.
 
 mod banner;
-mod data_dir;
 mod logging;
 mod parts;
 
@@ -22,8 +21,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use self::banner::Banner;
-pub use self::data_dir::{Addresses, DataDir};
 use self::parts::Sockets;
+use crate::data_dir::DataDir;
 
 /// How long to wait at start for a database that is itself starting.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(30);

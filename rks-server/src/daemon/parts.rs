@@ -10,11 +10,12 @@ use ingest::files::Uploads;
 use ingest::{ftp, radius};
 use pipeline::correlation::Correlator;
 use pipeline::{backfill, retention, statistics, webhook};
+use store::Shared;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{Addresses, Shared};
+use crate::data_dir::Addresses;
 
 pub(super) struct Sockets {
     radius: Vec<UdpSocket>,

@@ -7,7 +7,7 @@ use clap::Args;
 use correlator::Period;
 use simulator::cmts::{Cmts, Equipment, Failure};
 
-use super::share;
+use super::args::fraction;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -18,7 +18,7 @@ pub(super) struct Options {
     #[arg(long, value_name = "KBPS")]
     capacity: Option<u32>,
     /// The share of that, from 0 to 1, which is kept for preferential calls
-    #[arg(long, default_value = "0.1", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0.1", value_parser = fraction, value_name = "SHARE")]
     preferential: f64,
     /// The most classifiers in a gate
     #[arg(long, default_value = "4")]
@@ -46,13 +46,13 @@ pub(super) struct Options {
 #[command(next_help_heading = "Failures")]
 struct Failures {
     /// The share of commands to refuse, for want of resources
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     refuse: f64,
     /// The share to leave undone and unanswered
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     ignore: f64,
     /// The share to answer late
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     late: f64,
     /// How late
     #[arg(long, default_value = "3s")]

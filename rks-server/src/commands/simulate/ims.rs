@@ -3,8 +3,9 @@ use std::io::{Write, stdout};
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::rx::Manager;
-use crate::commands::{Local, output};
+use super::args::DiameterArgs;
+use crate::commands::local::Local;
+use crate::commands::output;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -21,7 +22,7 @@ pub(super) struct Options {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    manager: Manager,
+    diameter: DiameterArgs,
     #[command(flatten)]
     local: Local,
 }
@@ -29,7 +30,7 @@ pub(super) struct Options {
 impl Options {
     pub fn run(self) -> Result<()> {
         ensure!((0.001..=1e4).contains(&self.rate), "--rate must be from 0.001 to 10000");
-        let mut pcscf = self.manager.connect(&self.local)?;
+        let mut pcscf = self.diameter.connect(&self.local)?;
         eprintln!("Making calls in real time. The report follows when the last has ended.");
         let report = simulator::make_ims_calls(
             &mut pcscf,

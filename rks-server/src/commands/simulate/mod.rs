@@ -1,12 +1,12 @@
 //! `rks simulate`: by itself the elements of a telephone network, and with a word after it the
 //! neighbours of an application manager.
 
+mod args;
 mod cmts;
 mod ims;
 mod rx;
 
 use std::io::{Write, stdout};
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -17,8 +17,10 @@ use em_codec::Edition;
 use jiff::{SignedDuration, Timestamp};
 use simulator::{Delivery, Fraud, Profile, Report, Traffic};
 
-use super::{Local, output};
-use crate::daemon::Addresses;
+use self::args::{fraction, resolve};
+use super::local::Local;
+use super::output;
+use crate::data_dir::Addresses;
 
 #[derive(Subcommand)]
 enum Neighbour {
@@ -116,13 +118,13 @@ struct Sending {
     #[arg(long, default_value = "3")]
     retries: u32,
     /// The share of events, from 0 to 1, to hold back until the server asks for them
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     withhold: f64,
     /// The share to send twice
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     duplicate: f64,
     /// The share to send out of order
-    #[arg(long, default_value = "0", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
     reorder: f64,
 }
 
@@ -247,18 +249,4 @@ fn write_expected(profile: &Profile, path: &Path) -> Result<()> {
     Traffic::expected(profile)
         .try_for_each(|record| writeln!(file, "{}", serde_json::json!(record)))?;
     Ok(file.flush()?)
-}
-
-/// A name that has both kinds of address is taken as IPv4, where a server listens by default.
-fn resolve(server: &str, default_port: u16) -> Result<SocketAddr> {
-    let found = server.to_socket_addrs().or_else(|_| (server, default_port).to_socket_addrs());
-    let address = found.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    address.with_context(|| format!("cannot find the server {server:?}"))
-}
-
-fn share(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|share| (0.0..=1.0).contains(share))
-        .ok_or("give a number from 0 to 1, such as 0.05")
 }

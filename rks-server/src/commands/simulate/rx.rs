@@ -14,12 +14,10 @@ use pam::pcscf::{self, Exchange, Priorities};
 use pam::rx::Request;
 use pam::sdp::Description;
 use serde_json::{Value, json};
-use simulator::Pcscf;
 
-use crate::commands::Local;
+use super::args::DiameterArgs;
 use crate::commands::client::{Client, Target};
 use crate::commands::output::{self, text};
-use crate::daemon::Addresses;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -53,7 +51,7 @@ pub(super) struct Options {
     #[command(flatten)]
     priority: Priority,
     #[command(flatten)]
-    manager: Manager,
+    diameter: DiameterArgs,
     #[command(flatten)]
     target: Target,
 }
@@ -81,45 +79,16 @@ struct Priority {
     service_urn: Option<String>,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Diameter")]
-pub(super) struct Manager {
-    /// The application manager [default: the local server's]
-    #[arg(long, value_name = "HOST:PORT")]
-    server: Option<String>,
-    /// Our own name. It must not be a real P-CSCF's, or that one's notices would come here
-    #[arg(long, default_value = "simulator.example.net", value_name = "NAME")]
-    origin_host: String,
-}
-
-impl Manager {
-    pub fn connect(&self, local: &Local) -> Result<Pcscf> {
-        let address = match &self.server {
-            Some(server) => super::resolve(server, 3868)?,
-            None => {
-                let own = local.data_dir()?.addresses()?.and_then(|addresses| addresses.diameter);
-                Addresses::reachable(
-                    own.context(
-                        "no local server has a [pam] section: start one, or give --server",
-                    )?,
-                )
-            }
-        };
-        Pcscf::connect(address, &self.origin_host)
-            .with_context(|| format!("cannot connect to {address}"))
-    }
-}
-
 impl Options {
     pub fn run(self) -> Result<()> {
         let steps = self.steps()?;
-        let mut pcscf = self.manager.connect(self.target.local())?;
+        let mut pcscf = self.diameter.connect(self.target.local())?;
         // Rx does not tell of gates, so they come from the API of the same server.
-        let is_same_server = self.manager.server.is_none() || self.target.is_named();
+        let is_same_server = self.diameter.server.is_none() || self.target.is_named();
         let api = is_same_server.then(|| self.target.connect()).transpose()?;
         let prefix = format!(
             "{};{};{}",
-            self.manager.origin_host,
+            self.diameter.origin_host,
             config::now().unix_ms(),
             std::process::id()
         );

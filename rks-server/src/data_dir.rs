@@ -25,7 +25,7 @@ pub struct Addresses {
 }
 
 impl Addresses {
-    pub(super) fn new(
+    pub fn new(
         radius: &[UdpSocket],
         (http, has_tls): (SocketAddr, bool),
         ftp: Option<SocketAddr>,
@@ -78,7 +78,7 @@ impl DataDir {
     }
 
     /// Creates the folder, and keeps other servers out of it until the file is dropped.
-    pub(super) fn lock(&self) -> Result<File> {
+    pub fn lock(&self) -> Result<File> {
         let cannot_use = || format!("cannot use the data directory {}", self.0.display());
         durable::create_folder(&self.0, 0o700).with_context(cannot_use)?;
         let lock = File::create(self.0.join("lock")).with_context(cannot_use)?;
@@ -93,7 +93,7 @@ impl DataDir {
     }
 
     /// The admin token, made now if there is none, and the file that holds it if one does.
-    pub(super) fn admin_token(&self) -> Result<(Secret, Option<PathBuf>)> {
+    pub fn admin_token(&self) -> Result<(Secret, Option<PathBuf>)> {
         let token = match self.existing_token()? {
             Some(token) => token,
             None => {
@@ -114,11 +114,11 @@ impl DataDir {
         Ok((token, file))
     }
 
-    pub(super) fn publish(&self, addresses: &Addresses) -> Result<()> {
+    pub fn publish(&self, addresses: &Addresses) -> Result<()> {
         self.write(ADDRESS_FILE, &serde_json::to_string(addresses)?)
     }
 
-    pub(super) fn withdraw(&self) {
+    pub fn withdraw(&self) {
         let _ = std::fs::remove_file(self.0.join(ADDRESS_FILE));
     }
 
