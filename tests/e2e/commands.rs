@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use crate::audit::{BRISK, assert_has};
-use crate::harness::{Rks, rks_command, run, run_failing};
+use crate::harness::{Postgres, Rks, rks_command, run, run_failing};
 use crate::notation::Network;
 use crate::wire::Wire;
 
@@ -178,4 +178,12 @@ fn json_logs_have_nothing_but_json() {
         rks.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(lines.iter().any(|line| line["message"] == "ready" && line["http"] == rks.url));
     assert!(run_failing(&mut rks.command(&["status"])).contains("no server is running"));
+}
+
+#[test]
+fn a_database_error_ends_with_the_message_from_postgresql() {
+    let postgres = Postgres::start(&[]);
+    let rks = Rks::prepare(&format!("[database]\nurl = '{}'", postgres.url("absent")));
+    let error = run_failing(&mut rks.command(&["serve"]));
+    assert!(error.trim_end().ends_with("database \"absent\" does not exist"), "{error}");
 }
