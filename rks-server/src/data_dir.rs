@@ -1,4 +1,5 @@
-//! The data directory: the lock on it, the admin token, and how local commands find the server.
+//! The data directory: its lock, the admin token, and the file that tells local commands where
+//! the server listens.
 
 use std::fs::{File, TryLockError};
 use std::io::{ErrorKind, Write};
@@ -36,7 +37,7 @@ impl Addresses {
         Ok(Self { url: format!("{scheme}://{}", Self::reachable(http)), radius, ftp, diameter })
     }
 
-    /// A wildcard is reached over loopback.
+    /// The address at which a local client reaches a listener: loopback, if it is a wildcard.
     pub fn reachable(listening: SocketAddr) -> SocketAddr {
         match listening {
             _ if !listening.ip().is_unspecified() => listening,
@@ -47,9 +48,9 @@ impl Addresses {
 }
 
 impl DataDir {
-    /// The chosen folder, or else the default for this user.
+    /// Uses the chosen directory, or else the default for this user.
     pub fn new(chosen: Option<PathBuf>) -> Result<Self> {
-        let path = chosen.or_else(default_path).context("HOME is not set, so give a --data-dir")?;
+        let path = chosen.or_else(default_path).context("HOME is not set; use --data-dir")?;
         Ok(Self(std::path::absolute(path)?))
     }
 
@@ -61,13 +62,13 @@ impl DataDir {
         default_path().as_ref() == Some(&self.0)
     }
 
-    /// The addresses of the server that runs here, if one does.
+    /// The addresses of the server that uses this directory, or `None` if no server is running.
     pub fn addresses(&self) -> Result<Option<Addresses>> {
         let Some(text) = self.read(ADDRESS_FILE)? else { return Ok(None) };
         Ok(Some(serde_json::from_str(&text).with_context(|| format!("{ADDRESS_FILE} is damaged"))?))
     }
 
-    /// `RKS_ADMIN_TOKEN`, or else the token that is kept here.
+    /// `RKS_ADMIN_TOKEN`, or else the token that is stored in this directory.
     pub fn existing_token(&self) -> Result<Option<Secret>> {
         let token = token_from_environment()
             .map_or_else(|| self.read(TOKEN_FILE), |token| Ok(Some(token)))?;
@@ -77,7 +78,7 @@ impl DataDir {
             .map(Secret::from))
     }
 
-    /// Creates the folder, and keeps other servers out of it until the file is dropped.
+    /// Creates the directory, and locks out other servers until the returned file is dropped.
     pub fn lock(&self) -> Result<File> {
         let cannot_use = || format!("cannot use the data directory {}", self.0.display());
         durable::create_folder(&self.0, 0o700).with_context(cannot_use)?;
@@ -88,11 +89,12 @@ impl DataDir {
             }
             result => result.with_context(cannot_use)?,
         }
-        self.withdraw();
+        self.remove_addresses();
         Ok(lock)
     }
 
-    /// The admin token, made now if there is none, and the file that holds it if one does.
+    /// Returns the admin token, which is created if there is none, and the path of its file.
+    /// There is no path if the token comes from the environment.
     pub fn admin_token(&self) -> Result<(Secret, Option<PathBuf>)> {
         let token = match self.existing_token()? {
             Some(token) => token,
@@ -106,7 +108,7 @@ impl DataDir {
         if token.expose().len() < web::MIN_TOKEN_LENGTH {
             warn!(
                 "THE ADMIN TOKEN IS SHORT ENOUGH TO GUESS, and it gives access to every record. \
-                 Put at least {} random characters in {}, as `openssl rand -hex 32` prints",
+                 Put at least {} random characters in {}, for example from `openssl rand -hex 32`",
                 web::MIN_TOKEN_LENGTH,
                 file.as_ref().map_or("RKS_ADMIN_TOKEN".into(), |file| file.to_string_lossy())
             );
@@ -114,11 +116,11 @@ impl DataDir {
         Ok((token, file))
     }
 
-    pub fn publish(&self, addresses: &Addresses) -> Result<()> {
+    pub fn write_addresses(&self, addresses: &Addresses) -> Result<()> {
         self.write(ADDRESS_FILE, &serde_json::to_string(addresses)?)
     }
 
-    pub fn withdraw(&self) {
+    pub fn remove_addresses(&self) {
         let _ = std::fs::remove_file(self.0.join(ADDRESS_FILE));
     }
 
@@ -131,7 +133,7 @@ impl DataDir {
         }
     }
 
-    /// Writes a file that only this user can read, and that is never seen in part.
+    /// Atomically writes a file that only this user can read.
     fn write(&self, name: &str, text: &str) -> Result<()> {
         durable::write_file(&self.0, name, 0o600, |file| file.write_all(text.as_bytes()))
             .with_context(|| format!("cannot write {}", self.0.join(name).display()))

@@ -1,5 +1,9 @@
-//! `rks`, a Record Keeping Server for cable telephony. This crate has the commands and the start-up.
-//! The parts that it wires together are the crates in `crates/`.
+//! `rks`, a Record Keeping Server for cable telephony.
+//!
+//! `commands` defines the command line, with one file for each subcommand. `rks serve` calls
+//! `daemon`, which starts the parts of the server: the crates in `crates/`. Most other commands are
+//! clients of a running server's HTTP API. They find its address and its admin token in the
+//! `data_dir`, where the daemon writes them.
 
 mod commands;
 mod daemon;
@@ -10,13 +14,13 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Correlation makes and drops many small values, and this allocator is much the faster at that.
+/// Correlation allocates many small values, for which mimalloc is faster than the system allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let Err(error) = commands::Cli::parse().run() else { return ExitCode::SUCCESS };
-    // As in `rks cdrs | head`.
+    // A reader that closes the pipe early, as in `rks cdrs | head`, is not a failure.
     if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }

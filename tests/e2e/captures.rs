@@ -228,7 +228,10 @@ fn a_capture_of_other_traffic_says_what_it_holds_and_does_not_fail() {
     assert!(done.status.success());
     assert_eq!(String::from_utf8_lossy(&done.stderr), format!("other.pcap: it {why}"));
     let said = String::from_utf8_lossy(&done.stdout);
-    assert!(said.ends_with("Packets: 0 read, 8 not ours, 0 not understood.\n"), "{said}");
+    assert!(
+        said.ends_with("Packets: 0 read, 8 without event messages, 0 not understood.\n"),
+        "{said}"
+    );
     assert!(run_failing(&mut rks.command(&["decode", "other.pcap"])).contains(why));
 
     let summary = import(&rks, &rks.write("empty.pcap", pcap(ETHERNET, &[])));

@@ -1,3 +1,5 @@
+//! `rks archive`: writes or verifies an archive of the journal's events.
+
 use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
 
@@ -15,15 +17,15 @@ use super::output;
 
 #[derive(Args)]
 pub(super) struct Archive {
-    /// Where the archive is [default: [archive] folder]
+    /// The folder of the archive [default: archive.folder in the configuration]
     folder: Option<PathBuf>,
-    /// Write nothing: read the archive back, and check its counts and checksums
+    /// Only verify the event counts and checksums of an existing archive
     #[arg(long)]
     verify: bool,
-    /// Only the events that arrived on or after this day, in UTC
+    /// Archive only the events that arrived on or after this day (UTC), such as 2026-07-01
     #[arg(long, value_name = "DAY", conflicts_with = "verify")]
     from: Option<Time>,
-    /// Only those that arrived on or before this day
+    /// Archive only the events that arrived on or before this day (UTC)
     #[arg(long, value_name = "DAY", conflicts_with = "verify")]
     to: Option<Time>,
     /// Print JSON
@@ -37,13 +39,14 @@ impl Archive {
     pub fn run(self) -> Result<()> {
         let config = Config::load(self.local.config.as_deref())?;
         let folder = self.folder.clone().or(config.settings.archive.folder.clone());
-        let folder =
-            std::path::absolute(folder.context("name a folder, or set [archive] folder")?)?;
+        let folder = std::path::absolute(
+            folder.context("no archive folder was given: pass a folder, or set archive.folder")?,
+        )?;
         let parts =
             if self.verify { archive::find_parts(&folder)? } else { self.write(&folder, config)? };
         ensure!(!self.verify || !parts.is_empty(), "there is no archive in {}", folder.display());
 
-        let rows: Vec<_> = parts.iter().map(|part| check(part)).collect();
+        let rows: Vec<_> = parts.iter().map(|part| verify(part)).collect();
         if self.json {
             output::print_json(&json!({"items": rows}))?;
         } else if rows.is_empty() {
@@ -58,7 +61,10 @@ impl Archive {
             ];
             output::print_fields(columns, &rows)?;
         }
-        ensure!(rows.iter().all(|row| row["result"] == "verified"), "the archive does not verify");
+        ensure!(
+            rows.iter().all(|row| row["result"] == "verified"),
+            "the archive failed verification"
+        );
         if self.verify && !folder.join(MANIFEST).exists() {
             let manifests =
                 parts.iter().map(|part| Manifest::read(part)).collect::<Result<Vec<_>>>()?;
@@ -68,7 +74,7 @@ impl Archive {
         Ok(())
     }
 
-    /// Goes to the database itself, so that the files are written by whoever runs the command.
+    /// Reads the database directly, so that the files are written by the user who runs the command.
     fn write(&self, folder: &Path, config: Config) -> Result<Vec<PathBuf>> {
         let runtime = tokio::runtime::Runtime::new()?;
         let _entered = runtime.enter();
@@ -78,8 +84,7 @@ impl Archive {
             (databases, _socket_folder) = (vec![options], Some(folder));
         }
         let lock = runtime.block_on(store::retention::lock(&Store::attach(&databases)?))?;
-        let mut lock =
-            lock.context("a server is archiving or purging just now; try again later")?;
+        let mut lock = lock.context("a server is archiving or purging; try again later")?;
         let wanted =
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
@@ -92,7 +97,7 @@ impl Archive {
     }
 }
 
-fn check(part: &Path) -> Value {
+fn verify(part: &Path) -> Value {
     let manifest = Manifest::read(part);
     let mut row = manifest.as_ref().map_or(json!({}), |manifest| {
         let held: u64 = manifest.held.iter().map(|listing| listing.events).sum();

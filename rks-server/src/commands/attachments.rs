@@ -1,3 +1,5 @@
+//! `rks attachments`: manages the subscriber profiles that `rks` itself stores.
+
 use std::fs::File;
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -13,24 +15,25 @@ use super::output::{self, text};
 pub(super) enum Attachments {
     /// Create or replace attachments from a CSV file
     Load {
-        /// A sheet with the columns address and logical_access_id, and any limits
+        /// A CSV file with the columns address and logical_access_id, and optional limits such as
+        /// uplink_kbps
         file: PathBuf,
         #[command(flatten)]
         common: Common,
     },
     /// List the attachments
     List {
-        /// The most to list
+        /// The maximum number of attachments to list
         #[arg(long, short = 'n', default_value = "100")]
         limit: std::num::NonZeroUsize,
         #[command(flatten)]
         common: Common,
     },
-    /// Release an attachment, which ends its subscriber's calls
+    /// Delete an attachment, and end the subscriber's calls
     Release {
-        /// An IPv4 address, or an IPv6 address or prefix
+        /// The subscriber's IPv4 address, or IPv6 address or prefix
         address: String,
-        /// Its realm [default: address_realm]
+        /// The realm of the address [default: the server's pam.ru.address_realm]
         #[arg(long)]
         realm: Option<String>,
         #[command(flatten)]
@@ -47,9 +50,9 @@ impl Attachments {
         let client = common.target.connect()?;
         let answer = match &self {
             Self::Load { file, .. } => {
-                let mut sheet =
+                let mut csv =
                     File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
-                client.upload(ROUTE, &[], &mut sheet).with_context(|| file.display().to_string())?
+                client.upload(ROUTE, &[], &mut csv).with_context(|| file.display().to_string())?
             }
             Self::List { limit, .. } => {
                 let (items, next) = client.list(ROUTE, &[], limit.get())?;
@@ -73,7 +76,7 @@ impl Attachments {
             }
             Self::List { .. } => print_list(&answer),
             Self::Release { .. } => {
-                Ok(writeln!(stdout(), "{} is released.", text(&answer["address"]))?)
+                Ok(writeln!(stdout(), "Released the attachment of {}.", text(&answer["address"]))?)
             }
         }
     }
@@ -99,7 +102,7 @@ fn print_list(page: &Value) -> Result<()> {
         [address, realm, line, user, limits.join(", ")]
     })?;
     if !page["next"].is_null() {
-        writeln!(stdout(), "There are more; raise --limit.")?;
+        writeln!(stdout(), "There are more: raise --limit.")?;
     }
     Ok(())
 }

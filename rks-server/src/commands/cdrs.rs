@@ -1,3 +1,5 @@
+//! `rks cdrs`: lists CDRs or open calls, or shows one CDR with its events.
+
 use std::io::{Write, stdout};
 
 use anyhow::Result;
@@ -12,18 +14,18 @@ use super::output::{self, text};
 
 #[derive(Args)]
 pub(super) struct Cdrs {
-    /// Show this one call, with its events
+    /// Show the CDR and the events of the call with this Billing Correlation ID
     bcid: Option<Bcid>,
-    /// List the calls that await their record
+    /// List the open calls, which do not have their final CDR yet
     #[arg(long)]
     open: bool,
-    /// List each call once, and not each of its halves. The same as --primary
+    /// List one CDR for each call instead of one for each half. The same as --primary
     #[arg(long, conflicts_with = "primary")]
     once: bool,
-    /// Calls that lasted at least this long, such as 30m
+    /// Only calls that lasted at least this long, such as 30m
     #[arg(long, value_name = "LENGTH", conflicts_with = "min_duration_ms")]
     min_duration: Option<Period>,
-    /// The most to list
+    /// The maximum number of calls to list
     #[arg(long, short = 'n', default_value = "20")]
     limit: std::num::NonZeroUsize,
     /// Print JSON

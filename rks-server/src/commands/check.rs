@@ -1,3 +1,5 @@
+//! `rks check`: validates the configuration and the rules, or checks the database's settings.
+
 use std::io::{Write, stdout};
 use std::path::PathBuf;
 
@@ -13,18 +15,18 @@ use crate::data_dir::DataDir;
 
 #[derive(Args)]
 pub(super) struct Check {
-    /// The configuration file, as with --config
+    /// The configuration file. The same as --config
     file: Option<PathBuf>,
     /// The configuration file
     #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Check this rules file, in place of the one that the configuration names
+    /// Check this rules file instead of the file in correlation.rules
     #[arg(long, value_name = "FILE")]
     rules: Option<PathBuf>,
-    /// Print the built-in rules, as a start for your own
+    /// Print the built-in rules, as a starting point for a rules file
     #[arg(long)]
     print_rules: bool,
-    /// Connect to the database as the server would, and report what is unsafe or slow
+    /// Connect to the database as the server would, and report unsafe or slow settings
     #[arg(long, conflicts_with_all = ["rules", "print_rules"])]
     database: bool,
     /// With --database: the data directory of the embedded database
@@ -82,7 +84,7 @@ impl Check {
         let mut out = output::table();
         match self.rules.or(path) {
             Some(path) => writeln!(out, "{} is valid.", path.display())?,
-            None => writeln!(out, "No file was given, so these are the defaults.")?,
+            None => writeln!(out, "No configuration file was given. These are the defaults.")?,
         }
         for (key, value) in summary
             .as_object()
@@ -116,7 +118,7 @@ fn check_database(config: Config, data_dir: Option<PathBuf>, json: bool) -> Resu
     } else {
         print_findings(&findings, &warnings)
     };
-    // The verdict comes first, since a closed pipe alone would exit with 0.
+    // A failed check takes precedence over a write error, because a closed pipe exits with 0.
     ensure!(failed.is_empty(), "the database failed these checks: {}", failed.join(", "));
     printed
 }

@@ -1,4 +1,4 @@
-//! Asks a running server.
+//! A client of a running server's HTTP API, and the flags that select the server.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,14 +14,14 @@ use ureq::{Agent, RequestBuilder};
 use super::local::Local;
 use super::output::text;
 
-/// Which server is meant: a local one, unless a URL is given.
+/// The server to call: the local server, unless a URL is given.
 #[derive(Args)]
 #[command(next_help_heading = "Server")]
 pub(super) struct Target {
-    /// A server's address, in place of the local one; its token goes in RKS_TOKEN
+    /// The URL of the server [default: the local server]. Set RKS_TOKEN to an API token for it
     #[arg(long, env = "RKS_URL")]
     url: Option<String>,
-    /// The certificate, in PEM, of that server or of its authority
+    /// A PEM file with the certificate of the server at --url, or of its certificate authority
     #[arg(long, env = "RKS_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
     #[command(flatten)]
@@ -34,10 +34,10 @@ pub(super) struct Client {
     token: Secret,
 }
 
-/// The server's reason for not doing as it was asked.
+/// An error response from the server.
 #[derive(Debug, thiserror::Error)]
 #[error("{detail}")]
-pub(super) struct Refusal {
+pub(super) struct ApiError {
     pub status: u16,
     detail: String,
 }
@@ -47,8 +47,7 @@ impl Target {
         &self.local
     }
 
-    /// Whether a URL was given.
-    pub fn is_named(&self) -> bool {
+    pub fn has_url(&self) -> bool {
         self.url.is_some()
     }
 
@@ -62,7 +61,10 @@ impl Target {
             Some(address) => format!("http://{address}"),
             None => local()?.with_context(|| {
                 let folder = data_dir.path().display();
-                format!("no server is running from {folder}: start `rks serve`, or give --data-dir or --url")
+                format!(
+                    "no server is running from {folder}: start `rks serve`, \
+                     or use --data-dir or --url"
+                )
             })?,
         };
         // The local token is never sent to another server.
@@ -79,7 +81,7 @@ impl Target {
             .timeout_recv_response(Some(Duration::from_secs(660)));
         let agent = match self.url {
             Some(_) => Trust::load(self.ca_file.as_deref())?.http_agent(config.build())?,
-            // The address is this machine's own, and a certificate seldom names it.
+            // The address belongs to this host, and the server's certificate rarely names it.
             None => config
                 .proxy(None)
                 .tls_config(TlsConfig::builder().disable_verification(true).build())
@@ -103,7 +105,7 @@ impl Client {
         self.read(self.request(Agent::delete, path, query).call())
     }
 
-    /// The server says first whether it will take the body, so that a refusal is not a broken pipe.
+    /// Uses `Expect: 100-continue`, so that a refusal arrives as a response, not as a broken pipe.
     pub fn upload(
         &self,
         path: &str,
@@ -114,22 +116,22 @@ impl Client {
         self.read(request.send(ureq::SendBody::from_reader(body)))
     }
 
-    /// Up to `most` items of a list, over as many pages as it takes, and the `next` after them.
+    /// Fetches up to `limit` items of a paginated list. Also returns the cursor of the next page.
     pub fn list(
         &self,
         path: &str,
         query: &[(&str, String)],
-        most: usize,
+        limit: usize,
     ) -> Result<(Vec<Value>, Value)> {
         let (mut items, mut next) = (Vec::new(), Value::Null);
         loop {
             let mut query = query.to_vec();
-            query.push(("limit", (most - items.len()).min(1000).to_string()));
+            query.push(("limit", (limit - items.len()).min(1000).to_string()));
             query.extend(next.as_str().map(|next| ("after", next.to_owned())));
             let mut page = self.get(path, &query)?;
-            items.append(page["items"].as_array_mut().context("the answer is not a list")?);
+            items.append(page["items"].as_array_mut().context("the response is not a list")?);
             next = page["next"].take();
-            if next.is_null() || items.len() >= most {
+            if next.is_null() || items.len() >= limit {
                 return Ok((items, next));
             }
         }
@@ -154,14 +156,17 @@ impl Client {
         match body {
             Ok(body) if status.is_success() => Ok(body),
             Ok(problem) => {
-                Err(Refusal { status: status.as_u16(), detail: text(&problem["detail"]) }.into())
+                Err(ApiError { status: status.as_u16(), detail: text(&problem["detail"]) }.into())
             }
-            Err(_) => bail!("{} answered {status}, and not as rks would", self.url),
+            Err(_) => bail!(
+                "{} returned {status} without a valid JSON body; is it an rks server?",
+                self.url
+            ),
         }
     }
 }
 
-// The options of a subcommand that asks a server and prints its answer.
+// The flags of a subcommand that calls the API and prints the response.
 #[derive(Args)]
 pub(super) struct Common {
     /// Print JSON

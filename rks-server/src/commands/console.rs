@@ -1,3 +1,5 @@
+//! `rks console`: prints a sign-in link for the web console.
+
 use std::io::{Write, stdout};
 
 use anyhow::Result;

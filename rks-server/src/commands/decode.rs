@@ -1,3 +1,5 @@
+//! `rks decode`: prints the event messages in files or in hex, without a server.
+
 use std::io::{BufWriter, Cursor, Read, Stdout, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -14,9 +16,10 @@ use web::event_view::EventView;
 
 #[derive(Args)]
 pub(super) struct Decode {
-    /// Files that `rks import` takes, or hex: a RADIUS packet, its attributes, or an EM_Header [default: standard input]
+    /// Files in any format that `rks import` accepts, or the hex of a RADIUS packet, of its
+    /// attributes or of an EM_Header [default: standard input]
     input: Vec<PathBuf>,
-    /// Take the elements' zones, and the names that the rules define, from this configuration
+    /// The configuration file, for the elements' time zones and the names that the rules define
     #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// Print JSON
@@ -32,7 +35,7 @@ impl Decode {
             settings,
             json: self.json,
             events: 0,
-            faults: 0,
+            errors: 0,
             counts: None,
         };
         let decoded = match self.input.as_slice() {
@@ -56,9 +59,9 @@ impl Decode {
         printer.out.flush()?;
         decoded?;
         ensure!(
-            printer.faults == 0,
+            printer.errors == 0,
             "{} parts of the input are not event messages",
-            printer.faults
+            printer.errors
         );
         ensure!(printer.events > 0, "there is no event message in the input");
         Ok(())
@@ -71,8 +74,8 @@ struct Printer {
     settings: Settings,
     json: bool,
     events: u64,
-    faults: u64,
-    /// Of the file that is being read.
+    errors: u64,
+    /// The packet or line counts of the file that is being read.
     counts: Option<Counts>,
 }
 
@@ -92,31 +95,33 @@ impl Printer {
         if !files::is_known(&start) {
             let text = config::decode_text(&start)
                 .ok()
-                .context("this is neither hex nor a file of event messages")?;
-            ensure!(input.read(&mut [0])? == 0, "this is more than 1 MiB of hex");
+                .context("the input is neither hex nor a file of event messages")?;
+            ensure!(input.read(&mut [0])? == 0, "hex input is limited to 1 MiB");
             return self.bytes(&from_hex(&text)?);
         }
         let input = files::unpacked(Cursor::new(start).chain(input))?;
-        let before = (self.events, self.faults);
+        let before = (self.events, self.errors);
         match files::read(input, Accept::Anything(None), &mut |item| self.item(item)) {
             Err(Failure::Sink(error)) => return Err(error),
             read => read?,
         }
-        if let Some(counts) = self.counts.take().filter(|_| before == (self.events, self.faults)) {
+        if let Some(counts) = self.counts.take().filter(|_| before == (self.events, self.errors)) {
             self.out.flush()?;
-            writeln!(std::io::stderr(), "a file holds no event: {}", counts.other_content())?;
+            writeln!(std::io::stderr(), "a file contains no events: {}", counts.other_content())?;
         }
         Ok(())
     }
 
-    /// The first bytes show the framing. A bare header starts with its version: 0, and then not 0.
+    /// Detects the framing from the first bytes. A bare header starts with its two-byte version,
+    /// whose first byte is zero and whose second is not.
     fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
         let framing = match bytes {
             [] => bail!("no bytes were given"),
             [0, 0, 0, 1, ..] => Framing::Wide,
             [0, ..] => return self.event(EventMessage::new(Header::decode(bytes)?), None),
             [1, ..] => Framing::Narrow,
-            // NAS-IP-Address starts with the same byte as a request, and goes on as no Length can.
+            // The attribute NAS-IP-Address starts with the same byte as an Accounting-Request.
+            // Its other bytes do not form a valid packet Length.
             [4, 6, ..] if Packet::parse(bytes).is_err() => Framing::Radius,
             [code, ..] if Code(*code) == Code::ACCOUNTING_REQUEST => {
                 let packet = Packet::parse(bytes)?;
@@ -147,17 +152,19 @@ impl Printer {
                 for event in framing.events(attributes) {
                     match event {
                         Ok(event) => self.event(event, address)?,
-                        Err(damaged) => self.fault(&damaged.to_string())?,
+                        Err(damaged) => self.report_error(&damaged.to_string())?,
                     }
                 }
             }
-            Item::Damage(bytes) => self.fault(&format!("{} bytes are damaged", bytes.len()))?,
+            Item::Damage(bytes) => {
+                self.report_error(&format!("{} bytes are damaged", bytes.len()))?
+            }
             Item::Counted(class, span) => {
                 let Some(counts) = &mut self.counts else { return Ok(()) };
                 counts.add(&class, span);
                 if let Class::NotUnderstood(reason) = class {
                     let place = counts.place(span);
-                    self.fault(&format!("{place}: {reason}"))?;
+                    self.report_error(&format!("{place}: {reason}"))?;
                 }
             }
         }
@@ -174,31 +181,31 @@ impl Printer {
         } else {
             let mut lines = TabWriter::new(Vec::new()).minwidth(0).padding(2);
             writeln!(lines, "{view}")?;
-            self.out.write_all(&lines.into_inner().ok().context("cannot lay out the event")?)?;
+            self.out.write_all(&lines.into_inner().ok().context("cannot format the event")?)?;
         }
         self.events += 1;
         Ok(())
     }
 
-    fn fault(&mut self, what: &str) -> Result<()> {
-        self.faults += 1;
+    fn report_error(&mut self, what: &str) -> Result<()> {
+        self.errors += 1;
         self.out.flush()?;
         Ok(writeln!(std::io::stderr(), "after event {}: {what}", self.events)?)
     }
 }
 
-/// No way of writing hex has a full stop or a slash.
+/// Hex input never contains a full stop or a slash.
 fn looks_like_a_path(word: &Path) -> bool {
     word.to_string_lossy().contains(['.', '/'])
 }
 
-/// Takes hex as tools print it: with `0x`, spaces, colons or line breaks.
+/// Parses hex as tools print it: with `0x`, spaces, colons or line breaks.
 fn from_hex(text: &str) -> Result<Vec<u8>> {
     let words = text.split(|c: char| c.is_whitespace() || c == ':' || c == ',');
     let digits: String =
         words.map(|word| word.trim_start_matches("0x").trim_start_matches("0X")).collect();
-    if let Some(stray) = digits.chars().find(|c| !c.is_ascii_hexdigit()) {
-        bail!("the input is neither hex nor a file of event messages: it holds {stray:?}");
+    if let Some(invalid) = digits.chars().find(|c| !c.is_ascii_hexdigit()) {
+        bail!("the input is neither hex nor a file of event messages: it contains {invalid:?}");
     }
     hex::decode(digits).context("the hex has an odd number of digits")
 }

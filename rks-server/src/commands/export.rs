@@ -1,3 +1,5 @@
+//! `rks export`: has the server write batch files, or lists the batches.
+
 use std::io::{Write, stdout};
 
 use anyhow::{Result, bail};
@@ -10,12 +12,13 @@ use super::output::{self, text};
 
 #[derive(Args)]
 pub(super) struct Export {
-    /// An [[export]] of the server's configuration [default: every field as CSV, into the data directory]
+    /// The name of an export profile, which is an [[export]] in the server's configuration
+    /// [default: all fields as CSV, in the data directory]
     profile: Option<Name>,
-    /// Go on from this position of the feed, so that records are repeated or skipped
+    /// Continue after this feed position instead of after the last batch, to repeat or skip CDRs
     #[arg(long, value_name = "POSITION")]
     after: Option<u64>,
-    /// Make nothing, and list the latest batches
+    /// List the latest batches instead of exporting
     #[arg(long, conflicts_with = "after")]
     list: bool,
     /// Print JSON
@@ -33,7 +36,7 @@ impl Export {
                 Vec::from_iter(self.profile.as_ref().map(|name| ("profile", name.to_string())));
             client.list("/v1/exports", &query, 100)?.0
         } else {
-            self.make(&client)?
+            self.export(&client)?
         };
         if self.json {
             output::print_json(&json!({"items": batches}))?;
@@ -66,8 +69,8 @@ impl Export {
         }
     }
 
-    /// Asks for batch after batch, up to the end of the feed or the first that fails.
-    fn make(&self, client: &Client) -> Result<Vec<Value>> {
+    /// Requests batches until the end of the feed is reached or a delivery fails.
+    fn export(&self, client: &Client) -> Result<Vec<Value>> {
         let path = format!("/v1/exports/{}", self.profile.as_ref().map_or("default", Name::as_str));
         let (mut batches, mut after) = (Vec::<Value>::new(), self.after);
         loop {

@@ -1,4 +1,4 @@
-//! A flag for each parameter of a filter.
+//! Generates a command-line flag for each parameter of a CDR filter.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
@@ -6,7 +6,7 @@ use config::filter::{PARAMETERS, Parameter};
 use correlator::Time;
 use correlator::cdr::FieldType;
 
-/// The parameters that were given, as the API takes them.
+/// The parameters that were given, as query parameters for the API.
 pub(super) struct FilterArgs(pub Vec<(&'static str, String)>);
 
 fn flag(parameter: &Parameter) -> Arg {
@@ -27,17 +27,17 @@ fn flag(parameter: &Parameter) -> Arg {
             arg.value_name("WORD").value_parser(PossibleValuesParser::new(words))
         }
         FieldType::Time => {
-            arg.value_name("TIME").value_parser(|text: &str| text.parse::<Time>().map(shown))
+            arg.value_name("TIME").value_parser(|text: &str| text.parse::<Time>().map(to_text))
         }
         FieldType::Integer | FieldType::Cause | FieldType::Priority => {
-            arg.value_name("N").value_parser(value_parser!(i64).map(shown))
+            arg.value_name("N").value_parser(value_parser!(i64).map(to_text))
         }
         FieldType::Telephone => arg.value_name("NUMBER"),
         _ => arg.value_name("TEXT"),
     }
 }
 
-fn shown(value: impl ToString) -> String {
+fn to_text(value: impl ToString) -> String {
     value.to_string()
 }
 

@@ -1,3 +1,5 @@
+//! `rks import`: uploads files of events to a running server.
+
 use std::io::{Write, stdout};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -9,7 +11,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use pipeline::archive::{Listing, MANIFEST, Manifest};
 use serde_json::{Value, json};
 
-use super::client::{Client, Refusal, Target};
+use super::client::{ApiError, Client, Target};
 use super::output::{self, text};
 
 #[derive(Args)]
@@ -17,10 +19,10 @@ pub(super) struct Import {
     /// Event-message files, pcap or pcapng captures, FreeRADIUS detail files, or folders of them
     #[arg(required = true)]
     paths: Vec<PathBuf>,
-    /// The address of the element that the events came from, for its time_zone
+    /// The IP address of the element that sent the events, which selects the element's time_zone
     #[arg(long)]
     address: Option<IpAddr>,
-    /// Take captured requests even if they do not match the shared secret
+    /// Import captured RADIUS requests even if they do not match the shared secret
     #[arg(long)]
     no_verify: bool,
     /// Print JSON
@@ -30,14 +32,14 @@ pub(super) struct Import {
     target: Target,
 }
 
-/// A file, with its line in the manifest if it is part of an archive.
+/// A file to import, with its entry in the manifest if it is part of an archive.
 type Job = (PathBuf, Option<Listing>);
 
 impl Import {
     pub fn run(self) -> Result<()> {
         let client = self.target.connect()?;
         let mut jobs = Vec::new();
-        self.paths.iter().try_for_each(|path| gather(path, &mut jobs))?;
+        self.paths.iter().try_for_each(|path| collect_files(path, &mut jobs))?;
         ensure!(!jobs.is_empty(), "there are no files to import");
         let total: u64 =
             jobs.iter().filter_map(|(path, _)| path.metadata().ok()).map(|file| file.len()).sum();
@@ -50,13 +52,13 @@ impl Import {
         for job in &jobs {
             let shown = em_codec::escape(job.0.as_os_str().as_encoded_bytes()).into_owned();
             bar.set_message(shown.clone());
-            // One bad file does not hold up the rest. A server that fails does.
+            // The import continues after a bad file, but stops if the server fails.
             let mut result = match self.send(&client, job, &bar) {
-                Err(error) if is_about_the_file(&error) => {
+                Err(error) if is_file_error(&error) => {
                     json!({"outcome": "failed", "detail": config::describe(&error)})
                 }
                 sent => sent
-                    .with_context(|| format!("{shown} and the files after it are not imported"))?,
+                    .with_context(|| format!("{shown} and the files after it were not imported"))?,
             };
             if !result["detail"].is_null() && !self.json {
                 bar.suspend(|| eprintln!("{shown}: {}", text(&result["detail"])));
@@ -95,18 +97,19 @@ impl Import {
                 if !counts.is_empty() {
                     writeln!(
                         stdout(),
-                        "{title}: {read} read, {not_ours} not ours, {not_understood} not understood."
+                        "{title}: {read} read, {not_ours} without event messages, \
+                         {not_understood} not understood."
                     )?;
                 }
             }
         }
         let total = results.len();
-        let complaints: Vec<_> = [(failed, "failed"), (partial, "were not understood in full")]
+        let problems: Vec<_> = [(failed, "failed"), (partial, "were not understood in full")]
             .into_iter()
             .filter(|(count, _)| *count > 0)
             .map(|(count, what)| format!("{count} of {total} files {what}"))
             .collect();
-        ensure!(complaints.is_empty(), "{}", complaints.join(", and "));
+        ensure!(problems.is_empty(), "{}", problems.join(", and "));
         Ok(())
     }
 
@@ -131,20 +134,20 @@ impl Import {
 #[error("cannot use the file")]
 struct Unreadable;
 
-fn is_about_the_file(error: &anyhow::Error) -> bool {
+fn is_file_error(error: &anyhow::Error) -> bool {
     error.is::<Unreadable>()
-        || error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == 422)
+        || error.downcast_ref::<ApiError>().is_some_and(|error| error.status == 422)
 }
 
-/// The files that an import of this folder would take.
+/// The files that `rks import` would read from this folder.
 pub(super) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut jobs = Vec::new();
-    gather(folder, &mut jobs)?;
+    collect_files(folder, &mut jobs)?;
     Ok(jobs.into_iter().map(|(path, _)| path).collect())
 }
 
-/// In order of name, which for standard names is the order of time. Hidden files are left out.
-fn gather(path: &Path, jobs: &mut Vec<Job>) -> Result<()> {
+/// Adds files in order of name, which is chronological for standard names. Skips hidden files.
+fn collect_files(path: &Path, jobs: &mut Vec<Job>) -> Result<()> {
     let cannot_read = || format!("cannot read {}", path.display());
     if !path.metadata().with_context(cannot_read)?.is_dir() {
         jobs.push((path.to_owned(), None));
@@ -159,7 +162,10 @@ fn gather(path: &Path, jobs: &mut Vec<Job>) -> Result<()> {
             let is_linked_folder = entry.path().is_symlink() && entry.path().is_dir();
             !is_linked_folder && !entry.file_name().as_encoded_bytes().starts_with(b".")
         };
-        entries.iter().filter(is_wanted).try_for_each(|entry| gather(&entry.path(), jobs))?;
+        entries
+            .iter()
+            .filter(is_wanted)
+            .try_for_each(|entry| collect_files(&entry.path(), jobs))?;
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ pub(super) struct Local {
     /// The configuration file
     #[arg(long, short, env = "RKS_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The data directory [default: /var/lib/rks for root, else $XDG_DATA_HOME/rks]
+    /// The data directory [default: /var/lib/rks for root, otherwise $XDG_DATA_HOME/rks]
     #[arg(long, env = "RKS_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 }

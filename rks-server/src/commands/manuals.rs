@@ -1,4 +1,4 @@
-//! Shell completions and man pages, made from the same definitions as `--help`.
+//! Shell completions and man pages, generated from the same definitions as `--help`.
 
 use std::io::{Write, stdout};
 use std::path::Path;
@@ -8,7 +8,7 @@ use clap::Command;
 use clap_complete::Shell;
 
 pub(super) fn print_completions(mut cli: Command, shell: Shell) -> Result<()> {
-    // The generator panics if it cannot write, as into a closed pipe.
+    // The generator panics if a write fails, for example on a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut cli, "rks", &mut script);
     Ok(stdout().write_all(&script)?)

@@ -1,4 +1,7 @@
-//! The command line.
+//! The command line, with one file for each subcommand.
+//!
+//! The doc comments on the subcommands and their flags are the text of `--help` and the man pages.
+//! The subcommands share `local` and `client`, which find and call a server, and `output`.
 
 mod archive;
 mod attachments;
@@ -25,7 +28,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// A Record Keeping Server for cable telephony: event messages in, call detail records out.
+/// A Record Keeping Server for cable telephony, which stores PacketCable event messages and turns
+/// them into call detail records (CDRs).
 #[derive(Parser)]
 #[command(name = "rks", version)]
 pub struct Cli {
@@ -37,38 +41,44 @@ pub struct Cli {
 enum Command {
     /// Run the server
     Serve(serve::Serve),
-    /// Check a configuration and its rules, or its database
+    /// Check the configuration and rules files, or the database's settings
     Check(check::Check),
-    /// Show how a running server is doing
+    /// Show the status of a running server
     Status(status::Status),
-    /// List call detail records, or show one
+    /// List CDRs, or show one CDR with its events
     Cdrs(Box<cdrs::Cdrs>),
-    /// Print a link that signs in to the web console, once
+    /// Print a single-use link that signs in to the web console
     Console(console::Console),
-    /// Create, list or revoke the API's tokens
+    /// Create, list or revoke API tokens
     #[command(subcommand)]
     Token(token::Token),
-    /// Load, list or release the subscribers' attachments, which Ru tells of
+    /// Load, list or release subscriber profiles (attachments) for the application manager
     #[command(subcommand)]
     Attachments(attachments::Attachments),
-    /// Print event messages in readable form
+    /// Print event messages from files or hex in readable form
     Decode(decode::Decode),
     /// Import event-message files, packet captures or FreeRADIUS detail files
     Import(import::Import),
-    /// Write what is new in the feed as batch files for billing
+    /// Write new CDRs to batch files for billing
     Export(export::Export),
-    /// Write the stored events as standard files, or verify such an archive
+    /// Archive the stored events as event-message files, or verify an archive
     Archive(archive::Archive),
-    /// Hash an FTP user's password, read from standard input
+    /// Read a password from standard input, and print its hash for an [[ftp.user]]
     Password,
-    /// Correlate stored calls again, under today's rules
+    /// Correlate stored calls again with the current rules and configuration
     Replay(replay::Replay),
-    /// Send made-up calls as a CMS, a CMTS and an MGC would
+    /// Send the event messages of simulated calls, or simulate a P-CSCF or a CMTS
     Simulate(Box<simulate::Simulate>),
-    /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    /// Print a shell completion script
+    Completions {
+        /// The shell to print the script for
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
-    Man { folder: PathBuf },
+    Man {
+        /// The folder to write to, which is created if necessary
+        folder: PathBuf,
+    },
 }
 
 impl Cli {

@@ -1,4 +1,4 @@
-//! Tables for people, and JSON for programs.
+//! Prints a command's results as tables or as JSON.
 
 use std::io::{Stdout, Write, stdout};
 
@@ -16,7 +16,7 @@ pub(super) fn print_json(value: &impl Serialize) -> Result<()> {
     Ok(writeln!(stdout(), "{}", serde_json::to_string_pretty(value)?)?)
 }
 
-/// A heading, and a row for each item.
+/// Prints a table with a heading, and a row for each item.
 pub(super) fn print_rows<const N: usize>(
     heading: [&str; N],
     items: &[Value],
@@ -28,7 +28,7 @@ pub(super) fn print_rows<const N: usize>(
     Ok(out.flush()?)
 }
 
-/// The same, where each column is a heading and the field that it shows.
+/// Prints a table of the items' fields. Each column is a heading and the name of a field.
 pub(super) fn print_fields<const N: usize>(
     columns: [(&str, &str); N],
     items: &[Value],
@@ -37,12 +37,13 @@ pub(super) fn print_fields<const N: usize>(
     print_rows(columns.map(|(heading, _)| heading), items, cells)
 }
 
-/// Empty if it is no list.
+/// The elements of an array. Any other value has none.
 pub(super) fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-/// A value as a cell. No server can put a control character on the terminal through it.
+/// Formats a value for a table cell. Control characters are escaped, so that a server's response
+/// cannot control the terminal.
 pub(super) fn text(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
@@ -54,7 +55,7 @@ pub(super) fn text(value: &Value) -> String {
     }
 }
 
-/// Milliseconds as `h:mm:ss.mmm`.
+/// Formats milliseconds as `h:mm:ss.mmm`.
 pub(super) fn duration(value: &Value) -> String {
     let Some(ms) = value.as_i64() else { return text(value) };
     format!("{}:{:02}:{:02}.{:03}", ms / 3_600_000, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000)

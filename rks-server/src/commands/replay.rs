@@ -1,3 +1,5 @@
+//! `rks replay`: has the server correlate stored calls again, and prints the changes to their CDRs.
+
 use std::io::{Write, stdout};
 
 use anyhow::Result;
@@ -11,22 +13,23 @@ use super::output::{self, text};
 
 #[derive(Args)]
 pub(super) struct Replay {
-    /// The start of the range, such as 2026-07-01 or 2026-07-01T16:00:00Z
+    /// The start of the time range to replay, such as 2026-07-01 or 2026-07-01T16:00:00Z
     #[arg(long, value_name = "TIME")]
     from: Time,
-    /// Its end [default: none]
+    /// The end of the time range [default: no end]
     #[arg(long, value_name = "TIME")]
     to: Option<Time>,
-    /// Show the differences, and change nothing
+    /// Show how the CDRs would change, without changing them
     #[arg(long)]
     dry_run: bool,
-    /// Release too_old rejects too. A call that was billed and purged is then billed again
+    /// Also release the events that were rejected as too_old. A call that was already billed and
+    /// purged is then billed again
     #[arg(long)]
     too_old: bool,
-    /// Also list the revisions that change no bill
+    /// Also list the revisions that do not affect billing
     #[arg(long)]
     all: bool,
-    /// Print JSON, which lists every revision
+    /// Print JSON, which includes every revision
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -93,20 +96,23 @@ impl Replay {
 fn print_difference(difference: &Value, shows_all: bool) -> Result<()> {
     let mut out = output::table();
     match &difference["revision"] {
-        Value::Null => writeln!(out, "{}  waits for its timer", text(&difference["bcid"]))?,
+        Value::Null => {
+            writeln!(out, "{}  open until its timer expires", text(&difference["bcid"]))?
+        }
         revision => writeln!(out, "{}  revision {revision}", text(&difference["bcid"]))?,
     }
     if difference["released"] != 0 {
         writeln!(out, "  rejects released\t{}", difference["released"])?;
     }
-    // Every record of an earlier release gains these, and they would bury what is corrected.
+    // Every CDR from an earlier release gains the newer fields. Listing those changes would hide
+    // the corrections.
     let changes = output::items(&difference["changes"]);
     let is_older =
         changes.iter().any(|change| change["field"] == "call_id" && change["from"].is_null());
-    let is_gain = |change: &Value| {
+    let is_new_field = |change: &Value| {
         is_older && Field::named(&text(&change["field"])).is_some_and(|field| field.since > 1)
     };
-    for change in changes.iter().filter(|change| shows_all || !is_gain(change)) {
+    for change in changes.iter().filter(|change| shows_all || !is_new_field(change)) {
         let shown = |value: &Value| em_codec::escape(value.to_string().as_bytes()).into_owned();
         writeln!(
             out,

@@ -12,13 +12,13 @@ use crate::data_dir::DataDir;
 
 #[derive(Args)]
 pub(super) struct Serve {
-    /// Where to listen for RADIUS, in place of [radius] listen; may be repeated
+    /// The address and port to listen on for RADIUS. May be repeated. Overrides radius.listen
     #[arg(long, value_name = "ADDRESS")]
     radius_listen: Vec<SocketAddr>,
-    /// Where to listen for HTTP, in place of [http] listen
+    /// The address and port to listen on for HTTP. Overrides http.listen
     #[arg(long, value_name = "ADDRESS")]
     http_listen: Option<SocketAddr>,
-    /// How to write the log, in place of [log] format
+    /// The format of the log. Overrides log.format
     #[arg(long, env = "RKS_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<LogFormat>,
     #[command(flatten)]

@@ -1,3 +1,5 @@
+//! `rks status`: prints a running server's state, its elements and its consumers.
+
 use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
@@ -11,7 +13,7 @@ const ELEMENTS: [(&str, &str); 8] = [
     ("ELEMENT", "element_id"),
     ("TYPE", "element_types"),
     ("ADDRESS", "address"),
-    ("LAST HEARD", "last_heard"),
+    ("LAST EVENT", "last_heard"),
     ("EVENTS", "events"),
     ("OPEN GAPS", "open_gaps"),
     ("REBOOTS", "reboots"),
@@ -24,7 +26,7 @@ const CONSUMERS: [(&str, &str); 4] = [
     ("LAST ACKNOWLEDGED", "acknowledged_at"),
 ];
 const REFUSED: [(&str, &str); 4] =
-    [("NO REPLY TO", "address"), ("COUNT", "count"), ("LAST", "last_time"), ("WHY", "detail")];
+    [("NO REPLY TO", "address"), ("COUNT", "count"), ("LAST", "last_time"), ("REASON", "detail")];
 
 #[derive(Args)]
 pub(super) struct Status {
@@ -45,7 +47,7 @@ impl Status {
             print_summary(&status)?;
             let (elements, _) = client.list("/v1/elements", &[], 1000)?;
             if elements.is_empty() {
-                writeln!(stdout(), "\nNo element has been heard yet.")?;
+                writeln!(stdout(), "\nNo element has sent events yet.")?;
             }
             print_section(ELEMENTS, &elements)?;
             print_section(CONSUMERS, &client.list("/v1/consumers", &[], 1000)?.0)?;
@@ -53,7 +55,7 @@ impl Status {
         }
         ensure!(
             status["ready"] == true,
-            "the server cannot store events just now; its log says why"
+            "the server cannot store events at the moment; see its log for the reason"
         );
         Ok(())
     }

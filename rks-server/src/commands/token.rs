@@ -1,3 +1,5 @@
+//! `rks token`: creates, lists and revokes API tokens.
+
 use std::io::{Write, stderr, stdout};
 
 use anyhow::Result;
@@ -11,11 +13,11 @@ use super::output::{self, text};
 
 #[derive(Subcommand)]
 pub(super) enum Token {
-    /// Make a token, and print it this once
+    /// Create a token and print it. The token cannot be shown again
     Create {
-        /// Whose it is, as the audit log will say
+        /// A name for the token, which identifies its requests in the audit log
         name: Name,
-        /// Which routes it reaches
+        /// The role, which determines the API routes that the token can use
         #[arg(long)]
         role: Role,
         #[command(flatten)]
@@ -23,9 +25,9 @@ pub(super) enum Token {
     },
     /// List the tokens, without their secrets
     List(Common),
-    /// Make a token useless at once
+    /// Revoke a token with immediate effect
     Revoke {
-        /// As it was created
+        /// The name of the token
         name: Name,
         #[command(flatten)]
         common: Common,
@@ -50,7 +52,10 @@ impl Token {
             _ if common.json => output::print_json(&answer),
             Self::Create { .. } => {
                 // The token alone goes to standard output, for `TOKEN=$(rks token create ...)`.
-                writeln!(stderr(), "Keep this token: only its hash is stored.")?;
+                writeln!(
+                    stderr(),
+                    "Save this token now. It cannot be shown again, because only its hash is stored."
+                )?;
                 Ok(writeln!(stdout(), "{}", text(&answer["token"]))?)
             }
             Self::List(_) => output::print_fields(
@@ -62,7 +67,7 @@ impl Token {
                 ],
                 output::items(&answer["items"]),
             ),
-            Self::Revoke { name, .. } => Ok(writeln!(stdout(), "The token {name} is revoked.")?),
+            Self::Revoke { name, .. } => Ok(writeln!(stdout(), "Revoked the token {name}.")?),
         }
     }
 }

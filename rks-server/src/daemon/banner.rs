@@ -1,4 +1,4 @@
-//! What the server says once it is up: where it listens, and what to try next.
+//! The start-up message: the addresses that the server listens on, and some commands to try.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ impl Banner<'_> {
             [] => format!("embedded, in {}", data_dir.path().join("postgres").display()),
             servers => servers.iter().map(store::address).collect::<Vec<_>>().join(" or "),
         };
-        // Whatever reads JSON logs would choke on prose.
+        // A program that parses the JSON log would fail on plain text.
         if config.log.format == LogFormat::Json {
             return info!(
                 radius,
@@ -39,13 +39,13 @@ impl Banner<'_> {
         }
         let senders = match config.settings.elements.listed() {
             0 => "loopback senders only, until the configuration lists an [[element]]".to_owned(),
-            count => format!("elements listed: {count}"),
+            count => format!("configured elements: {count}"),
         };
         let token = (self.token_file.as_ref()).map_or("$RKS_ADMIN_TOKEN".to_owned(), |file| {
             format!("$(cat {})", quoted(&file.to_string_lossy()))
         });
         let rks = quoted(&std::env::args().next().unwrap_or_else(|| "rks".to_owned()));
-        let here = if data_dir.is_default() {
+        let dir_flag = if data_dir.is_default() {
             String::new()
         } else {
             format!(" --data-dir {}", quoted(&data_dir.path().to_string_lossy()))
@@ -53,7 +53,7 @@ impl Banner<'_> {
         let ftp = addresses.ftp.map(|ftp| format!("FTP       {ftp}\n  ")).unwrap_or_default();
         let diameter =
             addresses.diameter.map(|at| format!("Diameter  {at}\n  ")).unwrap_or_default();
-        // Nobody may be reading.
+        // Standard output may be closed, which must not stop the server.
         let _ = writeln!(
             std::io::stdout(),
             "rks {version} is ready.\n\n  \
@@ -61,17 +61,17 @@ impl Banner<'_> {
              HTTP      {url}\n  \
              {ftp}{diameter}Database  {database}\n\n\
              Try:\n  \
-             {rks} status{here}\n  \
-             {rks} console{here}     # prints a link to the web console\n  \
-             {rks} simulate{here}    # adds made-up calls to this database\n  \
-             {rks} cdrs{here}\n  \
+             {rks} status{dir_flag}\n  \
+             {rks} console{dir_flag}     # prints a link to the web console\n  \
+             {rks} simulate{dir_flag}    # adds simulated calls to this database\n  \
+             {rks} cdrs{dir_flag}\n  \
              curl -H \"Authorization: Bearer {token}\" {url}/v1/feed\n",
             version = env!("CARGO_PKG_VERSION"),
         );
     }
 }
 
-/// As a shell would need it.
+/// Quotes a word for the shell, if necessary.
 fn quoted(word: &str) -> String {
     let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }

@@ -1,3 +1,5 @@
+//! Sets up the log.
+
 use std::io::IsTerminal;
 
 use config::{Log, LogFormat, LogLevel};
@@ -14,14 +16,13 @@ pub(super) fn init(log: Log) {
         LogLevel::Debug => "warn,rks=debug",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    // The FTP library's spans carry passwords, so no setting may turn them on. The pool
-    // would log each of its many attempts at a database that refuses, and the numbering library
-    // would log people's telephone numbers.
+    // No setting may turn these targets on. The FTP library's spans contain passwords, the pool
+    // logs every failed connection attempt, and the numbering library logs telephone numbers.
     let filter = ["libunftp=off", "unftp_core=off", "sqlx_core::pool=off", "rlibphonenumber=off"]
         .into_iter()
         .flat_map(str::parse)
         .fold(filter, EnvFilter::add_directive);
-    // A closed standard error must not take the server down with it.
+    // A closed standard error must not stop the server.
     let logger =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
     let logger = match log.format {

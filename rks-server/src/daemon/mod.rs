@@ -1,4 +1,4 @@
-//! `rks serve`: starts the parts, reloads their settings, and stops them in order.
+//! The life cycle of the server: start-up, reloading the configuration, and shutdown.
 
 mod banner;
 mod logging;
@@ -24,8 +24,8 @@ use self::banner::Banner;
 use self::parts::Sockets;
 use crate::data_dir::DataDir;
 
-/// How long to wait at start for a database that is itself starting.
-const DATABASE_PATIENCE: Duration = Duration::from_secs(30);
+/// How long start-up waits for an unavailable database, which may itself be starting.
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Serves until SIGTERM or SIGINT. `config_path` is read again on SIGHUP.
 pub fn serve(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) -> Result<()> {
@@ -41,7 +41,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
     let hangups = signal(SignalKind::hangup())?;
     let _lock = data_dir.lock()?;
     let (admin_token, token_file) = data_dir.admin_token()?;
-    // The ports come first: if one is taken, there is no need to start a database.
+    // Bind the ports first, so that no database is started if a port is in use.
     let (sockets, addresses) = Sockets::bind(&config).await?;
 
     let mut embedded = None;
@@ -65,10 +65,10 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         let Some(store) = stop.run_until_cancelled(opening).await.transpose()? else {
             return Ok(());
         };
-        data_dir.publish(&addresses)?;
+        data_dir.write_addresses(&addresses)?;
         Banner { addresses: &addresses, data_dir: &data_dir, config: &config, token_file }.show();
         config.settings.warnings().iter().for_each(|warning| warn!("{warning}"));
-        tell_systemd(NotifyState::Ready);
+        notify_systemd(NotifyState::Ready);
 
         let fixed = config.fixed();
         let (publisher, live) = watch::channel(Arc::new(config.settings));
@@ -92,14 +92,14 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
     }
     .await;
 
-    data_dir.withdraw();
+    data_dir.remove_addresses();
     if let Some(cluster) = embedded {
         cluster.stop().await;
     }
     served.inspect(|()| info!("stopped"))
 }
 
-fn tell_systemd(state: NotifyState<'_>) {
+fn notify_systemd(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(&[state]) {
         warn!("cannot write to NOTIFY_SOCKET: {error}");
     }
@@ -111,8 +111,8 @@ fn stop_on_signal() -> Result<CancellationToken> {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move {
             signals.recv().await;
-            tell_systemd(NotifyState::Stopping);
-            info!("stopping: answering what has been received");
+            notify_systemd(NotifyState::Stopping);
+            info!("stopping: finishing the requests that have been received");
             stop.cancel();
         });
     }
@@ -120,7 +120,7 @@ fn stop_on_signal() -> Result<CancellationToken> {
 }
 
 async fn open_store(databases: &[PgConnectOptions]) -> Result<Store> {
-    let deadline = Instant::now() + DATABASE_PATIENCE;
+    let deadline = Instant::now() + DATABASE_TIMEOUT;
     let mut has_warned = false;
     loop {
         match store::open(databases).await.map_err(anyhow::Error::from) {
@@ -130,7 +130,7 @@ async fn open_store(databases: &[PgConnectOptions]) -> Result<Store> {
             {
                 if !std::mem::replace(&mut has_warned, true) {
                     warn!(
-                        "waiting up to {DATABASE_PATIENCE:?} for the database: {}",
+                        "waiting up to {DATABASE_TIMEOUT:?} for the database: {}",
                         describe(&error)
                     );
                 }
@@ -141,7 +141,8 @@ async fn open_store(databases: &[PgConnectOptions]) -> Result<Store> {
     }
 }
 
-/// Swaps the settings whole, so no packet meets half of them, and none has to wait.
+/// Reloads the configuration on each SIGHUP. The settings are replaced atomically, so a request
+/// never sees a mix of old and new settings, and never waits for a reload.
 async fn reload(
     mut hangups: Signal,
     path: Option<PathBuf>,
@@ -152,7 +153,7 @@ async fn reload(
     while hangups.recv().await.is_some() {
         let path = path.clone();
         let loaded = tokio::task::spawn_blocking(move || Config::load(path.as_deref())).await;
-        match loaded.context("the reader failed").flatten() {
+        match loaded.context("the task that reads the configuration failed").flatten() {
             Ok(config) => {
                 for section in config.needs_restart(fixed) {
                     warn!("`{section}` has changed, and takes effect only at a restart");

@@ -1,3 +1,5 @@
+//! `rks simulate cmts`: a simulated policy server and CMTS.
+
 use std::io::{Write, stdout};
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -11,31 +13,31 @@ use super::args::fraction;
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// Where to listen for COPS
+    /// The address and port to listen on for COPS
     #[arg(long, default_value = "127.0.0.1:3918", value_name = "ADDRESS")]
     listen: SocketAddr,
-    /// What all gates may reserve in each direction [default: no limit]
+    /// The total bandwidth that gates may reserve in each direction, in kbit/s [default: no limit]
     #[arg(long, value_name = "KBPS")]
     capacity: Option<u32>,
-    /// The share of that, from 0 to 1, which is kept for preferential calls
-    #[arg(long, default_value = "0.1", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of the capacity, from 0 to 1, that is set aside for preferential calls
+    #[arg(long, default_value = "0.1", value_parser = fraction, value_name = "FRACTION")]
     preferential: f64,
-    /// The most classifiers in a gate
+    /// The maximum number of classifiers in a gate
     #[arg(long, default_value = "4")]
     max_classifiers: usize,
     /// Refuse PDP-Config and Synch-Request, as older equipment does
     #[arg(long)]
     no_synchronization: bool,
-    /// Take only the first edition's classifiers
+    /// Accept only the legacy classifiers of the first edition of PacketCable Multimedia
     #[arg(long)]
     legacy_classifiers: bool,
-    /// Send no policy events, as a CMTS with no policy server would
+    /// Simulate a CMTS without a policy server, so that no policy events are sent
     #[arg(long)]
     no_policy_server: bool,
-    /// Give each gate a BCID of its own, as a policy server may
+    /// Replace each gate's BCID with a new BCID, as a policy server may do
     #[arg(long)]
     replace_bcid: bool,
-    /// The RADIUS secret [default: sixteen zeros]
+    /// The RADIUS shared secret [default: sixteen zeros]
     #[arg(long, env = "RKS_SECRET", hide_env_values = true)]
     secret: Option<String>,
     #[command(flatten)]
@@ -45,25 +47,25 @@ pub(super) struct Options {
 #[derive(Args)]
 #[command(next_help_heading = "Failures")]
 struct Failures {
-    /// The share of commands to refuse, for want of resources
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of gate commands, from 0 to 1, to refuse with "insufficient resources"
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     refuse: f64,
-    /// The share to leave undone and unanswered
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of gate commands to neither execute nor answer
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     ignore: f64,
-    /// The share to answer late
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of gate commands to answer after --delay
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     late: f64,
-    /// How late
+    /// The delay of the answers that --late selects
     #[arg(long, default_value = "3s")]
     delay: Period,
-    /// Close one gate this often, as if its modem had gone silent
+    /// Close the oldest gate at this interval, as if its modem had stopped responding
     #[arg(long, value_name = "LENGTH")]
     lose_every: Option<Period>,
-    /// Pass no packets, so that T3 runs out
+    /// Simulate gates that carry no packets, so that their T3 timers expire
     #[arg(long)]
     idle: bool,
-    /// Decides which commands fail
+    /// The random seed that selects the commands that fail
     #[arg(long, default_value = "1")]
     seed: u64,
 }

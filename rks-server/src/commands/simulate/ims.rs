@@ -1,3 +1,5 @@
+//! `rks simulate ims`: a simulated P-CSCF that makes calls in real time.
+
 use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
@@ -9,13 +11,13 @@ use crate::commands::output;
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// How many calls [default: no end]
+    /// The number of calls to make [default: no limit]
     #[arg(long)]
     calls: Option<u64>,
-    /// Calls a second
+    /// The number of calls to start per second
     #[arg(long, default_value = "1")]
     rate: f64,
-    /// Decides every choice
+    /// The seed for all random choices
     #[arg(long, default_value = "1")]
     seed: u64,
     /// Print the report as JSON
@@ -31,7 +33,7 @@ impl Options {
     pub fn run(self) -> Result<()> {
         ensure!((0.001..=1e4).contains(&self.rate), "--rate must be from 0.001 to 10000");
         let mut pcscf = self.diameter.connect(&self.local)?;
-        eprintln!("Making calls in real time. The report follows when the last has ended.");
+        eprintln!("Making calls in real time. A report is printed when the last call has ended.");
         let report = simulator::make_ims_calls(
             &mut pcscf,
             self.calls.unwrap_or(u64::MAX),

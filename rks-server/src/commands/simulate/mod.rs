@@ -1,5 +1,5 @@
-//! `rks simulate`: by itself the elements of a telephone network, and with a word after it the
-//! neighbours of an application manager.
+//! `rks simulate`. Without a subcommand, it simulates the elements of a telephone network. The
+//! subcommands simulate the peers of the application manager.
 
 mod args;
 mod cmts;
@@ -23,12 +23,12 @@ use super::output;
 use crate::data_dir::Addresses;
 
 #[derive(Subcommand)]
-enum Neighbour {
-    /// Make one call over Rx from its SDP, and print the gates and the BCID that it gets
+enum Peer {
+    /// Request bandwidth for one call over Rx, and print the call's gates and BCID
     Rx(Box<rx::Options>),
-    /// Make calls over Rx in real time, as a P-CSCF would
+    /// Simulate a P-CSCF that makes calls over Rx in real time
     Ims(ims::Options),
-    /// Serve as a policy server and CMTS, until stopped
+    /// Simulate a policy server and a CMTS until the command is stopped
     Cmts(cmts::Options),
 }
 
@@ -36,42 +36,43 @@ enum Neighbour {
 #[command(args_conflicts_with_subcommands = true)]
 pub(super) struct Simulate {
     #[command(subcommand)]
-    neighbour: Option<Neighbour>,
-    /// How many calls [default: 100, or no end with --live]
+    peer: Option<Peer>,
+    /// The number of calls [default: 100, or no limit with --live]
     #[arg(long)]
     calls: Option<u64>,
-    /// Calls a second, on the elements' clocks
+    /// The number of calls that start per second of simulated time
     #[arg(long, default_value = "10")]
     rate: f64,
-    /// Go on in real time, after ten minutes of past calls. Without this all calls lie in the past
+    /// Send ten minutes of past calls, and then continue in real time. Without this flag, all calls
+    /// are in the past
     #[arg(long)]
     live: bool,
-    /// When the first call starts. With the same seed and start, the bytes are the same
+    /// The start time of the first call. The same --seed and --start produce identical events
     #[arg(long, value_name = "TIME")]
     start: Option<Time>,
-    /// Decides every choice
+    /// The seed for all random choices
     #[arg(long, default_value = "1")]
     seed: u64,
-    /// The standard to follow
+    /// The edition of the standard: ETSI TS 101 909-10 (2001) or PacketCable 1.5
     #[arg(long, default_value = "1.5")]
     edition: EditionName,
-    /// Add this to the elements' IDs, so that several runs can send at once
+    /// A number to add to the Element_IDs, so that several simulators can send at the same time
     #[arg(long, default_value = "0", value_name = "NUMBER")]
     site: u8,
-    /// Report numbers as PacketCable 1.5 does: no dialling prefix, Intl_Code, Dial_Around_Code, and
-    /// a blank Charge_Number unless another party pays
+    /// Report telephone numbers as PacketCable 1.5 specifies: without a dialling prefix, with
+    /// Intl_Code and Dial_Around_Code, and with a blank Charge_Number unless another party pays
     #[arg(long)]
     standard_numbers: bool,
-    /// Have either party hang up, and give each element its own time zone and clock error
+    /// Let either party hang up, and give each element its own time zone and clock error
     #[arg(long)]
     varied_elements: bool,
-    /// Make the calls those of a fraud
+    /// Simulate this kind of fraud
     #[arg(long, value_name = "KIND")]
     fraud: Option<FraudName>,
-    /// Write what each record should say to this file, one JSON object a line
+    /// Write the expected CDRs to this file, as one JSON object per line
     #[arg(long, value_name = "FILE", conflicts_with = "live")]
     expected: Option<PathBuf>,
-    /// Write a file for each element into this folder, and send nothing
+    /// Write an event-message file for each element into this folder, instead of sending the events
     #[arg(long, value_name = "DIR", conflicts_with = "live")]
     files: Option<PathBuf>,
     /// Print the report as JSON
@@ -93,47 +94,48 @@ enum EditionName {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum FraudName {
-    /// One subscriber's line makes many long calls at once to a range abroad
+    /// One subscriber's line makes many long, simultaneous calls to a foreign number range
     RevenueShare,
-    /// One number abroad rings many subscribers once, so that they call it back
+    /// One foreign number rings many subscribers once, so that they call it back
     OneRing,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Sending")]
 struct Sending {
-    /// A RADIUS server; repeat it for the secondary [default: the local server]
+    /// The RADIUS server to send to. Repeat the flag to add a secondary server [default: the local
+    /// server]
     #[arg(long, value_name = "HOST:PORT")]
     server: Vec<String>,
-    /// The shared secret [default: sixteen zeros]
+    /// The RADIUS shared secret [default: sixteen zeros]
     #[arg(long, env = "RKS_SECRET", hide_env_values = true)]
     secret: Option<String>,
-    /// The most events in one request
+    /// The maximum number of events in one request
     #[arg(long, default_value = "1")]
     batch: std::num::NonZeroUsize,
-    /// How long to wait for each answer
+    /// How long to wait for each acknowledgement
     #[arg(long, default_value = "1s")]
     timeout: Period,
-    /// How often to repeat a request before turning to the next server
+    /// How many times to resend a request before failing over to the next server
     #[arg(long, default_value = "3")]
     retries: u32,
-    /// The share of events, from 0 to 1, to hold back until the server asks for them
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of events, from 0 to 1, to withhold until the server sends a retransmit request
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     withhold: f64,
-    /// The share to send twice
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of events to send twice
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     duplicate: f64,
-    /// The share to send out of order
-    #[arg(long, default_value = "0", value_parser = fraction, value_name = "SHARE")]
+    /// The fraction of events to send out of order
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
     reorder: f64,
 }
 
 impl Simulate {
     pub fn run(self) -> Result<()> {
-        match self.neighbour {
-            Some(Neighbour::Rx(options)) => options.run(),
-            Some(Neighbour::Ims(options)) => options.run(),
-            Some(Neighbour::Cmts(options)) => options.run(),
+        match self.peer {
+            Some(Peer::Rx(options)) => options.run(),
+            Some(Peer::Ims(options)) => options.run(),
+            Some(Peer::Cmts(options)) => options.run(),
             None => self.make_calls(),
         }
     }
@@ -180,7 +182,7 @@ impl Simulate {
         if withheld > 0 {
             writeln!(
                 out,
-                "Of {withheld} withheld events, {never_asked_for} were never asked for."
+                "Of {withheld} withheld events, the server never requested {never_asked_for}."
             )?;
         }
         Ok(())
@@ -205,9 +207,9 @@ impl Simulate {
         let past = if self.live { SignedDuration::from_mins(10) } else { profile.length() };
         profile.start = match self.start {
             Some(start) => start.timestamp(),
-            None => now
-                .checked_sub(past)
-                .context("that many calls at that rate would reach too far back")?,
+            None => now.checked_sub(past).context(
+                "the first call would be too far in the past; lower --calls or raise --rate",
+            )?,
         };
         Ok(profile)
     }
@@ -223,13 +225,13 @@ impl Sending {
                 data_dir.addresses()?.and_then(|addresses| addresses.radius.first().copied());
             let folder = data_dir.path().display();
             let missing = || {
-                format!("no server is running from {folder}: start `rks serve`, or give --server")
+                format!("no server is running from {folder}: start `rks serve`, or use --server")
             };
             servers.push(Addresses::reachable(first.with_context(missing)?));
         }
         ensure!(
             servers.iter().all(|server| server.is_ipv4() == servers[0].is_ipv4()),
-            "mix no IPv4 and IPv6 servers"
+            "the --server addresses must be all IPv4 or all IPv6"
         );
         let mut delivery = Delivery::to(servers);
         delivery.secret = self.secret.clone().map_or(delivery.secret, String::into_bytes);

@@ -1,4 +1,4 @@
-//! One call over Rx, from its SDP: the operator's probe of an application manager.
+//! `rks simulate rx`: makes one call over Rx, so that an operator can test an application manager.
 
 use std::io::{Write, stdout};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -21,28 +21,29 @@ use crate::commands::output::{self, text};
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// The SDP offer, alone or in its SIP message [default: a G.711 call, with its answer]
+    /// A file with the SDP offer, alone or in a SIP message [default: the offer and answer of a
+    /// G.711 call]
     #[arg(long, value_name = "FILE")]
     offer: Option<PathBuf>,
-    /// The SDP answer. Without one, the gates are only reserved
+    /// A file with the SDP answer. Without an answer, the gates are reserved but not committed
     #[arg(long, value_name = "FILE", requires = "offer")]
     answer: Option<PathBuf>,
-    /// The subscriber is the one who answers
+    /// Make the call an incoming call, in which the subscriber sends the SDP answer
     #[arg(long, requires = "offer")]
     incoming: bool,
-    /// The subscriber's address, if no SDP gives it
+    /// The subscriber's IP address, if the SDP does not contain it
     #[arg(long, value_name = "ADDRESS")]
     subscriber: Option<IpAddr>,
-    /// Where the subscriber's relay takes its packets [default: anywhere]
+    /// The address at which the subscriber's media relay receives packets [default: any address]
     #[arg(long, value_name = "ADDRESS:PORT")]
     relay: Option<SocketAddr>,
-    /// The AF-Charging-Identifier
+    /// The IMS Charging Identifier, sent as AF-Charging-Identifier
     #[arg(long)]
     icid: Option<String>,
-    /// The AF-Application-Identifier
+    /// The name of the application, sent as AF-Application-Identifier
     #[arg(long, value_name = "NAME")]
     application: Option<String>,
-    /// How long to keep the call up
+    /// How long the call lasts
     #[arg(long, default_value = "0s", value_name = "LENGTH")]
     duration: Period,
     /// Print JSON
@@ -59,22 +60,26 @@ pub(super) struct Options {
 #[derive(Args)]
 #[command(next_help_heading = "Priority")]
 struct Priority {
-    /// The call's Resource-Priority header, such as "ets.0, wps.2" [default: the offer's]
+    /// The call's Resource-Priority header, such as "ets.0, wps.2" [default: the header in the
+    /// offer's SIP message]
     #[arg(long, value_name = "VALUES")]
     resource_priority: Option<String>,
-    /// What a value of that header stands for; may be repeated [default: wps.0 and ets.0 are 15, down to 11]
-    #[arg(long, value_name = "VALUE=PRIORITY", value_parser = assignment)]
+    /// Map a Resource-Priority value to a Reservation-Priority. May be repeated [default: wps.0 and
+    /// ets.0 map to 15, down to 11 for wps.4 and ets.4]
+    #[arg(long, value_name = "VALUE=PRIORITY", value_parser = priority_mapping)]
     resource_value: Vec<(String, u32)>,
-    /// The number that was dialled
+    /// The dialled number, which is compared with --access-prefix
     #[arg(long, value_name = "NUMBER")]
     dialled: Option<String>,
-    /// What an access code or number stands for, such as '*272=11'; may be repeated
-    #[arg(long, value_name = "PREFIX=PRIORITY", value_parser = assignment)]
+    /// Map a dialled access code or number to a Reservation-Priority, such as '*272=11'. May be
+    /// repeated
+    #[arg(long, value_name = "PREFIX=PRIORITY", value_parser = priority_mapping)]
     access_prefix: Vec<(String, u32)>,
-    /// Where the subscriber sends SIP, for the signalling flows of a call whose priority was dialled
+    /// The address to which the subscriber sends SIP. It is used for the signalling flows of a call
+    /// that gets its priority from the dialled number
     #[arg(long, value_name = "ADDRESS:PORT")]
     sip: Option<SocketAddr>,
-    /// The Service-URN, such as sos
+    /// The Service-URN, such as sos for an emergency call
     #[arg(long, value_name = "URN")]
     service_urn: Option<String>,
 }
@@ -83,8 +88,8 @@ impl Options {
     pub fn run(self) -> Result<()> {
         let steps = self.steps()?;
         let mut pcscf = self.diameter.connect(self.target.local())?;
-        // Rx does not tell of gates, so they come from the API of the same server.
-        let is_same_server = self.diameter.server.is_none() || self.target.is_named();
+        // Rx answers do not describe the gates, so they are read from the same server's HTTP API.
+        let is_same_server = self.diameter.server.is_none() || self.target.has_url();
         let api = is_same_server.then(|| self.target.connect()).transpose()?;
         let prefix = format!(
             "{};{};{}",
@@ -94,7 +99,7 @@ impl Options {
         );
 
         let (mut results, mut sessions) = (Vec::new(), Vec::new());
-        let played = (|| {
+        let outcome = (|| {
             for (name, part, request) in &steps {
                 let session = format!("{prefix};{part}");
                 let grant = pcscf
@@ -112,10 +117,10 @@ impl Options {
             }
             anyhow::Ok(pcscf.listen(self.duration.into())?)
         })();
-        // A probe leaves no gate behind, however it has gone.
+        // End the sessions even after an error, so that no gate is left behind.
         let ended: Result<Vec<_>, _> =
             sessions.iter().map(|session| pcscf.terminate(session)).collect();
-        let notices: Vec<_> = played?
+        let notices: Vec<_> = outcome?
             .into_iter()
             .map(|(kind, _)| if kind == Command::ABORT { "ASR" } else { "RAR" })
             .collect();
@@ -123,18 +128,18 @@ impl Options {
         if self.json {
             return output::print_json(&json!({"steps": results, "notices": notices}));
         }
-        notices
-            .iter()
-            .try_for_each(|notice| writeln!(stdout(), "Gates were lost: an {notice} came."))?;
+        notices.iter().try_for_each(|notice| {
+            writeln!(stdout(), "Gates were lost: the application manager sent an {notice}.")
+        })?;
         Ok(writeln!(stdout(), "The session has ended.")?)
     }
 
-    /// Each AAR, with its name and that of its session.
+    /// The AARs to send, each with the name of its step and the suffix of its Session-Id.
     fn steps(&self) -> Result<Vec<(&'static str, &'static str, Request)>> {
         let exchange = self.exchange()?;
         let subscriber = exchange
             .subscriber()
-            .context("no SDP gives the subscriber's address, so give --subscriber")?;
+            .context("the SDP does not contain the subscriber's address; use --subscriber")?;
         let message = self.offer.as_deref().map(read_text).transpose()?.unwrap_or_default();
         let (by_header, by_dialling) = self.priority.levels(&message);
         let mut steps = Vec::new();
@@ -175,7 +180,7 @@ impl Options {
 }
 
 impl Priority {
-    /// What the header stands for, and what the dialled number does.
+    /// The Reservation-Priority from the Resource-Priority header, and from the dialled number.
     fn levels(&self, message: &str) -> (Option<u32>, Option<u32>) {
         let mut priorities = Priorities::default();
         priorities.resource_values.splice(..0, self.resource_value.clone());
@@ -214,7 +219,7 @@ fn print_step(step: &Value) -> Result<()> {
         text(&step["step"])
     )?;
     let Some(gates) = step["gates"].as_array() else {
-        return Ok(writeln!(stdout(), "Give --url to see that server's gates.\n")?);
+        return Ok(writeln!(stdout(), "Use --url to see the gates on that server.\n")?);
     };
     let heading =
         ["GATE", "FLOW", "DIRECTION", "STATE", "r BYTES/S", "b", "CLASS", "DSCP", "CLASSIFIERS"];
@@ -238,9 +243,12 @@ fn print_step(step: &Value) -> Result<()> {
     Ok(writeln!(stdout())?)
 }
 
-fn assignment(text: &str) -> Result<(String, u32), &'static str> {
+fn priority_mapping(text: &str) -> Result<(String, u32), &'static str> {
     let (name, priority) = text.rsplit_once('=').unwrap_or_default();
     let priority =
         priority.trim().parse().ok().filter(|priority| *priority <= 15 && !name.trim().is_empty());
-    Ok((name.trim().to_owned(), priority.ok_or("give a name, then = and a priority from 0 to 15")?))
+    Ok((
+        name.trim().to_owned(),
+        priority.ok_or("expected NAME=PRIORITY, with a priority from 0 to 15")?,
+    ))
 }
