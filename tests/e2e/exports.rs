@@ -268,7 +268,7 @@ fn mistakes_in_profiles_and_fraud_rules_are_named_with_their_line() {
             "ftp = { url = 'ftp://u:hunter2@h', user = 'u', password = 'p' }",
             "no login in it",
         ),
-        (export, export, "another has that name"),
+        (export, export, "another profile has the same name"),
         (rule, "", "needs `warning`"),
         (rule, "warning = 5\ncritical = 4", "is above"),
         (rule, "warning = '1h'", "is a count"),

@@ -1,4 +1,4 @@
-//! Folders and files that survive a power cut once they are reported as written, and their checksums.
+//! Creates folders and files so that they survive a power failure, and computes checksums.
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Read};
@@ -7,7 +7,7 @@ use std::path::Path;
 
 use sha2::{Digest, Sha256};
 
-/// Creates a folder and its missing parents. A new folder's name is part of its parent, so the
+/// Creates a folder and its missing parents. A new folder is an entry in its parent, so the
 /// parent is synced.
 pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
     let path = std::path::absolute(path)?;
@@ -27,16 +27,16 @@ pub fn write_file<E: From<io::Error>>(
     mode: u32,
     write: impl FnOnce(&mut File) -> Result<(), E>,
 ) -> Result<(), E> {
-    let draft = folder.join(format!("{name}.part"));
+    let temporary = folder.join(format!("{name}.part"));
     let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+        OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&temporary)?;
     write(&mut file)?;
     file.sync_all()?;
-    std::fs::rename(draft, folder.join(name))?;
+    std::fs::rename(temporary, folder.join(name))?;
     Ok(File::open(folder)?.sync_all()?)
 }
 
-/// The checksum of all that is left to read, in hex.
+/// The SHA-256 of the rest of the input, in hex.
 pub fn sha256(mut input: impl Read) -> io::Result<String> {
     let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
     while let length @ 1.. = input.read(&mut buffer)? {

@@ -1,4 +1,4 @@
-//! Which calls a search, a stream, a consumer or an export is about.
+//! Filters, which select the calls for a search, a stream, a consumer or an export profile.
 //!
 //! The parameters come from the CDR's table of fields.
 
@@ -16,13 +16,13 @@ use serde_json::{Value, json};
 use utoipa::openapi::path::{self, ParameterIn};
 use utoipa::openapi::{RefOr, Schema};
 
-/// Far above any number, name or identifier that an event can carry.
+/// Far longer than any number, name or identifier that an event can carry.
 const MAX_TEXT_LEN: usize = 1024;
 
 /// One condition that a filter can have.
 pub struct Parameter {
     pub name: &'static str,
-    /// `None` for `number`, which is any of the telephone numbers.
+    /// `None` for the parameter `number`, which matches any of a call's telephone numbers.
     pub field: Option<&'static Field>,
     pub comparison: Comparison,
 }
@@ -48,12 +48,12 @@ pub enum Operand {
     Time(Time),
 }
 
-/// Every condition must hold.
+/// A set of conditions, all of which a call must meet.
 #[derive(Clone, Default, PartialEq)]
 pub struct Filter(BTreeMap<&'static str, Operand>);
 
 impl Filter {
-    /// The same with one more condition, if `value` is one.
+    /// Adds a condition, unless `value` is `None`.
     #[must_use]
     pub fn with(mut self, name: &'static str, value: Option<impl Into<Operand>>) -> Self {
         debug_assert!(NAMES.contains(&name), "there is no parameter {name}");
@@ -65,12 +65,12 @@ impl Filter {
         PARAMETERS.iter().filter_map(|parameter| Some((parameter, self.0.get(parameter.name)?)))
     }
 
-    /// The earliest start of a call that it can choose.
+    /// The earliest start time of a call that the filter can match.
     pub fn earliest(&self) -> Option<Time> {
         if let Operand::Time(time) = self.0.get("from")? { Some(*time) } else { None }
     }
 
-    /// Refuses what would match every call by mistake, or could match none.
+    /// Refuses a value that would match every call by mistake, or that cannot match any call.
     pub fn check(&self) -> Result<(), &'static str> {
         for (parameter, operand) in self.conditions() {
             let Operand::Text(text) = operand else { continue };
@@ -79,7 +79,7 @@ impl Filter {
                 return Err("a number or prefix has no digit");
             }
             if text.is_empty() || text.contains(char::is_control) {
-                return Err("a value of the filter is empty, or holds a control character");
+                return Err("a value of the filter is empty, or contains a control character");
             }
             if text.len() > MAX_TEXT_LEN {
                 return Err("a value of the filter is longer than 1,024 bytes");
@@ -96,22 +96,22 @@ impl Parameter {
 
     pub fn description(&self) -> String {
         let Some(Field { name, field_type, .. }) = self.field else {
-            return "Calls from, to or charged to this number, typed in any form. \
-                    A final `*` makes it a prefix"
+            return "Only calls from, to or charged to this number, in any format. \
+                    End the number with `*` to match a prefix"
                 .to_owned();
         };
         let test = match (self.comparison, field_type) {
-            (Comparison::StartsWith, _) => "starts with this",
+            (Comparison::StartsWith, _) => "starts with this prefix",
             (Comparison::AtLeast, FieldType::Time) => "is at or after this time",
-            (Comparison::AtLeast, _) => "is at least this",
-            (Comparison::AtMost, _) => "is at most this",
+            (Comparison::AtLeast, _) => "is at least this value",
+            (Comparison::AtMost, _) => "is at most this value",
             (Comparison::Below, _) => "is before this time",
             (_, FieldType::Elements) => "include this Element_ID",
             (_, FieldType::Cause) => "has this code",
             (_, FieldType::TrunkGroup) => "has this number",
-            _ => "is this",
+            _ => "has this value",
         };
-        format!("Calls whose `{name}` {test}")
+        format!("Only calls whose `{name}` {test}")
     }
 
     fn schema(&self) -> Value {
@@ -149,7 +149,7 @@ impl Parameter {
     }
 }
 
-/// Reads one of some words, or null.
+/// Deserializes one of a fixed set of words, or null.
 struct Word(&'static [&'static str]);
 
 impl<'de> de::DeserializeSeed<'de> for Word {
@@ -177,7 +177,7 @@ macro_rules! operand_from {
 
 operand_from!(String => Text, &str => Text, i64 => Integer, bool => Boolean, Time => Time);
 
-/// With a null for each condition that it does not have.
+/// Writes null for each parameter that the filter does not use.
 impl Serialize for Filter {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(NAMES.iter().map(|name| (name, self.0.get(name))))
@@ -211,7 +211,7 @@ impl<'de> Visitor<'de> for Filter {
     }
 }
 
-/// These documents are made from the table alone, and the tests read them.
+/// No input can cause the panic: the documents depend only on the table of fields, and are tested.
 fn from_json<T: de::DeserializeOwned>(document: Value) -> T {
     serde_json::from_value(document).expect("a filter's description is valid OpenAPI")
 }

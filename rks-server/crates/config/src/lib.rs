@@ -1,6 +1,10 @@
 //! The configuration, and the few other things that every part of the server shares: metrics,
 //! wake-up signals, search filters, the wall clock and durable files.
 //!
+//! `load` reads the configuration file into a [`Config`]. Each module in `sections` declares and
+//! checks one section of the file. The part that SIGHUP reloads is [`Settings`], which the rest of
+//! the server reads through [`Live`].
+//!
 //! This crate is an internal layer of the `rks` binary. It is not a public interface.
 
 #![allow(missing_docs, reason = "internal items are documented where their names are not enough")]

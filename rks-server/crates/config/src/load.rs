@@ -22,18 +22,18 @@ use crate::settings::Settings;
 use crate::text::{beside, in_file, read_text};
 use crate::{minutes, tls};
 
-/// A configuration that has been checked, with the files that it names read.
+/// A checked configuration, including the contents of the files that it refers to.
 pub struct Config {
     pub data_dir: Option<PathBuf>,
-    /// The servers of which the primary is used. Empty for the embedded one.
+    /// The servers among which `rks` looks for the primary. Empty for the embedded database.
     pub databases: Vec<PgConnectOptions>,
     pub postgres_bin: Option<PathBuf>,
     pub radius_listen: Vec<SocketAddr>,
     pub http: Http,
     pub log: Log,
     pub settings: Settings,
-    /// The keys that need a restart, as they were written, to notice a change in them.
-    fixed: toml::Table,
+    /// The keys that need a restart, as they were written, so that a reload can detect changes.
+    restart_keys: toml::Table,
 }
 
 #[derive(Default, Deserialize)]
@@ -57,7 +57,8 @@ struct File {
 }
 
 impl Config {
-    /// Reads and checks a file, or gives the defaults. `DATABASE_URL` stands in for a missing URL.
+    /// Reads and checks a file. Without a file, returns the defaults. `DATABASE_URL` is used if
+    /// `database.url` is not set.
     pub fn load(path: Option<&Path>) -> Result<Self> {
         let text = path.map(read_text).transpose()?.unwrap_or_default();
         let path = path.unwrap_or(Path::new(""));
@@ -74,7 +75,8 @@ impl Config {
             Some(rules) => Rules::parse(&read_text(&rules)?).map_err(in_file(&rules))?,
             None => Rules::builtin(),
         };
-        let fixed = fixed_keys(toml_file::parse(&text).map_err(in_file(path))?, file.ftp.as_ref());
+        let restart_keys =
+            restart_keys(toml_file::parse(&text).map_err(in_file(path))?, file.ftp.as_ref());
         let ftp = file.ftp.clone().unwrap_or_default();
         let http_tls = tls("http", &file.http.tls_certificate, &file.http.tls_key)?;
         let mut numbering = file.numbering.load(&text).map_err(in_file(path))?;
@@ -112,30 +114,35 @@ impl Config {
                 },
                 url_warnings,
             },
-            fixed,
+            restart_keys,
         })
     }
 
-    /// The data directory alone, so that a command finds its server despite a mistake elsewhere.
+    /// Reads only `data_dir`, so that a command finds its server even if another key is invalid.
     pub fn data_dir_in(path: &Path) -> Result<Option<PathBuf>> {
         let file: toml::Table = toml_file::parse(&read_text(path)?).map_err(in_file(path))?;
         Ok(file.get("data_dir").and_then(|value| Some(beside(path, Path::new(value.as_str()?)))))
     }
 
-    /// The sections that differ from `running` and that only a restart applies.
+    /// The sections that differ from `running` and that take effect only at a restart.
     pub fn needs_restart(&self, running: &toml::Table) -> Vec<String> {
-        let keys: std::collections::BTreeSet<_> = self.fixed.keys().chain(running.keys()).collect();
-        keys.into_iter().filter(|key| self.fixed.get(*key) != running.get(*key)).cloned().collect()
+        let keys: std::collections::BTreeSet<_> =
+            self.restart_keys.keys().chain(running.keys()).collect();
+        keys.into_iter()
+            .filter(|key| self.restart_keys.get(*key) != running.get(*key))
+            .cloned()
+            .collect()
     }
 
+    /// The keys that take effect only at a restart, for a later call to [`Self::needs_restart`].
     pub fn fixed(&self) -> toml::Table {
-        self.fixed.clone()
+        self.restart_keys.clone()
     }
 }
 
-/// What a file says that only a restart applies, by the name of each key.
-fn fixed_keys(mut file: toml::Table, ftp: Option<&Ftp>) -> toml::Table {
-    let of_pam = pam::fixed_keys(&file);
+/// Selects the keys of a file that take effect only at a restart.
+fn restart_keys(mut file: toml::Table, ftp: Option<&Ftp>) -> toml::Table {
+    let of_pam = pam::restart_keys(&file);
     file.retain(|key, _| ["data_dir", "database", "radius", "http", "log"].contains(&key));
     file.extend(ftp.map(|ftp| ("ftp.listen".to_owned(), ftp.listen.to_string().into())));
     file.extend(of_pam);

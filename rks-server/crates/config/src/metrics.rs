@@ -1,4 +1,5 @@
-//! What `/metrics` shows. It needs no token, so it shows nothing of interception or subscribers.
+//! The Prometheus metrics. `/metrics` needs no token, so no metric may reveal anything about lawful
+//! interception or subscribers.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
@@ -53,6 +54,7 @@ pub struct Metrics {
     pub element_reboots: Labelled<Gauge>,
     pub reloads: Labelled<Counter>,
     pub files: Labelled<Counter>,
+    /// Maintenance runs (archiving and purging) that failed.
     pub housekeeping_failures: Counter,
     pub consumer_lag: Labelled<Gauge>,
     pub batches: Labelled<Counter>,
@@ -66,7 +68,7 @@ pub struct Metrics {
     pub pam_peers: Gauge,
     pub pam_gate_commands: Labelled<Counter>,
     pub pam_policy_server_up: Labelled<Gauge>,
-    /// Interception events and attributes that were dropped. It is not in the registry.
+    /// Interception events and attributes that were dropped. This count is not in `/metrics`.
     pub intercepted: AtomicU64,
 }
 
@@ -74,76 +76,162 @@ impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("rks");
         let r = &mut registry;
-        r.register("task_failures", "Errors of background tasks", TASK_FAILURES.clone());
-        let times = || Histogram::new(exponential_buckets(0.000_25, 2.0, 14));
+        r.register(
+            "task_failures",
+            "Errors in background tasks, other than database outages",
+            TASK_FAILURES.clone(),
+        );
+        let latency = || Histogram::new(exponential_buckets(0.000_25, 2.0, 14));
         Self {
             datagrams: labelled(
                 r,
                 "radius_datagrams",
                 "outcome",
-                "Datagrams read, each with one outcome",
+                "RADIUS datagrams read, by outcome",
             ),
             kernel_drops: plain(
                 r,
                 "radius_kernel_drops",
-                "Datagrams that overflowed a socket buffer",
+                "RADIUS datagrams that the kernel dropped because the socket buffer was full",
             ),
-            commit_seconds: add(r, "journal_commit_seconds", "Time to store a batch", times()),
-            retransmit_requests: plain(r, "retransmit_requests", "Requests for missing events"),
+            commit_seconds: add(
+                r,
+                "journal_commit_seconds",
+                "Time taken to commit a batch of requests to the journal",
+                latency(),
+            ),
+            retransmit_requests: plain(
+                r,
+                "retransmit_requests",
+                "Requests for missing events that were sent to elements",
+            ),
             events: labelled(
                 r,
                 "events",
                 "outcome",
-                "Event messages that this instance correlated",
+                "Event messages that this instance correlated, by outcome",
             ),
-            cdrs: labelled(r, "cdrs", "status", "CDR revisions that this instance made"),
-            is_correlating: plain(r, "correlator_leader", "1 while this instance correlates"),
-            database_up: plain(r, "database_up", "1 if the database answered this scrape"),
-            lag_seconds: plain(r, "correlator_lag_seconds", "How far the correlator is behind"),
-            feed_position: plain(r, "feed_position", "The last position of the feed"),
-            open_calls: plain(r, "open_calls", "Calls that await their record"),
-            gaps: labelled(r, "gaps", "status", "Gaps in the elements' sequence numbers"),
+            cdrs: labelled(
+                r,
+                "cdrs",
+                "status",
+                "CDR revisions that this instance created, by status",
+            ),
+            is_correlating: plain(
+                r,
+                "correlator_leader",
+                "1 if this instance runs the correlator, otherwise 0",
+            ),
+            database_up: plain(
+                r,
+                "database_up",
+                "1 if the database responded during this scrape, otherwise 0",
+            ),
+            lag_seconds: plain(
+                r,
+                "correlator_lag_seconds",
+                "How far correlation is behind the arrival of events",
+            ),
+            feed_position: plain(
+                r,
+                "feed_position",
+                "Position of the last CDR revision in the feed",
+            ),
+            open_calls: plain(r, "open_calls", "Calls that are waiting for their final CDR"),
+            gaps: labelled(
+                r,
+                "gaps",
+                "status",
+                "Gaps in the elements' sequence numbers, by status",
+            ),
             element_silent_seconds: labelled(
                 r,
                 "element_silent_seconds",
                 "element",
-                "Time since last heard",
+                "Time since the element's last event arrived",
             ),
             element_skew_seconds: labelled(
                 r,
                 "element_clock_skew_seconds",
                 "element",
-                "Stamp less arrival",
+                "The element's event timestamps minus their times of arrival",
             ),
-            element_reboots: labelled(r, "element_reboots", "element", "Restarts of its sequence"),
-            reloads: labelled(r, "reloads", "outcome", "Reloads of the configuration"),
-            files: labelled(r, "files", "outcome", "Uploads and imports"),
+            element_reboots: labelled(
+                r,
+                "element_reboots",
+                "element",
+                "Times that the element has restarted its sequence numbers",
+            ),
+            reloads: labelled(r, "reloads", "outcome", "Reloads of the configuration, by outcome"),
+            files: labelled(r, "files", "outcome", "FTP uploads and imports, by outcome"),
             housekeeping_failures: plain(
                 r,
                 "housekeeping_failures",
-                "Archives or purges that stopped short",
+                "Archive or purge runs that did not finish, or that found uncorrelated events",
             ),
-            consumer_lag: labelled(r, "consumer_lag", "consumer", "Positions not yet acknowledged"),
-            batches: labelled(r, "export_batches", "outcome", "Attempts to deliver a batch file"),
-            alerts: labelled(r, "alerts", "level", "Fraud alerts that this instance raised"),
-            webhooks: labelled(r, "webhooks", "outcome", "Attempts to deliver an alert"),
-            slow_streams: plain(r, "slow_streams", "Readers of the stream that were dropped"),
-            wrong_tokens: plain(r, "wrong_tokens", "Requests and sign-ins with a wrong token"),
-            pam_answers: labelled(r, "pam_answers", "result", "Answers to Rx and Ru requests"),
-            pam_seconds: add(r, "pam_answer_seconds", "Time to serve a request", times()),
-            pam_backlog: plain(r, "pam_backlog", "Sessions whose requests wait for their turn"),
+            consumer_lag: labelled(
+                r,
+                "consumer_lag",
+                "consumer",
+                "Feed positions that the consumer has not acknowledged",
+            ),
+            batches: labelled(
+                r,
+                "export_batches",
+                "outcome",
+                "Attempts to deliver a batch file, by outcome",
+            ),
+            alerts: labelled(
+                r,
+                "alerts",
+                "level",
+                "Fraud alerts that this instance raised, by level",
+            ),
+            webhooks: labelled(
+                r,
+                "webhooks",
+                "outcome",
+                "Attempts to deliver a fraud alert to the webhook, by outcome",
+            ),
+            slow_streams: plain(
+                r,
+                "slow_streams",
+                "Clients of /v1/stream that were disconnected for reading too slowly",
+            ),
+            wrong_tokens: plain(
+                r,
+                "wrong_tokens",
+                "API requests and console sign-ins with a wrong token",
+            ),
+            pam_answers: labelled(
+                r,
+                "pam_answers",
+                "result",
+                "Answers to Diameter Rx and Ru requests, by result code",
+            ),
+            pam_seconds: add(
+                r,
+                "pam_answer_seconds",
+                "Time taken to answer a Diameter request",
+                latency(),
+            ),
+            pam_backlog: plain(
+                r,
+                "pam_backlog",
+                "Application manager sessions that have requests waiting",
+            ),
             pam_peers: plain(r, "pam_peers", "Open Diameter connections"),
             pam_gate_commands: labelled(
                 r,
                 "pam_gate_commands",
                 "outcome",
-                "Commands to policy servers",
+                "Gate commands sent to policy servers, by outcome",
             ),
             pam_policy_server_up: labelled(
                 r,
                 "pam_policy_server_up",
                 "address",
-                "1 while it is connected",
+                "1 if this instance is connected to the policy server, otherwise 0",
             ),
             intercepted: AtomicU64::new(0),
             registry,
@@ -152,7 +240,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// In the OpenMetrics text format.
+    /// Encodes all metrics in the OpenMetrics text format.
     pub fn encode(&self) -> String {
         let mut out = String::new();
         // Writing to a string cannot fail.

@@ -32,7 +32,8 @@ impl FromStr for Name {
             && text.starts_with(|c: char| c.is_ascii_alphanumeric())
             && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
         is_valid.then(|| Self(text.to_owned())).ok_or(
-            "a name has up to 64 ASCII letters, digits, `.`, `_` and `-`, and starts with a letter or a digit",
+            "a name must have at most 64 ASCII letters, digits, `.`, `_` and `-`, \
+             and start with a letter or a digit",
         )
     }
 }

@@ -27,7 +27,7 @@ impl fmt::Debug for Secret {
 }
 
 impl<'de> Deserialize<'de> for Secret {
-    /// The usual message for a wrong type would quote the value.
+    /// Replaces serde's error for a wrong type, which would quote the value.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer).ok().filter(|text| !text.is_empty());
         text.map(Self)

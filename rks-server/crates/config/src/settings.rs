@@ -56,7 +56,7 @@ impl Settings {
             let by_country = self.fraud.watch.rules().iter().filter(|rule| rule.needs_plan());
             all.extend(by_country.map(|rule| {
                 format!(
-                    "the fraud rule {:?} misses most calls abroad without [numbering]",
+                    "the fraud rule {:?} misses most international calls without [numbering]",
                     rule.name()
                 )
             }));

@@ -1,11 +1,11 @@
-//! Reads the files that people write, however their editor saved them.
+//! Reads text files that users write, in the encodings and line endings that editors produce.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use correlator::toml_file::Mistake;
 
-/// Takes UTF-8, or UTF-16 with a byte-order mark, and any style of line end.
+/// Accepts UTF-8, or UTF-16 with a byte-order mark, and any style of line ending.
 pub fn read_text(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     decode_text(&bytes).with_context(|| path.display().to_string())
@@ -22,10 +22,11 @@ fn decode(bytes: &[u8]) -> Result<String> {
         _ => return utf8(bytes),
     };
     let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(from_pair).collect();
-    String::from_utf16(&units).context("the file starts as UTF-16 and is not; save it as UTF-8")
+    String::from_utf16(&units)
+        .context("the file has a UTF-16 byte-order mark but is not valid UTF-16; save it as UTF-8")
 }
 
-/// A legacy code page cannot be told from another, and a wrong guess would change a secret.
+/// Refuses legacy code pages: they cannot be told apart, and a wrong guess would alter a secret.
 fn utf8(bytes: &[u8]) -> Result<String> {
     let text = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     let readable = text.find('\0').unwrap_or(text.len());

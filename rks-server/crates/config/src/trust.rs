@@ -1,4 +1,4 @@
-//! Whose certificates `rks` trusts as a client of HTTPS and FTPS.
+//! Verifies servers' certificates when `rks` is an HTTPS or FTPS client.
 
 use std::io::{Read, Write};
 use std::path::Path;
@@ -25,7 +25,7 @@ use ureq::unversioned::transport::{
 
 use crate::tls::{certificate_advice, certificates};
 
-/// The authorities that a peer's certificate may come from: those in a file, or else Mozilla's.
+/// The trusted certificate authorities: those in a CA file, or else Mozilla's root certificates.
 #[derive(Clone, Default)]
 pub struct Trust(Option<Vec<CertificateDer<'static>>>);
 
@@ -57,8 +57,8 @@ impl Trust {
     }
 }
 
-/// Verifies as rustls does, and also accepts a server's certificate that is itself in the file
-/// and is marked as an authority's. `openssl req -x509` makes such a certificate by default.
+/// Verifies as rustls does, but also accepts a server certificate with CA:TRUE if that certificate
+/// is itself in the CA file. `openssl req -x509` creates such certificates by default.
 #[derive(Debug)]
 struct Verifier {
     standard: Arc<WebPkiServerVerifier>,
@@ -74,18 +74,18 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verdict =
+        let result =
             match self.standard.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-                // webpki comes to this objection only once the dates have passed its check.
+                // webpki reports this error only after it has checked the validity period.
                 Err(Error::InvalidCertificate(CertificateError::Other(cause)))
                     if cause.to_string() == "CaUsedAsEndEntity"
                         && self.listed.iter().any(|listed| listed[..] == certificate[..]) =>
                 {
                     verify_name_if_any(certificate, name)
                 }
-                verdict => verdict,
+                result => result,
             };
-        verdict.map_err(|error| {
+        result.map_err(|error| {
             let advice = certificate_advice(&name.to_str(), "the CA file");
             let explained: Box<dyn std::error::Error + Send + Sync> =
                 format!("{error}. Remedy: {advice}").into();
@@ -116,7 +116,7 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// The operator chose this very certificate, so it needs no subjectAltName to identify the server.
+/// The operator has pinned this certificate, so it needs no subjectAltName to identify the server.
 fn verify_name_if_any(
     certificate: &CertificateDer<'_>,
     name: &ServerName<'_>,
@@ -126,12 +126,12 @@ fn verify_name_if_any(
             presented,
             ..
         })) if presented.is_empty() => {}
-        verdict => verdict?,
+        result => result?,
     }
     Ok(ServerCertVerified::assertion())
 }
 
-/// ureq's own connector takes no verifier.
+/// Needed because ureq's own TLS connector does not accept a custom verifier.
 #[derive(Debug)]
 struct TlsConnector(Arc<ClientConfig>);
 

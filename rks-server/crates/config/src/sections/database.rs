@@ -1,7 +1,7 @@
 //! The `[database]` section and its URLs.
 //!
-//! sqlx ignores the parameters that it does not know and logs their values, so it is handed only
-//! those that it knows. No message here quotes a value, since any may be a secret.
+//! sqlx ignores unknown parameters and logs their values, so it is given only the parameters that
+//! it knows. No message in this file quotes a value, because any value may be a secret.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -17,11 +17,11 @@ use crate::errors::describe;
 use crate::secret::Secret;
 use crate::text::in_file;
 
-const FORM: &str = "the database URL must look like postgres://user:password@host:5432/name, \
+const BAD_URL: &str = "the database URL must look like postgres://user:password@host:5432/name, \
                     with any of @ / ? # & in a name or password percent-encoded";
 
-/// The parameters that sqlx reads as they are.
-const PASSED: [&str; 9] = [
+/// The parameters that are passed to sqlx unchanged.
+const PASSED_TO_SQLX: [&str; 9] = [
     "host",
     "hostaddr",
     "port",
@@ -33,8 +33,8 @@ const PASSED: [&str; 9] = [
     "statement-cache-capacity",
 ];
 
-/// libpq's parameters that ask for protection that sqlx cannot give: each with its environment
-/// variable, and the values that ask for none.
+/// libpq's security parameters that sqlx does not support. Each has its environment variable, and
+/// the values that require no protection and can therefore be accepted.
 const UNSUPPORTED: [(&str, &str, &[&str]); 8] = [
     ("channel_binding", "PGCHANNELBINDING", &["disable", "prefer"]),
     ("gssencmode", "PGGSSENCMODE", &["disable", "prefer"]),
@@ -74,7 +74,7 @@ impl Section {
                     in_file(path)(Mistake::at(text, urls.span(), describe(&error)))
                 })
             }
-            None => (variable("DATABASE_URL").iter())
+            None => (env_var("DATABASE_URL").iter())
                 .map(|url| parse(url, &mut warnings).context("DATABASE_URL"))
                 .collect(),
         };
@@ -86,26 +86,26 @@ impl Section {
 fn parse(url: &str, warnings: &mut Vec<String>) -> Result<PgConnectOptions> {
     let (base, query) = url.split_once('?').unwrap_or((url, ""));
     let place = base.strip_prefix("postgres://").or(base.strip_prefix("postgresql://"));
-    let name = place.context(FORM)?.split_once('/').map_or("", |(_, name)| name);
-    // A password with one of these would be cut there, and its parts shown as the address.
-    ensure!(!name.contains('@') && !url.contains('#'), FORM);
+    let name = place.context(BAD_URL)?.split_once('/').map_or("", |(_, name)| name);
+    // A password with an unencoded separator would be split there, and shown as the address.
+    ensure!(!name.contains('@') && !url.contains('#'), BAD_URL);
 
     let mut passed = form_urlencoded::Serializer::new(String::new());
     let mut security = BTreeMap::new();
     let mut follows_secret = false;
     for (index, pair) in query.split('&').filter(|pair| !pair.is_empty()).enumerate() {
-        let (key, value) = form_urlencoded::parse(pair.as_bytes()).next().context(FORM)?;
-        ensure!(!key.contains('@'), FORM);
+        let (key, value) = form_urlencoded::parse(pair.as_bytes()).next().context(BAD_URL)?;
+        ensure!(!key.contains('@'), BAD_URL);
         match security_parameter(&key, &value) {
             Some((key, value)) => _ = security.insert(key, value.to_owned()),
-            None if PASSED.contains(&&*key) || key.starts_with("options[") => {
+            None if PASSED_TO_SQLX.contains(&&*key) || key.starts_with("options[") => {
                 passed.append_pair(&key, &value);
             }
             // rks always looks for the primary.
             None if key == "target_session_attrs"
                 && ["any", "primary", "read-write"].contains(&&*value) => {}
             None => {
-                // What follows a password may be the rest of it.
+                // A parameter after a password may be the rest of a password that contains `&`.
                 let is_known = IGNORED.contains(&&*key);
                 let shown = if is_known || (!follows_secret && pair.contains('=')) {
                     format!("{key:?}")
@@ -116,8 +116,8 @@ fn parse(url: &str, warnings: &mut Vec<String>) -> Result<PgConnectOptions> {
                     || ["require", "verify-ca", "verify-full"].contains(&&*value);
                 ensure!(
                     is_known || !is_about_tls,
-                    "the database URL's parameter {shown} is unknown, and seems to ask for TLS; \
-                     use sslmode, sslrootcert, sslcert or sslkey"
+                    "the database URL's parameter {shown} is unknown, and looks like a TLS \
+                     setting; use sslmode, sslrootcert, sslcert or sslkey"
                 );
                 warnings.push(format!("the database URL's parameter {shown} is ignored"));
             }
@@ -125,13 +125,13 @@ fn parse(url: &str, warnings: &mut Vec<String>) -> Result<PgConnectOptions> {
         follows_secret |= key.contains("password") || key.contains("secret");
     }
 
-    // The library's error could quote the password, and its log a line of `.pgpass`.
+    // sqlx's error could quote the password, and its log could quote a line of `.pgpass`.
     let url = format!("{base}?{}", passed.finish());
-    let options = with_default(NoSubscriber::new(), || url.parse().ok()).context(FORM)?;
-    secure(options, &security, warnings)
+    let options = with_default(NoSubscriber::new(), || url.parse().ok()).context(BAD_URL)?;
+    apply_security(options, &security, warnings)
 }
 
-/// Gives libpq's name and value for a parameter that decides how safe the connection is.
+/// Translates a security parameter to libpq's name and value. Returns `None` for other parameters.
 fn security_parameter<'a>(key: &str, value: &'a str) -> Option<(&'static str, &'a str)> {
     Some(match (key, value) {
         ("ssl", "true") | ("requiressl", "1") => ("sslmode", "require"),
@@ -145,19 +145,19 @@ fn security_parameter<'a>(key: &str, value: &'a str) -> Option<(&'static str, &'
 }
 
 /// Applies the security parameters as libpq does, or refuses them.
-fn secure(
+fn apply_security(
     mut options: PgConnectOptions,
     given: &BTreeMap<&str, String>,
     warnings: &mut Vec<String>,
 ) -> Result<PgConnectOptions> {
     let setting = |key: &str, name: &str| {
-        given.get(key).cloned().or_else(|| variable(name)).filter(|value| !value.is_empty())
+        given.get(key).cloned().or_else(|| env_var(name)).filter(|value| !value.is_empty())
     };
     for (key, name, harmless) in UNSUPPORTED {
         ensure!(
             setting(key, name).is_none_or(|value| harmless.contains(&value.as_str())),
-            "rks cannot give what {key} (or {name}) asks for; remove it, and verify the server \
-             with sslmode=verify-full"
+            "rks does not support this setting of {key} (or {name}); remove it, and verify the \
+             server with sslmode=verify-full"
         );
     }
     let mode = setting("sslmode", "PGSSLMODE").map(|mode| mode.parse::<PgSslMode>());
@@ -167,7 +167,7 @@ fn secure(
     match (setting("sslrootcert", "PGSSLROOTCERT"), mode) {
         (None, _) | (_, Some(PgSslMode::Disable)) => {}
         (Some(root), None | Some(PgSslMode::VerifyFull)) if root == "system" => {
-            // sqlx has the public authorities already, and would take the word for a file's name.
+            // sqlx already trusts the public authorities, and would treat "system" as a file name.
             options = options.ssl_root_cert_from_pem(Vec::new());
             mode = Some(PgSslMode::VerifyFull);
         }
@@ -204,6 +204,6 @@ fn secure(
     Ok(options.ssl_mode(mode.unwrap_or_default()))
 }
 
-fn variable(name: &str) -> Option<String> {
+fn env_var(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }

@@ -1,4 +1,4 @@
-//! The network elements that may send, found by address.
+//! `[[element]]`: the network elements that may send events, indexed by address and Element_ID.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
@@ -31,7 +31,7 @@ pub(crate) struct Entry {
     retransmit: Option<RetransmitChoice>,
 }
 
-/// Element_IDs are numbers in every edition but the first, so people leave out the quotes.
+/// Element_IDs are numbers in every edition but the first, so they are accepted without quotes.
 #[derive(Clone, Deserialize)]
 #[serde(untagged, expecting = "an Element_ID")]
 pub(crate) enum IdText {
@@ -57,15 +57,15 @@ pub enum Method {
 #[derive(Clone)]
 struct Element {
     name: String,
-    /// `None` allows any.
+    /// The Element_IDs that the element may use. `None` allows any.
     ids: Option<Vec<ElementId>>,
     zone: Option<TimeZone>,
     plan: Option<Plan>,
     retransmit: Option<RetransmitChoice>,
 }
 
-/// The elements behind one address range. They share a secret, since nothing else in a packet
-/// can be trusted before it is checked.
+/// The elements in one address range. They have the same shared secret, because the secret must be
+/// chosen by address: nothing in a packet can be trusted until the packet is authenticated.
 pub struct Sender {
     secret: Secret,
     elements: Vec<Element>,
@@ -75,10 +75,10 @@ pub struct Elements {
     senders: HashMap<IpNet, Sender>,
     /// The prefix lengths in use, longest first, so that the most specific range wins.
     lengths: BTreeSet<Reverse<u8>>,
-    /// For events that came in a file, and so from no address in particular.
+    /// For events from a file, which have no source address.
     by_id: HashMap<ElementId, Element>,
     listed: usize,
-    /// For the elements that have none of their own.
+    /// The numbering plan of the elements that have no plan of their own.
     plan: Option<Plan>,
 }
 
@@ -111,7 +111,7 @@ impl Elements {
         Ok(elements)
     }
 
-    /// How many the configuration lists. With none, loopback may send.
+    /// The number of configured elements. If there are none, loopback addresses may send.
     pub fn listed(&self) -> usize {
         self.listed
     }
@@ -176,7 +176,7 @@ impl Elements {
                 .or_insert(Sender { secret: secret.clone(), elements: Vec::new() });
             if sender.secret != secret {
                 let message =
-                    format!("{} has this address too, with another secret", sender.name());
+                    format!("{} has this address too, but a different `secret`", sender.name());
                 return Err(Mistake::at(text, addresses.span(), message));
             }
             sender.elements.push(element.clone());
@@ -229,7 +229,8 @@ pub(crate) fn parse_ids(
     let mistake = |message: String| Mistake::at(text, ids.span(), message);
     if ids.get_ref().0.is_empty() {
         return Err(mistake(
-            "an empty `ids` would reject every event; leave it out to allow any".to_owned(),
+            "an empty `ids` would reject every event; leave it out to allow any Element_ID"
+                .to_owned(),
         ));
     }
     let parse = |id: &IdText| match id {
@@ -259,7 +260,7 @@ pub(crate) fn parse_ranges(
         let single =
             || address.trim().parse::<IpAddr>().ok().map(|address| address.to_canonical().into());
         let message =
-            || format!("{address:?} is not an IP address, or a range such as \"192.0.2.0/28\"");
+            || format!("{address:?} is not an IP address or a range such as \"192.0.2.0/28\"");
         let range = address.trim().parse::<IpNet>().ok().map(|range| range.trunc()).or_else(single);
         range.ok_or_else(|| Mistake::at(text, addresses.span(), message()))
     };

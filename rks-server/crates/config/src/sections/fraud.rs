@@ -1,4 +1,4 @@
-//! `[fraud]`: the rules, and where alerts go.
+//! `[fraud]`: the fraud rules, and the webhook that receives their alerts.
 
 use std::path::{Path, PathBuf};
 
@@ -14,17 +14,18 @@ use crate::secret::Secret;
 use crate::text::{beside, in_file};
 use crate::trust::Trust;
 
-/// Few real calls last longer, and an element sends nothing while a call is merely up.
+/// An element sends no events in the middle of a call, and few real calls last longer than this.
 const SILENT_AFTER: Period = Period::from_seconds(4 * 3600);
 
 pub struct Fraud {
+    /// The set of fraud rules.
     pub watch: Watch,
     pub webhook: Option<Webhook>,
 }
 
 #[derive(Clone)]
 pub struct Webhook {
-    /// It may hold a credential, so it is never logged.
+    /// The URL may contain a credential, so it is never logged.
     pub url: Secret,
     pub secret: Secret,
     pub trust: Trust,

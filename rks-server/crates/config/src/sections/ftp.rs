@@ -21,7 +21,7 @@ use crate::size::Size;
 pub struct Ftp {
     pub listen: SocketAddr,
     passive_ports: Option<Spanned<[u16; 2]>>,
-    /// What PASV announces, if the clients reach this host through NAT.
+    /// The address that the PASV reply announces, if the clients reach this host through NAT.
     pub passive_address: Option<Ipv4Addr>,
     pub tls_certificate: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
@@ -42,7 +42,7 @@ impl Default for Ftp {
             tls_certificate: None,
             tls_key: None,
             require_tls: false,
-            // An element's own limit is a four-byte number (TS 101 909-10 table 39C).
+            // An element's maximum file size is a four-byte number (TS 101 909-10 table 39C).
             max_file_size: Size(1 << 32),
             review_quota: Size(100_000_000),
             failed_logins: 5,
@@ -62,14 +62,14 @@ struct UserEntry {
     address: Option<Spanned<List<String>>>,
 }
 
-/// Someone who may upload.
+/// An account that may upload event-message files.
 #[derive(Clone)]
 pub struct FtpUser {
     pub name: String,
     pub password: Password,
-    /// `None` allows any.
+    /// The Element_IDs that the user's files may contain. `None` allows any.
     ids: Option<Vec<ElementId>>,
-    /// `None` allows the elements' addresses, and loopback.
+    /// The addresses that the user may connect from. `None` allows the elements and loopback.
     ranges: Option<Vec<IpNet>>,
 }
 
@@ -86,12 +86,12 @@ impl Ftp {
         self.passive_ports.as_ref().map_or(0..=0, |ports| ports.get_ref()[0]..=ports.get_ref()[1])
     }
 
-    /// Checks the section, and gives its users.
+    /// Checks the section, and returns its users.
     pub(crate) fn users(&self, text: &str) -> Result<Vec<FtpUser>, Mistake> {
         if let Some(ports) = &self.passive_ports
             && self.passive_ports().is_empty()
         {
-            let why = "`passive_ports` is the first port, then the last";
+            let why = "`passive_ports` must be [lowest, highest]";
             return Err(Mistake::at(text, ports.span(), why));
         }
         if self.require_tls && self.tls_certificate.is_none() {
@@ -101,7 +101,7 @@ impl Ftp {
         let mut users: Vec<FtpUser> = Vec::new();
         for entry @ UserEntry { name, ids, address, .. } in &self.user {
             if users.iter().any(|user| user.name == *name.get_ref()) {
-                return Err(Mistake::at(text, name.span(), "there are two users of this name"));
+                return Err(Mistake::at(text, name.span(), "another FTP user has the same name"));
             }
             users.push(FtpUser {
                 name: name.get_ref().clone(),
@@ -125,7 +125,7 @@ impl UserEntry {
                 _ => Err(Mistake::at(
                     text,
                     hash.span(),
-                    "this is not an Argon2 hash; `rks password` makes one",
+                    "this is not an Argon2 hash; create one with `rks password`",
                 )),
             },
             _ => Err(Mistake::at(

@@ -1,4 +1,4 @@
-//! `[numbering]`: where the elements are, which says what the numbers that they report mean.
+//! `[numbering]`: the country and area code in which telephone numbers are interpreted.
 
 use std::collections::BTreeSet;
 
@@ -16,9 +16,9 @@ pub(crate) struct Section {
 
 #[derive(Clone, Default)]
 pub struct Numbering {
-    /// For the elements that have none of their own, and for the numbers that people type.
+    /// The default plan: for elements that have no plan of their own, and for numbers in searches.
     pub plan: Option<Plan>,
-    /// Of every plan.
+    /// The country calling codes of all plans in use.
     calling_codes: BTreeSet<u16>,
     names: BTreeSet<String>,
 }
@@ -32,7 +32,7 @@ impl Section {
 }
 
 impl Numbering {
-    /// Adds the plan of an element that has either key.
+    /// Adds and returns the plan of an element that sets `country` or `area_code`.
     pub(crate) fn add(
         &mut self,
         country: Option<Country>,
@@ -59,7 +59,7 @@ impl Numbering {
         Vec::from_iter(self.names.iter().map(String::as_str)).join(", ")
     }
 
-    /// The national forms of a number, or of its start, if some element is in its country.
+    /// The national forms of a number or prefix, if any element is in the number's country.
     pub fn national_forms(&self, e164: &str) -> Vec<String> {
         let forms = numbering::national_forms(e164);
         let own = forms.filter(|(code, _)| self.calling_codes.contains(code));

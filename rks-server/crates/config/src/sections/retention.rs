@@ -7,10 +7,10 @@ use correlator::toml_file::Mistake;
 use serde::Deserialize;
 use toml::Spanned;
 
-/// TS 101 909-10 clause 8.4.7.
+/// The minimum retention period (TS 101 909-10 clause 8.4.7).
 const WEEK: Period = Period::from_seconds(7 * 86_400);
 
-/// Nothing is deleted unless one of these is set.
+/// Nothing is purged unless one of these periods is set.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Retention {
@@ -26,7 +26,7 @@ pub struct Archive {
 }
 
 impl Retention {
-    /// How long the journal is kept: at most as long as the records that were made from it.
+    /// How long the journal is kept: at most as long as the CDRs that were made from it.
     pub fn events(&self) -> Option<Period> {
         self.events.as_ref().map(|period| *period.get_ref()).or(self.cdrs())
     }
@@ -40,9 +40,10 @@ impl Retention {
             .into_iter()
             .flatten()
             .find(|period| *period.get_ref() < WEEK);
-        let outlived = self.cdrs.as_ref().filter(|cdrs| Some(*cdrs.get_ref()) < self.events());
-        let homeless = archive.every.as_ref().filter(|_| archive.folder.is_none());
-        let (period, message) = match (too_short, outlived, homeless) {
+        let cdrs_expire_first =
+            self.cdrs.as_ref().filter(|cdrs| Some(*cdrs.get_ref()) < self.events());
+        let lacks_folder = archive.every.as_ref().filter(|_| archive.folder.is_none());
+        let (period, message) = match (too_short, cdrs_expire_first, lacks_folder) {
             (Some(period), ..) => (period, "the standard requires at least \"7d\""),
             (_, Some(period), _) => (period, "`cdrs` cannot be shorter than `events`"),
             (.., Some(period)) => (period, "`every` needs a `folder`"),

@@ -10,9 +10,9 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub struct Retransmit {
     pub attempts: u8,
-    /// The wait after the first request. It doubles after each.
+    /// The wait after the first request. The wait doubles after each further request.
     pub backoff: Period,
-    /// When a gap is given up, whether or not the element could be asked.
+    /// The age at which a gap is marked as lost, whether or not retransmit requests were sent.
     pub lost_after: Period,
     time_attributes: [u8; 2],
     sequence_attributes: [u8; 2],
@@ -24,7 +24,7 @@ impl Default for Retransmit {
             // 1 + 2 + 4 + 8 s: an element that has the events answers the first request.
             attempts: 4,
             backoff: Period::from_seconds(1),
-            // Long enough for an element to close and upload a file of what it could not send.
+            // Long enough for an element to close and upload a file of its unsent events.
             lost_after: Period::from_seconds(3600),
             time_attributes: [33, 34],
             sequence_attributes: [35, 36],

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::rounding::Rounding;
 
-/// The one column that is no field of the record.
+/// The only column that is not a field of the CDR.
 pub const ROUNDED: &str = "rounded_duration_s";
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -48,14 +48,14 @@ pub struct Layout {
 
 pub enum Zone {
     Named(TimeZone),
-    /// Each record's own `utc_offset`.
+    /// Each CDR's own `utc_offset`.
     Element,
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Column {
-    /// As it was written: a field's name, perhaps with a member's after a dot.
+    /// The field as the configuration names it: `field` or `field.member`.
     pub field: String,
     pub name: String,
     pub width: Option<NonZeroU16>,
@@ -69,7 +69,7 @@ impl Column {
         FIELDS.iter().filter_map(|field| Self::of(field.name))
     }
 
-    /// Gives `None` if a record has no such field.
+    /// Returns `None` if a CDR has no such field.
     pub fn of(path: &str) -> Option<Self> {
         let (name, member) = path.split_once('.').map_or((path, None), |(a, b)| (a, Some(b)));
         let source = Field::named(name);
@@ -106,7 +106,7 @@ impl TryFrom<toml::Value> for Column {
             toml::Value::String(field) => Table { field, name: None, width: None },
             table => table.try_into().map_err(|error| error.message().to_owned())?,
         };
-        let column = Self::of(&field).ok_or_else(|| format!("a record has no field {field:?}"))?;
+        let column = Self::of(&field).ok_or_else(|| format!("a CDR has no field {field:?}"))?;
         Ok(Self { name: name.unwrap_or(field), width, ..column })
     }
 }

@@ -1,4 +1,4 @@
-//! `[[export]]`: what billing's batch files hold, and where they go.
+//! `[[export]]`: the contents and the destination of the batch files for billing.
 
 mod layout;
 mod profile;
@@ -26,7 +26,7 @@ use crate::text::{beside, in_file};
 use crate::trust::Trust;
 
 /// A worksheet has 1,048,576 rows, and one is the heading.
-const MOST_RECORDS: u32 = 1_000_000;
+const MAX_RECORDS: u32 = 1_000_000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,7 +61,7 @@ struct Ftp {
     ca_file: Option<PathBuf>,
 }
 
-/// The profiles, among them one named `default`.
+/// Checks the export profiles, and adds a profile named `default` if there is none.
 pub(crate) fn load(
     sections: Vec<Spanned<Section>>,
     path: &Path,
@@ -71,11 +71,11 @@ pub(crate) fn load(
     for section in sections {
         let (span, name) = (section.span(), section.get_ref().name.clone());
         let checked = match profiles.iter().any(|earlier| earlier.name == name) {
-            true => Err(anyhow!("another has that name")),
+            true => Err(anyhow!("another profile has the same name")),
             false => section.into_inner().check(path),
         };
         profiles.push(Arc::new(checked.map_err(|error| {
-            let message = format!("the export {name}: {}", describe(&error));
+            let message = format!("the export profile {name}: {}", describe(&error));
             in_file(path)(Mistake::at(text, span, message))
         })?));
     }
@@ -91,12 +91,12 @@ impl Section {
         self.filter.check().map_err(anyhow::Error::msg)?;
         let max_records = self.max_records.unwrap_or(100_000);
         ensure!(
-            (1..=MOST_RECORDS).contains(&max_records),
-            "`max_records` must be from 1 to {MOST_RECORDS}"
+            (1..=MAX_RECORDS).contains(&max_records),
+            "`max_records` must be from 1 to {MAX_RECORDS}"
         );
         ensure!(self.every.is_none_or(|every| every.ms() >= 1000), "`every` must be 1s or more");
         let destination = match (self.folder, self.ftp) {
-            (Some(_), Some(_)) => bail!("give `folder` or `ftp`, and not both"),
+            (Some(_), Some(_)) => bail!("`folder` and `ftp` cannot both be set"),
             (Some(folder), None) => {
                 Some(Destination::Folder(std::path::absolute(beside(path, &folder))?))
             }
@@ -117,7 +117,7 @@ impl Section {
     fn layout(&self) -> Result<Layout> {
         let every_field = || Column::every_field().chain(self.rounding.and(Column::of(ROUNDED)));
         let columns = self.columns.clone().unwrap_or_else(|| every_field().collect());
-        ensure!((1..=1000).contains(&columns.len()), "it needs from 1 to 1,000 columns");
+        ensure!((1..=1000).contains(&columns.len()), "`columns` must have from 1 to 1,000 entries");
         for (index, Column { field, name, width, .. }) in columns.iter().enumerate() {
             ensure!(
                 !columns[..index].iter().any(|earlier| earlier.name == *name),
@@ -125,12 +125,13 @@ impl Section {
             );
             ensure!(
                 width.is_some() == (self.format == Format::Fixed),
-                "the column {field}: the fixed format needs a `width` for each column, and no other takes one"
+                "the column {field}: the fixed format needs a `width` for each column, \
+                 and other formats do not allow a `width`"
             );
         }
         ensure!(
             columns.iter().any(|column| column.field == ROUNDED) == self.rounding.is_some(),
-            "`rounding` and the column {ROUNDED} go together"
+            "`rounding` and the column {ROUNDED} go together: use both or neither"
         );
         let separator = u8::try_from(self.separator.unwrap_or(',')).ok();
         let separator =
@@ -139,7 +140,10 @@ impl Section {
         if let Some(format) = &self.date_format {
             let sample = jiff::ZonedDateTime::new(jiff::Timestamp::UNIX_EPOCH, TimeZone::UTC);
             let shown = jiff::fmt::strtime::format(format, &sample).context("`date_format`")?;
-            ensure!(shown != *format, "`date_format` has no field, as \"%d/%m/%Y %H:%M:%S\" has");
+            ensure!(
+                shown != *format,
+                "`date_format` has no field such as %Y; an example is \"%d/%m/%Y %H:%M:%S\""
+            );
         }
         Ok(Layout {
             format: self.format,
@@ -147,8 +151,9 @@ impl Section {
             heading: self.heading.unwrap_or(self.format != Format::Fixed),
             zone,
             date_format: self.date_format.clone(),
-            separator: separator
-                .context("`separator` must be a tab or a punctuation mark, but no quote")?,
+            separator: separator.context(
+                "`separator` must be a tab or a punctuation mark other than a double quote",
+            )?,
             rounding: self.rounding,
             mask: self.mask.into(),
         })
@@ -176,7 +181,7 @@ impl Ftp {
         let is_plain = |text: &str| !text.contains(char::is_control);
         ensure!(
             is_plain(&self.user) && is_plain(self.password.expose()),
-            "the login holds a control character"
+            "the FTP `user` or `password` contains a control character"
         );
         let trust = Trust::load(self.ca_file.map(|file| beside(path, &file)).as_deref())?;
         Ok(FtpServer {

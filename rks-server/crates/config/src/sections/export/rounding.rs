@@ -48,7 +48,7 @@ fn whole_seconds<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<i6
     let ms = Period::deserialize(deserializer)?.ms();
     (ms % 1000 == 0)
         .then_some(ms / 1000)
-        .ok_or_else(|| serde::de::Error::custom("give whole seconds"))
+        .ok_or_else(|| serde::de::Error::custom("this value must be in whole seconds"))
 }
 
 #[cfg(test)]

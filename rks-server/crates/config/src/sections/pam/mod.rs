@@ -27,7 +27,7 @@ pub struct Pam {
     pub identity: Identity,
     pub element_id: ElementId,
     pub manager_tag: u16,
-    /// For Event Generation Info. `None` for this instance's own address.
+    /// The RKS addresses for the gates' Event Generation Info. `None` means this instance.
     pub rks: Option<Vec<SocketAddr>>,
     pub timeout: Duration,
     pub watchdog: Duration,
@@ -40,8 +40,8 @@ pub struct Pam {
     pub ru: Option<Ru>,
 }
 
-/// What a file says that only a restart applies, by the name of each key.
-pub(crate) fn fixed_keys(file: &toml::Table) -> toml::Table {
+/// Selects the keys of `[pam]` that take effect only at a restart.
+pub(crate) fn restart_keys(file: &toml::Table) -> toml::Table {
     const KEYS: [&str; 10] = [
         "listen",
         "transport",
@@ -88,7 +88,7 @@ impl Section {
             ),
             manager_tag: self.manager_tag.unwrap_or(number as u16),
             rks: self.event_servers(text)?,
-            // A failure and its undoing both fit in the five seconds that a P-CSCF usually waits.
+            // A timeout and its rollback both fit in the five seconds that a P-CSCF usually waits.
             timeout: duration(&self.timeout, text)?.unwrap_or(Duration::from_secs(2)),
             // RFC 3539 clause 3.4.1.
             watchdog: duration(&self.watchdog, text)?.unwrap_or(Duration::from_secs(30)),
@@ -126,7 +126,8 @@ impl Section {
             [primary, secondary] if primary.is_ipv4() == secondary.is_ipv4() => {}
             [] | [_] => {}
             _ => {
-                let why = "`rks` is a primary and at most one secondary, both IPv4 or both IPv6";
+                let why = "`rks` must be a primary address and at most one secondary, \
+                           both IPv4 or both IPv6";
                 return Err(Mistake::at(text, listed.span(), why));
             }
         }

@@ -23,13 +23,13 @@ pub(super) struct PeerEntry {
     role: Option<PeerRole>,
 }
 
-/// What a peer is to us on Ru.
+/// A peer's role on the Ru interface.
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeerRole {
-    /// It is asked for profiles.
+    /// `rks` requests subscriber profiles from the peer.
     TlmPe,
-    /// It is sent our attachments.
+    /// `rks` pushes its attachments to the peer.
     PdPe,
 }
 
@@ -37,9 +37,9 @@ pub enum PeerRole {
 #[derive(Clone)]
 pub struct Peer {
     ranges: Vec<IpNet>,
-    /// In lower case. `None` allows any.
+    /// The peer's Origin-Host, in lower case. `None` allows any.
     pub host: Option<String>,
-    /// Where to connect to it, if it does not connect to us.
+    /// The address to connect to, if `rks` opens the connection.
     pub dial: Option<(SocketAddr, Transport)>,
     pub role: Option<PeerRole>,
 }
@@ -69,9 +69,9 @@ pub(super) fn peers(entries: &[PeerEntry], has_ru: bool, text: &str) -> Result<V
             [one] if one.prefix_len() == one.max_prefix_len() => {
                 Ok(((one.addr(), port).into(), entry.transport))
             }
-            _ => {
-                Err(mistake("a peer that has a `port` is dialled, so it needs exactly one address"))
-            }
+            _ => Err(mistake(
+                "rks connects to a peer that has a `port`, so the peer needs exactly one address",
+            )),
         });
         let host = entry.origin_host.as_ref().map(|host| domain_name(host, text)).transpose()?;
         if entry.role.is_some() && (host.is_none() || !has_ru) {
@@ -124,8 +124,9 @@ pub(super) fn policy_servers(
         let written = entry.address.get_ref().trim();
         let address =
             written.parse().or_else(|_| written.parse().map(|ip: IpAddr| (ip, COPS_PORT).into()));
-        let address =
-            address.map_err(|_| mistake("this must be an IP address, as in \"192.0.2.9:3918\""))?;
+        let address = address.map_err(|_| {
+            mistake("`address` must be an IP address and optional port, such as \"192.0.2.9:3918\"")
+        })?;
         if servers.iter().any(|server| server.address == address) {
             return Err(mistake("this policy server is listed twice"));
         }

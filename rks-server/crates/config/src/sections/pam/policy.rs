@@ -24,7 +24,7 @@ impl Section {
                 .ok()
                 .filter(|s| (1..=31_536_000).contains(s));
             policy.lifetime_s = seconds.ok_or_else(|| {
-                Mistake::at(text, lifetime.span(), "this must be from 1s to 365d")
+                Mistake::at(text, lifetime.span(), "this value must be from 1s to 365d")
             })?;
         }
         policy.max_refreshes = self.max_refreshes.unwrap_or(policy.max_refreshes);
@@ -37,7 +37,7 @@ impl Section {
                 return Err(Mistake::at(
                     text,
                     dscp.span(),
-                    "a DSCP is from 0 to 63, as in 46 for EF",
+                    "a DSCP must be from 0 to 63, such as 46 for Expedited Forwarding",
                 ));
             }
             policy.dscp.insert(*medium, *dscp.get_ref());
@@ -52,19 +52,19 @@ impl Section {
         });
         policy.codecs.splice(..0, codecs);
 
-        let placed = |entry: &Spanned<ClassEntry>| {
+        let error_at = |entry: &Spanned<ClassEntry>| {
             let span = entry.span();
             move |why| Mistake::at(text, span, why)
         };
         if let Some(entry) = &self.emergency {
             policy.emergency =
-                entry.get_ref().emergency(&policy.emergency).map_err(placed(entry))?;
+                entry.get_ref().emergency(&policy.emergency).map_err(error_at(entry))?;
         }
         if !self.priority.is_empty() {
             policy.priorities.clear();
         }
         for entry in &self.priority {
-            let rule = entry.get_ref().rule(&policy).map_err(placed(entry))?;
+            let rule = entry.get_ref().rule(&policy).map_err(error_at(entry))?;
             policy.priorities.push(rule);
         }
         Ok(policy)
@@ -74,7 +74,10 @@ impl Section {
 impl ClassEntry {
     fn emergency(&self, default: &Class) -> Result<Class, &'static str> {
         if self.reservation_priority.is_some() || self.preferential.is_some() {
-            return Err("an emergency call is known by its Service-URN, and always comes first");
+            return Err(
+                "[pam.emergency] cannot have `reservation_priority` or `preferential`: an \
+                 emergency call is identified by its Service-URN, and always has precedence",
+            );
         }
         self.class(default)
     }
@@ -85,7 +88,8 @@ impl ClassEntry {
             Some(&[first, last]) if first <= last && last <= 15 => first..=last,
             _ => {
                 return Err(
-                    "`reservation_priority` is the lowest and the highest value, from 0 to 15",
+                    "`reservation_priority` must be one value, or the lowest and the highest \
+                     value of a range, from 0 to 15",
                 );
             }
         };
@@ -102,14 +106,16 @@ impl ClassEntry {
 
     fn class(&self, default: &Class) -> Result<Class, &'static str> {
         if self.traffic_priority > Some(7) {
-            return Err("`traffic_priority` is from 0 to 7");
+            return Err("`traffic_priority` must be from 0 to 7");
         }
         let names = [&self.upstream_service_class, &self.downstream_service_class];
         let is_name = |name: &String| {
             (1..=15).contains(&name.len()) && name.bytes().all(|c| c.is_ascii_graphic())
         };
         if !names.into_iter().flatten().all(is_name) {
-            return Err("a service class name has 1 to 15 characters of ASCII");
+            return Err(
+                "a service class name must have 1 to 15 printable ASCII characters, without spaces",
+            );
         }
         let mut class = default.clone();
         class.session_class = self.session_class.unwrap_or(class.session_class);

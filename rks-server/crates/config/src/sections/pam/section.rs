@@ -18,9 +18,9 @@ use crate::sections::elements::IdText;
 pub struct Ru {
     pub address_realm: String,
     pub unknown_subscriber: Verdict,
-    /// Whether preferential calls are held to the profile too.
+    /// Whether preferential calls are also checked against the subscriber profile.
     pub check_preferential: bool,
-    /// The wait before a push is tried again.
+    /// The wait before a failed profile push is retried.
     pub retry: Period,
 }
 

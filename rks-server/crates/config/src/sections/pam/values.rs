@@ -20,7 +20,11 @@ pub(super) fn domain_name(name: &Spanned<String>, text: &str) -> Result<String, 
     if (1..=255).contains(&name.get_ref().len()) && name.get_ref().chars().all(is_allowed) {
         return Ok(name.get_ref().clone());
     }
-    Err(Mistake::at(text, name.span(), "this must be a domain name, such as \"pam.example.net\""))
+    Err(Mistake::at(
+        text,
+        name.span(),
+        "this value must be a domain name, such as \"pam.example.net\"",
+    ))
 }
 
 pub(super) fn duration(
@@ -29,7 +33,7 @@ pub(super) fn duration(
 ) -> Result<Option<Duration>, Mistake> {
     let Some(period) = period else { return Ok(None) };
     if !(10..=3_600_000).contains(&period.get_ref().ms()) {
-        return Err(Mistake::at(text, period.span(), "this must be from 10ms to 1h"));
+        return Err(Mistake::at(text, period.span(), "this value must be from 10ms to 1h"));
     }
     Ok(Some((*period.get_ref()).into()))
 }
@@ -43,6 +47,8 @@ pub(super) fn seconds(
     let ms = period.get_ref().ms();
     match u16::try_from(ms / 1000) {
         Ok(seconds) if ms % 1000 == 0 => Ok(Some(seconds)),
-        _ => Err(Mistake::at(text, period.span(), "this must be whole seconds, up to 18h")),
+        _ => {
+            Err(Mistake::at(text, period.span(), "this value must be in whole seconds, up to 18h"))
+        }
     }
 }
