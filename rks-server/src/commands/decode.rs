@@ -107,7 +107,7 @@ impl Printer {
         }
         if let Some(counts) = self.counts.take().filter(|_| before == (self.events, self.errors)) {
             self.out.flush()?;
-            writeln!(std::io::stderr(), "a file contains no events: {}", counts.other_content())?;
+            writeln!(std::io::stderr(), "a file holds no event: {}", counts.other_content())?;
         }
         Ok(())
     }
