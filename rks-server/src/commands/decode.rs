@@ -156,7 +156,7 @@ impl Printer {
                 let Some(counts) = &mut self.counts else { return Ok(()) };
                 counts.add(&class, span);
                 if let Class::NotUnderstood(reason) = class {
-                    let place = counts.place(span);
+                    let place = counts.location(span);
                     self.fault(&format!("{place}: {reason}"))?;
                 }
             }

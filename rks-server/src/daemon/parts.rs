@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use config::{Config, Secret};
+use export::Exports;
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
 use pipeline::correlation::Correlator;
@@ -50,7 +51,7 @@ pub(super) async fn run(
     admin_token: &Secret,
     chores: impl Future<Output = ()>,
 ) -> Result<()> {
-    let Shared { store, live, metrics, signals, stop, .. } = shared;
+    let Shared { store, live, metrics, signals, stop, data_dir } = shared;
     let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
     let manager = match shared.settings().pam.clone() {
         Some(pam) => {
@@ -58,23 +59,32 @@ pub(super) async fn run(
         }
         None => None,
     };
-    let service = radius::Service::new(sockets.radius);
-    let listener = service.listener.clone();
+    let service = radius::Service::new(
+        sockets.radius,
+        store.clone(),
+        live.clone(),
+        metrics.clone(),
+        signals.clone(),
+    );
+    let listener = service.listener();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
+    let exports =
+        Exports::new(store.clone(), live.clone(), metrics.clone(), data_dir.clone(), stop.clone());
     let api = web::Api::new(
         shared.clone(),
         listener.clone(),
         uploads.clone(),
+        exports.clone(),
         manager.clone(),
         admin_token,
     );
 
     let mut parts = JoinSet::new();
     parts.spawn(web::serve(sockets.http, api));
-    let (correlator, for_radius) = (Correlator(shared.clone()), shared.clone());
+    let (correlator, radius_stop) = (Correlator(shared.clone()), stop.clone());
     parts.spawn_blocking(move || correlator.run());
-    parts.spawn_blocking(move || service.run(for_radius));
+    parts.spawn_blocking(move || service.run(radius_stop));
     if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
         parts.spawn_blocking(move || manager.run(listeners));
     }
@@ -89,8 +99,8 @@ pub(super) async fn run(
         ended = parts.join_next() => ended,
         () = chores => None,
         () = archive::keep_house(store, live.clone(), metrics) => None,
-        () = listener.asks.refresh(store, live, signals) => None,
-        () = export::keep_schedule(shared) => None,
+        () = listener.retransmit_requests.refresh(store, live, signals) => None,
+        () = export::run_schedule(&exports) => None,
         () = webhook::deliver_alerts(shared) => None,
         () = backfill::run(shared) => None,
         () = stats::keep_up(store) => None,

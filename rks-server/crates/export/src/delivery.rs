@@ -1,5 +1,6 @@
-//! Puts a batch where billing looks for it: the file and then its control file, each written
-//! under a temporary name and renamed.
+//! Delivers a batch to a folder or an FTP server. The batch file goes first and its control file
+//! second. Each is written under a temporary name and then renamed, so billing never sees a partial
+//! file.
 
 use std::fs::File;
 use std::io::Write;
@@ -15,10 +16,10 @@ use suppaftp::types::FileType;
 use suppaftp::{FtpError, Mode, RustlsConnector, RustlsFtpStream};
 
 const NAME_TAKEN: &str = "another file has its name; was the database restored?";
-const PATIENCE: Duration = Duration::from_secs(30);
+const FTP_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Gives the file's path or URL.
-pub(super) fn deliver(
+/// Delivers one batch, and returns the path or URL of its file.
+pub(crate) fn deliver(
     destination: &Destination,
     totals: &Totals,
     content: impl Iterator<Item = Result<Vec<u8>>>,
@@ -31,8 +32,7 @@ pub(super) fn deliver(
             let put = || -> Result<()> {
                 durable::create_folder(folder, 0o777)?;
                 ensure!(
-                    !path.try_exists()?
-                        || config::durable::sha256(File::open(&path)?)? == totals.sha256,
+                    !path.try_exists()? || durable::sha256(File::open(&path)?)? == totals.sha256,
                     NAME_TAKEN
                 );
                 write_file(folder, &totals.file, content)?;
@@ -45,7 +45,8 @@ pub(super) fn deliver(
             let url = format!("{}/{}", server.url, totals.file);
             let put = || -> Result<()> {
                 let mut session = log_in(server)?;
-                // Servers refuse SIZE in many ways, both for a missing file and altogether.
+                // Servers report a missing file and an unsupported SIZE command in many different
+                // ways, so any error is treated as a missing file.
                 let size = session.size(&totals.file).ok();
                 ensure!(size.is_none_or(|size| size as i64 == totals.bytes), NAME_TAKEN);
                 upload(&mut session, &totals.file, content)?;
@@ -74,14 +75,14 @@ fn upload(
     name: &str,
     mut content: impl Iterator<Item = Result<Vec<u8>>>,
 ) -> Result<()> {
-    let draft = format!("{name}.part");
-    let mut transfer = session.put_with_stream(&draft)?;
+    let temporary_name = format!("{name}.part");
+    let mut transfer = session.put_with_stream(&temporary_name)?;
     content.try_for_each(|chunk| anyhow::Ok(transfer.write_all(&chunk?)?))?;
     transfer.finish()?;
-    // Some servers will not rename over what an earlier attempt left.
-    if let Err(refusal) = session.rename(draft.as_str(), name) {
-        session.rm(name).map_err(|_| refusal)?;
-        session.rename(draft.as_str(), name)?;
+    // Some servers refuse to rename over an existing file, which an earlier attempt may have left.
+    if let Err(error) = session.rename(temporary_name.as_str(), name) {
+        session.rm(name).map_err(|_| error)?;
+        session.rename(temporary_name.as_str(), name)?;
     }
     Ok(())
 }
@@ -91,7 +92,7 @@ fn log_in(server: &FtpServer) -> Result<RustlsFtpStream> {
     let first = attempts.next().context("the host has no address")?;
     let control = first.or_else(|error| attempts.find(Result::is_ok).unwrap_or(Err(error)))?;
     let peer = control.peer_addr()?;
-    // Data goes to the server itself, whatever address its answer names.
+    // The data connection goes to the control connection's peer, whatever address PASV returns.
     let mut session =
         RustlsFtpStream::connect_with_stream(control)?.passive_stream_builder(move |named| {
             connect(SocketAddr::new(peer.ip(), named.port())).map_err(FtpError::ConnectionError)
@@ -109,8 +110,8 @@ fn log_in(server: &FtpServer) -> Result<RustlsFtpStream> {
 }
 
 fn connect(address: SocketAddr) -> std::io::Result<TcpStream> {
-    let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    let stream = TcpStream::connect_timeout(&address, FTP_TIMEOUT)?;
+    stream.set_read_timeout(Some(FTP_TIMEOUT))?;
+    stream.set_write_timeout(Some(FTP_TIMEOUT))?;
     Ok(stream)
 }

@@ -1,4 +1,4 @@
-//! From a record to the cells of a row, whatever the file's format.
+//! Converts a CDR to a row of cells, as a profile's layout specifies, for any file format.
 
 use std::borrow::Cow;
 
@@ -12,13 +12,20 @@ use jiff::fmt::temporal::DateTimeParser;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use super::mask::Mask;
+use crate::mask::Mask;
 
-/// JSON's types serve: a time is text, or milliseconds where [`kind`] says so.
-pub(super) type Cell = Value;
+/// Encodes rows in one file format.
+pub(crate) trait RowWriter {
+    fn write_row(&mut self, cells: Vec<Cell>) -> Result<()>;
+    /// Completes the file, and flushes it.
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+/// A cell is a JSON value. A time is text, or milliseconds if its [`cell_type`] is `Instant`.
+pub(crate) type Cell = Value;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum CellType {
     Integer,
     Boolean,
     /// Milliseconds since 1970.
@@ -26,16 +33,19 @@ pub(super) enum Kind {
     Text,
 }
 
-pub(super) fn kind(layout: &Layout, column: &Column) -> Kind {
+pub(crate) fn cell_type(layout: &Layout, column: &Column) -> CellType {
     match column.field_type {
-        FieldType::Integer | FieldType::Priority => Kind::Integer,
-        FieldType::Boolean => Kind::Boolean,
-        FieldType::Time if layout.format == Format::Parquet && !is_local(layout) => Kind::Instant,
-        _ => Kind::Text,
+        FieldType::Integer | FieldType::Priority => CellType::Integer,
+        FieldType::Boolean => CellType::Boolean,
+        FieldType::Time if layout.format == Format::Parquet && !has_custom_times(layout) => {
+            CellType::Instant
+        }
+        _ => CellType::Text,
     }
 }
 
-pub(super) fn cells(layout: &Layout, record: &Cdr) -> Result<Vec<Cell>> {
+/// Returns the row of a record, with one cell for each column of the layout.
+pub(crate) fn cells(layout: &Layout, record: &Cdr) -> Result<Vec<Cell>> {
     let mask = (layout.mask > 0).then(|| Mask::new(record, layout.mask));
     let zone = match &layout.zone {
         None => TimeZone::UTC,
@@ -56,8 +66,8 @@ pub(super) fn cells(layout: &Layout, record: &Cdr) -> Result<Vec<Cell>> {
         }
         let text = value.as_str().filter(|_| column.field_type == FieldType::Time);
         Ok(match text.and_then(|text| text.parse::<Time>().ok()) {
-            Some(time) if kind(layout, column) == Kind::Instant => time.unix_ms().into(),
-            Some(time) if is_local(layout) => {
+            Some(time) if cell_type(layout, column) == CellType::Instant => time.unix_ms().into(),
+            Some(time) if has_custom_times(layout) => {
                 let format = layout.date_format.as_deref().unwrap_or("%Y-%m-%dT%H:%M:%S%.3f%:z");
                 strtime::format(format, &ZonedDateTime::new(time.timestamp(), zone.clone()))?.into()
             }
@@ -67,12 +77,13 @@ pub(super) fn cells(layout: &Layout, record: &Cdr) -> Result<Vec<Cell>> {
     layout.columns.iter().map(cell).collect()
 }
 
-fn is_local(layout: &Layout) -> bool {
+/// Whether the layout asks for its own time zone or date format.
+fn has_custom_times(layout: &Layout) -> bool {
     layout.zone.is_some() || layout.date_format.is_some()
 }
 
-/// A cell in a format that has only text. Lists and objects are JSON.
-pub(super) fn as_text(cell: &Cell) -> Cow<'_, str> {
+/// Renders a cell for a format that has only text. Lists and objects are rendered as JSON.
+pub(crate) fn as_text(cell: &Cell) -> Cow<'_, str> {
     match cell {
         Value::Null => "".into(),
         Value::String(text) => text.into(),

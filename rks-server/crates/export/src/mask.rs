@@ -1,4 +1,4 @@
-//! Hides the ends of a record's telephone numbers, and of their copies in free text.
+//! Hides the last digits of a record's telephone numbers, including their copies in free text.
 
 use std::cmp::Reverse;
 
@@ -6,10 +6,10 @@ use correlator::Cdr;
 use correlator::cdr::{FIELDS, Field, FieldType};
 use serde_json::Value;
 
-pub(super) struct Mask {
+pub(crate) struct Mask {
     digits: usize,
-    /// Longest first: a short number that was hidden first would keep a longer one that holds it
-    /// from being found.
+    /// The record's numbers, longest first. If a short number were masked first, a longer number
+    /// that contains it would no longer be found.
     numbers: Vec<String>,
 }
 
@@ -96,7 +96,7 @@ mod tests {
     }
 
     #[test]
-    fn a_number_that_holds_another_is_hidden_too() {
+    fn a_number_that_contains_another_is_hidden_too() {
         let mut record = json!({
             "called_number": "0",
             "charge_number": "2015550123",

@@ -1,4 +1,5 @@
-//! Records as CSV: a column for each field, with lists and objects as JSON.
+//! Encodes records as CSV for the feed and the console. There is a column for each field, and lists
+//! and objects are written as JSON.
 
 use std::borrow::Cow;
 
@@ -12,17 +13,18 @@ pub fn heading() -> String {
     Vec::from_iter(FIELDS.iter().map(|field| field.name)).join(",") + "\r\n"
 }
 
-/// Appends the row of a record's JSON.
+/// Appends the CSV row for a record, which is given as JSON.
 ///
-/// The feed's speed rests on this, so cells go from the record's text straight into `out`. The csv
-/// crate, which exports use for their choice of separator, would copy them through its own buffer.
+/// The feed's throughput depends on this function, so cells are copied from the JSON text straight
+/// into `out`. The `csv` crate, which batch files use because their separator is configurable,
+/// would copy each cell through its own buffer.
 pub fn write_row(record: &str, out: &mut Vec<u8>) -> Result<()> {
     let values = serde_json::Deserializer::from_str(record).deserialize_map(Values)?;
     for index in 0..FIELDS.len() {
         let text = cell(values.get(index).map_or("null", |raw| raw.get()))?;
         out.extend((index > 0).then_some(b','));
         if text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\r' | b'\n')) {
-            // With quotes around each piece, the one that stood between two comes out doubled.
+            // Splitting at each quote and quoting every piece doubles the original quotes.
             for piece in text.as_bytes().split(|byte| *byte == b'"') {
                 out.push(b'"');
                 out.extend_from_slice(piece);
@@ -36,7 +38,7 @@ pub fn write_row(record: &str, out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// A record's values in order, which is that of the columns in every release.
+/// Collects a record's values in their stored order. In every release, that is the column order.
 struct Values;
 
 impl<'de> Visitor<'de> for Values {
@@ -57,15 +59,15 @@ impl<'de> Visitor<'de> for Values {
 
 fn cell(json: &str) -> Result<Cow<'_, str>> {
     Ok(match json.strip_prefix('"').and_then(|quoted| quoted.strip_suffix('"')) {
-        Some(text) if !text.contains('\\') => disarm(text.into()),
-        Some(_) => disarm(serde_json::from_str::<String>(json)?.into()),
+        Some(text) if !text.contains('\\') => escape_formula(text.into()),
+        Some(_) => escape_formula(serde_json::from_str::<String>(json)?.into()),
         None if json == "null" => "".into(),
         None => json.into(),
     })
 }
 
-/// Puts `'` before text that a spreadsheet would run as a formula. A telephone number stays exact.
-pub fn disarm(text: Cow<'_, str>) -> Cow<'_, str> {
+/// Puts `'` before text that a spreadsheet would run as a formula. A telephone number is unchanged.
+pub(crate) fn escape_formula(text: Cow<'_, str>) -> Cow<'_, str> {
     let is_number = text
         .strip_prefix('+')
         .is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
@@ -91,7 +93,7 @@ mod tests {
     }
 
     #[test]
-    fn numbers_stay_exact_and_formulas_are_disarmed() {
+    fn numbers_stay_exact_and_formulas_are_escaped() {
         let cases = [
             (r#""0112345678901234""#, "0112345678901234"),
             (r#""+15550100""#, "+15550100"),

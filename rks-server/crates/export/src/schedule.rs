@@ -1,4 +1,4 @@
-//! Runs the profiles that are due, and tries failed deliveries again.
+//! Runs the export profiles that are due, and retries failed deliveries.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,75 +6,82 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use config::Name;
+use config::export::Profile;
 use correlator::{Period, Time};
 use store::readers::Kind;
-use store::{Shared, failures};
+use store::{Store, failures};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::{Profile, Refusal, Task, run};
+use crate::runner::{Exports, Refusal, Task};
 
-const TICK: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(30);
 
-/// Never returns. Each profile runs by itself, so a slow server holds up no other.
-pub async fn keep_schedule(shared: &Shared) {
+/// Starts each profile when it is due. Never returns. Each profile runs in its own task, so a slow
+/// destination does not delay the other profiles.
+pub async fn run_schedule(exports: &Exports) {
     let mut running: HashMap<Name, JoinHandle<()>> = HashMap::new();
     loop {
-        sleep(TICK).await;
+        sleep(POLL_INTERVAL).await;
         running.retain(|_, task| !task.is_finished());
 
-        let Ok(undelivered) = store::batches::undelivered(&shared.store)
+        let Ok(undelivered) = store::batches::undelivered(&exports.store)
             .await
             .inspect_err(|error| failures::report("export_schedule", error))
         else {
             continue;
         };
-        for profile in &shared.settings().exports {
-            // One profile's error must not hold up the others.
-            let due = due(shared, profile, &undelivered).await;
+        for profile in &exports.settings().exports {
+            // One profile's error must not stop the other profiles.
+            let due = due_task(&exports.store, profile, &undelivered).await;
             let due = due.with_context(|| format!("the export {}", profile.name));
             if let Ok(Some(task)) =
                 due.inspect_err(|error| failures::report("export_schedule", error))
             {
-                running
-                    .entry(profile.name.clone())
-                    .or_insert_with(|| tokio::spawn(attend(shared.clone(), profile.clone(), task)));
+                running.entry(profile.name.clone()).or_insert_with(|| {
+                    tokio::spawn(run_until_caught_up(exports.clone(), profile.clone(), task))
+                });
             }
         }
     }
 }
 
-async fn due(
-    shared: &Shared,
+/// Returns the task that is due for `profile`, if any. `undelivered` names the profiles that have
+/// an undelivered batch, each with whether its retry is due.
+async fn due_task(
+    store: &Store,
     profile: &Profile,
     undelivered: &[(String, bool)],
 ) -> Result<Option<Task>> {
     let waiting = undelivered.iter().find(|(name, _)| name == profile.name.as_str());
     Ok(match (waiting, profile.every) {
-        (Some((_, is_time)), _) => is_time.then_some(Task::Deliver),
+        (Some((_, is_retry_due)), _) => is_retry_due.then_some(Task::Deliver),
         (None, Some(every)) => {
-            let reader = store::readers::get(&shared.store, Kind::Export, &profile.name).await?;
+            let reader = store::readers::get(store, Kind::Export, &profile.name).await?;
             let ran_at = reader.and_then(|reader| reader.moved_at);
-            let is_due = ran_at.is_none_or(|at| slot(at, every) != slot(config::now(), every));
+            let is_due = ran_at
+                .is_none_or(|at| period_number(at, every) != period_number(config::now(), every));
             is_due.then_some(Task::Make { after: None })
         }
         (None, None) => None,
     })
 }
 
-/// Periods count from midnight UTC, so that `1h` means on the hour.
-fn slot(time: Time, every: Period) -> i64 {
+/// Numbers the period that contains `time`. Periods count from midnight UTC, so that `1h` means on
+/// the hour.
+fn period_number(time: Time, every: Period) -> i64 {
     time.unix_ms() / every.ms()
 }
 
-async fn attend(shared: Shared, profile: Arc<Profile>, task: Task) {
+/// Runs a profile repeatedly, until no records remain or a run fails.
+async fn run_until_caught_up(exports: Exports, profile: Arc<Profile>, task: Task) {
     loop {
-        match run(&shared, profile.clone(), task).await {
+        match exports.run(profile.clone(), task).await {
             Ok(run) if run.more && run.items.iter().all(|batch| batch.delivered_at.is_some()) => {}
             Err(error) if !matches!(error.downcast_ref(), Some(Refusal::Busy)) => {
-                shared.metrics.batches.with("failed").inc();
+                exports.metrics.batches.with("failed").inc();
                 warn!("the export {} has failed: {}", profile.name, config::describe(&error));
                 return sleep(PAUSE_AFTER_ERROR).await;
             }

@@ -70,7 +70,7 @@ pub(super) async fn export(
     if let Some(after) = after {
         api.check_position(after, None).await?;
     }
-    let run = export::run(&api.shared, profile.clone(), Task::Make { after }).await;
+    let run = api.exports.run(profile.clone(), Task::Make { after }).await;
     run.map(Json).map_err(|error| match error.downcast_ref() {
         Some(Refusal::Busy) => Problem::conflict(error.to_string()),
         Some(Refusal::Purged(_)) => Problem::new(StatusCode::GONE, error.to_string()),

@@ -140,7 +140,7 @@ pub(super) async fn import(
         io::Result::Ok(chunk.map(|chunk| (chunk, chunks)))
     });
     let input = StreamReader::new(Box::pin(chunks.fuse()));
-    let (file, counts) = api.uploads.receive_and_count(transfer, input).await?;
+    let (file, counts) = api.uploads.receive(transfer, input).await?;
     if file.outcome == Outcome::Stored {
         return Ok(Json(Imported { file, counts }));
     }

@@ -37,6 +37,7 @@ use axum::routing::get;
 use axum::{Json, Router, middleware};
 use config::metrics::Metrics;
 use config::{Secret, Settings};
+use export::Exports;
 use ingest::files::Uploads;
 use ingest::radius::Listener;
 use pam_server::Manager;
@@ -59,6 +60,7 @@ pub struct Api {
     metrics: Arc<Metrics>,
     listener: Arc<Listener>,
     uploads: Arc<Uploads>,
+    exports: Exports,
     manager: Option<Arc<Manager>>,
     admin_token: TokenHash,
     started: Instant,
@@ -75,6 +77,7 @@ impl Api {
         shared: Shared,
         listener: Arc<Listener>,
         uploads: Arc<Uploads>,
+        exports: Exports,
         manager: Option<Arc<Manager>>,
         admin_token: &Secret,
     ) -> Self {
@@ -84,6 +87,7 @@ impl Api {
             shared,
             listener,
             uploads,
+            exports,
             manager,
             admin_token: TokenHash::of(admin_token.expose()),
             started: Instant::now(),

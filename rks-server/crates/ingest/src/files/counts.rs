@@ -1,42 +1,43 @@
-//! Accounts for every packet of a capture and every line of a `detail` file.
+//! Counts the packets of a capture, or the lines of a `detail` file, by class and by reason.
 
 use std::fmt::Write;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Class, Span};
+use super::item::{Class, Span};
+use super::{capture, detail};
 
-/// How many reasons of each class are named. The totals count the others too.
+/// The most reasons that are listed for each class. The totals include the unlisted reasons.
 const MAX_REASONS: usize = 8;
 
-/// What became of the packets of a capture, or of the lines of a `detail` file.
+/// The packets of a capture, or the lines of a `detail` file, counted by class.
 #[derive(Serialize, ToSchema)]
 pub struct Counts {
     /// `packet` or `line`.
     unit: &'static str,
-    /// They held event messages, or a part of one.
+    /// The number that held event messages, or a part of an event message.
     read: u64,
-    /// They were understood, and held nothing for a record keeping server.
+    /// The number that were recognized as unrelated to event messages.
     not_ours: u64,
-    /// They may have held event messages, and were skipped.
+    /// The number that were skipped, although they may have held event messages.
     pub not_understood: u64,
     #[serde(skip)]
-    foreign: Reasons,
+    unrelated: Reasons,
     #[serde(skip)]
     problems: Reasons,
 }
 
 impl Counts {
-    /// `None` for a format that consists of event messages alone.
+    /// Returns `None` for a format that holds only event messages.
     pub fn for_format(format: &str) -> Option<Self> {
         let unit = match format {
-            super::capture::FORMAT => "packet",
-            super::detail::FORMAT => "line",
+            capture::FORMAT => "packet",
+            detail::FORMAT => "line",
             _ => return None,
         };
-        let (foreign, problems) = Default::default();
-        Some(Self { unit, read: 0, not_ours: 0, not_understood: 0, foreign, problems })
+        let (unrelated, problems) = Default::default();
+        Some(Self { unit, read: 0, not_ours: 0, not_understood: 0, unrelated, problems })
     }
 
     pub fn add(&mut self, class: &Class, span: Span) {
@@ -44,7 +45,7 @@ impl Counts {
             Class::Read => self.read += span.count,
             Class::NotOurs(kind) => {
                 self.not_ours += span.count;
-                self.foreign.add(kind, span);
+                self.unrelated.add(kind, span);
             }
             Class::NotUnderstood(reason) => {
                 self.not_understood += span.count;
@@ -53,24 +54,24 @@ impl Counts {
         }
     }
 
-    /// Such as "packet 7".
-    pub fn place(&self, span: Span) -> String {
+    /// Names the start of `span`, such as "packet 7".
+    pub fn location(&self, span: Span) -> String {
         format!("{} {}", self.unit, span.first)
     }
 
-    /// What was not understood, and where to find the first of each kind.
-    pub fn problems(&self) -> Option<String> {
+    /// Describes what was not understood, with the first location of each reason.
+    pub(super) fn problems(&self) -> Option<String> {
         let total = self.read + self.not_ours + self.not_understood;
         let list = self.problems.list("; ", |reason, span| match span.count {
-            1 => format!("{reason} ({})", self.place(span)),
-            count => format!("{reason} ({} and {} more)", self.place(span), count - 1),
+            1 => format!("{reason} ({})", self.location(span)),
+            count => format!("{reason} ({} and {} more)", self.location(span), count - 1),
         })?;
         Some(format!("{} of {total} {}s not understood: {list}", self.not_understood, self.unit))
     }
 
-    /// What a file holds instead of event messages.
+    /// Describes what the file holds other than event messages.
     pub fn other_content(&self) -> String {
-        match self.foreign.list(", ", |kind, span| format!("{kind} ({})", span.count)) {
+        match self.unrelated.list(", ", |kind, span| format!("{kind} ({})", span.count)) {
             Some(list) => format!("its {}s are {list}", self.unit),
             None => format!("it has no {}s", self.unit),
         }

@@ -1,10 +1,10 @@
-//! The standard's own files.
+//! Parses event-message files, in the formats of TS 101 909-10 and PacketCable 1.5.
 
 use std::io::Read;
 
 use em_codec::file::{FileHeader, Record, RecordReader};
 
-use super::{Failure, Item, Sink};
+use super::item::{Failure, Item, Sink};
 
 const READ_AHEAD: u64 = 256 << 10;
 
@@ -18,7 +18,7 @@ pub(super) fn read(
     let (mut buffer, mut used) = (Vec::new(), header.format.header_len());
     loop {
         let arrived = input.by_ref().take(READ_AHEAD).read_to_end(&mut buffer);
-        // After an error, the whole records before it still count.
+        // If the read has failed, the complete records before the failure are still used.
         let is_end = !matches!(arrived, Ok(count) if count as u64 == READ_AHEAD);
         buffer.drain(..used.min(buffer.len()));
         let mut window = buffer.as_slice();

@@ -1,4 +1,4 @@
-//! Journals a file as it arrives, and enters it in the transfer log.
+//! Journals a file as it arrives, and records it in the transfer log.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
@@ -23,69 +23,69 @@ use tokio::sync::Semaphore;
 use tokio_util::io::SyncIoBridge;
 use tracing::{info, warn};
 
-use super::{Accept, Counts, Failure, Item};
+use super::counts::Counts;
+use super::item::{Failure, Item};
+use super::reader::{self, Accept};
+use super::{capture, detail};
 
-/// Each has a thread, a database connection, and about 12 MB.
-const MAX_AT_ONCE: usize = 8;
+/// Each upload uses a thread, a database connection and about 12 MB of memory.
+const MAX_CONCURRENT_UPLOADS: usize = 8;
 
-/// Small enough that a RADIUS commit never waits long behind one.
+/// The size at which a journal row is committed. Rows are small, so that a RADIUS commit never
+/// waits long behind an upload.
 const ROW_BYTES: usize = 512 << 10;
 
-/// How much of one refused file is kept for review.
-const MAX_KEPT: usize = 8 << 20;
+/// The most bytes of a refused file that are kept for review.
+const MAX_KEPT_BYTES: usize = 8 << 20;
 
-const COMMIT_DEADLINE: Duration = Duration::from_secs(60);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// One file on its way in.
+/// The description of an incoming file.
 pub struct Transfer {
     pub name: String,
     /// `None` for an import.
     pub ftp_user: Option<String>,
-    /// Where its events come from, for the elements' zones.
+    /// The source address of the file's events, which is used to find the elements' time zones.
     pub address: Option<IpAddr>,
     pub max_size: Size,
-    /// The client said that it converts line ends, so any damage is put down to that.
+    /// Whether the FTP client chose ASCII mode. Any damage is then attributed to converted line
+    /// ends.
     pub is_ascii_mode: bool,
-    /// Whether captured requests must match their secret.
+    /// Whether captured requests must match their sender's shared secret.
     pub verifies: bool,
-    /// An archive's files are numbered by the archive, and not by their element.
+    /// Whether the file comes from an archive. Its sequence number is then the archive's, and not
+    /// the element's.
     pub is_archive: bool,
 }
 
+/// Receives files from the FTP server and from imports, a limited number at a time.
 pub struct Uploads {
     store: Store,
     settings: Live,
     metrics: Arc<Metrics>,
     signals: Arc<Signals>,
-    places: Semaphore,
+    permits: Semaphore,
 }
 
 impl Uploads {
     pub fn new(store: Store, settings: Live, metrics: Arc<Metrics>, signals: Arc<Signals>) -> Self {
-        Self { store, settings, metrics, signals, places: Semaphore::new(MAX_AT_ONCE) }
+        Self { store, settings, metrics, signals, permits: Semaphore::new(MAX_CONCURRENT_UPLOADS) }
     }
 
-    /// Returns once every whole event is committed. An error means that the database failed.
+    /// Journals a file, and returns its entry in the transfer log once every complete event is
+    /// committed, with the counts of a capture or a `detail` file. A faulty file is reported in
+    /// the entry. An error means that the database failed.
     pub async fn receive(
         self: &Arc<Self>,
         transfer: Transfer,
         input: impl AsyncRead + Send + Unpin + 'static,
-    ) -> Result<File> {
-        Ok(self.receive_and_count(transfer, input).await?.0)
-    }
-
-    /// The same, with the counts of a capture or a `detail` file.
-    pub async fn receive_and_count(
-        self: &Arc<Self>,
-        transfer: Transfer,
-        input: impl AsyncRead + Send + Unpin + 'static,
     ) -> Result<(File, Option<Counts>)> {
-        let _place = self.places.acquire().await?;
+        let _permit = self.permits.acquire().await?;
         let Transfer { name, ftp_user, address, .. } = &transfer;
         let file = NewFile { name, ftp_user: ftp_user.as_deref(), address: *address };
         let (writer, id) = Writer::open_for_file(&self.store, file).await?;
         let (this, input) = (self.clone(), SyncIoBridge::new(input));
-        let work = move || Journalling::new(&this, writer, id, &transfer).run(input);
+        let work = move || Upload::new(&this, writer, id, &transfer).run(input);
         let (file, counts) = tokio::task::spawn_blocking(work).await??;
 
         let (name, user, outcome) = (&file.name, file.user.as_deref(), file.outcome.as_str());
@@ -101,18 +101,21 @@ impl Uploads {
     }
 }
 
-struct Journalling<'a> {
+/// One file that is being journalled. The parsers block, so an upload has its own thread.
+struct Upload<'a> {
     uploads: &'a Uploads,
     writer: Writer,
     id: i64,
     transfer: &'a Transfer,
+    /// The journal entries that are not yet committed.
     row: Vec<u8>,
+    /// The totals and the outcome, for the transfer log.
     ending: Ending,
     counts: Option<Counts>,
     has_intercepted: bool,
 }
 
-impl<'a> Journalling<'a> {
+impl<'a> Upload<'a> {
     fn new(uploads: &'a Uploads, writer: Writer, id: i64, transfer: &'a Transfer) -> Self {
         let (row, ending) = Default::default();
         Self { uploads, writer, id, transfer, row, ending, counts: None, has_intercepted: false }
@@ -125,16 +128,17 @@ impl<'a> Journalling<'a> {
             None => Accept::Anything(Some(&settings.elements).filter(|_| transfer.verifies)),
         };
         let (mut digest, mut size, mut kept) = (Sha256::new(), 0, Vec::new());
-        let mut raw = Tap::new(input, transfer.max_size, |bytes| {
+        let mut raw = LimitedReader::new(input, transfer.max_size, |bytes| {
             digest.update(bytes);
             size += bytes.len() as i64;
         });
-        // An importer still has its file, and no capture or `detail` file can be scrubbed.
-        let most_kept = if transfer.ftp_user.is_some() { MAX_KEPT } else { 0 };
-        let read = super::unpacked(&mut raw).map_err(Failure::from).and_then(|plain| {
-            let keep = |bytes: &[u8]| kept.extend(bytes.iter().take(most_kept - kept.len()));
-            super::read(Tap::new(plain, transfer.max_size, keep), accept, &mut |item| {
-                self.take(item)
+        // Nothing of an import is kept for review: the user still has the file, and interception
+        // data cannot be removed from a capture or a `detail` file.
+        let max_kept = if transfer.ftp_user.is_some() { MAX_KEPT_BYTES } else { 0 };
+        let read = reader::unpacked(&mut raw).map_err(Failure::from).and_then(|plain| {
+            let keep = |bytes: &[u8]| kept.extend(bytes.iter().take(max_kept - kept.len()));
+            reader::read(LimitedReader::new(plain, transfer.max_size, keep), accept, &mut |item| {
+                self.add_item(item)
             })
         });
         let read = match read {
@@ -149,7 +153,7 @@ impl<'a> Journalling<'a> {
             Err(Failure::LineEnds) => Outcome::LineEnds,
             Err(Failure::Oversized(_)) => Outcome::Oversized,
         };
-        // The rest is read too, since a client that is cut off as it sends does not read the reply.
+        // Drain the input, since a client that is disconnected while sending never reads the reply.
         let _ = io::copy(&mut raw, &mut io::sink());
         self.commit_row()?;
 
@@ -159,13 +163,13 @@ impl<'a> Journalling<'a> {
         ending.detail = detail;
         ending.skipped = self.counts.as_ref().map_or(0, |counts| counts.not_understood as i64);
         if read.is_err() {
-            ending.kept = fit_to_keep(kept);
+            ending.kept = scrub_for_review(kept);
         }
         let quota = settings.ftp.as_ref().map_or(Size(0), |ftp| ftp.review_quota);
-        Ok((wait(self.writer.finish_file(self.id, ending, quota))?, self.counts))
+        Ok((block_on(self.writer.finish_file(self.id, ending, quota))?, self.counts))
     }
 
-    /// All that went wrong, or else why an import gave no event.
+    /// Describes every problem with the file, or else why an import yielded no event.
     fn detail(&self, failure: Option<&Failure>) -> Option<String> {
         let damage = (failure.is_none() && self.ending.damaged > 0)
             .then(|| "it has damage, which is held in /v1/rejects".to_owned());
@@ -186,7 +190,7 @@ impl<'a> Journalling<'a> {
         Some(format!("it holds no event: {reason}"))
     }
 
-    fn take(&mut self, item: Item<'_>) -> Result<()> {
+    fn add_item(&mut self, item: Item<'_>) -> Result<()> {
         match item {
             Item::Start(format, header) => {
                 self.ending.format = Some(format);
@@ -201,7 +205,7 @@ impl<'a> Journalling<'a> {
                 let mut bytes = bytes.to_vec();
                 scrub_interception(&mut bytes);
                 self.ending.damaged += 1;
-                self.add(Content::Damage, &bytes, None);
+                self.add_entry(Content::Damage, &bytes, None);
             }
             Item::Counted(class, span) => {
                 self.counts.iter_mut().for_each(|counts| counts.add(&class, span));
@@ -225,60 +229,61 @@ impl<'a> Journalling<'a> {
                     self.ending.damaged += i64::from(event.is_err());
                 }
             } else {
-                // A record of an event-message file holds exactly one.
+                // A record of an event-message file holds exactly one event.
                 self.ending.events += 1;
             }
-            self.add(Content::Attributes(framing), attributes, address);
+            self.add_entry(Content::Attributes(framing), attributes, address);
         }
     }
 
-    fn add(&mut self, content: Content, bytes: &[u8], address: Option<IpAddr>) {
+    fn add_entry(&mut self, content: Content, bytes: &[u8], address: Option<IpAddr>) {
         let source = Source::File(self.id, address.or(self.transfer.address));
         Entry { at: config::now(), source, server: None, content, bytes }.write(&mut self.row);
     }
 
     fn commit_row(&mut self) -> Result<()> {
-        wait(self.writer.append(&self.row))?;
+        block_on(self.writer.append(&self.row))?;
         self.row.clear();
         self.uploads.signals.journalled.notify_one();
         Ok(())
     }
 }
 
-/// The start of a refused file without interception data, if that can be taken out of it.
-fn fit_to_keep(mut start: Vec<u8>) -> Option<Vec<u8>> {
-    if super::capture::is_start(&start) || super::detail::is_start(&start) {
+/// Removes interception data from the start of a refused file. Returns `None` if there is nothing
+/// to keep, or if the format does not allow the removal.
+fn scrub_for_review(mut start: Vec<u8>) -> Option<Vec<u8>> {
+    if capture::is_start(&start) || detail::is_start(&start) {
         return None;
     }
     scrub_interception(&mut start);
     Some(start).filter(|start| !start.is_empty())
 }
 
-fn wait<T>(statement: impl Future<Output = store::Result<T>>) -> Result<T> {
-    Ok(Handle::current().block_on(store::with_deadline(COMMIT_DEADLINE, statement))?)
+fn block_on<T>(statement: impl Future<Output = store::Result<T>>) -> Result<T> {
+    Ok(Handle::current().block_on(store::with_deadline(COMMIT_TIMEOUT, statement))?)
 }
 
-/// Shows what passes to a watcher, and fails past a limit.
-struct Tap<R, F> {
+/// A reader that shows each chunk to a callback, and fails once the input exceeds a size limit.
+struct LimitedReader<R, F> {
     input: R,
     limit: Size,
     left: u64,
-    watch: F,
+    inspect: F,
 }
 
-impl<R: Read, F: FnMut(&[u8])> Tap<R, F> {
-    fn new(input: R, limit: Size, watch: F) -> Self {
-        Self { input, limit, left: limit.0, watch }
+impl<R: Read, F: FnMut(&[u8])> LimitedReader<R, F> {
+    fn new(input: R, limit: Size, inspect: F) -> Self {
+        Self { input, limit, left: limit.0, inspect }
     }
 }
 
-impl<R: Read, F: FnMut(&[u8])> Read for Tap<R, F> {
+impl<R: Read, F: FnMut(&[u8])> Read for LimitedReader<R, F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = buffer.len().min(usize::try_from(self.left.max(1)).unwrap_or(usize::MAX));
         let count = self.input.read(&mut buffer[..wanted])?;
         let oversized = || io::Error::other(Failure::Oversized(self.limit));
         self.left = self.left.checked_sub(count as u64).ok_or_else(oversized)?;
-        (self.watch)(&buffer[..count]);
+        (self.inspect)(&buffer[..count]);
         Ok(count)
     }
 }

@@ -1,7 +1,8 @@
-//! What libunftp takes for a file system: one user's lines of the transfer log.
+//! The authentication and storage back end of libunftp. It presents a user's entries in the
+//! transfer log as a file system.
 //!
-//! Folders mean nothing here. Any can be entered or made, since elements are often set up with a
-//! path, and all show the same files.
+//! Folders are not stored. Elements are often configured with a path, so a client may enter or
+//! create any folder, and every folder lists the same files.
 
 use std::fmt::{self, Debug};
 use std::net::IpAddr;
@@ -10,7 +11,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use config::Ftp;
+use config::{Ftp, Live};
+use store::Store;
 use store::files::{Listed, Outcome};
 use tokio::io::AsyncRead;
 use tracing::warn;
@@ -19,87 +21,96 @@ use unftp_core::storage::{
     Error, ErrorKind, Fileinfo, Metadata, Permissions, Result, StorageBackend,
 };
 
-use super::Server;
-use crate::files::Transfer;
+use super::logins::Logins;
+use crate::files::{Transfer, Uploads};
 
 const MAX_LISTED: usize = 10_000;
 
-/// One session's view of the server. The relay and libunftp each hold a clone.
+/// The back end of one session. The proxy and libunftp each hold a clone.
 #[derive(Clone)]
-pub(super) struct Visit {
-    server: Arc<Server>,
+pub(super) struct Backend {
+    resources: Arc<Resources>,
     pub ftp: Arc<Ftp>,
     pub peer: IpAddr,
     state: Arc<Mutex<State>>,
 }
 
+/// The resources that all sessions share.
+pub(super) struct Resources {
+    pub store: Store,
+    pub settings: Live,
+    pub uploads: Arc<Uploads>,
+    pub logins: Logins,
+}
+
+/// The state of a session that both the proxy and the back end use.
 #[derive(Default)]
 pub(super) struct State {
     pub user: Option<String>,
     pub is_ascii_mode: bool,
-    /// What the next reply should say in place of libunftp's fixed words.
-    pub words: Option<String>,
+    /// The text that replaces libunftp's fixed text in the next reply.
+    pub explanation: Option<String>,
 }
 
-impl Visit {
-    pub fn new(server: Arc<Server>, ftp: Arc<Ftp>, peer: IpAddr) -> Self {
-        Self { server, ftp, peer, state: Arc::default() }
+impl Backend {
+    pub fn new(resources: Arc<Resources>, ftp: Arc<Ftp>, peer: IpAddr) -> Self {
+        Self { resources, ftp, peer, state: Arc::default() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A user whom a reload has removed can do no more.
+    /// Returns the logged-in user. Fails if a configuration reload has removed that user.
     fn user(&self) -> Result<String> {
         let is_listed = |name: &String| {
-            self.server.settings.borrow().ftp_users.iter().any(|user| user.name == *name)
+            self.resources.settings.borrow().ftp_users.iter().any(|user| user.name == *name)
         };
         self.state().user.clone().filter(is_listed).ok_or(ErrorKind::PermissionDenied.into())
     }
 
-    fn refuse(&self, kind: ErrorKind, words: impl Into<String>) -> Error {
-        self.state().words = Some(words.into());
+    fn refuse(&self, kind: ErrorKind, explanation: impl Into<String>) -> Error {
+        self.state().explanation = Some(explanation.into());
         kind.into()
     }
 
     fn database_failed(&self, error: &impl AsRef<dyn std::error::Error>) -> Error {
         warn!("an FTP command failed: {}", config::describe(error));
-        self.refuse(ErrorKind::LocalError, "The database cannot be used just now; try again later")
+        self.refuse(ErrorKind::LocalError, "The database cannot be used now; try again later")
     }
 
     async fn listed(&self, name: Option<&str>) -> Result<Vec<Listed>> {
         let files =
-            store::files::visible_to(&self.server.store, &self.user()?, name, MAX_LISTED).await;
+            store::files::visible_to(&self.resources.store, &self.user()?, name, MAX_LISTED).await;
         files.map_err(|error| self.database_failed(&error))
     }
 
-    fn found(&self, changed: store::Result<bool>) -> Result<()> {
+    fn require_found(&self, changed: store::Result<bool>) -> Result<()> {
         let is_found = changed.map_err(|error| self.database_failed(&error))?;
         is_found.then_some(()).ok_or(ErrorKind::PermanentFileNotAvailable.into())
     }
 }
 
-impl Debug for Visit {
+impl Debug for Backend {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Visit({})", self.peer)
+        write!(f, "Backend({})", self.peer)
     }
 }
 
 #[async_trait]
-impl Authenticator for Visit {
+impl Authenticator for Backend {
     async fn authenticate(
         &self,
         name: &str,
         given: &Credentials,
     ) -> std::result::Result<Principal, AuthenticationError> {
-        let settings = self.server.settings.borrow().clone();
+        let settings = self.resources.settings.borrow().clone();
         let password = given.password.clone().unwrap_or_default();
         let checked =
-            self.server.logins.check(name, password, self.peer, &self.ftp, &settings).await;
+            self.resources.logins.check(name, password, self.peer, &self.ftp, &settings).await;
         let mut state = self.state();
         state.user = checked.is_ok().then(|| name.to_owned());
-        state.words = checked.err().map(str::to_owned);
+        state.explanation = checked.err().map(str::to_owned);
         checked
             .map(|()| Principal { username: name.to_owned() })
             .map_err(|_| AuthenticationError::BadPassword)
@@ -107,7 +118,7 @@ impl Authenticator for Visit {
 }
 
 #[async_trait]
-impl StorageBackend<DefaultUser> for Visit {
+impl StorageBackend<DefaultUser> for Backend {
     type Metadata = Stat;
 
     async fn put<P, R>(&self, _: &DefaultUser, input: R, path: P, start: u64) -> Result<u64>
@@ -131,12 +142,12 @@ impl StorageBackend<DefaultUser> for Visit {
             verifies: true,
             is_archive: false,
         };
-        let file = self.server.uploads.receive(transfer, input).await;
-        let file = file.map_err(|error| self.database_failed(&error))?;
+        let file = self.resources.uploads.receive(transfer, input).await;
+        let (file, _) = file.map_err(|error| self.database_failed(&error))?;
         let detail = file.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
         let kind = match file.outcome {
             Outcome::Stored => {
-                self.state().words = Some(format!("Stored{detail}"));
+                self.state().explanation = Some(format!("Stored{detail}"));
                 return Ok(file.size.unwrap_or(0).cast_unsigned());
             }
             Outcome::Truncated => ErrorKind::ConnectionClosed,
@@ -163,7 +174,7 @@ impl StorageBackend<DefaultUser> for Visit {
         path: P,
     ) -> Result<Vec<Fileinfo<PathBuf, Stat>>> {
         let mut files = self.listed(name_of(path.as_ref()).as_deref()).await?;
-        // A name with a full stop is of a file that is not there. Any other is of a folder.
+        // An unknown name means a missing file if it has an extension, and otherwise a folder.
         if files.is_empty() && path.as_ref().extension().is_none() {
             files = self.listed(None).await?;
         }
@@ -185,7 +196,7 @@ impl StorageBackend<DefaultUser> for Visit {
 
     async fn del<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<()> {
         let name = name_of(path.as_ref()).unwrap_or_default();
-        self.found(store::files::hide(&self.server.store, &self.user()?, &name).await)
+        self.require_found(store::files::hide(&self.resources.store, &self.user()?, &name).await)
     }
 
     async fn rename<P: AsRef<Path> + Send + Debug>(
@@ -197,7 +208,9 @@ impl StorageBackend<DefaultUser> for Visit {
         let (from, to) = name_of(from.as_ref())
             .zip(name_of(to.as_ref()))
             .ok_or(ErrorKind::FileNameNotAllowedError)?;
-        self.found(store::files::rename(&self.server.store, &self.user()?, &from, &to).await)
+        self.require_found(
+            store::files::rename(&self.resources.store, &self.user()?, &from, &to).await,
+        )
     }
 
     async fn mkd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, _: P) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Passwords, and the limit on wrong ones.
+//! Checks FTP passwords, and locks an address out after repeated failures.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,15 +14,17 @@ use tracing::warn;
 
 #[derive(Default)]
 pub(super) struct Logins {
-    /// By address, so that a stranger cannot lock a real element out of its account.
+    /// The number of failed logins and the time of the last. They are counted by address and not by
+    /// user, so that an attacker cannot lock an element out of its account.
     failures: Mutex<HashMap<IpAddr, (u32, Instant)>>,
-    /// Held while a password is checked: a hash takes 19 MB, and guesses must not race the count.
-    turn: tokio::sync::Mutex<()>,
-    stranger_logged_at: Mutex<Option<Instant>>,
+    /// Serializes password checks. An Argon2 hash takes 19 MB of memory, and concurrent guesses
+    /// must not get past the limit on failures.
+    check_lock: tokio::sync::Mutex<()>,
+    unknown_address_logged_at: Mutex<Option<Instant>>,
 }
 
 impl Logins {
-    /// The error is what the client is told.
+    /// Checks a login. The error is the text of the reply to the client.
     pub async fn check(
         &self,
         name: &str,
@@ -31,7 +33,7 @@ impl Logins {
         ftp: &Ftp,
         settings: &Settings,
     ) -> Result<(), &'static str> {
-        let _turn = self.turn.lock().await;
+        let _guard = self.check_lock.lock().await;
         lock(&self.failures).retain(|_, (_, last)| last.elapsed() < Duration::from(ftp.lockout));
         if lock(&self.failures).get(&address).is_some_and(|(count, _)| *count >= ftp.failed_logins)
         {
@@ -54,7 +56,7 @@ impl Logins {
         let mut failures = lock(&self.failures);
         let (count, last) = failures.entry(address).or_insert((0, Instant::now()));
         (*count, *last) = (*count + 1, Instant::now());
-        // An unknown name may be a password that was typed in the wrong place.
+        // An unknown name may be a password that was typed as the user name, so it is not logged.
         warn!(
             user = user.map(|user| user.name.as_str()),
             failures = *count,
@@ -63,8 +65,9 @@ impl Logins {
         Err("Wrong user name or password")
     }
 
-    pub fn note_stranger(&self, address: IpAddr) {
-        let mut logged_at = lock(&self.stranger_logged_at);
+    /// Logs a connection from an address that no user may use, at most once in ten seconds.
+    pub fn log_unknown_address(&self, address: IpAddr) {
+        let mut logged_at = lock(&self.unknown_address_logged_at);
         if logged_at.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
             *logged_at = Some(Instant::now());
             warn!("FTP from {address} refused; to accept it, give an [[ftp.user]] this `address`");
@@ -74,8 +77,8 @@ impl Logins {
 
 fn matches(password: &Password, given: &str) -> bool {
     match password {
-        Password::Plain(right) => {
-            Sha256::digest(right.expose()).ct_eq(&Sha256::digest(given)).into()
+        Password::Plain(expected) => {
+            Sha256::digest(expected.expose()).ct_eq(&Sha256::digest(given)).into()
         }
         Password::Hashed(hash) => PasswordHash::new(hash.expose())
             .is_ok_and(|hash| Argon2::default().verify_password(given.as_bytes(), &hash).is_ok()),

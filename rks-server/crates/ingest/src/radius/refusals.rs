@@ -1,4 +1,4 @@
-//! Datagrams that get no reply: who sent them, and what the operator should do about it.
+//! Records the senders of datagrams that get no reply, with the reason and advice for the operator.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -10,16 +10,87 @@ use serde::Serialize;
 use tracing::warn;
 use utoipa::ToSchema;
 
-/// Source addresses can be forged without end, so both the list and the log have a limit.
-const MAX_REMEMBERED: usize = 256;
+/// An attacker can forge any number of source addresses, so both the list and the log are limited.
+const MAX_SENDERS: usize = 256;
 const LINES_PER_MINUTE: usize = 20;
 const MINUTE_MS: i64 = 60_000;
+
+/// A sender whose datagrams have been refused for one reason.
+#[derive(Clone, Serialize, ToSchema)]
+pub struct Refused {
+    #[schema(value_type = String)]
+    pub address: IpAddr,
+    /// The same value as the `outcome` label of `rks_radius_datagrams_total`.
+    pub reason: &'static str,
+    /// The cause, and how to correct it.
+    pub detail: String,
+    pub count: u64,
+    pub last_time: Time,
+    #[serde(skip)]
+    logged_at: Option<Time>,
+}
+
+/// The senders whose datagrams were refused recently.
+#[derive(Default)]
+pub struct Refusals(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    senders: HashMap<(IpAddr, &'static str), Refused>,
+    /// The current minute, counted from 1970.
+    minute: i64,
+    /// The number of lines logged in that minute.
+    lines: usize,
+}
+
+impl Refusals {
+    /// Counts a refusal. Each pair of sender and reason is logged at most once a minute.
+    pub(super) fn record(&self, address: IpAddr, refusal: &Refusal<'_>, now: Time) {
+        let State { senders, minute, lines } =
+            &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if std::mem::replace(minute, now.unix_ms() / MINUTE_MS) != *minute {
+            *lines = 0;
+            if senders.len() >= MAX_SENDERS {
+                senders.clear();
+            }
+        }
+        let reason = refusal.name();
+        if senders.len() >= MAX_SENDERS && !senders.contains_key(&(address, reason)) {
+            return;
+        }
+        let refused = senders.entry((address, reason)).or_insert_with(|| Refused {
+            address,
+            reason,
+            detail: refusal.advice(address),
+            count: 0,
+            last_time: now,
+            logged_at: None,
+        });
+        (refused.count, refused.last_time) = (refused.count + 1, now);
+        if *lines < LINES_PER_MINUTE
+            && refused.logged_at.is_none_or(|at| now.ms_since(at).abs() >= MINUTE_MS)
+        {
+            *lines += 1;
+            (refused.logged_at, refused.detail) = (Some(now), refusal.advice(address));
+            warn!(reason, so_far = refused.count, "no reply to {address}: {}", refused.detail);
+        }
+    }
+
+    /// Lists the refused senders, most recent first.
+    pub fn list(&self) -> Vec<Refused> {
+        let state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut list: Vec<_> = state.senders.values().cloned().collect();
+        list.sort_by_key(|refused| std::cmp::Reverse(refused.last_time));
+        list
+    }
+}
 
 /// Why a datagram gets no reply.
 pub(super) enum Refusal<'a> {
     UnknownSender,
-    /// From the element of this name.
+    /// The configured name of the sender, and the fault in its packet.
     Invalid(&'a str, PacketError),
+    /// The pending batch is full.
     Overloaded,
 }
 
@@ -69,73 +140,6 @@ impl Refusal<'_> {
     }
 }
 
-/// A sender whose datagrams have been refused for one reason.
-#[derive(Clone, Serialize, ToSchema)]
-pub struct Refused {
-    #[schema(value_type = String)]
-    pub address: IpAddr,
-    /// As in the `outcome` of `rks_radius_datagrams_total`.
-    pub reason: &'static str,
-    /// What to do about it.
-    pub detail: String,
-    pub count: u64,
-    pub last_time: Time,
-    #[serde(skip)]
-    logged_at: Option<Time>,
-}
-
-#[derive(Default)]
-pub struct Refusals(Mutex<State>);
-
-#[derive(Default)]
-struct State {
-    senders: HashMap<(IpAddr, &'static str), Refused>,
-    minute: i64,
-    lines: usize,
-}
-
-impl Refusals {
-    /// Logs a sender once a minute for each reason.
-    pub(super) fn note(&self, address: IpAddr, refusal: &Refusal<'_>, now: Time) {
-        let State { senders, minute, lines } =
-            &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if std::mem::replace(minute, now.unix_ms() / MINUTE_MS) != *minute {
-            *lines = 0;
-            if senders.len() >= MAX_REMEMBERED {
-                senders.clear();
-            }
-        }
-        let reason = refusal.name();
-        if senders.len() >= MAX_REMEMBERED && !senders.contains_key(&(address, reason)) {
-            return;
-        }
-        let refused = senders.entry((address, reason)).or_insert_with(|| Refused {
-            address,
-            reason,
-            detail: refusal.advice(address),
-            count: 0,
-            last_time: now,
-            logged_at: None,
-        });
-        (refused.count, refused.last_time) = (refused.count + 1, now);
-        if *lines < LINES_PER_MINUTE
-            && refused.logged_at.is_none_or(|at| now.ms_since(at).abs() >= MINUTE_MS)
-        {
-            *lines += 1;
-            (refused.logged_at, refused.detail) = (Some(now), refusal.advice(address));
-            warn!(reason, so_far = refused.count, "no reply to {address}: {}", refused.detail);
-        }
-    }
-
-    /// The latest first.
-    pub fn list(&self) -> Vec<Refused> {
-        let state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut list: Vec<_> = state.senders.values().cloned().collect();
-        list.sort_by_key(|refused| std::cmp::Reverse(refused.last_time));
-        list
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -144,14 +148,14 @@ mod tests {
     fn a_flood_of_forged_senders_fills_neither_memory_nor_the_log() {
         let refusals = Refusals::default();
         for host in 0..10_000u32 {
-            refusals.note(
+            refusals.record(
                 IpAddr::from(host.to_be_bytes()),
                 &Refusal::UnknownSender,
                 Time::from_unix_ms(1),
             );
         }
         let list = refusals.list();
-        assert_eq!(list.len(), MAX_REMEMBERED);
+        assert_eq!(list.len(), MAX_SENDERS);
         assert_eq!(
             list.iter().filter(|refused| refused.logged_at.is_some()).count(),
             LINES_PER_MINUTE

@@ -1,5 +1,5 @@
-//! A UDP socket that moves many datagrams in a system call, and replies from the address that
-//! was asked.
+//! A UDP socket that receives and sends many datagrams in one system call, and replies from the
+//! local address that received the request.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
@@ -17,15 +17,17 @@ use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tracing::{debug, warn};
 
-const BURST: usize = 64;
+/// The most datagrams that one system call receives or sends.
+const DATAGRAMS_PER_CALL: usize = 64;
 
-/// A capture on this host shows a train of replies as one packet, so only heavy traffic forms one.
-const SHORTEST_TRAIN: usize = 16;
+/// The fewest replies that are sent with generic segmentation offload (GSO). A packet capture on
+/// this host shows a GSO batch as one packet, so GSO is used only under heavy traffic.
+const MIN_GSO_BATCH: usize = 16;
 
-/// Room for about 6,000 small requests, should the thread be held up.
+/// The receive buffer holds about 6,000 small requests, in case the thread is delayed.
 const BUFFER_BYTES: usize = 4 << 20;
 
-/// The two ends of a datagram, as the socket names them.
+/// The remote and local addresses of a datagram, as the socket reports them.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Route {
     pub peer: SocketAddr,
@@ -33,24 +35,27 @@ pub(super) struct Route {
 }
 
 impl Route {
-    /// An IPv4 sender on a dual-stack socket is still an IPv4 sender.
+    /// The sender's address. A dual-stack socket reports IPv4 addresses as IPv4-mapped IPv6
+    /// addresses, which this converts back.
     pub fn sender(&self) -> IpAddr {
         self.peer.ip().to_canonical()
     }
 
+    /// The local address, converted in the same way.
     pub fn server(&self) -> SocketAddr {
         (self.local.ip().to_canonical(), self.local.port()).into()
     }
 }
 
-/// Opens the listening sockets. `[::]` takes IPv4 as well, unless IPv4 has its own on that port.
+/// Opens the listening sockets. A socket on `[::]` also receives IPv4, unless an IPv4 address is
+/// listed with the same port.
 pub fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<std::net::UdpSocket>> {
     let open = |address: &SocketAddr| {
         let shares_port = |other: &SocketAddr| {
             other.is_ipv4() && other.port() == address.port() && other.port() != 0
         };
         bind(*address, addresses.iter().any(shares_port)).with_context(|| {
-            format!("cannot listen for RADIUS on {address} (set [radius] listen, or stop what has the port)")
+            format!("cannot listen for RADIUS on {address} (set [radius] listen, or stop the process that uses the port)")
         })
     };
     addresses.iter().map(open).collect()
@@ -65,7 +70,7 @@ fn bind(address: SocketAddr, is_v6_only: bool) -> io::Result<std::net::UdpSocket
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
     }
     setsockopt(&socket, sockopt::RxqOvfl, &1)?;
-    // Only a privileged process may go past the system's limit.
+    // Only a privileged process may exceed `net.core.rmem_max`.
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
         socket.set_recv_buffer_size(BUFFER_BYTES)?;
     }
@@ -82,11 +87,11 @@ fn bind(address: SocketAddr, is_v6_only: bool) -> io::Result<std::net::UdpSocket
 pub(super) struct Socket {
     socket: tokio::net::UdpSocket,
     bound: SocketAddr,
-    /// The kernel's count of what it dropped, as last seen.
+    /// The last value read of the kernel's counter of dropped datagrams.
     dropped: Cell<u32>,
 }
 
-/// The datagrams of one read. Anything past 4,096 bytes is padding, and is cut off.
+/// The datagrams of one read. Bytes beyond the first 4,096 are padding, and are discarded.
 pub(super) struct Buffers {
     bytes: Vec<[u8; MAX_PACKET_LEN]>,
     filled: Vec<(usize, Option<Route>)>,
@@ -94,7 +99,10 @@ pub(super) struct Buffers {
 
 impl Default for Buffers {
     fn default() -> Self {
-        Self { bytes: vec![[0; MAX_PACKET_LEN]; BURST], filled: Vec::with_capacity(BURST) }
+        Self {
+            bytes: vec![[0; MAX_PACKET_LEN]; DATAGRAMS_PER_CALL],
+            filled: Vec::with_capacity(DATAGRAMS_PER_CALL),
+        }
     }
 }
 
@@ -110,28 +118,29 @@ impl Socket {
         Ok(Self { bound: socket.local_addr()?, socket: socket.try_into()?, dropped: Cell::new(0) })
     }
 
-    /// Waits for datagrams. Gives how many the kernel has dropped since the last call.
+    /// Waits for datagrams. Returns the number that the kernel has dropped since the last call.
     pub async fn receive(&self, buffers: &mut Buffers) -> io::Result<u32> {
         let before = self.dropped.get();
         self.socket.async_io(Interest::READABLE, || self.try_receive(buffers)).await?;
         Ok(self.dropped.get().wrapping_sub(before))
     }
 
-    /// Sends replies from the local address `from`. One that fails is skipped: its element retries.
+    /// Sends replies from the local address `from`. A reply that cannot be sent is skipped, since
+    /// its element will retransmit the request.
     pub async fn send(&self, from: IpAddr, replies: impl Iterator<Item = (&[u8], SocketAddr)>) {
         let mut replies: Vec<_> = replies.collect();
         replies.sort_by_key(|(_, peer)| *peer);
         let mut singles = Vec::new();
-        let alike =
+        let groups =
             replies.chunk_by(|(a, a_peer), (b, b_peer)| (a.len(), a_peer) == (b.len(), b_peer));
-        for train in alike.flat_map(|alike| alike.chunks(BURST)) {
-            if train.len() < SHORTEST_TRAIN || self.send_train(from, train).await.is_err() {
-                singles.extend_from_slice(train);
+        for group in groups.flat_map(|group| group.chunks(DATAGRAMS_PER_CALL)) {
+            if group.len() < MIN_GSO_BATCH || self.send_gso_batch(from, group).await.is_err() {
+                singles.extend_from_slice(group);
             }
         }
         let mut left = &singles[..];
         while !left.is_empty() {
-            let attempt = || self.try_send(from, &left[..left.len().min(BURST)], None);
+            let attempt = || self.try_send(from, &left[..left.len().min(DATAGRAMS_PER_CALL)], None);
             let sent = match self.socket.async_io(Interest::WRITABLE, attempt).await {
                 Ok(count) => count.max(1),
                 Err(error) if error.kind() == ErrorKind::Interrupted => 0,
@@ -144,19 +153,24 @@ impl Socket {
         }
     }
 
-    /// Hands the kernel replies of one size for one peer as a whole, to be cut into datagrams at
-    /// the last moment. Some routes refuse that, such as those through IPsec.
-    async fn send_train(&self, from: IpAddr, train: &[(&[u8], SocketAddr)]) -> io::Result<usize> {
-        let Some(&(first, peer)) = train.first() else { return Ok(0) };
-        let whole = train.iter().map(|(bytes, _)| *bytes).collect::<Vec<_>>().concat();
-        let attempt = || self.try_send(from, &[(&whole, peer)], Some(first.len() as u16));
+    /// Sends replies of equal length to one peer as a single buffer, which the kernel segments
+    /// into datagrams. Some routes do not support GSO, such as routes through IPsec.
+    async fn send_gso_batch(
+        &self,
+        from: IpAddr,
+        replies: &[(&[u8], SocketAddr)],
+    ) -> io::Result<usize> {
+        let Some(&(first, peer)) = replies.first() else { return Ok(0) };
+        let buffer = replies.iter().map(|(bytes, _)| *bytes).collect::<Vec<_>>().concat();
+        let attempt = || self.try_send(from, &[(&buffer, peer)], Some(first.len() as u16));
         self.socket.async_io(Interest::WRITABLE, attempt).await
     }
 
     fn try_receive(&self, buffers: &mut Buffers) -> io::Result<()> {
-        // The kernel shrinks each header's control length to what it used, so they serve only once.
+        // The kernel shrinks each header's control length to what it used, so headers cannot be
+        // reused.
         let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(
-            BURST,
+            DATAGRAMS_PER_CALL,
             Some(nix::cmsg_space!(libc::in6_pktinfo, u32)),
         );
         let mut slices: Vec<_> =
@@ -188,15 +202,15 @@ impl Socket {
         &self,
         from: IpAddr,
         messages: &[(&[u8], SocketAddr)],
-        cut_at: Option<u16>,
+        segment_size: Option<u16>,
     ) -> io::Result<usize> {
         let (slices, peers): (Vec<_>, Vec<_>) = (messages.iter())
             .map(|(bytes, peer)| ([IoSlice::new(bytes)], Some(SockaddrStorage::from(*peer))))
             .unzip();
-        let cut = cut_at.as_ref().map(ControlMessage::UdpGsoSegments);
+        let gso = segment_size.as_ref().map(ControlMessage::UdpGsoSegments);
         let send = |source: ControlMessage<'_>, space: usize| {
-            let controls = Vec::from_iter(cut.into_iter().chain([source]));
-            let space = vec![0; space + cut.map_or(0, |_| cmsg_space::<u16>())];
+            let controls = Vec::from_iter(gso.into_iter().chain([source]));
+            let space = vec![0; space + gso.map_or(0, |_| cmsg_space::<u16>())];
             let mut headers = MultiHeaders::preallocate(slices.len(), Some(space));
             let socket = self.socket.as_raw_fd();
             Ok(sendmmsg(socket, &mut headers, &slices, &peers, controls, MsgFlags::empty())?

@@ -76,7 +76,7 @@ async fn download(
         let read = |sink: Sink<'_>| read_all(&store, &filters, &settings.numbering, sink);
         match format {
             Format::Csv => write_csv(&file, read)?,
-            Format::Xlsx => export::write_sheet(file.try_clone()?, &reader.preferences.zone, read)?,
+            Format::Xlsx => export::write_xlsx(file.try_clone()?, &reader.preferences.zone, read)?,
         }
         file.rewind()?;
         anyhow::Ok(file)

@@ -1,54 +1,55 @@
-//! Joins IP fragments, which a mirror port may deliver in any order and more than once.
+//! Reassembles IP fragments, which a mirror port may deliver in any order and more than once.
 
 use std::collections::VecDeque;
 
-use super::Span;
 use super::layers::{DatagramId, Fragment, Position};
+use crate::files::item::Span;
 
-/// A datagram's fragments come together, so one that is this many behind will never be whole.
+/// The fragments of a datagram arrive close together. A datagram that is still incomplete after
+/// this many later datagrams will never be complete.
 const MAX_DATAGRAMS: usize = 128;
 
 #[derive(Default)]
 pub(super) struct Reassembly {
-    /// Oldest first. Whole ones stay, so that a late copy of a fragment is known as one.
+    /// Oldest first. Complete datagrams are kept, so that a late duplicate fragment is recognized.
     buffers: VecDeque<Buffer>,
 }
 
-/// The payload of a datagram, as far as its first hole.
+/// The payload of a datagram, up to its first missing byte.
 pub(super) struct Datagram {
     pub position: Position,
     pub bytes: Vec<u8>,
-    /// The packets that brought it.
+    /// The packets that carried the fragments.
     pub span: Span,
 }
 
 pub(super) enum Added {
     Waiting,
-    /// Every byte of the fragment had come before.
-    Copy,
-    Whole(Datagram),
+    /// Every byte of the fragment had already been received.
+    Duplicate,
+    Complete(Datagram),
 }
 
 impl Reassembly {
-    /// Also gives the incomplete datagram, if any, that had to make room.
+    /// Adds a fragment. Also returns the incomplete datagram, if any, that was evicted for it.
     pub fn add(&mut self, fragment: &Fragment<'_>, span: Span) -> (Added, Option<Datagram>) {
         let index = self.buffers.iter().position(|buffer| buffer.id == fragment.id);
         let known = index.and_then(|index| self.buffers.get_mut(index));
         if let Some(buffer) = known.filter(|buffer| buffer.agrees_with(fragment)) {
             return (buffer.add(fragment, span), None);
         }
-        // Other bytes under a known identification mean that the sender has used it again.
+        // Different bytes under a known identification mean that the sender has reused that value.
         let oldest = (self.buffers.len() >= MAX_DATAGRAMS).then_some(0);
         let removed = index.or(oldest).and_then(|index| self.buffers.remove(index));
         self.buffers.push_back(Buffer::new(fragment, span));
-        let given_up = removed.filter(|buffer| !buffer.is_whole());
-        (Added::Waiting, given_up.map(|buffer| buffer.datagram()))
+        let evicted = removed.filter(|buffer| !buffer.is_complete());
+        (Added::Waiting, evicted.map(|buffer| buffer.datagram()))
     }
 
-    /// For the end of the capture.
+    /// Removes the next incomplete datagram. Call this at the end of the capture.
     pub fn take_incomplete(&mut self) -> Option<Datagram> {
         let mut buffers = std::iter::from_fn(|| self.buffers.pop_front());
-        buffers.find(|buffer| !buffer.is_whole()).map(|buffer| buffer.datagram())
+        buffers.find(|buffer| !buffer.is_complete()).map(|buffer| buffer.datagram())
     }
 }
 
@@ -57,7 +58,7 @@ struct Buffer {
     position: Position,
     bytes: Vec<Option<u8>>,
     filled: usize,
-    /// StoredCall once the last fragment has come.
+    /// Known once the last fragment has arrived.
     length: Option<usize>,
     span: Span,
 }
@@ -84,10 +85,10 @@ impl Buffer {
         let before = (self.filled, self.length);
         self.fill(fragment);
         if before == (self.filled, self.length) {
-            return Added::Copy;
+            return Added::Duplicate;
         }
         self.span.extend(span);
-        if self.is_whole() { Added::Whole(self.datagram()) } else { Added::Waiting }
+        if self.is_complete() { Added::Complete(self.datagram()) } else { Added::Waiting }
     }
 
     fn fill(&mut self, fragment: &Fragment<'_>) {
@@ -104,7 +105,7 @@ impl Buffer {
         }
     }
 
-    fn is_whole(&self) -> bool {
+    fn is_complete(&self) -> bool {
         self.length == Some(self.filled)
     }
 

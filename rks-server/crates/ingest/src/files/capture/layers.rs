@@ -1,14 +1,14 @@
-//! Takes the headers off a captured packet, tunnels included, until its content is known.
+//! Dissects the headers of a captured packet, including tunnels, until its content is known.
 //!
-//! A packet may be cut anywhere, by a snap length or by a mirror port. It is read as far as it
-//! goes, since its first bytes mostly show that it is not ours.
+//! A snap length or a mirror port may truncate a packet anywhere. A truncated packet is dissected
+//! as far as possible, since its first bytes usually show that it is unrelated traffic.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 use em_codec::Reader;
 use em_codec::radius::{Code, Packet};
 
-use super::Class;
+use crate::files::item::Class;
 
 /// A tunnel takes about six steps, and each VLAN tag or MPLS label one.
 const MAX_STEPS: u8 = 64;
@@ -23,7 +23,7 @@ const SERVICE_VLAN: u16 = 0x88a8;
 
 const ESP: u8 = 50;
 
-/// What a packet turned out to hold.
+/// The result of dissecting a packet.
 pub(super) enum Found<'a> {
     /// An Accounting-Request with CableLabs attributes, and the innermost source address.
     Request(IpAddr, Packet<'a>),
@@ -36,10 +36,10 @@ pub(super) type DatagramId = (IpAddr, IpAddr, u8, u32);
 
 pub(super) struct Fragment<'a> {
     pub id: DatagramId,
-    /// Where to go on with the whole payload.
+    /// Where dissection resumes once the payload is reassembled.
     pub position: Position,
     pub offset: usize,
-    /// As its header says. `bytes` may stop short of that.
+    /// The end offset according to the IP header. In a truncated packet, `bytes` ends earlier.
     pub end: usize,
     pub is_last: bool,
     pub bytes: &'a [u8],
@@ -57,17 +57,22 @@ pub(super) struct Position {
 impl Position {
     /// The start of a frame that has this pcap link type.
     pub fn link(link_type: u16) -> Self {
-        let nobody = Ipv4Addr::UNSPECIFIED.into();
-        Self { layer: Layer::Link(link_type), source: nobody, destination: nobody, steps: 0 }
+        let unspecified = Ipv4Addr::UNSPECIFIED.into();
+        Self {
+            layer: Layer::Link(link_type),
+            source: unspecified,
+            destination: unspecified,
+            steps: 0,
+        }
     }
 }
 
-/// What the next bytes are.
+/// The protocol of the next header.
 #[derive(Clone, Copy)]
 enum Layer {
     Link(u16),
     EtherType(u16),
-    /// Of either version.
+    /// IPv4 or IPv6.
     Ip,
     IpProtocol(u8),
 }
@@ -99,7 +104,7 @@ pub(super) fn dissect(position: Position, bytes: &[u8]) -> Found<'_> {
     Found::Other(Class::not_understood("a packet's headers are nested too deeply"))
 }
 
-/// Each method reads one header, and gives `None` if the header is short or malformed.
+/// Each method reads one header, and returns `None` if the header is short or malformed.
 struct Dissector<'a> {
     at: Position,
     reader: Reader<'a>,
@@ -111,7 +116,7 @@ impl<'a> Dissector<'a> {
     fn link(&mut self, link_type: u16) -> Option<Step<'a>> {
         match link_type {
             1 => self.skip(0, Layer::EtherType(ETHERNET)),
-            // BSD's loopback, raw IP, and the two kinds that Linux's `any` interface gives.
+            // BSD's loopback, raw IP, and the two link types of Linux's `any` interface.
             0 | 108 => self.skip(4, Layer::Ip),
             12 | 14 | 101 | 228 | 229 => self.skip(0, Layer::Ip),
             113 => self.ether_type_after(14),
@@ -130,7 +135,7 @@ impl<'a> Dissector<'a> {
             VLAN | SERVICE_VLAN | 0x9100 | 0x9200 => self.ether_type_after(2),
             MPLS | 0x8848 => self.mpls(),
             0x8864 => self.pppoe(),
-            // Up to here, the field is the length of an LLC frame, such as spanning tree's.
+            // A value in this range is the length of an LLC frame, such as spanning tree's.
             0..0x0600 => Some(self.not_ours("link control")),
             // DEC MOP, RARP, LACP, PPPoE discovery, EAPOL, LLDP, PTP, CFM, and keepalives.
             ARP | 0x6002 | 0x8035 | 0x8809 | 0x8863 | 0x888e | 0x88cc | 0x88f7 | 0x8902
@@ -139,7 +144,8 @@ impl<'a> Dissector<'a> {
         }
     }
 
-    /// Nothing names what follows the last label: IP, or Ethernet with or without a control word.
+    /// MPLS does not name the protocol after the last label, so this infers it: IP, or Ethernet
+    /// with or without a control word.
     fn mpls(&mut self) -> Option<Step<'a>> {
         if self.reader.u32()? & 0x100 == 0 {
             return self.skip(0, Layer::EtherType(MPLS));
@@ -198,7 +204,7 @@ impl<'a> Dissector<'a> {
         self.skip(0, Layer::IpProtocol(protocol))
     }
 
-    /// Leaves out what follows an IP packet. Segmentation offload leaves the length at 0.
+    /// Limits the reader to the IP payload. With segmentation offload, the length field is 0.
     fn limit(&mut self, length: u16, header_length: usize) -> Option<()> {
         let rest = self.reader.rest();
         let length = match length {
@@ -243,7 +249,9 @@ impl<'a> Dissector<'a> {
                 let (field, id) = (self.reader.u16()?, self.reader.u32()?);
                 Some(self.payload(next, (0, id), usize::from(field & !7), field & 1 == 0))
             }
-            ESP => Some(not_understood("IPsec ESP hides the content: capture behind its end")),
+            ESP => Some(not_understood(
+                "IPsec ESP hides the content: capture the traffic after it is decrypted",
+            )),
             // An ICMP error quotes a request that was sent before, so it is not searched.
             1 | 58 => Some(Step::Done(Found::Other(Class::NotOurs("ICMP")))),
             6 => Some(self.not_ours("TCP")),
@@ -285,7 +293,7 @@ impl<'a> Dissector<'a> {
         }
     }
 
-    /// A tunnel is told by its port and its first bytes, since other traffic may use the port.
+    /// A tunnel is recognized by its port and first bytes, since other traffic may use the port.
     fn udp(&mut self) -> Option<Step<'a>> {
         let (_, port) = (self.reader.u16()?, self.reader.u16()?);
         let (length, _) = (usize::from(self.reader.u16()?).saturating_sub(8), self.reader.u16()?);
@@ -306,7 +314,7 @@ impl<'a> Dissector<'a> {
             (37008, [1, 0 | 1, 0, 1, ..]) => self.tzsp(),
             // Behind a NAT, ESP shares this port with IKE, which starts with four zeros.
             (4500, [a, b, c, d, ..]) if a | b | c | d != 0 => self.skip(0, Layer::IpProtocol(ESP)),
-            // What there is of a datagram that is cut could be the start of a request or a tunnel.
+            // The captured part of this truncated datagram could begin a request or a tunnel.
             (_, [] | [_] | [_, _] | [_, _, _] | [4, _, 0..=16, ..]) if payload.len() < length => {
                 None
             }
@@ -317,7 +325,7 @@ impl<'a> Dissector<'a> {
     fn radius(&self, payload: &'a [u8]) -> Option<Found<'a>> {
         let packet = Packet::parse(payload).ok()?;
         match packet.code() {
-            // Any bytes can pass for a damaged event, so the vendor's number must be there too.
+            // Any bytes can be read as a damaged event, so CableLabs' vendor ID is required too.
             Code::ACCOUNTING_REQUEST
                 if after_cablelabs(payload).next().is_some()
                     && packet.events().next().is_some() =>
@@ -348,7 +356,8 @@ impl<'a> Dissector<'a> {
         }
     }
 
-    /// Looks for an EM_Header first, so that no unknown tunnel passes for other traffic.
+    /// Classifies the packet as unrelated traffic, unless it contains an EM_Header. That check
+    /// keeps events in an unknown tunnel from being skipped silently.
     fn not_ours(&self, kind: &'static str) -> Step<'a> {
         let is_header = |rest: &[u8]| matches!(rest, [1, 61 | 62 | 78, ..] | [0, 0, 0, 1, ..]);
         if after_cablelabs(self.reader.rest()).any(is_header) {
@@ -373,7 +382,8 @@ fn not_understood<'a>(reason: impl Into<std::borrow::Cow<'static, str>>) -> Step
     Step::Done(Found::Other(Class::not_understood(reason)))
 }
 
-/// What follows each run of bytes that could begin a vendor-specific attribute of CableLabs.
+/// Finds each possible start of a CableLabs vendor-specific attribute, and yields the bytes after
+/// its vendor ID.
 fn after_cablelabs(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     (0..bytes.len()).filter_map(|at| match bytes.get(at..)? {
         [26, _, 0, 0, 0x11, 0x8b, rest @ ..] => Some(rest),

@@ -1,4 +1,7 @@
-//! Accounting-Requests in pcap and pcapng captures, on any UDP port.
+//! Finds Accounting-Requests in pcap and pcapng captures, on any UDP port.
+//!
+//! This file reads the capture's blocks, `layers` dissects each packet, and `fragments` reassembles
+//! IP datagrams.
 
 mod fragments;
 mod layers;
@@ -12,7 +15,7 @@ use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 
 use self::fragments::{Added, Datagram, Reassembly};
 use self::layers::{Found, Position};
-use super::{Class, Failure, Item, Sink, Span};
+use super::item::{Class, Failure, Item, Sink, Span};
 
 pub(super) const FORMAT: &str = "pcap";
 
@@ -21,19 +24,21 @@ const BUFFER_BYTES: usize = 1 << 20;
 
 const MAX_INTERFACES: usize = 4096;
 
-/// The type of pcapng's obsolete Packet Block, which the parser does not open.
+/// The type of pcapng's obsolete Packet Block, which `pcap_parser` does not decode.
 const PACKET_BLOCK: u32 = 2;
 
-/// Says whether a request from this address may be used.
-pub(super) type Verifier<'a> = &'a dyn Fn(IpAddr, &Packet<'_>) -> bool;
+/// Decides whether a request from the given source address is authentic.
+pub type Verifier<'a> = &'a dyn Fn(IpAddr, &Packet<'_>) -> bool;
 
+/// Whether `start` is the beginning of a capture.
 pub(super) fn is_start(start: &[u8]) -> bool {
     const MAGICS: [u32; 4] = [0xa1b2_c3d4, 0xa1b2_3c4d, 0xa1b2_cd34, 0x0a0d_0d0a];
     let magic = start.first_chunk().map(|bytes| u32::from_be_bytes(*bytes));
     magic.is_some_and(|magic| MAGICS.contains(&magic) || MAGICS.contains(&magic.swap_bytes()))
 }
 
-pub(super) fn read(
+/// Passes the events of each authentic request, and the class of each packet, to `sink`.
+pub fn read(
     input: impl Read + Send,
     is_authentic: Verifier<'_>,
     sink: Sink<'_>,
@@ -43,7 +48,7 @@ pub(super) fn read(
     sink(Item::Start(FORMAT, None))?;
     let reassembly = Reassembly::default();
     let mut capture = Capture { links: Vec::new(), packets: 0, reassembly, is_authentic, sink };
-    let is_whole = loop {
+    let is_complete = loop {
         let has_more = !blocks.reader_exhausted();
         match blocks.next() {
             Ok((length, block)) => {
@@ -61,11 +66,11 @@ pub(super) fn read(
     while let Some(datagram) = capture.reassembly.take_incomplete() {
         capture.incomplete(&datagram)?;
     }
-    if is_whole { Ok(()) } else { Err(damaged()) }
+    if is_complete { Ok(()) } else { Err(damaged()) }
 }
 
 struct Capture<'a, 's> {
-    /// By interface.
+    /// The link type of each interface.
     links: Vec<Linktype>,
     packets: u64,
     reassembly: Reassembly,
@@ -109,30 +114,34 @@ impl Capture<'_, '_> {
     fn frame(&mut self, interface: u32, bytes: &[u8]) -> anyhow::Result<()> {
         let span = self.next_packet();
         match self.links.get(interface as usize) {
-            // The upper bits tell of a frame check sequence, which IP's own length leaves out.
+            // The upper bits describe a frame check sequence. They can be ignored, since the IP
+            // length excludes that sequence.
             Some(link) => self.dissect(Position::link(link.0 as u16), bytes, span),
             None => self.count(Class::not_understood("a packet's interface is unknown"), span),
         }
     }
 
-    /// A position carries its depth through reassembly, which bounds this recursion.
+    /// The recursion is bounded, because a `Position` keeps its step count through reassembly.
     fn dissect(&mut self, position: Position, bytes: &[u8], span: Span) -> anyhow::Result<()> {
         match layers::dissect(position, bytes) {
             Found::Request(source, packet) => self.request(source, &packet, span),
             Found::Other(class) => self.count(class, span),
             Found::Fragment(fragment) => {
-                let (added, given_up) = self.reassembly.add(&fragment, span);
-                given_up.map_or(Ok(()), |datagram| self.incomplete(&datagram))?;
+                let (added, evicted) = self.reassembly.add(&fragment, span);
+                evicted.map_or(Ok(()), |datagram| self.incomplete(&datagram))?;
                 match added {
                     Added::Waiting => Ok(()),
-                    Added::Copy => self.count(Class::NotOurs("copies of fragments"), span),
-                    Added::Whole(whole) => self.dissect(whole.position, &whole.bytes, whole.span),
+                    Added::Duplicate => self.count(Class::NotOurs("copies of fragments"), span),
+                    Added::Complete(datagram) => {
+                        self.dissect(datagram.position, &datagram.bytes, datagram.span)
+                    }
                 }
             }
         }
     }
 
-    /// The start of a datagram can still show that nothing of ours is lost with the rest.
+    /// Counts a datagram that lacks a fragment. Its first bytes may still show that it is unrelated
+    /// traffic, in which case no event is lost.
     fn incomplete(&mut self, datagram: &Datagram) -> anyhow::Result<()> {
         let class = match layers::dissect(datagram.position, &datagram.bytes) {
             Found::Other(class @ Class::NotOurs(_)) => class,
@@ -143,7 +152,7 @@ impl Capture<'_, '_> {
         self.count(class, datagram.span)
     }
 
-    /// A forged request must not be billed through its capture.
+    /// Verifies the request first, so that importing a capture cannot bill a forged request.
     fn request(&mut self, source: IpAddr, packet: &Packet<'_>, span: Span) -> anyhow::Result<()> {
         if !(self.is_authentic)(source, packet) {
             let reason = format!(

@@ -6,7 +6,7 @@ use em_codec::{AttributeId, Format, Header};
 
 use super::syntax::Value;
 
-/// Where the sender's address may be written, the most trustworthy first.
+/// The attributes that may hold the sender's address, the most trustworthy first.
 const ADDRESS_NAMES: [&str; 6] = [
     "net.src.ip",
     "packet-src-ip-address",
@@ -16,8 +16,9 @@ const ADDRESS_NAMES: [&str; 6] = [
     "nas-ipv6-address",
 ];
 
-/// FreeRADIUS's names, after `CableLabs-`, and what it calls the values of those that it takes
-/// for integers. Interception attributes are here so that they are known for what they are.
+/// Each attribute's number, its FreeRADIUS name without `CableLabs-`, and the names of its values
+/// if FreeRADIUS treats it as an integer. Interception attributes are listed so that they can be
+/// recognized and removed.
 #[rustfmt::skip]
 const DICTIONARY: &[(u8, &str, &[&str])] = &[
     (1, "Event-Message", &[]), (3, "MTA-Endpoint-Name", &[]), (4, "Calling-Party-Number", &[]),
@@ -56,26 +57,26 @@ const CABLELABS: [u8; 4] = 4491u32.to_be_bytes();
 pub(super) enum Attribute {
     /// A whole vendor-specific attribute of CableLabs.
     CableLabs(Vec<u8>),
-    /// With its rank: the lowest is the most trustworthy.
+    /// The sender's address, with its index in `ADDRESS_NAMES`. The lowest is the most trustworthy.
     Address(usize, IpAddr),
-    Foreign,
+    Unrelated,
     Unreadable(Unreadable),
 }
 
-/// What an attribute that cannot be read is known to have been.
+/// Whether an unreadable attribute was an EM_Header, as far as that is known.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Unreadable {
     Header,
-    NoHeader,
-    Anything,
+    NotHeader,
+    Unknown,
 }
 
-/// `name` is in lower case, with version 4's groups joined by full stops.
+/// `name` is in lower case, with FreeRADIUS 4's groups joined by full stops.
 pub(super) fn look_up(name: &str, value: &Value<'_>) -> Attribute {
-    // Version 4 marks with `raw` what does not fit its dictionary.
+    // FreeRADIUS 4 adds `raw` to an attribute that does not fit its dictionary.
     let path: Vec<_> = name.split('.').filter(|part| *part != "raw").collect();
     let short = match path[..] {
-        // What FreeRADIUS could not take apart, such as a four-byte type.
+        // An attribute that FreeRADIUS could not decode, such as one with a four-byte type.
         ["vendor-specific" | "attr-26" | "26"] => return undecoded(&[], value),
         ["vendor-specific" | "attr-26" | "26", "cablelabs" | "4491"] => {
             return undecoded(&CABLELABS, value);
@@ -88,17 +89,17 @@ pub(super) fn look_up(name: &str, value: &Value<'_>) -> Attribute {
     if let Some((id, names)) = short.and_then(entry) {
         return known(id, names, value);
     }
-    // Under a dictionary of the operator's own, only the value shows an event message.
+    // With a custom dictionary the name is unknown, so only the value can reveal an EM_Header.
     let header = octets(value).and_then(|bytes| Header::decode(&bytes).ok());
     if header.is_some_and(|header| header.time.civil().is_ok()) {
         return Attribute::Unreadable(Unreadable::Header);
     }
     if short.is_some() || name.contains("cablelabs") || path.contains(&"4491") {
-        return Attribute::Unreadable(Unreadable::Anything);
+        return Attribute::Unreadable(Unreadable::Unknown);
     }
     let rank = ADDRESS_NAMES.iter().position(|known| *known == name);
     let address = rank.and_then(|rank| Some((rank, text(value)?.parse().ok()?)));
-    address.map_or(Attribute::Foreign, |(rank, address)| Attribute::Address(rank, address))
+    address.map_or(Attribute::Unrelated, |(rank, address)| Attribute::Address(rank, address))
 }
 
 fn entry(short: &str) -> Option<(u8, &'static [&'static str])> {
@@ -111,22 +112,24 @@ fn entry(short: &str) -> Option<(u8, &'static [&'static str])> {
 
 fn known(number: u8, names: &[&str], value: &Value<'_>) -> Attribute {
     let id = AttributeId(number.into());
-    // An interception attribute is only there to be removed, and taken off its header's count.
+    // An interception attribute needs no value. It is emitted only so that its removal also lowers
+    // the attribute count in the EM_Header.
     let bytes = if id.is_interception() { Some(Vec::new()) } else { bytes_of(id, names, value) };
     let attribute = bytes.and_then(|bytes| {
         let length = u8::try_from(bytes.len() + 2).ok()?;
         vendor_specific(&[&CABLELABS[..], &[number, length], &bytes].concat())
     });
-    let loss = if id == AttributeId::EM_HEADER { Unreadable::Header } else { Unreadable::NoHeader };
+    let loss =
+        if id == AttributeId::EM_HEADER { Unreadable::Header } else { Unreadable::NotHeader };
     attribute.unwrap_or(Attribute::Unreadable(loss))
 }
 
 fn undecoded(vendor: &[u8], value: &Value<'_>) -> Attribute {
     let attribute = octets(value).and_then(|bytes| match [vendor, &bytes].concat() {
         whole if whole.starts_with(&CABLELABS) => vendor_specific(&whole),
-        _ => Some(Attribute::Foreign),
+        _ => Some(Attribute::Unrelated),
     });
-    attribute.unwrap_or(Attribute::Unreadable(Unreadable::Anything))
+    attribute.unwrap_or(Attribute::Unreadable(Unreadable::Unknown))
 }
 
 fn vendor_specific(value: &[u8]) -> Option<Attribute> {
@@ -134,8 +137,8 @@ fn vendor_specific(value: &[u8]) -> Option<Attribute> {
     Some(Attribute::CableLabs([&[26, length], value].concat()))
 }
 
-/// FreeRADIUS writes a value as an integer only if it had four bytes. `names` are the starts of
-/// the words for 0, 1, 2 and so on.
+/// FreeRADIUS writes a value as an integer only if it had four bytes. `names` holds prefixes of
+/// the names of the values 0, 1, 2 and so on.
 fn bytes_of(id: AttributeId, names: &[&str], value: &Value<'_>) -> Option<Vec<u8>> {
     let is_integer = matches!(
         id.format(),

@@ -1,30 +1,31 @@
-//! The lines of a text of any size, in UTF-8 or UTF-16, with LF, CRLF or CR line ends.
+//! Reads the lines of a text of any size, in UTF-8 or UTF-16, with LF, CRLF or CR line ends.
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use super::{Span, syntax};
+use super::syntax;
+use crate::files::item::Span;
 
-/// Version 4 may put a whole packet of 4,096 bytes on a line, each byte written as four.
+/// FreeRADIUS 4 may write a whole packet of 4,096 bytes on one line, with four characters a byte.
 const MAX_LINE: usize = 1 << 16;
 
-/// A name, and a value of 253 bytes with each written as two.
+/// Room for a name and a value of 253 bytes, with two characters a byte.
 const MAX_OPEN_STRING: usize = 1024;
 
-/// One line, or the several that a string runs over.
+/// One line of the file, or several lines if a quoted string spans them.
 pub(super) struct Line {
-    /// Without the last line end, and cut at the limit.
+    /// The text without its final line end, truncated to `MAX_LINE` bytes.
     pub text: Vec<u8>,
     pub span: Span,
     pub is_too_long: bool,
-    /// False if the file stops in this line.
+    /// False if the file ends before this line does.
     pub is_ended: bool,
 }
 
 pub(super) struct Lines<'r> {
     input: BufReader<Box<dyn Read + 'r>>,
     count: u64,
-    /// The empty lines of a run of CRs that has been consumed.
-    owed: u64,
+    /// The number of empty lines still to return, from a run of CRs that was already consumed.
+    pending_empty_lines: u64,
 }
 
 impl<'r> Lines<'r> {
@@ -40,7 +41,7 @@ impl<'r> Lines<'r> {
             }
             _ => Box::new(input),
         };
-        Self { input: BufReader::new(input), count: 0, owed: 0 }
+        Self { input: BufReader::new(input), count: 0, pending_empty_lines: 0 }
     }
 
     pub fn read(&mut self) -> io::Result<Option<Line>> {
@@ -50,11 +51,11 @@ impl<'r> Lines<'r> {
         if end.is_empty() && line.text.is_empty() {
             return Ok(None);
         }
-        // Files that were joined have a byte-order mark at the start of each.
+        // In concatenated files, each part may start with a byte-order mark.
         if line.text.starts_with("\u{feff}".as_bytes()) {
             line.text.drain(..3);
         }
-        // A tab starts the next attribute, so a string that was cut does not swallow it.
+        // A tab starts the next attribute, which must not become part of an unterminated string.
         while line.text.len() < MAX_OPEN_STRING
             && syntax::has_open_string(&line.text)
             && self.peek()?.is_some_and(|byte| byte != b'\t')
@@ -67,11 +68,11 @@ impl<'r> Lines<'r> {
         Ok(Some(line))
     }
 
-    /// Adds one line of the file to `line`, and gives its line end.
+    /// Adds one line of the file to `line`, and returns its line end.
     fn append(&mut self, line: &mut Line) -> io::Result<&'static [u8]> {
         line.span.count += 1;
-        if self.owed > 0 {
-            self.owed -= 1;
+        if self.pending_empty_lines > 0 {
+            self.pending_empty_lines -= 1;
             return Ok(b"\r");
         }
         loop {
@@ -87,7 +88,8 @@ impl<'r> Lines<'r> {
         }
     }
 
-    /// Any number of CRs before an LF are one line end, which was converted more than once.
+    /// Consumes a line end. Several CRs before an LF count as one line end, since repeated
+    /// conversion to CRLF produces them.
     fn line_end(&mut self) -> io::Result<&'static [u8]> {
         let mut returns = 0;
         while self.peek()? == Some(b'\r') {
@@ -98,7 +100,7 @@ impl<'r> Lines<'r> {
             self.input.consume(1);
             return Ok(if returns > 0 { b"\r\n" } else { b"\n" });
         }
-        self.owed = u64::saturating_sub(returns, 1);
+        self.pending_empty_lines = u64::saturating_sub(returns, 1);
         Ok(if returns > 0 { b"\r" } else { b"" })
     }
 
@@ -126,7 +128,7 @@ impl<R: Read> Utf16<R> {
 }
 
 impl<R: Read> Read for Utf16<R> {
-    /// Gives one character at a time, so that an error loses nothing that came before it.
+    /// Returns one character at a time, so that an error loses nothing that came before it.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.ready.is_empty() {
             let first = self.next_unit()?;

@@ -1,5 +1,9 @@
-//! The `detail` files of FreeRADIUS 2, 3 and 4. A record is a header line of the operator's
-//! choice, indented lines of attributes, and a blank line.
+//! Parses the `detail` files of FreeRADIUS 2, 3 and 4. A record consists of a header line, whose
+//! format the operator chooses, indented lines of attributes, and a blank line.
+//!
+//! `lines` splits the text into lines, and this file classifies each line. `syntax` parses a line
+//! into names and values, `dictionary` converts those to RADIUS attributes, and `record` groups the
+//! attributes into event messages.
 
 mod dictionary;
 mod lines;
@@ -14,12 +18,13 @@ use self::dictionary::Unreadable;
 use self::lines::{Line, Lines};
 use self::record::Record;
 use self::syntax::Groups;
-use super::{Class, Failure, Item, Sink, Span};
+use super::item::{Class, Failure, Item, Sink};
 
 pub(super) const FORMAT: &str = "detail";
 
-/// A header can be anything, and a file can start anywhere, so only an attribute tells.
-pub(super) fn is_start(start: &[u8]) -> bool {
+/// Whether `start` is the beginning of a `detail` file. A header line has no fixed format, and a
+/// file can start in the middle of a record, so this looks for an attribute.
+pub fn is_start(start: &[u8]) -> bool {
     let mut lines = Lines::new(start, start);
     std::iter::from_fn(|| lines.read().ok().flatten()).any(|line| {
         syntax::split_name(line.text.trim_ascii()).is_some_and(|(name, _)| {
@@ -30,16 +35,17 @@ pub(super) fn is_start(start: &[u8]) -> bool {
     })
 }
 
-/// `start` is a copy of the first bytes of `input`.
-pub(super) fn read(start: &[u8], input: impl Read, sink: Sink<'_>) -> Result<(), Failure> {
+/// Passes the events of each record, and the class of each line, to `sink`. `start` is a copy of
+/// the first bytes of `input`.
+pub fn read(start: &[u8], input: impl Read, sink: Sink<'_>) -> Result<(), Failure> {
     sink(Item::Start(FORMAT, None))?;
     let (record, groups) = Default::default();
-    let mut file = Detail { record, groups, is_in_record: false, sink };
+    let mut file = Parser { record, groups, is_in_record: false, sink };
     let mut lines = Lines::new(start, input);
-    let cut = || Failure::Truncated("the file is cut short in its last record".to_owned());
+    let truncated = || Failure::Truncated("the file is cut short in its last record".to_owned());
     let mut ended = loop {
         match lines.read() {
-            Ok(Some(line)) if line.is_ended || is_harmless_if_cut(&line.text) => {
+            Ok(Some(line)) if line.is_ended || is_harmless_if_truncated(&line.text) => {
                 file.line(&line)?
             }
             Ok(Some(line)) => {
@@ -47,37 +53,38 @@ pub(super) fn read(start: &[u8], input: impl Read, sink: Sink<'_>) -> Result<(),
                     Class::not_understood("a line is cut short"),
                     line.span,
                 ))?;
-                break Err(cut());
+                break Err(truncated());
             }
             Ok(None) => break Ok(()),
             Err(error) => break Err(error.into()),
         }
     };
-    // A blank line ends a record. Without one, only the last event's own count shows a cut.
-    if file.record.is_short() {
+    // A blank line ends a record. If the file ends without a blank line, only the attribute count
+    // of the last event can show that the file is truncated.
+    if file.record.lacks_attributes() {
         file.record.discard_open_event();
-        ended = ended.and(Err(cut()));
+        ended = ended.and(Err(truncated()));
     }
     file.end_record()?;
     ended
 }
 
-struct Detail<'s> {
+struct Parser<'s> {
     record: Record,
     groups: Groups,
-    /// Whether an attribute has come since the last header or blank line.
+    /// Whether an attribute has been read since the last header or blank line.
     is_in_record: bool,
     sink: Sink<'s>,
 }
 
-impl Detail<'_> {
+impl Parser<'_> {
     fn line(&mut self, line: &Line) -> anyhow::Result<()> {
         let text = line.text.trim_ascii();
         let class = if line.is_too_long {
-            self.record.lose(Unreadable::Anything);
+            self.record.skip_unreadable(Unreadable::Unknown);
             Class::not_understood("a line is longer than 64 kB")
         } else if text.is_empty() && !self.groups.is_empty() {
-            self.record.lose(Unreadable::Anything);
+            self.record.skip_unreadable(Unreadable::Unknown);
             self.end_record()?;
             Class::not_understood("a record ends inside braces")
         } else if text.is_empty() {
@@ -88,11 +95,11 @@ impl Detail<'_> {
         } else if self.is_attribute(&line.text) {
             self.is_in_record = true;
             self.attributes(text)
-        } else if self.record.is_short() {
-            // This may be the rest of a line that was wrapped, or the header after a crash.
-            self.record.lose(Unreadable::Anything);
+        } else if self.record.lacks_attributes() {
+            // This may be the rest of a line that was wrapped, or the first header after a crash.
+            self.record.skip_unreadable(Unreadable::Unknown);
             self.end_record()?;
-            Class::not_understood("a line that is no attribute interrupts an event")
+            Class::not_understood("an event is interrupted by a line that is not an attribute")
         } else {
             self.end_record()?;
             Class::NotOurs("headers")
@@ -111,20 +118,21 @@ impl Detail<'_> {
         }
     }
 
-    /// A line with several attributes is not understood if one of them is not.
+    /// Adds the attributes of a line to the record. The line counts as not understood if any of its
+    /// attributes is not understood.
     fn attributes(&mut self, text: &[u8]) -> Class {
         let was_in_group = !self.groups.is_empty();
         let mut class = Class::NotOurs("other attributes");
-        let is_sound = self.groups.parse(text, |name, value| {
+        let is_valid = self.groups.parse(text, |name, value| {
             let found = self.record.add(dictionary::look_up(name, &value));
             if !matches!((&class, &found), (Class::NotUnderstood(_), _) | (_, Class::NotOurs(_))) {
                 class = found;
             }
         });
-        if is_sound || (!was_in_group && is_foreign_attribute(text)) {
+        if is_valid || (!was_in_group && is_unrelated_attribute(text)) {
             return class;
         }
-        self.record.lose(Unreadable::Anything);
+        self.record.skip_unreadable(Unreadable::Unknown);
         Class::not_understood("a line is malformed")
     }
 
@@ -138,18 +146,20 @@ impl Detail<'_> {
     }
 }
 
-/// A value that is cut can look whole, so a last line without a line end must not be one of ours.
-fn is_harmless_if_cut(line: &[u8]) -> bool {
-    line.trim_ascii().is_empty() || is_foreign_attribute(line.trim_ascii())
+/// Whether a last line that has no line end can be used. A truncated value can look complete, so
+/// the line must not hold a CableLabs attribute.
+fn is_harmless_if_truncated(line: &[u8]) -> bool {
+    line.trim_ascii().is_empty() || is_unrelated_attribute(line.trim_ascii())
 }
 
-fn is_foreign_attribute(text: &[u8]) -> bool {
-    let may_be_ours = |name: &str| {
+fn is_unrelated_attribute(text: &[u8]) -> bool {
+    let may_be_cablelabs = |name: &str| {
         let mut parts = name.split(['.', '-']);
-        parts
-            .any(|part| ["4491", "26", "vendor"].iter().any(|ours| part.eq_ignore_ascii_case(ours)))
+        parts.any(|part| {
+            ["4491", "26", "vendor"].iter().any(|vendor| part.eq_ignore_ascii_case(vendor))
+        })
     };
-    syntax::split_name(text).is_some_and(|(name, _)| !may_be_ours(name))
+    syntax::split_name(text).is_some_and(|(name, _)| !may_be_cablelabs(name))
         && !mentions_cablelabs(text)
 }
 

@@ -1,18 +1,19 @@
-//! The names and values on a line, flat as versions 2 and 3 write them or nested as in version 4.
+//! Parses the names and values on a line. FreeRADIUS 2 and 3 write flat names, and FreeRADIUS 4
+//! nests them in groups.
 
-/// Version 4 nests CableLabs' attributes two deep, and some other vendors' a few more.
+/// FreeRADIUS 4 nests CableLabs' attributes two levels deep, and some others a few levels deeper.
 const MAX_DEPTH: usize = 16;
 
-/// FreeRADIUS allows 128 bytes for one name, and a dotted one has several.
+/// FreeRADIUS allows 128 bytes for one name, and a dotted name consists of several names.
 const MAX_NAME: usize = 512;
 
 pub(super) enum Value<'a> {
-    /// With its escapes undone.
+    /// A quoted string, unescaped.
     Quoted(Vec<u8>),
     Bare(&'a [u8]),
 }
 
-/// The groups that are open. A group may go on over several lines.
+/// The groups that are open. A group may span several lines.
 #[derive(Default)]
 pub(super) struct Groups(Vec<String>);
 
@@ -21,15 +22,15 @@ impl Groups {
         self.0.is_empty()
     }
 
-    /// Gives each value to `found`, with its whole name in lower case, as far as the line makes
-    /// sense. Says whether all of the line did.
+    /// Passes each value to `found`, with its full name in lower case, up to the first syntax
+    /// error. Returns whether the whole line is valid.
     pub fn parse<'a>(&mut self, line: &'a [u8], found: impl FnMut(&str, Value<'a>)) -> bool {
         let depth = self.0.len();
-        let is_sound = self.pairs(line.trim_ascii(), found).is_some();
-        if !is_sound {
+        let is_valid = self.pairs(line.trim_ascii(), found).is_some();
+        if !is_valid {
             self.0.truncate(depth);
         }
-        is_sound
+        is_valid
     }
 
     fn pairs<'a>(
@@ -63,7 +64,7 @@ impl Groups {
     }
 }
 
-/// The name that starts `text`, and what follows its operator.
+/// Splits `text` into its leading name and the bytes after the operator.
 pub(super) fn split_name(text: &[u8]) -> Option<(&str, &[u8])> {
     let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_./:".contains(byte);
     let length = text.iter().take_while(|byte| is_name(byte)).count();
@@ -76,15 +77,15 @@ pub(super) fn split_name(text: &[u8]) -> Option<(&str, &[u8])> {
     Some((str::from_utf8(name).ok()?, rest.trim_ascii_start()))
 }
 
-/// Whether the line opens a string in single quotes and does not close it. Versions 3.0.7 and
-/// 3.0.8 write the line ends in such a string as they are.
+/// Whether the line opens a string in single quotes and does not close it. FreeRADIUS 3.0.7 and
+/// 3.0.8 do not escape the line ends in such a string.
 pub(super) fn has_open_string(line: &[u8]) -> bool {
     let value = split_name(line.trim_ascii()).map(|(_, value)| value);
     matches!(value, Some([b'\'', text @ ..]) if closing_quotes(text, b'\'').next().is_none())
 }
 
 fn split_value(text: &[u8]) -> Option<(Value<'_>, &[u8])> {
-    // Version 4 puts the type before a value that its dictionary does not describe.
+    // FreeRADIUS 4 puts the type before a value that its dictionary does not describe.
     let text = match text {
         [b'(', ..] => text.get(text.iter().position(|byte| *byte == b')')? + 1..)?,
         _ => text,
@@ -92,7 +93,7 @@ fn split_value(text: &[u8]) -> Option<(Value<'_>, &[u8])> {
     let (value, rest) = match text.trim_ascii_start() {
         [quote @ (b'"' | b'\''), text @ ..] => {
             let mut ends = closing_quotes(text, *quote);
-            // The first releases of version 3 do not escape a single quote inside single quotes.
+            // The first releases of FreeRADIUS 3 do not escape a single quote inside single quotes.
             let end = if *quote == b'"' { ends.next() } else { ends.last() }?;
             (Value::Quoted(unescape(text.get(..end)?)), text.get(end + 1..)?)
         }
@@ -105,7 +106,7 @@ fn split_value(text: &[u8]) -> Option<(Value<'_>, &[u8])> {
     matches!(rest.trim_ascii_start(), [] | [b',' | b'}', ..]).then_some((value, rest))
 }
 
-/// The places of the quotes that have no backslash before them.
+/// The offsets of the unescaped quotes.
 fn closing_quotes(text: &[u8], quote: u8) -> impl Iterator<Item = usize> {
     let mut is_escaped = false;
     text.iter().enumerate().filter_map(move |(at, byte)| {

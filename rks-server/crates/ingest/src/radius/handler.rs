@@ -1,4 +1,4 @@
-//! Decides what becomes of each datagram.
+//! Validates each datagram, and adds its journal entry and its reply to the pending batch.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -10,42 +10,48 @@ use em_codec::Framing;
 use em_codec::radius::{Code, Packet, PacketBuilder};
 use store::journal_entry::{Content, Entry};
 
-use super::Listener;
 use super::batch::Batch;
+use super::listener::Listener;
 use super::refusals::Refusal;
 use super::socket::Route;
 
-pub(super) struct Doorman {
+/// Handles the datagrams of one socket. It never waits for the network or the database.
+pub(super) struct RequestHandler {
+    /// The index of the socket.
     socket: usize,
     settings: Live,
     listener: Arc<Listener>,
     metrics: Arc<Metrics>,
 }
 
-impl Doorman {
+impl RequestHandler {
     pub fn new(
         socket: usize,
         settings: Live,
         listener: Arc<Listener>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        // A counter that starts at zero, and not at its first event, can be alerted on.
+        // Export each counter as zero from the start, so that an alert sees its first increase.
         Refusal::NAMES.iter().for_each(|name| drop(metrics.datagrams.with(name)));
         Self { socket, settings, listener, metrics }
     }
 
-    pub fn admit<'a>(&self, datagrams: impl Iterator<Item = (&'a [u8], Route)>, batch: &mut Batch) {
+    pub fn handle_all<'a>(
+        &self,
+        datagrams: impl Iterator<Item = (&'a [u8], Route)>,
+        batch: &mut Batch,
+    ) {
         let settings = self.settings.borrow().clone();
         let now = config::now();
         for (datagram, route) in datagrams {
-            if let Err(refusal) = self.admit_one(datagram, route, now, &settings, batch) {
+            if let Err(refusal) = self.handle(datagram, route, now, &settings, batch) {
                 self.metrics.datagrams.with(refusal.name()).inc();
-                self.listener.refusals.note(route.sender(), &refusal, now);
+                self.listener.refusals.record(route.sender(), &refusal, now);
             }
         }
     }
 
-    fn admit_one<'s>(
+    fn handle<'s>(
         &self,
         datagram: &[u8],
         route: Route,
@@ -64,10 +70,12 @@ impl Doorman {
 
         let mut reply = PacketBuilder::response_to(&packet);
         if packet.code() == Code::ACCOUNTING_REQUEST {
-            self.journal(&packet, route, now, batch);
-            if let Some(ask) = self.listener.asks.take(address, &packet) {
-                // A reply that is full of Proxy-State goes without; the gap is asked for again.
-                let is_sent = reply.retransmit_request(&ask, &settings.retransmit.ids()).is_ok();
+            self.add_journal_entry(&packet, route, now, batch);
+            if let Some(request) = self.listener.retransmit_requests.take(address, &packet) {
+                // Proxy-State attributes may leave no room in the reply. The gap is then requested
+                // again later.
+                let is_sent =
+                    reply.retransmit_request(&request, &settings.retransmit.ids()).is_ok();
                 self.metrics.retransmit_requests.inc_by(is_sent.into());
             }
         }
@@ -75,7 +83,8 @@ impl Doorman {
         Ok(())
     }
 
-    fn journal(&self, packet: &Packet<'_>, route: Route, at: Time, batch: &mut Batch) {
+    /// Adds the request's attributes to the journal row, without lawful-interception data.
+    fn add_journal_entry(&self, packet: &Packet<'_>, route: Route, at: Time, batch: &mut Batch) {
         let mut attributes = packet.unsigned_attributes();
         if let Some(stripped) = Framing::Radius.strip_interception(&attributes) {
             self.metrics

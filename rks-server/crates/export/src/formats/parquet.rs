@@ -5,21 +5,21 @@ use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use parquet::basic::{Compression, ConvertedType, Repetition, Type as Physical};
+use config::export::Layout;
+use parquet::basic::{Compression, ConvertedType, Repetition, Type as PhysicalType};
 use parquet::data_type::{BoolType, ByteArrayType, DataType, Int64Type};
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::types::Type;
 
-use super::layout::{Kind, as_text};
-use super::{Cell, Layout, Writer};
+use crate::layout::{Cell, CellType, RowWriter, as_text, cell_type};
 
-/// A row group is in memory while it is written.
+/// The number of rows in a row group. A whole group is held in memory until it is written.
 const GROUP_ROWS: usize = 8192;
 
 pub(super) struct Parquet {
     file: SerializedFileWriter<BufWriter<File>>,
-    columns: Vec<(Kind, Vec<Cell>)>,
+    columns: Vec<(CellType, Vec<Cell>)>,
     rows: usize,
 }
 
@@ -27,14 +27,14 @@ impl Parquet {
     pub fn new(layout: &Layout, out: BufWriter<File>) -> Result<Self> {
         let mut fields = Vec::new();
         for column in &layout.columns {
-            let (physical, meaning) = match crate::layout::kind(layout, column) {
-                Kind::Integer => (Physical::INT64, ConvertedType::NONE),
-                Kind::Boolean => (Physical::BOOLEAN, ConvertedType::NONE),
-                Kind::Instant => (Physical::INT64, ConvertedType::TIMESTAMP_MILLIS),
-                Kind::Text => (Physical::BYTE_ARRAY, ConvertedType::UTF8),
+            let (physical, converted) = match cell_type(layout, column) {
+                CellType::Integer => (PhysicalType::INT64, ConvertedType::NONE),
+                CellType::Boolean => (PhysicalType::BOOLEAN, ConvertedType::NONE),
+                CellType::Instant => (PhysicalType::INT64, ConvertedType::TIMESTAMP_MILLIS),
+                CellType::Text => (PhysicalType::BYTE_ARRAY, ConvertedType::UTF8),
             };
             let field =
-                Type::primitive_type_builder(&column.name, physical).with_converted_type(meaning);
+                Type::primitive_type_builder(&column.name, physical).with_converted_type(converted);
             fields.push(Arc::new(field.with_repetition(Repetition::OPTIONAL).build()?));
         }
         let schema = Type::group_type_builder("cdr").with_fields(fields).build()?;
@@ -44,7 +44,7 @@ impl Parquet {
             columns: layout
                 .columns
                 .iter()
-                .map(|column| (crate::layout::kind(layout, column), Vec::new()))
+                .map(|column| (cell_type(layout, column), Vec::new()))
                 .collect(),
             rows: 0,
         })
@@ -55,9 +55,11 @@ impl Parquet {
         for (kind, cells) in &mut self.columns {
             let column = group.next_column()?.context("the schema lacks a column")?;
             match kind {
-                Kind::Integer | Kind::Instant => write::<Int64Type>(column, cells, Cell::as_i64)?,
-                Kind::Boolean => write::<BoolType>(column, cells, Cell::as_bool)?,
-                Kind::Text => {
+                CellType::Integer | CellType::Instant => {
+                    write::<Int64Type>(column, cells, Cell::as_i64)?
+                }
+                CellType::Boolean => write::<BoolType>(column, cells, Cell::as_bool)?,
+                CellType::Text => {
                     write::<ByteArrayType>(column, cells, |cell| cell.as_str().map(Into::into))?
                 }
             }
@@ -69,10 +71,10 @@ impl Parquet {
     }
 }
 
-impl Writer for Parquet {
-    fn row(&mut self, cells: Vec<Cell>) -> Result<()> {
+impl RowWriter for Parquet {
+    fn write_row(&mut self, cells: Vec<Cell>) -> Result<()> {
         for ((kind, column), cell) in self.columns.iter_mut().zip(cells) {
-            let is_json = *kind == Kind::Text && !cell.is_null() && !cell.is_string();
+            let is_json = *kind == CellType::Text && !cell.is_null() && !cell.is_string();
             column.push(if is_json { as_text(&cell).into() } else { cell });
         }
         self.rows += 1;

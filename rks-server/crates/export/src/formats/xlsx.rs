@@ -1,26 +1,49 @@
-//! A workbook for people. Text is stored as text, so no number loses a zero and no formula runs.
+//! Excel workbooks. Text is stored in text cells, so a telephone number keeps its leading zeros and
+//! no value is evaluated as a formula.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
 
 use anyhow::Result;
+use config::export::{Column, Format, Layout, Zone};
 use correlator::Cdr;
 use correlator::cdr::FieldType;
 use jiff::tz::TimeZone;
-use rust_xlsxwriter::{Format, Workbook};
+use rust_xlsxwriter::Workbook;
 use serde_json::Value;
 
-use super::layout::as_text;
-use super::{Cell, Column, Layout, Writer, Zone};
+use crate::layout::{Cell, RowWriter, as_text, cells};
 
-/// What Excel lets a cell hold.
+/// Excel's limit on the length of a cell.
 const MAX_CHARACTERS: usize = 32_767;
+
+/// Writes a workbook with a column for every field, and with times in `zone`. `read` must call its
+/// argument with the JSON of each record.
+pub fn write_xlsx(
+    file: File,
+    zone: &TimeZone,
+    read: impl FnOnce(&mut dyn FnMut(&str) -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let layout = Layout {
+        format: Format::Xlsx,
+        columns: Column::every_field().collect(),
+        heading: true,
+        zone: Some(Zone::Named(zone.clone())),
+        date_format: None,
+        separator: b',',
+        rounding: None,
+        mask: 0,
+    };
+    let mut writer = Box::new(Xlsx::new(&layout, BufWriter::new(file))?);
+    read(&mut |record| writer.write_row(cells(&layout, &Cdr::parse(record)?)?))?;
+    writer.finish()
+}
 
 pub(super) struct Xlsx {
     workbook: Workbook,
     out: BufWriter<File>,
     /// Keeps a number as text even when someone edits its cell.
-    text: Format,
+    text: rust_xlsxwriter::Format,
     row: u32,
 }
 
@@ -28,7 +51,7 @@ impl Xlsx {
     pub fn new(layout: &Layout, out: BufWriter<File>) -> Result<Self> {
         let mut workbook = Workbook::new();
         let sheet = workbook.add_worksheet_with_constant_memory()?.set_name("CDRs")?;
-        let bold = Format::new().set_bold();
+        let bold = rust_xlsxwriter::Format::new().set_bold();
         for (column, index) in layout.columns.iter().zip(0..) {
             sheet.set_column_width(
                 index,
@@ -40,12 +63,12 @@ impl Xlsx {
         }
         let row = layout.heading.into();
         sheet.set_freeze_panes(row, 0)?;
-        Ok(Self { workbook, out, text: Format::new().set_num_format("@"), row })
+        Ok(Self { workbook, out, text: rust_xlsxwriter::Format::new().set_num_format("@"), row })
     }
 }
 
-impl Writer for Xlsx {
-    fn row(&mut self, cells: Vec<Cell>) -> Result<()> {
+impl RowWriter for Xlsx {
+    fn write_row(&mut self, cells: Vec<Cell>) -> Result<()> {
         let sheet = self.workbook.worksheet_from_index(0)?;
         for (cell, column) in cells.iter().zip(0..) {
             match (cell, cell.as_f64()) {
@@ -66,25 +89,4 @@ impl Writer for Xlsx {
         self.workbook.save_to_writer(&mut self.out)?;
         Ok(self.out.flush()?)
     }
-}
-
-/// Writes a workbook of every field of the records that `read` gives, with times in `zone`.
-pub fn write_sheet(
-    file: File,
-    zone: &TimeZone,
-    read: impl FnOnce(&mut dyn FnMut(&str) -> Result<()>) -> Result<()>,
-) -> Result<()> {
-    let layout = Layout {
-        format: super::Format::Xlsx,
-        columns: Column::every_field().collect(),
-        heading: true,
-        zone: Some(Zone::Named(zone.clone())),
-        date_format: None,
-        separator: b',',
-        rounding: None,
-        mask: 0,
-    };
-    let mut sheet = Box::new(Xlsx::new(&layout, BufWriter::new(file))?);
-    read(&mut |record| sheet.row(crate::layout::cells(&layout, &Cdr::parse(record)?)?))?;
-    sheet.finish()
 }
