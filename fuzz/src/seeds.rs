@@ -1,4 +1,4 @@
-//! Sound input for each target to start from.
+//! Valid input for each target to start from.
 
 use em_codec::file::{FileFormat, FileHeader};
 use em_codec::radius::{PacketBuilder, STANDARD_SECRET};
@@ -6,6 +6,8 @@ use em_codec::{Edition, EventMessage, Framing};
 use pam::cops::{CommandType, Message};
 use pam::ru::{Key, Push};
 use simulator::{Profile, Traffic};
+
+use crate::fixtures::{bcid, diameter_request};
 
 const SDP: &str = "v=0\nc=IN IP4 203.0.113.5\nm=audio 40000 RTP/SAVP 0 15 96 97\nb=TIAS:64000\nb=AS:80\nb=RS:1\nb=RR:2\n\
     a=maxprate:50\na=ptime:20\na=mptime:20 10 - -\na=rtpmap:96 iLBC/8000\na=fmtp:96 mode=20\na=extmap:1 x\na=sendonly\n\
@@ -17,7 +19,7 @@ const PROFILE: &str = r#"{"logical_access_id": "line", "user_name": "a", "nas_po
     "initial_gates": {"filters": ["permit in 6 from assigned to 10.0.0.0/8 80,1-9"], "uplink_kbps": 64},
     "qos_profiles": [{"applications": ["voice"], "media_types": ["audio"], "max_priority": 3, "uplink_kbps": 128}]}"#;
 
-/// Each with the name of its target.
+/// Returns each seed with the name of its target.
 pub fn seeds() -> Vec<(&'static str, Vec<u8>)> {
     let mut seeds = vec![
         ("sdp", SDP.into()),
@@ -33,27 +35,27 @@ pub fn seeds() -> Vec<(&'static str, Vec<u8>)> {
             let mut profile = Profile::new(1, "2026-07-01T12:00:00Z".parse().expect("a time"));
             (profile.edition, profile.seed) = (edition, seed);
             let call: Vec<_> = Traffic::new(profile).map(|emission| emission.event).collect();
-            seeds.extend(of_events(&call, format));
+            seeds.extend(event_seeds(&call, format));
         }
     }
 
     let profile = serde_json::from_str(PROFILE).expect("a profile");
     let push =
         Push::Profile(Key::new("2001:db8::/56".parse().expect("a prefix"), "realm"), profile);
-    seeds.push(("diameter", crate::wrap(&push.write())));
+    seeds.push(("diameter", diameter_request(&push.write())));
     for (subscriber, priority) in [("192.0.2.10", None), ("2001:db8::10", Some(15))] {
         let mut request =
             simulator::sample_call(subscriber.parse().expect("an address"), 5004, true)
                 .commit()
                 .expect("an answer");
         request.priority = priority;
-        seeds.push(("diameter", crate::wrap(&request.write())));
+        seeds.push(("diameter", diameter_request(&request.write())));
         let service = pam::Service::default().updated(&request);
         for setting in
             service.and_then(|service| pam::Policy::default().gates(&service, true)).expect("gates")
         {
             let mut command = setting
-                .into_gate(([192, 0, 2, 9], 3918).into(), 1, crate::bcid())
+                .into_gate(([192, 0, 2, 9], 3918).into(), 1, bcid())
                 .set_command(Some(&[1, 2]));
             (command.kind, command.opaque, command.receipt_key) =
                 (CommandType::INFO_ACK, Some(1), Some(2));
@@ -67,7 +69,7 @@ pub fn seeds() -> Vec<(&'static str, Vec<u8>)> {
     seeds
 }
 
-fn of_events(call: &[EventMessage], format: FileFormat) -> Vec<(&'static str, Vec<u8>)> {
+fn event_seeds(call: &[EventMessage], format: FileFormat) -> Vec<(&'static str, Vec<u8>)> {
     let (mut packet, mut event, mut file) =
         (PacketBuilder::accounting_request(1), vec![0], Vec::new());
     let mut header = FileHeader::new(format, call[0].header.element_id, call[0].header.time);
