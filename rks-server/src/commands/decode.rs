@@ -163,7 +163,7 @@ impl Printer {
                 let Some(counts) = &mut self.counts else { return Ok(()) };
                 counts.add(&class, span);
                 if let Class::NotUnderstood(reason) = class {
-                    let place = counts.place(span);
+                    let place = counts.location(span);
                     self.report_error(&format!("{place}: {reason}"))?;
                 }
             }

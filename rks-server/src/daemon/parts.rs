@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use config::{Config, Secret};
+use export::Exports;
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
 use pipeline::correlation::Correlator;
@@ -51,7 +52,7 @@ pub(super) async fn run(
     admin_token: &Secret,
     chores: impl Future<Output = ()>,
 ) -> Result<()> {
-    let Shared { store, live, metrics, signals, stop, .. } = shared;
+    let Shared { store, live, metrics, signals, stop, data_dir } = shared;
     let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
     let manager = match shared.settings().pam.clone() {
         Some(pam) => {
@@ -59,14 +60,23 @@ pub(super) async fn run(
         }
         None => None,
     };
-    let service = radius::Service::new(sockets.radius);
-    let listener = service.listener.clone();
+    let service = radius::Service::new(
+        sockets.radius,
+        store.clone(),
+        live.clone(),
+        metrics.clone(),
+        signals.clone(),
+    );
+    let listener = service.listener();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
+    let exports =
+        Exports::new(store.clone(), live.clone(), metrics.clone(), data_dir.clone(), stop.clone());
     let api = web::Api::new(
         shared.clone(),
         listener.clone(),
         uploads.clone(),
+        exports.clone(),
         manager.clone(),
         admin_token,
     );
@@ -79,7 +89,7 @@ pub(super) async fn run(
         metrics: metrics.clone(),
         signals: signals.clone(),
     };
-    let (for_correlator, for_radius) = (stop.clone(), shared.clone());
+    let (for_correlator, for_radius) = (stop.clone(), stop.clone());
     parts.spawn_blocking(move || correlator.run(&for_correlator));
     parts.spawn_blocking(move || service.run(for_radius));
     if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
@@ -96,8 +106,8 @@ pub(super) async fn run(
         ended = parts.join_next() => ended,
         () = chores => None,
         () = retention::run(store, live.clone(), metrics) => None,
-        () = listener.asks.refresh(store, live, signals) => None,
-        () = export::keep_schedule(shared) => None,
+        () = listener.retransmit_requests.refresh(store, live, signals) => None,
+        () = export::run_schedule(&exports) => None,
         () = webhook::run(store, live, metrics) => None,
         () = backfill::run(store, live) => None,
         () = statistics::run(store) => None,

@@ -114,7 +114,11 @@ impl Store {
 }
 
 /// A server's address without its password.
-pub fn address(server: &PgConnectOptions) -> String {
+pub(crate) fn address(server: &PgConnectOptions) -> String {
+    // The embedded server is reached through an open directory, whose path means nothing to a user.
+    if server.get_socket().is_some_and(|socket| socket.starts_with("/proc/self/fd")) {
+        return "in the data directory".to_owned();
+    }
     let host =
         server.get_socket().map_or(server.get_host().into(), |socket| socket.to_string_lossy());
     format!(
