@@ -94,7 +94,7 @@ fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
     browser.click("tbody a.open");
     browser.wait_for_text(".ladder", "Call_Answer");
     assert_eq!(browser.texts(".ladder .wide .role"), ["CMS", "CMTS", "RKS"]);
-    assert_eq!(browser.texts(".wide .rung:not(.own) .name"), ["QoS_Release missing"]);
+    assert_eq!(browser.texts(".wide .ladder-row:not(.own) .name"), ["QoS_Release missing"]);
 
     browser.click("nav a[href='/console/alerts']");
     browser.wait_for_text("main", "There is no alert");

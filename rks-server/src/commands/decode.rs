@@ -10,7 +10,7 @@ use em_codec::radius::{Code, Packet};
 use em_codec::{EventMessage, Framing, Header};
 use ingest::files::{self, Accept, Class, Counts, Failure, Item};
 use tabwriter::TabWriter;
-use web::event_view::EventView;
+use web::EventView;
 
 #[derive(Args)]
 pub(super) struct Decode {

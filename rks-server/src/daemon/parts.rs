@@ -62,13 +62,18 @@ pub(super) async fn run(
     let listener = service.listener.clone();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
-    let api = web::Api::new(
-        shared.clone(),
-        listener.clone(),
-        uploads.clone(),
-        manager.clone(),
-        admin_token,
-    );
+    let api = web::AppState {
+        store: store.clone(),
+        live: live.clone(),
+        metrics: metrics.clone(),
+        auth: web::Authenticator::new(store.clone(), metrics.clone(), admin_token),
+        radius: listener.clone(),
+        uploads: uploads.clone(),
+        pam: manager.clone(),
+        export: shared.clone(),
+        data_dir: shared.data_dir.clone(),
+        stop: stop.clone(),
+    };
 
     let mut parts = JoinSet::new();
     parts.spawn(web::serve(sockets.http, api));

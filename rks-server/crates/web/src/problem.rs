@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 /// What went wrong.
 #[derive(Clone, Serialize, ToSchema)]
-pub(super) struct Problem {
+pub(crate) struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
     title: &'static str,
@@ -87,9 +87,9 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = self.status();
         // The console makes a page of it.
-        let kept = axum::Extension(self.clone());
+        let extension = axum::Extension(self.clone());
         let mut response =
-            (status, [(header::CONTENT_TYPE, "application/problem+json")], kept, Json(self))
+            (status, [(header::CONTENT_TYPE, "application/problem+json")], extension, Json(self))
                 .into_response();
         if status == StatusCode::UNAUTHORIZED {
             response

@@ -7,9 +7,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::Router;
 use axum::extract::Request;
-use axum::http::{HeaderValue, Method, header};
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -23,14 +20,15 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{Api, Problem};
+use crate::router::router;
+use crate::state::AppState;
 
 /// Well under the usual limit of 1,024 open files, which the database's connections share.
 const MAX_CONNECTIONS: usize = 512;
-const HEADER_DEADLINE: Duration = Duration::from_secs(30);
-/// A client that has stopped reading loses its connection, and frees its place.
-const STALL_DEADLINE_MS: u32 = 120_000;
-const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// A client that has stopped reading loses its connection, and frees its permit.
+const STALL_TIMEOUT_MS: u32 = 120_000;
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
     let context = || {
@@ -42,15 +40,15 @@ pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// Serves until the instance stops, and then lets requests in progress finish.
-pub async fn serve(socket: TcpListener, api: Api) -> Result<()> {
-    let shared = api.shared.clone();
+pub async fn serve(socket: TcpListener, app: AppState) -> Result<()> {
+    let app = Arc::new(app);
     // A reload renews the certificate, and only a restart turns TLS on or off.
-    let tls_at_start = shared.settings().http_tls.clone();
-    let router = api.into_router();
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let tls_at_start = app.settings().http_tls.clone();
+    let router = router(app.clone());
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let graceful = GracefulShutdown::new();
-    let accept = async || (places.clone().acquire_owned().await, socket.accept().await);
-    while let Some((place, accepted)) = shared.stop.run_until_cancelled(accept()).await {
+    let accept = async || (permits.clone().acquire_owned().await, socket.accept().await);
+    while let Some((permit, accepted)) = app.stop.run_until_cancelled(accept()).await {
         let (stream, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -60,27 +58,27 @@ pub async fn serve(socket: TcpListener, api: Api) -> Result<()> {
             }
         };
         let _ = stream.set_nodelay(true);
-        let _ = setsockopt(&stream, sockopt::TcpUserTimeout, &STALL_DEADLINE_MS);
-        let tls = tls_at_start.clone().map(|old| shared.settings().http_tls.clone().unwrap_or(old));
+        let _ = setsockopt(&stream, sockopt::TcpUserTimeout, &STALL_TIMEOUT_MS);
+        let tls = tls_at_start.clone().map(|old| app.settings().http_tls.clone().unwrap_or(old));
         let (router, watcher) = (router.clone(), graceful.watcher());
         tokio::spawn(async move {
             match tls {
-                None => converse(stream, peer, router, watcher).await,
+                None => serve_connection(stream, peer, router, watcher).await,
                 Some(tls) => {
-                    if let Ok(Ok(stream)) = timeout(HEADER_DEADLINE, tls.accept(stream)).await {
-                        converse(stream, peer, router, watcher).await;
+                    if let Ok(Ok(stream)) = timeout(HEADER_TIMEOUT, tls.accept(stream)).await {
+                        serve_connection(stream, peer, router, watcher).await;
                     }
                 }
             }
-            drop(place);
+            drop(permit);
         });
     }
     drop(socket);
-    let _ = timeout(DRAIN_DEADLINE, graceful.shutdown()).await;
+    let _ = timeout(DRAIN_TIMEOUT, graceful.shutdown()).await;
     Ok(())
 }
 
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: SocketAddr,
     router: Router,
@@ -92,29 +90,7 @@ async fn converse(
         router.call(request)
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_DEADLINE);
+    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     // A client that hangs up is no concern of ours.
     let _ = watcher.watch(builder.serve_connection(TokioIo::new(stream), service)).await;
-}
-
-/// Queries have a shorter limit of their own. This one catches a database that has gone silent.
-pub(super) async fn with_deadline(request: Request, next: Next) -> Response {
-    let seconds = match request.uri().path() {
-        // An import takes as long as its file does, and ends if its sender falls silent.
-        "/v1/files" if request.method() == Method::POST => 7 * 86_400,
-        // A replay's first look at a large table takes longer than any query may.
-        "/v1/replay" => 600,
-        path if path.starts_with("/v1/exports/") => 600,
-        _ => 75,
-    };
-    let answered = timeout(Duration::from_secs(seconds), next.run(request)).await;
-    answered.unwrap_or_else(|_| Problem::unavailable().into_response())
-}
-
-/// No browser is to guess at an answer's type, and nothing is cached unless it says otherwise.
-pub(super) async fn with_common_headers(mut response: Response) -> Response {
-    let headers = response.headers_mut();
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
-    response
 }

@@ -3,47 +3,47 @@
 use correlator::Time;
 use maud::{Markup, html};
 
-use super::reader::Reader;
-use super::widgets::{Tone, count};
+use super::user::User;
+use super::widgets::{Severity, count};
 
-/// The plot is this many units high, and each stretch 10 wide.
+/// The plot is this many units high, and each interval 10 wide.
 const HEIGHT: f64 = 100.0;
 
 pub(super) struct Chart<'a> {
     pub title: &'a str,
     /// What the whole time comes to.
     pub total: String,
-    pub tone: Tone,
+    pub severity: Severity,
     pub first: Time,
-    pub stretch_ms: i64,
+    pub interval_ms: i64,
     /// `None` where a percentage is of nothing.
     pub values: Vec<Option<i64>>,
     pub is_percentage: bool,
 }
 
 impl Chart<'_> {
-    pub fn render(&self, reader: &Reader) -> Markup {
-        let most = self.values.iter().flatten().copied().max().unwrap_or(0);
-        let top = if self.is_percentage { 100 } else { round_up(most) };
+    pub fn render(&self, user: &User) -> Markup {
+        let max = self.values.iter().flatten().copied().max().unwrap_or(0);
+        let top = if self.is_percentage { 100 } else { round_up(max) };
         let show = |value: i64| if self.is_percentage { format!("{value}%") } else { count(value) };
         let y = |value: i64| HEIGHT - HEIGHT * value.max(0) as f64 / top as f64;
-        let span_ms = self.stretch_ms * self.values.len() as i64;
+        let span_ms = self.interval_ms * self.values.len() as i64;
         let pattern = if span_ms > 86_400_000 { "%-d %b" } else { "%H:%M" };
         let when = |index: usize, pattern| {
-            reader.format(self.first.plus_ms(self.stretch_ms * index as i64), pattern)
+            user.format(self.first.plus_ms(self.interval_ms * index as i64), pattern)
         };
-        let (stretches, width) = (self.values.len(), self.values.len() * 10);
+        let (intervals, width) = (self.values.len(), self.values.len() * 10);
         let points =
             self.values.iter().enumerate().filter_map(|(index, value)| {
                 Some(format!("{},{:.1}", index * 10 + 5, y((*value)?)))
             });
         let points: Vec<_> = points.collect();
         html! {
-            figure.card.chart.(self.tone) {
+            figure.card.chart.(self.severity) {
                 figcaption { span { (self.title) } strong { (self.total) } }
                 .scale aria-hidden="true" { span { (show(top)) } span { (show(top / 2)) } span { "0" } }
                 svg viewBox={ "0 0 " (width) " " (HEIGHT) } preserveAspectRatio="none" role="img"
-                    aria-label={ (self.title) ": " (self.total) ", and at most " (show(most)) " in one stretch" } {
+                    aria-label={ (self.title) ": " (self.total) ", and at most  " (show(max)) " in one interval" } {
                     path.grid d={ "M0 0H" (width) "M0 50H" (width) "M0 100H" (width) } {}
                     @if self.is_percentage {
                         // The first point twice, so that a lone one shows as a dot.
@@ -60,14 +60,14 @@ impl Chart<'_> {
                         }
                     }
                 }
-                .axis aria-hidden="true" { @for index in [0, stretches / 2, stretches] { span { (when(index, pattern)) } } }
+                .axis aria-hidden="true" { @for index in [0, intervals / 2, intervals] { span { (when(index, pattern)) } } }
             }
         }
     }
 }
 
 /// The top of a scale whose middle is a whole number too.
-fn round_up(most: i64) -> i64 {
+fn round_up(max: i64) -> i64 {
     let steps = (0..17).flat_map(|power| [2, 4, 6, 8, 10].map(|step| step * 10i64.pow(power)));
-    steps.into_iter().find(|top| *top >= most).unwrap_or(most)
+    steps.into_iter().find(|top| *top >= max).unwrap_or(max)
 }

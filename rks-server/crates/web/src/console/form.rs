@@ -6,25 +6,26 @@ use axum::http::header::COOKIE;
 use axum::http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
-use crate::{Problem, params};
+use crate::extract;
+use crate::problem::Problem;
 
 pub(super) const SESSION_COOKIE: &str = "rks_session";
 
 /// The fields of a form, from the query or from the body. One that is left empty is not given.
-pub(super) struct Form<T>(pub T);
+pub(crate) struct Form<T>(pub T);
 
 impl<T: DeserializeOwned> Form<T> {
     pub fn of_text(text: &str) -> Result<T, Problem> {
         let given =
             form_urlencoded::parse(text.as_bytes()).filter(|(_, value)| !value.trim().is_empty());
         let trimmed = given.map(|(name, value)| (name, value.trim().to_owned()));
-        params::parse_query(
+        extract::parse_query(
             &form_urlencoded::Serializer::new(String::new()).extend_pairs(trimmed).finish(),
         )
     }
 
     pub async fn of_body(body: Body) -> Result<T, Problem> {
-        Self::of_text(&String::from_utf8_lossy(&params::read_body(body).await?))
+        Self::of_text(&String::from_utf8_lossy(&extract::read_body(body).await?))
     }
 }
 
@@ -39,8 +40,8 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Form<T> {
     }
 }
 
-/// A place to go on to. Nothing but a page of the console will do.
-pub(super) fn own_page(next: &str) -> &str {
+/// A place to go on to. NoParams but a page of the console will do.
+pub(super) fn redirect_target(next: &str) -> &str {
     let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
     if is_own { next } else { "/console" }
 }

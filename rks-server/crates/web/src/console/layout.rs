@@ -4,14 +4,13 @@ use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::preferences::Preferences;
-use super::reader::Reader;
-use super::widgets::{link, prose, sentence};
-use super::{ADMIN, BILLING, EVERYONE, FRAUD};
-use crate::{Problem, Role};
+use super::user::{Preferences, User};
+use super::widgets::{sentence, url, with_code_spans};
+use crate::auth::{ADMIN, BILLING, EVERYONE, FRAUD, Role};
+use crate::problem::Problem;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Section {
+pub(crate) enum Section {
     Overview,
     Calls,
     Alerts,
@@ -30,7 +29,7 @@ const SECTIONS: [(Section, &str, &str, &[Role]); 5] = [
 
 /// A page without its frame, which the guard adds.
 #[derive(Clone)]
-pub(super) struct View {
+pub(crate) struct View {
     section: Section,
     title: String,
     body: Markup,
@@ -43,7 +42,7 @@ impl View {
     }
 
     /// Has the script fetch the page again this often, and change what differs.
-    pub fn refreshed(self, seconds: impl Into<Option<u32>>) -> Self {
+    pub fn refresh_every(self, seconds: impl Into<Option<u32>>) -> Self {
         Self { refresh_s: seconds.into(), ..self }
     }
 }
@@ -54,7 +53,7 @@ impl IntoResponse for View {
     }
 }
 
-pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: View) -> Html<String> {
+pub(super) fn page(preferences: &Preferences, user: Option<&User>, view: View) -> Html<String> {
     let version = concat!("?", env!("CARGO_PKG_VERSION"));
     let page = html! {
         (DOCTYPE)
@@ -71,7 +70,7 @@ pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: Vie
                 a.skip href="#main" { "Skip to the content" }
                 header {
                     a.brand href="/console" { img src="/console/icon.svg" alt="" width="22" height="22"; "rks" }
-                    @if let Some(reader) = reader { (navigation(reader, view.section)) }
+                    @if let Some(user) = user { (navigation(user, view.section)) }
                 }
                 p #stale .notice.warn role="status" hidden { "The server does not answer, so this page is out of date. It keeps trying." }
                 main #main data-refresh=[view.refresh_s] { (view.body) }
@@ -81,28 +80,28 @@ pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: Vie
     Html(page.into_string())
 }
 
-fn navigation(reader: &Reader, current: Section) -> Markup {
-    let back = if reader.here.starts_with("/console/preferences") { "" } else { &reader.here };
+fn navigation(user: &User, current: Section) -> Markup {
+    let back = if user.uri.starts_with("/console/preferences") { "" } else { &user.uri };
     html! {
         nav aria-label="Sections" {
-            @for (section, name, path, _) in SECTIONS.iter().filter(|(.., roles)| reader.may(roles)) {
+            @for (section, name, path, _) in SECTIONS.iter().filter(|(.., roles)| user.has_any_role(roles)) {
                 a href=(path) aria-current=[(*section == current).then_some("page")] { (name) }
             }
         }
         .account {
-            a href=(link("/console/preferences", &[("next", back)])) title="Time zone and colours" { (reader.preferences.zone_name()) }
+            a href=(url("/console/preferences", &[("next", back)])) title="Time zone and colours" { (user.preferences.zone_name()) }
             form method="post" action="/console/sign-out" {
-                (reader.key_field())
-                button.plain title={ "Signed in as " (reader.caller.name) } { "Sign out" }
+                (user.csrf_field())
+                button.plain title={ "Signed in as " (user.caller.name) } { "Sign out" }
             }
         }
     }
 }
 
 /// A problem as a page, with what to do next.
-pub(super) fn trouble(
+pub(super) fn error_page(
     preferences: &Preferences,
-    reader: Option<&Reader>,
+    user: Option<&User>,
     problem: &Problem,
 ) -> Response {
     let (title, advice) = match problem.status() {
@@ -116,12 +115,12 @@ pub(super) fn trouble(
     let body = html! {
         .card.empty role="alert" {
             h1 { (title) }
-            p { (prose(&sentence(problem.detail()))) }
-            p.quiet { (advice) }
+            p { (with_code_spans(&sentence(problem.detail()))) }
+            p.muted { (advice) }
             p { a.button href="/console" { "Overview" } " " a.button href="/console/calls" { "Search calls" } }
         }
     };
-    (problem.status(), page(preferences, reader, View::new(Section::None, title, body)))
+    (problem.status(), page(preferences, user, View::new(Section::None, title, body)))
         .into_response()
 }
 

@@ -1,45 +1,39 @@
 //! The web console: pages made on the server, and one small script that keeps them fresh.
 
-mod alerts;
-mod billing;
-mod call;
-mod calls;
+mod cdr;
 mod chart;
-mod download;
 mod form;
 mod guard;
 mod layout;
-mod manager;
-mod network;
-mod overview;
-mod preferences;
-mod reader;
-mod record;
-mod search;
-mod sign_in;
+mod pages;
+mod user;
 mod widgets;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::Request;
 use axum::http::{HeaderValue, header};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
+use axum::{Extension, Router};
 
-pub(super) use self::guard::Desk;
-pub(super) use self::sign_in::{__path_link, link};
-use super::auth::{ADMIN, BILLING, EVERYONE, FRAUD};
-use super::{Api, Role};
+use self::guard::{AuditThrottle, Guard};
+use self::pages::{
+    alerts, billing, call, calls, download, network, overview, pam, preferences, sign_in,
+};
+use crate::auth::{ADMIN, BILLING, EVERYONE, FRAUD, Role};
+use crate::state::AppState;
 
 /// Nothing inline, and nothing from another host.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
-pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
-    let for_roles = |roles: &'static [Role], routes: Router<Arc<Api>>| {
-        routes.route_layer(from_fn_with_state((api.clone(), roles), guard::guard))
+pub(crate) fn router(app: &Arc<AppState>) -> Router<Arc<AppState>> {
+    let throttle = Arc::new(AuditThrottle::default());
+    let for_roles = |roles: &'static [Role], routes: Router<Arc<AppState>>| {
+        let state = Guard { app: app.clone(), throttle: throttle.clone(), roles };
+        routes.route_layer(from_fn_with_state(state, guard::guard))
     };
     let everyone = Router::new()
         .route("/console", get(overview::page))
@@ -53,12 +47,12 @@ pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
     let fraud = Router::new()
         .route("/console/live", get(calls::live))
         .route("/console/alerts", get(alerts::list))
-        .route("/console/alerts/{id}", get(alerts::one).post(alerts::acknowledge));
+        .route("/console/alerts/{id}", get(alerts::detail).post(alerts::acknowledge));
     let admin = Router::new()
         .route("/console/network", get(network::elements))
         .route("/console/network/rejects", get(network::rejects))
         .route("/console/network/files", get(network::files))
-        .route("/console/network/pam", get(manager::page));
+        .route("/console/network/pam", get(pam::page));
     let asset = |kind: &'static str, text: &'static str| {
         get(async move || {
             ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=300")], text)
@@ -83,12 +77,13 @@ pub(super) fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .merge(for_roles(FRAUD, fraud))
         .merge(for_roles(BILLING, Router::new().route("/console/billing", get(billing::page))))
         .merge(for_roles(ADMIN, admin))
-        .layer(from_fn(with_policy))
+        .layer(Extension(download::DownloadLimit::new()))
+        .layer(from_fn(with_security_headers))
 }
 
-async fn with_policy(request: Request, next: Next) -> Response {
+async fn with_security_headers(request: Request, next: Next) -> Response {
     let headers = [
-        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
+        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(CONTENT_SECURITY_POLICY)),
         // Addresses here hold telephone numbers.
         (header::REFERRER_POLICY, HeaderValue::from_static("same-origin")),
     ];

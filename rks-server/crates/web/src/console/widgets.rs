@@ -5,11 +5,11 @@ use maud::{Markup, Render, html};
 use serde_json::Value;
 
 /// How many rows a table has.
-pub(super) const ROWS: usize = 50;
+pub(super) const PAGE_SIZE: usize = 50;
 
 /// What a colour says. The text beside it always says the same.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Tone {
+pub(super) enum Severity {
     Bad,
     Warn,
     Live,
@@ -17,14 +17,14 @@ pub(super) enum Tone {
     Plain,
 }
 
-impl Render for Tone {
+impl Render for Severity {
     fn render_to(&self, out: &mut String) {
         out.push_str(["bad", "warn", "live", "good", "plain"][*self as usize]);
     }
 }
 
-pub(super) fn badge(tone: Tone, text: &str) -> Markup {
-    html! { span.badge.(tone) { (text) } }
+pub(super) fn badge(severity: Severity, text: &str) -> Markup {
+    html! { span.badge.(severity) { (text) } }
 }
 
 /// A table, or else `empty`. A heading that ends in `>` is of figures, which stand to the right.
@@ -32,7 +32,7 @@ pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: 
     let class = |heading: &str| heading.ends_with('>').then_some("figure");
     html! {
         @if rows.is_empty() {
-            p.card.empty.quiet { (prose(empty)) }
+            p.card.empty.muted { (with_code_spans(empty)) }
         } @else {
             .card.flush {
                 table {
@@ -76,12 +76,12 @@ pub(super) fn select(label: &str, name: &str, options: &[(&str, &str)], chosen: 
 }
 
 /// The way on to older rows, if there are any.
-pub(super) fn more(next: Option<String>) -> Markup {
+pub(super) fn next_page_link(next: Option<String>) -> Markup {
     html! { @if let Some(next) = next { p.more { a.button href=(next) rel="next" { "Next page" } } } }
 }
 
 /// A path with those of the parameters that have a value.
-pub(super) fn link(path: &str, parameters: &[(&str, &str)]) -> String {
+pub(super) fn url(path: &str, parameters: &[(&str, &str)]) -> String {
     let given = parameters.iter().filter(|(_, value)| !value.is_empty());
     match form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish() {
         query if query.is_empty() => path.to_owned(),
@@ -90,16 +90,16 @@ pub(super) fn link(path: &str, parameters: &[(&str, &str)]) -> String {
 }
 
 /// Text in which backquotes mark what is typed.
-pub(super) fn prose(text: &str) -> Markup {
+pub(super) fn with_code_spans(text: &str) -> Markup {
     html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
 }
 
-pub(super) fn nothing() -> Markup {
+pub(super) fn dash() -> Markup {
     html! { span.none aria-label="none" { "–" } }
 }
 
-pub(super) fn maybe(value: Option<impl Render>) -> Markup {
-    value.map_or_else(nothing, |value| value.render())
+pub(super) fn or_dash(value: Option<impl Render>) -> Markup {
+    value.map_or_else(dash, |value| value.render())
 }
 
 pub(super) fn time_of(value: &Value) -> Option<Time> {
@@ -117,18 +117,18 @@ pub(super) fn items_of(value: &Value) -> &[Value] {
 }
 
 /// A value of a record.
-pub(super) fn shown(value: &Value) -> Markup {
+pub(super) fn json_value(value: &Value) -> Markup {
     match value {
-        Value::Null => nothing(),
+        Value::Null => dash(),
         Value::String(text) => text.render(),
         Value::Bool(yes) => (if *yes { "yes" } else { "no" }).render(),
-        Value::Array(items) if items.is_empty() => nothing(),
+        Value::Array(items) if items.is_empty() => dash(),
         Value::Array(items) => {
-            html! { @for (index, item) in items.iter().enumerate() { @if index > 0 { "; " } (shown(item)) } }
+            html! { @for (index, item) in items.iter().enumerate() { @if index > 0 { "; " } (json_value(item)) } }
         }
         Value::Object(fields) => html! {
             @for (index, (name, value)) in fields.iter().filter(|(_, value)| !value.is_null()).enumerate() {
-                @if index > 0 { ", " } span.quiet { (words(name)) } " " (shown(value))
+                @if index > 0 { ", " } span.muted { (words(name)) } " " (json_value(value))
             }
         },
         Value::Number(number) => number.to_string().render(),
@@ -148,7 +148,7 @@ pub(super) fn count(number: i64) -> String {
 }
 
 /// Such as `1 call` or `2,000 calls`.
-pub(super) fn counted(number: i64, one: &str, many: &str) -> String {
+pub(super) fn pluralized(number: i64, one: &str, many: &str) -> String {
     format!("{} {}", count(number), if number == 1 { one } else { many })
 }
 
@@ -186,4 +186,15 @@ pub(super) fn sentence(message: &str) -> String {
 pub(super) fn capitalized(text: &str) -> String {
     let mut letters = text.chars();
     letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
+}
+
+/// Each element type and its display name, in the order of the ladder diagram.
+pub(super) const ELEMENT_TYPES: [(&str, &str); 4] =
+    [("cms", "CMS"), ("policy_server", "Policy server"), ("cmts", "CMTS"), ("mgc", "MGC")];
+
+pub(super) fn element_type_name(element_type: &str) -> &str {
+    ELEMENT_TYPES
+        .iter()
+        .find(|(known, _)| *known == element_type)
+        .map_or(element_type, |(_, name)| name)
 }

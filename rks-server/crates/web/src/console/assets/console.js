@@ -18,12 +18,12 @@ function morph(node, fresh) {
 
   const kind = (child) => `${child.nodeName} ${child.dataset ? child.dataset.key : ""}`;
   const wanted = [...fresh.childNodes];
-  const spare = [...node.childNodes];
+  const unmatched = [...node.childNodes];
   const kept = wanted.map((child) => {
-    const index = spare.findIndex((old) => kind(old) === kind(child));
-    return index < 0 ? null : spare.splice(index, 1)[0];
+    const index = unmatched.findIndex((old) => kind(old) === kind(child));
+    return index < 0 ? null : unmatched.splice(index, 1)[0];
   });
-  spare.forEach((old) => old.remove());
+  unmatched.forEach((old) => old.remove());
   wanted.forEach((child, index) => {
     const next = kept[index] || child;
     if (node.childNodes[index] !== next) node.insertBefore(next, node.childNodes[index] || null);
@@ -42,16 +42,16 @@ async function refresh(main) {
   document.title = page.title;
 }
 
-async function keepFresh(main) {
-  let took = 0;
+async function refreshPeriodically(main) {
+  let elapsedMs = 0;
   while (main.dataset.refresh) {
     // A slow page is asked for less often, so that it cannot keep the database busy.
-    const pause = Math.max(main.dataset.refresh * 1000, took * 4);
+    const pause = Math.max(main.dataset.refresh * 1000, elapsedMs * 4);
     await new Promise((resolve) => setTimeout(resolve, Math.min(pause, 30000)));
     if (document.hidden || String(getSelection())) continue;
     const started = performance.now();
     document.getElementById("stale").hidden = await refresh(main).then(() => true, () => false);
-    took = performance.now() - started;
+    elapsedMs = performance.now() - started;
   }
 }
 
@@ -84,4 +84,4 @@ addEventListener("keydown", (event) => {
 
 addEventListener("hashchange", openTarget);
 openTarget();
-keepFresh(document.querySelector("main"));
+refreshPeriodically(document.querySelector("main"));

@@ -1,0 +1,81 @@
+//! Batch files.
+
+use axum::Json;
+use axum::http::StatusCode;
+use config::Name;
+use export::{Refusal, Run, Task};
+use serde::Deserialize;
+use store::batches::Batch;
+use utoipa::{IntoParams, ToSchema};
+
+use super::feed::check_position;
+use super::page::{self, Page};
+use crate::extract::{JsonBody, NamePath, NoParams, Params};
+use crate::problem::Problem;
+use crate::state::State;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct BatchParams {
+    profile: Option<Name>,
+    /// The `next` of the page before.
+    after: Option<i64>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
+/// Batch files with their control totals, newest first
+#[utoipa::path(get, path = "/v1/exports", tag = "billing", params(BatchParams),
+    responses((status = 200, description = "A page of batches", body = Page<Batch>)))]
+pub(super) async fn batches(
+    app: State,
+    Params(query): Params<BatchParams>,
+) -> Result<Json<Page<Batch>>, Problem> {
+    let limit = page::page_size(query.limit)?;
+    let items =
+        store::batches::list(&app.store, query.profile.as_ref(), query.after, limit + 1).await?;
+    Ok(Json(Page::new(items, limit, |batch| batch.id.to_string())))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ExportRequest {
+    /// Go on from this position, in place of the profile's own. Records are then repeated or skipped.
+    #[schema(minimum = 0)]
+    after: Option<i64>,
+}
+
+/// Make and deliver a profile's next batch
+#[utoipa::path(post, path = "/v1/exports/{name}", tag = "billing", params(("name" = Name, Path, example = "default")),
+    request_body = Option<ExportRequest>, responses(
+    (status = 200, description = "What was delivered, or failed and will be tried again", body = Run),
+    (status = 404, description = "No such profile"),
+    (status = 409, description = "The profile is being exported, or `after` is past the end"),
+    (status = 410, description = "Records that the profile has not exported have been purged"),
+))]
+pub(super) async fn export(
+    app: State,
+    NamePath(name): NamePath,
+    _: Params<NoParams>,
+    JsonBody(ExportRequest { after }): JsonBody<ExportRequest>,
+) -> Result<Json<Run>, Problem> {
+    let profiles = &app.settings().exports;
+    let profile = profiles.iter().find(|profile| profile.name == name).ok_or_else(|| {
+        let names: Vec<_> = profiles.iter().map(|profile| profile.name.as_str()).collect();
+        Problem::not_found(format!(
+            "there is no export {name}; the server has {}",
+            names.join(", ")
+        ))
+    })?;
+    if let Some(after) = after {
+        check_position(&app.store, after, None).await?;
+    }
+    let run = export::run(&app.export, profile.clone(), Task::Make { after }).await;
+    run.map(Json).map_err(|error| match error.downcast_ref() {
+        Some(Refusal::Busy) => Problem::conflict(error.to_string()),
+        Some(Refusal::Purged(_)) => Problem::new(StatusCode::GONE, error.to_string()),
+        None => error.into(),
+    })
+}

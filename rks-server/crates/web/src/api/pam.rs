@@ -1,0 +1,56 @@
+//! The application manager's sessions, gates and neighbours.
+
+use std::net::IpAddr;
+
+use axum::Json;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::page::{self, Page};
+use crate::extract::{self, NoParams, Params};
+use crate::problem::Problem;
+use crate::resources::pam::{PamPeers, SessionView};
+use crate::state::State;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct SessionParams {
+    /// An IPv4 or IPv6 address.
+    #[param(value_type = Option<String>)]
+    subscriber: Option<IpAddr>,
+    bcid: Option<String>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// 1 to 1,000. The default is 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
+/// The sessions of every instance, with their gates, by Session-Id
+#[utoipa::path(get, path = "/v1/pam/sessions", tag = "pam", params(SessionParams),
+    responses((status = 200, description = "A page of sessions", body = Page<SessionView>)))]
+pub(super) async fn sessions(
+    app: State,
+    Params(query): Params<SessionParams>,
+) -> Result<Json<Page<SessionView>>, Problem> {
+    let limit = page::page_size(query.limit)?;
+    let bcid = query.bcid.as_deref().map(extract::parse_bcid).transpose()?;
+    let after = query.after.as_deref().map(page::parse_hex_cursor).transpose()?;
+    let found = store::pam_sessions::list(
+        &app.store,
+        (query.subscriber, bcid),
+        after.as_deref(),
+        limit + 1,
+    )
+    .await?;
+    let items = found.into_iter().map(SessionView::from).collect();
+    Ok(Json(Page::new(items, limit, |last: &SessionView| hex::encode(&last.session_id))))
+}
+
+/// This instance's Diameter peers and policy servers
+#[utoipa::path(get, path = "/v1/pam/peers", tag = "pam",
+    responses((status = 200, description = "Both lists, which are empty if the PAM is off", body = PamPeers)))]
+pub(super) async fn peers(app: State, _: Params<NoParams>) -> Json<PamPeers> {
+    Json(PamPeers::of(&app))
+}

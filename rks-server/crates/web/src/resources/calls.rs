@@ -1,0 +1,76 @@
+//! Looks up calls, whether they have a stored CDR or are still open.
+
+use anyhow::Result;
+use correlator::cdr::{Related, Status};
+use correlator::{Cdr, EventSet};
+use em_codec::Bcid;
+use store::search::StoredCall;
+
+use super::event::EventView;
+use crate::problem::Problem;
+use crate::state::AppState;
+
+pub(crate) async fn find(app: &AppState, bcid: Bcid) -> Result<StoredCall, Problem> {
+    store::search::by_bcid(&app.store, &[bcid]).await?.pop().ok_or_else(|| not_found(bcid))
+}
+
+/// In order of time.
+pub(crate) fn event_views(app: &AppState, set: &EventSet) -> Vec<EventView> {
+    let (mut events, settings): (Vec<_>, _) = (set.events().collect(), app.settings());
+    events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
+    let view =
+        |received| EventView::received(received, settings.rules.dictionary(), &settings.elements);
+    events.into_iter().map(view).collect()
+}
+
+/// A call and the legs that are linked to it. Says false if it gave up at more than `max_legs`.
+pub(crate) async fn linked_legs(
+    app: &AppState,
+    bcid: Bcid,
+    max_legs: usize,
+) -> Result<(Vec<StoredCall>, bool)> {
+    let (mut seen, mut frontier, mut legs) = (vec![bcid], vec![bcid], Vec::new());
+    while !frontier.is_empty() && seen.len() <= max_legs {
+        let found = store::search::by_bcid(&app.store, &frontier).await?;
+        let mut linked = store::search::calls_naming(&app.store, &frontier, max_legs + 1).await?;
+        let events = found.iter().flat_map(|leg| leg.events.iter());
+        linked.extend(events.filter_map(|received| Related::named_by(&received.event)));
+        linked.sort();
+        linked.dedup();
+        linked.retain(|bcid| !seen.contains(bcid));
+        seen.extend_from_slice(&linked);
+        frontier = linked;
+        legs.extend(found);
+    }
+    Ok((legs, seen.len() <= max_legs))
+}
+
+/// Each call's latest revision, or else the call so far.
+pub(crate) async fn records_json(app: &AppState, calls: Vec<StoredCall>) -> Result<Vec<String>> {
+    let mut records = Vec::new();
+    for StoredCall { events, record } in calls {
+        match record {
+            Some(record) => records.push(record),
+            None => {
+                let open = open_records(app, &[events]).await?.pop();
+                records.extend(open.as_ref().map(serde_json::to_string).transpose()?);
+            }
+        }
+    }
+    Ok(records)
+}
+
+/// The same, read back.
+pub(crate) async fn records(app: &AppState, calls: Vec<StoredCall>) -> Result<Vec<Cdr>> {
+    records_json(app, calls).await?.iter().map(|record| Ok(Cdr::parse(record)?)).collect()
+}
+
+pub(crate) async fn open_records(app: &AppState, sets: &[EventSet]) -> Result<Vec<Cdr>> {
+    let (related, settings) = (store::links::related_data(&app.store, sets).await?, app.settings());
+    let calls = sets.iter().filter_map(|set| related.read(set, &settings));
+    Ok(calls.map(|call| call.into_cdr(Status::Open)).collect())
+}
+
+pub(crate) fn not_found(bcid: Bcid) -> Problem {
+    Problem::not_found(format!("no event with the BCID {bcid} has been counted"))
+}
