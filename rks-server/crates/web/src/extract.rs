@@ -1,4 +1,5 @@
-//! Reads a request's parts strictly, so that a typing mistake never widens a search.
+//! Extractors for query strings, bodies and paths. They refuse unknown parameters, so that a typing
+//! mistake never widens a search.
 
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
@@ -18,7 +19,7 @@ const MAX_BODY_BYTES: usize = 64 << 10;
 /// The query string. `T` must deny unknown fields.
 pub(crate) struct Params<T>(pub T);
 
-/// For a route that takes no parameters.
+/// The query string of a route that takes no parameters.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct NoParams {}
@@ -31,7 +32,8 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
-/// A query string that two types share: `B` takes the parameters that it declares, and `A` the rest.
+/// A query string that is split between two types. `B` takes the parameters that it declares, and
+/// `A` takes the rest.
 pub(crate) struct SplitParams<A, B>(pub A, pub B);
 
 impl<A: DeserializeOwned, B: DeserializeOwned + IntoParams, S: Sync> FromRequestParts<S>
@@ -51,19 +53,19 @@ impl<A: DeserializeOwned, B: DeserializeOwned + IntoParams, S: Sync> FromRequest
 
 pub(crate) fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
     let pairs = form_urlencoded::parse(query.as_bytes());
-    // No stored text has control characters, and PostgreSQL refuses some of them.
+    // Stored text never contains control characters, and PostgreSQL refuses some of them.
     if let Some((name, _)) =
         pairs.clone().find(|(_, value)| value.is_empty() || value.contains(char::is_control))
     {
         return Err(Problem::bad_request(format!(
-            "parameter {name:?} is empty, or holds a control character"
+            "parameter {name:?} is empty or contains a control character"
         )));
     }
     let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
     parsed.map_err(|error| describe_error(&error, "parameter"))
 }
 
-/// A JSON object. An empty body stands for one with no fields.
+/// A JSON object without list fields. An empty body is treated as an empty object.
 pub(crate) struct JsonBody<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
@@ -71,7 +73,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let object = read_object(request).await?;
-        // A list would otherwise be read as an object's fields in order.
+        // serde would otherwise accept a list in place of a struct, as its fields in order.
         if let Some((name, _)) = object.iter().find(|(_, value)| value.is_array()) {
             return Err(Problem::bad_request(format!("field `{name}` cannot be a list")));
         }
@@ -79,14 +81,15 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     }
 }
 
-/// A JSON object that has lists in it.
+/// A JSON object that may contain lists.
 pub(crate) struct NestedJsonBody<T>(pub T);
 
 impl<T: DeserializeOwned + Serialize, S: Sync> FromRequest<S> for NestedJsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        /// Whether each list and object that was sent has been read as one.
+        /// Whether each list was parsed as a list and each object as an object. serde also accepts
+        /// a list in place of a struct.
         fn has_shape(sent: &Value, read: &Value) -> bool {
             match (sent, read) {
                 (Value::Array(sent), Value::Array(read)) => {
@@ -102,7 +105,7 @@ impl<T: DeserializeOwned + Serialize, S: Sync> FromRequest<S> for NestedJsonBody
         let parsed: T = parse_object(object.clone())?;
         if !has_shape(&object.into(), &serde_json::json!(parsed)) {
             return Err(Problem::bad_request(
-                "a field has a list or an object where it needs something else",
+                "a field contains a list or an object where another type is expected",
             ));
         }
         Ok(Self(parsed))
@@ -125,7 +128,7 @@ fn parse_object<T: DeserializeOwned>(object: Map<String, Value>) -> Result<T, Pr
 
 pub(crate) async fn read_body(body: axum::body::Body) -> Result<Bytes, Problem> {
     axum::body::to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| {
-        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or is over 64 kB")
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is truncated or larger than 64 kB")
     })
 }
 
@@ -140,7 +143,7 @@ impl<S: Send + Sync> FromRequestParts<S> for NamePath {
     }
 }
 
-/// The one parameter of the path, as it is.
+/// The path's only parameter, unparsed.
 pub(crate) struct TextPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for TextPath {

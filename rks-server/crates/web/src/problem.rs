@@ -7,14 +7,14 @@ use serde::Serialize;
 use tracing::warn;
 use utoipa::ToSchema;
 
-/// What went wrong.
+/// An error, as a problem document (RFC 9457).
 #[derive(Clone, Serialize, ToSchema)]
 pub(crate) struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
     title: &'static str,
     status: u16,
-    /// The cause, and what to do about it.
+    /// The cause of the error, and how to correct it.
     detail: String,
 }
 
@@ -45,7 +45,10 @@ impl Problem {
     }
 
     pub fn wrong_method() -> Self {
-        Self::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+        Self::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "this route does not support the request's method",
+        )
     }
 
     pub fn conflict(detail: impl Into<String>) -> Self {
@@ -55,12 +58,12 @@ impl Problem {
     pub fn unavailable() -> Self {
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
-            "the database cannot be used just now; the server's log says why",
+            "the database is unavailable; see the server's log for the cause",
         )
     }
 }
 
-/// The cause goes to the log alone, since it may describe the database.
+/// The cause is logged and not sent to the client, because it may reveal details of the database.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
         if let Some(store::Error::Backfilling(_)) = store::Error::find_in(&error) {
@@ -69,7 +72,7 @@ impl From<anyhow::Error> for Problem {
         if store::Error::find_in(&error).is_some_and(store::Error::is_too_slow) {
             return Self::new(
                 StatusCode::SERVICE_UNAVAILABLE,
-                "the query ran out of time; narrow it with `from` and `to`",
+                "the query timed out; narrow it with `from` and `to`",
             );
         }
         warn!("a request failed: {}", config::describe(&error));
@@ -86,7 +89,7 @@ impl From<store::Error> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = self.status();
-        // The console makes a page of it.
+        // The console's guard reads this extension to render an error page.
         let extension = axum::Extension(self.clone());
         let mut response =
             (status, [(header::CONTENT_TYPE, "application/problem+json")], extension, Json(self))

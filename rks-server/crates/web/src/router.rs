@@ -27,12 +27,13 @@ pub(crate) fn router(app: Arc<AppState>) -> Router {
         .with_state(app)
 }
 
-/// Queries have a shorter limit of their own. This one catches a database that has gone silent.
+/// Limits the time until a response starts. Queries have a shorter time-out in PostgreSQL, so this
+/// one takes effect when the database does not respond at all.
 async fn with_timeout(request: Request, next: Next) -> Response {
     let seconds = match request.uri().path() {
-        // An import takes as long as its file does, and ends if its sender falls silent.
+        // An import's duration depends on its size. The handler has its own idle time-out.
         "/v1/files" if request.method() == Method::POST => 7 * 86_400,
-        // A replay's first look at a large table takes longer than any query may.
+        // A replay's first scan of a large table can exceed the normal query time-out.
         "/v1/replay" => 600,
         path if path.starts_with("/v1/exports/") => 600,
         _ => 75,
@@ -41,7 +42,7 @@ async fn with_timeout(request: Request, next: Next) -> Response {
     response.unwrap_or_else(|_| Problem::unavailable().into_response())
 }
 
-/// No browser is to guess at an answer's type, and nothing is cached unless it says otherwise.
+/// Disables content sniffing, and disables caching unless the handler has allowed it.
 async fn with_common_headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

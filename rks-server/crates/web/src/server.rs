@@ -1,4 +1,4 @@
-//! Accepts connections, within limits.
+//! Accepts HTTP connections, and applies the connection limit and the time-outs.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,26 +23,27 @@ use tracing::warn;
 use crate::router::router;
 use crate::state::AppState;
 
-/// Well under the usual limit of 1,024 open files, which the database's connections share.
+/// Well under the usual limit of 1,024 open files, which also covers the database connections.
 const MAX_CONNECTIONS: usize = 512;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
-/// A client that has stopped reading loses its connection, and frees its permit.
+/// A client that has stopped reading is disconnected, so that it does not count against the limit.
 const STALL_TIMEOUT_MS: u32 = 120_000;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Opens the listening socket.
 pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
     let context = || {
         format!(
-            "cannot listen for HTTP on {address} (set [http] listen, or stop what has the port)"
+            "cannot listen for HTTP on {address} (set [http] listen, or stop the process that uses the port)"
         )
     };
     TcpListener::bind(address).await.with_context(context)
 }
 
-/// Serves until the instance stops, and then lets requests in progress finish.
+/// Serves until the instance shuts down, and then lets requests in progress finish.
 pub async fn serve(socket: TcpListener, app: AppState) -> Result<()> {
     let app = Arc::new(app);
-    // A reload renews the certificate, and only a restart turns TLS on or off.
+    // A reload can renew the certificate, but turning TLS on or off needs a restart.
     let tls_at_start = app.settings().http_tls.clone();
     let router = router(app.clone());
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -91,6 +92,6 @@ async fn serve_connection(
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-    // A client that hangs up is no concern of ours.
+    // An error here affects only this client, and usually means that the client has disconnected.
     let _ = watcher.watch(builder.serve_connection(TokioIo::new(stream), service)).await;
 }

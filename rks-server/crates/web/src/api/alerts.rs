@@ -11,7 +11,7 @@ use crate::extract::{IdPath, JsonBody, NoParams, Params, SplitParams};
 use crate::problem::Problem;
 use crate::state::State;
 
-/// Alerts, newest first
+/// List fraud alerts, newest first
 #[utoipa::path(get, path = "/v1/alerts", tag = "fraud", params(AlertFilter, PageParams),
     responses((status = 200, description = "A page of alerts", body = Page<Alert>)))]
 pub(super) async fn alerts(
@@ -28,7 +28,7 @@ pub(super) async fn alerts(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Acknowledgement {
-    /// What was found, or done.
+    /// A note on what was found or done.
     note: Option<String>,
 }
 
@@ -46,7 +46,7 @@ pub(super) async fn acknowledge_alert(
     JsonBody(Acknowledgement { note }): JsonBody<Acknowledgement>,
 ) -> Result<Json<Alert>, Problem> {
     if note.as_ref().is_some_and(|note| note.contains('\0')) {
-        return Err(Problem::bad_request("field `note` holds a NUL character"));
+        return Err(Problem::bad_request("field `note` contains a NUL character"));
     }
     let alert = store::alerts::acknowledge(&app.store, id, &caller.name, note.as_deref()).await?;
     alert.map(Json).ok_or_else(|| Problem::not_found(format!("there is no alert {id}")))

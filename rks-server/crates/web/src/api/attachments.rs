@@ -1,4 +1,5 @@
-//! Subscriber profiles: our own attachments, and those that came over Ru.
+//! Subscriber profiles: the attachments that are managed through this API, and the profiles that
+//! were received over Ru.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +20,7 @@ use crate::extract::{NestedJsonBody, NoParams, Params, TextPath};
 use crate::problem::Problem;
 use crate::state::{AppState, State};
 
-/// An address, and the profile of the subscriber who has it.
+/// An IP address and the profile of the subscriber who uses it.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Attachment {
     /// An IPv4 address, or an IPv6 address or prefix.
@@ -40,9 +41,9 @@ impl From<Stored> for Attachment {
 #[into_params(parameter_in = Query)]
 pub(super) struct ListParams {
     user_name: Option<String>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
@@ -51,11 +52,11 @@ pub(super) struct ListParams {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct RealmParam {
-    /// The default is `address_realm`.
+    /// The address realm. The default is the configured `address_realm`.
     realm: Option<String>,
 }
 
-/// Our own attachments, by realm and address
+/// List the attachments that were created through this API, by realm and address
 #[utoipa::path(get, path = "/v1/pam/attachments", tag = "pam", params(ListParams),
     responses((status = 200, description = "A page of attachments", body = Page<Attachment>)))]
 pub(super) async fn attachments(
@@ -65,7 +66,7 @@ pub(super) async fn attachments(
     list_profiles(&app, Origin::Own, query).await.map(Json)
 }
 
-/// The profiles that a TLM-PE has pushed or that were pulled from it, by realm and address
+/// List the profiles that were pushed by or pulled from a TLM-PE, by realm and address
 #[utoipa::path(get, path = "/v1/pam/profiles", tag = "pam", params(ListParams),
     responses((status = 200, description = "A page of profiles", body = Page<Attachment>)))]
 pub(super) async fn profiles(
@@ -75,7 +76,7 @@ pub(super) async fn profiles(
     list_profiles(&app, Origin::Received, query).await.map(Json)
 }
 
-/// One attachment
+/// Get an attachment
 #[utoipa::path(get, path = "/v1/pam/attachments/{address}", tag = "pam",
     params(("address" = String, Path, description = "The / of an IPv6 prefix is written %2F", example = "192.0.2.10"), RealmParam),
     responses(
@@ -96,12 +97,12 @@ pub(super) async fn attachment(
 
 /// Create or replace an attachment
 ///
-/// It is pushed to each PD-PE. Sessions that are running are left alone.
+/// The attachment is pushed to each PD-PE. Existing sessions are not affected.
 #[utoipa::path(put, path = "/v1/pam/attachments/{address}", tag = "pam", request_body = Profile,
     params(("address" = String, Path, example = "192.0.2.10"), RealmParam),
     responses(
-        (status = 200, description = "It was replaced", body = Attachment),
-        (status = 201, description = "It is new", body = Attachment),
+        (status = 200, description = "The attachment was replaced", body = Attachment),
+        (status = 201, description = "The attachment was created", body = Attachment),
         (status = 409, description = "Ru is not configured"),
 ))]
 pub(super) async fn attach(
@@ -116,17 +117,20 @@ pub(super) async fn attach(
         store::profiles::attach_all(&app.store, &[(key.clone(), profile)], &pd_pe_hosts(&app))
             .await?;
     let stored = store::profiles::get(&app.store, Origin::Own, &key).await?;
-    let stored = stored.ok_or_else(|| Problem::conflict("it was released at once"))?;
+    let stored = stored.ok_or_else(|| {
+        Problem::conflict("the attachment was stored, but another request released it immediately")
+    })?;
     Ok((if created > 0 { StatusCode::CREATED } else { StatusCode::OK }, Json(stored.into())))
 }
 
 /// Release an attachment
 ///
-/// Each PD-PE is told. The subscriber's gates are deleted, and its sessions aborted.
+/// Each PD-PE is notified. The subscriber's gates are deleted, and the subscriber's sessions are
+/// aborted.
 #[utoipa::path(delete, path = "/v1/pam/attachments/{address}", tag = "pam",
     params(("address" = String, Path, example = "192.0.2.10"), RealmParam),
     responses(
-        (status = 200, description = "What it was", body = Attachment),
+        (status = 200, description = "The released attachment", body = Attachment),
         (status = 404, description = "No such attachment"),
         (status = 409, description = "Ru is not configured"),
 ))]
@@ -154,10 +158,10 @@ pub(super) struct Loaded {
 
 /// Create or replace attachments from CSV
 ///
-/// All rows are stored, or none. Attachments that the file does not name stay as they are.
+/// Either all rows are stored or none. Attachments that are not in the file are unchanged.
 #[utoipa::path(post, path = "/v1/pam/attachments", tag = "pam", request_body(content = String, content_type = "text/csv"),
     responses(
-        (status = 200, description = "What became of them", body = Loaded),
+        (status = 200, description = "The numbers of created, changed and unchanged attachments", body = Loaded),
         (status = 409, description = "Ru is not configured"),
 ))]
 pub(super) async fn load(
@@ -166,7 +170,7 @@ pub(super) async fn load(
     request: Request,
 ) -> Result<Json<Loaded>, Problem> {
     let bytes = axum::body::to_bytes(request.into_body(), attachments_csv::MAX_CSV_BYTES).await;
-    let too_large = "the file is cut short, or is over 16 MB; load it in parts";
+    let too_large = "the file is truncated or larger than 16 MB; load it in parts";
     let bytes = bytes.map_err(|_| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, too_large))?;
     let realm = address_realm(&app)?;
     let read = tokio::task::spawn_blocking(move || attachments_csv::read_csv(&bytes, &realm)).await;

@@ -1,4 +1,4 @@
-//! Attachments as people write them: an address, or a sheet that a spreadsheet has saved as CSV.
+//! Parses attachment addresses, and CSV files of attachments as spreadsheet programs save them.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,7 +10,7 @@ use pam::ru::{InitialGates, Key, Profile, QosProfile};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
-/// About 200,000 rows.
+/// Enough for about 200,000 rows.
 pub(super) const MAX_CSV_BYTES: usize = 16 << 20;
 
 const COLUMNS: [&str; 14] = [
@@ -30,7 +30,7 @@ const COLUMNS: [&str; 14] = [
     "initial_downlink_kbps",
 ];
 
-/// One IPv4 address, or an IPv6 address or prefix.
+/// Parses an IPv4 address, or an IPv6 address or prefix.
 pub(super) fn parse_address(text: &str) -> Result<IpNet, String> {
     let host = || text.parse::<IpAddr>().ok().map(|address| IpNet::from(address.to_canonical()));
     let fits_ru = |network: &IpNet| match network {
@@ -51,10 +51,10 @@ pub(super) fn key(address: IpNet, realm: &str) -> Result<Key, String> {
     }
 }
 
-/// Every attachment of a sheet. Further rows for one address add limits to it.
+/// Reads every attachment of a CSV file. Further rows for the same address add QoS limits to it.
 pub(super) fn read_csv(bytes: &[u8], default_realm: &str) -> Result<Vec<(Key, Profile)>> {
     let text = decode_text(bytes)?;
-    // Excel can be told the delimiter by a first line such as `sep=;`.
+    // A first line such as `sep=;` tells Excel the delimiter. It is skipped, as are empty lines.
     let is_preamble = |line: &&str| {
         line.trim_matches([' ', '\t', '\n', ',', ';']).is_empty()
             || line.trim_start_matches('"').starts_with("sep=")
@@ -74,7 +74,7 @@ pub(super) fn read_csv(bytes: &[u8], default_realm: &str) -> Result<Vec<(Key, Pr
     let mut all: BTreeMap<Key, Profile> = BTreeMap::new();
     for record in reader.records() {
         let record = record?;
-        // A record's position lies before any empty lines that precede it.
+        // The position that the CSV reader reports is that of any empty lines before the record.
         let (line, start) =
             record.position().map_or((0, 0), |at| (at.line() as usize, at.byte() as usize));
         let empty = body.bytes().skip(start).take_while(|byte| *byte == b'\n').count();
@@ -92,7 +92,7 @@ pub(super) fn read_csv(bytes: &[u8], default_realm: &str) -> Result<Vec<(Key, Pr
     Ok(all.into_iter().collect())
 }
 
-/// Each column's name as we spell it, or empty for one that has no heading.
+/// Each column's normalized name, which is empty if the column has no heading.
 fn columns(heading: &csv::StringRecord) -> Result<Vec<String>> {
     let names: Vec<_> =
         heading.iter().map(|name| name.to_lowercase().replace([' ', '-', '\u{a0}'], "_")).collect();
@@ -102,7 +102,7 @@ fn columns(heading: &csv::StringRecord) -> Result<Vec<String>> {
             "there is no column {name:?}; the columns are {}",
             COLUMNS.join(", ")
         );
-        ensure!(!names[..index].contains(name), "the column `{name}` is there twice");
+        ensure!(!names[..index].contains(name), "the column `{name}` appears twice");
     }
     for needed in ["address", "logical_access_id"] {
         ensure!(names.iter().any(|name| name == needed), "the column `{needed}` is missing");
@@ -125,7 +125,7 @@ impl<'a> Row<'a> {
         Ok(Self(cells))
     }
 
-    /// `None` for an empty row.
+    /// Returns `None` for an empty row.
     fn read(&self, default_realm: &str) -> Result<Option<(Key, Profile)>> {
         if self.0.is_empty() {
             return Ok(None);
@@ -179,7 +179,7 @@ impl<'a> Row<'a> {
         Ok(Some((*cell).to_owned()))
     }
 
-    /// A spreadsheet groups thousands with whatever its locale has, or adds a fraction of zero.
+    /// Accepts the thousands separator of any locale, and a fractional part of zero.
     fn number(&self, column: &str) -> Result<Option<u32>> {
         let Some(cell) = self.0.get(column) else { return Ok(None) };
         let whole = [".0", ",0", ".00", ",00"]
@@ -213,7 +213,8 @@ fn without_limits(profile: &Profile) -> Profile {
     bare
 }
 
-/// A further row may repeat what the first message of the line, or leave it empty.
+/// Adds a further row for the same address. The row must repeat the first row's access line, user
+/// name and initial gates, or leave them empty.
 fn merge(merged: &mut Profile, row: Profile) -> Result<()> {
     fn agrees<T: PartialEq>(merged: &Option<T>, row: &Option<T>) -> bool {
         row.is_none() || row == merged
@@ -224,7 +225,7 @@ fn merge(merged: &mut Profile, row: Profile) -> Result<()> {
         && agrees(&merged.initial_gates, &row.initial_gates);
     ensure!(
         is_same_line,
-        "an earlier row has this address, and another line, user or initial gates"
+        "an earlier row has this address, with a different access line, user name or initial gates"
     );
     for limit in row.qos_profiles {
         let has_same_scope = |old: &&QosProfile| {

@@ -1,4 +1,4 @@
-//! Calls, finished and in progress.
+//! Searches for calls, and returns one call's record, events, revisions and related legs.
 
 use axum::Json;
 use axum::response::Response;
@@ -15,22 +15,22 @@ use crate::resources::calls;
 use crate::resources::event::EventView;
 use crate::state::State;
 
-/// A chain of forwarded and joined calls is far shorter than this.
+/// A real chain of forwarded and joined calls is far shorter than this.
 const MAX_LEGS: usize = 1000;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct CallPageParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     #[param(value_type = Option<String>)]
     after: Option<Cursor>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Latest revisions, newest first
+/// Search the latest revisions of CDRs, newest first
 #[utoipa::path(get, path = "/v1/cdrs", tag = "calls", params(Filter, CallPageParams),
     responses((status = 200, description = "A page of records", body = Page<Cdr>)))]
 pub(super) async fn cdrs(
@@ -44,7 +44,7 @@ pub(super) async fn cdrs(
     Ok(page::of_json(found.items.iter(), found.next))
 }
 
-/// Calls that await their record, newest first
+/// Search open calls, newest first
 #[utoipa::path(get, path = "/v1/calls", tag = "fraud", params(Filter, CallPageParams),
     responses((status = 200, description = "A page of calls, each with status `open`", body = Page<Cdr>)))]
 pub(super) async fn calls(
@@ -66,7 +66,7 @@ pub(super) async fn calls(
     }))
 }
 
-/// A call's latest revision, or the call so far
+/// Get a call's latest revision, or its open record if it has no revision
 #[utoipa::path(get, path = "/v1/cdrs/{bcid}", tag = "calls", params(("bcid" = String, Path)), responses(
     (status = 200, description = "The record", body = Cdr),
     (status = 404, description = "No such call"),
@@ -82,9 +82,9 @@ pub(super) async fn cdr(
     record.map(page::json).ok_or_else(no_record)
 }
 
-/// A call's distinct event messages, decoded, in order of time
+/// List a call's decoded event messages in order of time, without duplicates
 #[utoipa::path(get, path = "/v1/cdrs/{bcid}/events", tag = "calls", params(("bcid" = String, Path)), responses(
-    (status = 200, description = "All of them", body = Page<EventView>),
+    (status = 200, description = "All the call's event messages", body = Page<EventView>),
     (status = 404, description = "No such call"),
 ))]
 pub(super) async fn events(
@@ -102,14 +102,14 @@ pub(super) async fn events(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct RevisionParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i32>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// A call's revisions, oldest first
+/// List a call's revisions, oldest first
 #[utoipa::path(get, path = "/v1/cdrs/{bcid}/revisions", tag = "calls", params(("bcid" = String, Path), RevisionParams),
     responses(
         (status = 200, description = "A page of revisions; none while the call is open", body = Page<Cdr>),
@@ -127,12 +127,12 @@ pub(super) async fn revisions(
     Ok(page::of_json(records.iter(), next))
 }
 
-/// A call and every leg that is linked to it
+/// List a call and every leg that is linked to it
 ///
 /// Follows links in both directions and from leg to leg. The call itself comes first.
 #[utoipa::path(get, path = "/v1/cdrs/{bcid}/related", tag = "calls", params(("bcid" = String, Path)), responses(
-    (status = 200, description = "Each leg's latest revision, or the leg so far", body = Page<Cdr>),
-    (status = 404, description = "No such call, and none that names it"),
+    (status = 200, description = "Each leg's latest revision, or its open record", body = Page<Cdr>),
+    (status = 404, description = "No call has this BCID or refers to it"),
     (status = 409, description = "More than 1,000 legs are linked"),
 ))]
 pub(super) async fn related(
@@ -143,7 +143,7 @@ pub(super) async fn related(
     let (legs, is_complete) = calls::linked_legs(&app, bcid, MAX_LEGS).await?;
     if !is_complete {
         return Err(Problem::conflict(
-            "more than 1,000 legs are linked, so an element is naming a wrong BCID",
+            "more than 1,000 legs are linked, so an element is reporting a wrong BCID",
         ));
     }
     if legs.is_empty() {

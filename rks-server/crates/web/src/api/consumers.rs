@@ -1,4 +1,4 @@
-//! Named readers of the feed, whose place the server keeps.
+//! Consumers: named clients of the feed, whose position the server stores.
 
 use std::time::Duration;
 
@@ -22,16 +22,16 @@ use crate::state::{AppState, State};
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_WAIT_S: u64 = 60;
 
-/// One request looks no further than this for a record that passes the filter.
+/// One request scans at most this many positions for a record that matches the filter.
 const MAX_SCANNED_POSITIONS: i64 = 200_000;
 
-/// A back-office reader.
+/// A named client of the feed, such as a billing system.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Consumer {
     name: String,
-    /// The last position that it has acknowledged.
+    /// The last position that the consumer has acknowledged.
     position: i64,
-    /// How many positions the feed has beyond that.
+    /// The number of positions in the feed after `position`.
     lag: i64,
     filter: Filter,
     all_revisions: bool,
@@ -42,23 +42,25 @@ pub(super) struct Consumer {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ConsumerSettings {
-    /// Once a call has passed it, the call's later revisions come whether they pass or not.
+    /// Selects the calls to send. Once a revision has matched, all later revisions of that call are
+    /// sent, whether or not they match.
     #[serde(default)]
     filter: Filter,
-    /// Also send the revisions that change nothing billable.
+    /// Also send revisions that do not affect billing.
     #[serde(default)]
     all_revisions: bool,
-    /// Where a new consumer starts. The default is the oldest record. An old one is not moved.
+    /// The position after which a new consumer starts. By default it starts at the oldest record.
+    /// Ignored for an existing consumer.
     #[schema(minimum = 0)]
     position: Option<i64>,
 }
 
-/// Register a consumer, or change what it is sent
+/// Register a consumer, or change its settings
 #[utoipa::path(put, path = "/v1/consumers/{name}", tag = "billing", params(("name" = Name, Path)),
     request_body = Option<ConsumerSettings>, responses(
-    (status = 200, description = "It was there already, and keeps its position", body = Consumer),
-    (status = 201, description = "It is new", body = Consumer),
-    (status = 409, description = "`position` is past the end"),
+    (status = 200, description = "The consumer already existed, and keeps its position", body = Consumer),
+    (status = 201, description = "The consumer was created", body = Consumer),
+    (status = 409, description = "`position` is past the end of the feed"),
     (status = 410, description = "The records after `position` have been purged"),
 ))]
 pub(super) async fn register_consumer(
@@ -68,7 +70,7 @@ pub(super) async fn register_consumer(
     JsonBody(ConsumerSettings { filter, all_revisions, position }): JsonBody<ConsumerSettings>,
 ) -> Result<(StatusCode, Json<Consumer>), Problem> {
     filter.check().map_err(Problem::bad_request)?;
-    // An old consumer may repeat its first request long after that position has been purged.
+    // An existing consumer may repeat its first request long after that position has been purged.
     if let Some(position) = position
         && (position < 0 || store::readers::get(&app.store, Kind::Consumer, &name).await?.is_none())
     {
@@ -87,7 +89,7 @@ pub(super) async fn register_consumer(
     Ok((status, consumer_response(&app, &name, Some(reader)).await?))
 }
 
-/// The consumers, by name
+/// List the consumers by name
 #[utoipa::path(get, path = "/v1/consumers", tag = "billing", params(NamedPageParams),
     responses((status = 200, description = "A page of consumers", body = Page<Consumer>)))]
 pub(super) async fn consumers(
@@ -102,7 +104,7 @@ pub(super) async fn consumers(
     Ok(Json(Page::new(items, limit, |consumer| consumer.name.clone())))
 }
 
-/// A consumer, with its lag
+/// Get a consumer and its lag
 #[utoipa::path(get, path = "/v1/consumers/{name}", tag = "billing", params(("name" = Name, Path)), responses(
     (status = 200, description = "The consumer", body = Consumer),
     (status = 404, description = "No such consumer"),
@@ -116,9 +118,9 @@ pub(super) async fn consumer(
         .await
 }
 
-/// Forget a consumer, so that retention no longer waits for it
+/// Delete a consumer, so that retention no longer waits for it
 #[utoipa::path(delete, path = "/v1/consumers/{name}", tag = "billing", params(("name" = Name, Path)), responses(
-    (status = 204, description = "It is gone"),
+    (status = 204, description = "The consumer was deleted"),
     (status = 404, description = "No such consumer"),
 ))]
 pub(super) async fn delete_consumer(
@@ -134,7 +136,7 @@ pub(super) async fn delete_consumer(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct PendingParams {
-    /// The most records, from 1 to 1,000,000. The default is 1,000.
+    /// The maximum number of records, from 1 to 1,000,000. The default is 1,000.
     #[param(minimum = 1, maximum = 1_000_000)]
     limit: Option<usize>,
     format: Option<Format>,
@@ -143,9 +145,10 @@ pub(super) struct PendingParams {
     wait: Option<u64>,
 }
 
-/// What a consumer has not acknowledged
+/// Read the records that a consumer has not acknowledged
 ///
-/// Reading moves nothing. Store the records, and then acknowledge `next`, even if there were none.
+/// Reading does not change the consumer's position. Store the records, and then acknowledge `next`,
+/// even if the response had no records.
 #[utoipa::path(get, path = "/v1/consumers/{name}/cdrs", tag = "billing", params(("name" = Name, Path), PendingParams), responses(
     (status = 200, description = "The next revisions",
         content((FeedPage = "application/json"), (String = "application/x-ndjson"), (String = "text/csv")),
@@ -165,7 +168,8 @@ pub(super) async fn pending(
     let deadline = Instant::now() + Duration::from_secs(wait);
     let (reader, settings) = (find_consumer(&app, &name).await?, app.settings());
 
-    // Nothing from the consumer's position up to `after` is for it.
+    // Invariant: no record between the consumer's position and `after` is selected for the
+    // consumer.
     let (mut after, scan_end) = (reader.position, reader.position + MAX_SCANNED_POSITIONS);
     let through = loop {
         let end = store::correlation::progress(&app.store).await?.position.max(after);
@@ -190,25 +194,25 @@ pub(super) async fn pending(
     Ok(feed::respond(&app, after, through, reader.selection, format))
 }
 
-/// A place in the feed.
+/// A position in the feed.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Position {
     #[schema(minimum = 0)]
     position: i64,
-    /// The `digest` of the record there, to be sure that the feed is still the same one.
+    /// The `digest` of the record at `position`. Send it to detect a restored database.
     #[schema(pattern = "^[0-9a-fA-F]{64}$")]
     digest: Option<String>,
 }
 
 /// Acknowledge every record up to a position
 ///
-/// A position that is behind the consumer's changes nothing, so a repeat is harmless.
+/// A position before the consumer's current position is ignored, so the request is safe to repeat.
 #[utoipa::path(post, path = "/v1/consumers/{name}/ack", tag = "billing", params(("name" = Name, Path)),
     request_body = Position, responses(
     (status = 200, description = "The consumer", body = Consumer),
     (status = 404, description = "No such consumer"),
-    (status = 409, description = "The position is past the end, or `digest` is not its digest"),
+    (status = 409, description = "The position is past the end of the feed, or `digest` does not match"),
     (status = 410, description = "The position has been purged"),
 ))]
 pub(super) async fn acknowledge(
@@ -227,12 +231,12 @@ pub(super) async fn acknowledge(
     .await
 }
 
-/// Move a consumer back, so that it is sent records again
+/// Rewind a consumer, so that it receives records again
 #[utoipa::path(post, path = "/v1/consumers/{name}/rewind", tag = "billing", params(("name" = Name, Path)),
     request_body = Position, responses(
     (status = 200, description = "The consumer", body = Consumer),
     (status = 404, description = "No such consumer"),
-    (status = 409, description = "The position is ahead of the consumer's, or `digest` is not its digest"),
+    (status = 409, description = "The position is ahead of the consumer's, or `digest` does not match"),
     (status = 410, description = "The records after the position have been purged"),
 ))]
 pub(super) async fn rewind(
@@ -244,7 +248,7 @@ pub(super) async fn rewind(
     let reader = find_consumer(&app, &name).await?;
     if position > reader.position {
         return Err(Problem::conflict(format!(
-            "the consumer is at {}, and a rewind goes back",
+            "the consumer is at position {}, and a rewind cannot move it forward",
             reader.position
         )));
     }
@@ -285,5 +289,5 @@ impl Consumer {
 }
 
 fn not_found(name: &Name) -> Problem {
-    Problem::not_found(format!("there is no consumer {name}; PUT /v1/consumers/{name} makes one"))
+    Problem::not_found(format!("there is no consumer {name}; PUT /v1/consumers/{name} creates it"))
 }

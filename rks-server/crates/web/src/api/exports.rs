@@ -1,4 +1,4 @@
-//! Batch files.
+//! Lists batch files, and runs an export profile on request.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -19,14 +19,14 @@ use crate::state::State;
 #[into_params(parameter_in = Query)]
 pub(super) struct BatchParams {
     profile: Option<Name>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Batch files with their control totals, newest first
+/// List batch files and their control totals, newest first
 #[utoipa::path(get, path = "/v1/exports", tag = "billing", params(BatchParams),
     responses((status = 200, description = "A page of batches", body = Page<Batch>)))]
 pub(super) async fn batches(
@@ -42,17 +42,18 @@ pub(super) async fn batches(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ExportRequest {
-    /// Go on from this position, in place of the profile's own. Records are then repeated or skipped.
+    /// Export the records after this position instead of the profile's stored position. This
+    /// repeats or skips records.
     #[schema(minimum = 0)]
     after: Option<i64>,
 }
 
-/// Make and deliver a profile's next batch
+/// Create and deliver a profile's next batch
 #[utoipa::path(post, path = "/v1/exports/{name}", tag = "billing", params(("name" = Name, Path, example = "default")),
     request_body = Option<ExportRequest>, responses(
-    (status = 200, description = "What was delivered, or failed and will be tried again", body = Run),
+    (status = 200, description = "The batches that were delivered, and any that failed and will be retried", body = Run),
     (status = 404, description = "No such profile"),
-    (status = 409, description = "The profile is being exported, or `after` is past the end"),
+    (status = 409, description = "The profile is being exported, or `after` is past the end of the feed"),
     (status = 410, description = "Records that the profile has not exported have been purged"),
 ))]
 pub(super) async fn export(

@@ -1,4 +1,4 @@
-//! The feed of revisions, streamed.
+//! Streams the feed of CDR revisions as JSON, NDJSON or CSV.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -24,21 +24,21 @@ use crate::extract::Params;
 use crate::problem::Problem;
 use crate::state::{AppState, State};
 
-/// So many chunks are under way at once, so that the database, the server and the reader overlap.
+/// Chunks are read concurrently, so that the database, the server and the client work in parallel.
 const CONCURRENT_CHUNKS: usize = 3;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct FeedParams {
-    /// The last position that the reader has. The default is 0, the start.
+    /// The last position that the client has received. The default is 0, the start of the feed.
     #[param(minimum = 0)]
     after: Option<i64>,
-    /// 1 to 1,000,000. The default is 1,000.
+    /// The page size, from 1 to 1,000,000. The default is 1,000.
     #[param(minimum = 1, maximum = 1_000_000)]
     limit: Option<usize>,
     format: Option<Format>,
-    /// The `digest` of the record at `after`, to be sure that the feed is still the same one.
+    /// The `digest` of the record at `after`. Send it to detect a restored database.
     #[param(pattern = "^[0-9a-fA-F]{64}$")]
     digest: Option<String>,
 }
@@ -52,7 +52,7 @@ pub(super) enum Format {
     Csv,
 }
 
-/// Part of the feed.
+/// One page of the feed.
 #[derive(Serialize, ToSchema)]
 pub(super) struct FeedPage {
     items: Vec<Cdr>,
@@ -60,14 +60,14 @@ pub(super) struct FeedPage {
     next: i64,
 }
 
-/// CDR revisions in position order
+/// Read CDR revisions in order of position
 ///
-/// Positions run 1, 2, 3 with no hole, so a reader that resumes after `next` misses nothing.
+/// Positions are consecutive from 1, so a client that resumes after `next` misses no revision.
 #[utoipa::path(get, path = "/v1/feed", tag = "billing", params(FeedParams), responses(
     (status = 200, description = "The next revisions",
         content((FeedPage = "application/json"), (String = "application/x-ndjson"), (String = "text/csv")),
         headers(("Rks-Next" = i64, description = "The position to resume after"))),
-    (status = 409, description = "`after` is past the end, or `digest` is not its digest"),
+    (status = 409, description = "`after` is past the end of the feed, or `digest` does not match"),
     (status = 410, description = "The records after `after` have been purged"),
 ))]
 pub(super) async fn feed(
@@ -82,7 +82,7 @@ pub(super) async fn feed(
     Ok(respond(&app, after, end.min(after + limit), selection, format))
 }
 
-/// Refuses a position that a reader cannot go on from. Gives the end of the feed.
+/// Checks that a client can resume after `position`. Returns the last position of the feed.
 pub(super) async fn check_position(
     store: &Store,
     position: i64,
@@ -95,24 +95,25 @@ pub(super) async fn check_position(
         digest.map(str::parse).transpose().map_err(Problem::bad_request)?;
     let Progress { position: end, purged_to, .. } = store::correlation::progress(store).await?;
     if position < purged_to {
-        let detail =
-            format!("the records up to position {purged_to} have been purged; resume after that");
+        let detail = format!(
+            "the records up to position {purged_to} have been purged; resume after that position"
+        );
         return Err(Problem::new(StatusCode::GONE, detail));
     }
     if position > end {
         return Err(Problem::conflict(format!(
-            "the feed ends at {end}, before {position}: was the database restored?"
+            "the feed ends at {end}, before {position}; the database may have been restored from a backup"
         )));
     }
     if digest.is_some() && store::feed::digest_at(store, position).await? != digest {
         return Err(Problem::conflict(format!(
-            "position {position} has another digest: was the database restored?"
+            "position {position} has another digest; the database may have been restored from a backup"
         )));
     }
     Ok(end)
 }
 
-/// Streams the chosen revisions after one position, up to and including another.
+/// Streams the selected revisions after `after`, up to and including `through`.
 pub(super) fn respond(
     app: &AppState,
     after: i64,
@@ -152,13 +153,13 @@ pub(super) fn respond(
         let is_first = !bytes.is_empty() && std::mem::take(&mut has_comma_to_drop);
         anyhow::Ok(bytes.slice(usize::from(is_first)..))
     });
-    // An error breaks the connection, so a reader cannot take part of a page for the body.
+    // An error aborts the connection, so a client cannot mistake a partial page for a complete one.
     let body =
         stream::iter([Ok(opening.into())]).chain(chunks).chain(stream::iter([Ok(closing.into())]));
     (headers, Body::from_stream(body)).into_response()
 }
 
-/// In a JSON list, each record has a comma before it.
+/// In the JSON format every record is preceded by a comma. [`respond`] drops the first comma.
 async fn read_chunk(
     store: Store,
     settings: Arc<Settings>,

@@ -34,14 +34,14 @@ pub(super) struct FileParams {
     user: Option<String>,
     outcome: Option<Outcome>,
     element_id: Option<String>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Uploads and imports, newest first
+/// List uploads and imports, newest first
 #[utoipa::path(get, path = "/v1/files", tag = "files", params(FileParams),
     responses((status = 200, description = "A page of the transfer log", body = Page<File>)))]
 pub(super) async fn files(
@@ -54,9 +54,9 @@ pub(super) async fn files(
     Ok(Json(Page::new(files, limit, |last| last.id.to_string())))
 }
 
-/// Holes in the numbers of the files that elements have uploaded, newest first
+/// List gaps in the sequence numbers of uploaded files, newest first
 #[utoipa::path(get, path = "/v1/files/gaps", tag = "files", params(PageParams),
-    responses((status = 200, description = "A page of holes", body = Page<FileGap>)))]
+    responses((status = 200, description = "A page of gaps", body = Page<FileGap>)))]
 pub(super) async fn file_gaps(
     app: State,
     Params(query): Params<PageParams>,
@@ -66,12 +66,12 @@ pub(super) async fn file_gaps(
     Ok(Json(Page::new(gaps, limit, |last| last.file_id.to_string())))
 }
 
-/// The start of a refused upload
+/// Download the first bytes of a refused upload
 ///
-/// Whatever may be interception data has been overwritten with zeros.
+/// Any bytes that may be lawful interception data have been overwritten with zeros.
 #[utoipa::path(get, path = "/v1/files/{id}/content", tag = "files", params(("id" = i64, Path)), responses(
     (status = 200, description = "The bytes", body = String, content_type = "application/octet-stream"),
-    (status = 404, description = "Nothing is kept of this file"),
+    (status = 404, description = "No content is stored for this file"),
 ))]
 pub(super) async fn content(
     app: State,
@@ -80,7 +80,7 @@ pub(super) async fn content(
 ) -> Result<impl IntoResponse, Problem> {
     let gone = || {
         Problem::not_found(
-            "nothing is kept of this file: it was not refused, or newer ones have filled the quota",
+            "no content is stored for this file: the file was not refused, or newer refused files have filled the quota",
         )
     };
     let bytes = store::files::kept_bytes(&app.store, id).await?.ok_or_else(gone)?;
@@ -91,14 +91,17 @@ pub(super) async fn content(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct ImportParams {
-    /// For the log. A standard name also gives the file's priority.
+    /// The file's name in the transfer log. A name in the standard format also gives the file's
+    /// priority.
     name: String,
-    /// The address of the element that the events came from, for its `time_zone`.
+    /// The address of the element that produced the events, which selects its configured
+    /// `time_zone`.
     #[param(value_type = Option<String>, example = "192.0.2.10")]
     address: Option<IpAddr>,
-    /// False takes captured requests whatever their Authenticator.
+    /// If false, captured RADIUS requests are accepted without checking their Authenticator.
     verify: Option<bool>,
-    /// True for a file of an archive, whose sequence number is not its element's.
+    /// True for a file from an archive, whose sequence number is not part of its element's
+    /// sequence.
     archive: Option<bool>,
 }
 
@@ -107,19 +110,19 @@ pub(super) struct ImportParams {
 pub(super) struct Imported {
     #[serde(flatten)]
     file: File,
-    /// Null for an event-message file.
+    /// Counts of the packets of a capture or the lines of a detail file. Null for other files.
     counts: Option<Counts>,
 }
 
 /// Import a file
 ///
 /// The body is an event-message file, a pcap or pcapng capture, or a FreeRADIUS detail file,
-/// gzipped or not. The answer follows the commit.
+/// optionally compressed with gzip. The response is sent after the events are committed.
 #[utoipa::path(post, path = "/v1/files", tag = "files", params(ImportParams),
     request_body(content = String, content_type = "application/octet-stream"),
     responses(
-        (status = 200, description = "It is stored, except for what `skipped` and `damaged` count", body = Imported),
-        (status = 422, description = "It is foreign or cut short. The whole events that came do count"),
+        (status = 200, description = "The file is stored, except for the parts counted in `skipped` and `damaged`", body = Imported),
+        (status = 422, description = "The file has an unknown format or is truncated. The complete events before the error are stored and correlated"),
 ))]
 pub(super) async fn import(
     app: State,

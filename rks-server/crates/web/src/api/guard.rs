@@ -11,7 +11,7 @@ use crate::auth::{Role, audit};
 use crate::problem::Problem;
 use crate::state::AppState;
 
-/// Lets a request through if its token has one of the roles, and logs it first.
+/// Writes the request to the audit log, and passes it on if its token has one of the roles.
 pub(super) async fn guard(
     State((app, roles)): State<(Arc<AppState>, &'static [Role])>,
     request: Request,

@@ -1,4 +1,4 @@
-//! How the server is doing.
+//! Liveness, readiness, metrics and the server's status.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -22,10 +22,11 @@ use crate::extract::{NoParams, Params};
 use crate::problem::Problem;
 use crate::state::{AppState, State};
 
-/// Anyone may scrape, so the database is asked at most this often.
+/// Scraping needs no token, so the database is queried at most this often.
 const MIN_SCRAPE_INTERVAL: Duration = Duration::from_millis(250);
 
-/// More series than this would burden Prometheus. The API has them all.
+/// The maximum number of consumers, and of elements, that get a time series. More would burden
+/// Prometheus. The API lists them all.
 const MAX_SERIES: usize = 2000;
 
 /// What the handlers of this file keep between requests.
@@ -41,25 +42,25 @@ impl Health {
     }
 }
 
-/// Whether the process is alive
+/// Check that the process is alive
 #[utoipa::path(get, path = "/healthz", tag = "health", security(()),
-    responses((status = 200, description = "It is", body = String, content_type = "text/plain")))]
+    responses((status = 200, description = "The process is alive", body = String, content_type = "text/plain")))]
 pub(super) async fn healthz() -> &'static str {
     "ok\n"
 }
 
-/// Whether an event would be stored now
+/// Check that the instance can store events
 #[utoipa::path(get, path = "/readyz", tag = "health", security(()), responses(
-    (status = 200, description = "It would", body = String, content_type = "text/plain"),
-    (status = 503, description = "It would not"),
+    (status = 200, description = "Events can be stored", body = String, content_type = "text/plain"),
+    (status = 503, description = "Events cannot be stored"),
 ))]
 pub(super) async fn readyz(app: State) -> Result<&'static str, Problem> {
     let not_ready =
-        || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "events cannot be stored just now");
+        || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "events cannot be stored at the moment");
     app.radius.is_storing().await.then_some("ready\n").ok_or_else(not_ready)
 }
 
-/// Metrics for Prometheus
+/// Get metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "health", security(()),
     responses((status = 200, description = "OpenMetrics text", body = String, content_type = "application/openmetrics-text")))]
 pub(super) async fn metrics(app: State, health: Extension<Arc<Health>>) -> impl IntoResponse {
@@ -81,29 +82,29 @@ pub(super) async fn metrics(app: State, health: Extension<Arc<Health>>) -> impl 
 pub(super) struct Status {
     version: &'static str,
     uptime_s: u64,
-    /// Whether an event would be stored now.
+    /// Whether this instance can store events now.
     ready: bool,
-    /// Whether this instance is the one that correlates.
+    /// Whether this instance is the leader, which runs the correlator.
     correlating: bool,
     correlator_lag_ms: i64,
     rules_version: String,
     /// The last position of the feed.
     position: i64,
     open_calls: i64,
-    /// Files that are not yet correlated in full.
+    /// The number of files that are not yet fully correlated.
     files_waiting: i64,
     #[serde(flatten)]
     totals: Totals,
-    /// How many are held.
+    /// The number of rejected events that have not been released.
     rejects: i64,
     gaps: GapCounts,
     /// Interception events and attributes that this instance has dropped since it started.
     interception_dropped: u64,
-    /// Senders to which this instance has not replied, latest first.
+    /// The senders whose datagrams this instance has refused without a reply, most recent first.
     refused: Vec<Refused>,
 }
 
-/// The server at a glance
+/// Get the server's status
 #[utoipa::path(get, path = "/v1/status", tag = "admin",
     responses((status = 200, description = "The status", body = Status)))]
 pub(super) async fn status(

@@ -1,4 +1,4 @@
-//! The elements, and what has gone wrong with their events.
+//! Network elements, their sequence gaps and their rejected events.
 
 use axum::Json;
 use correlator::Time;
@@ -22,16 +22,16 @@ pub(super) struct RejectParams {
     reason: Option<Reason>,
     element_id: Option<String>,
     bcid: Option<String>,
-    /// True for those that a replay has released, in place of those still held.
+    /// If true, lists the rejects that a replay has released instead of those that are still held.
     released: Option<bool>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// An event that is stored, and held back from billing.
+/// A rejected event, which is stored but not billed.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Reject {
     id: i64,
@@ -42,14 +42,14 @@ pub(super) struct Reject {
     detail: String,
     element_id: Option<String>,
     bcid: Option<String>,
-    /// In hex.
+    /// The bytes as stored, in hex.
     bytes: String,
-    /// Null if the bytes cannot be read as an event.
+    /// The decoded event. Null if the bytes cannot be decoded.
     event: Option<EventView>,
     released_at: Option<Time>,
 }
 
-/// Events that are held back, newest first
+/// List rejected events, newest first
 #[utoipa::path(get, path = "/v1/rejects", tag = "network", params(RejectParams),
     responses((status = 200, description = "A page of rejects", body = Page<Reject>)))]
 pub(super) async fn rejects(
@@ -92,14 +92,14 @@ pub(super) async fn rejects(
 pub(super) struct GapParams {
     status: Option<GapStatus>,
     element_id: Option<String>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Gaps in the elements' sequence numbers, newest first
+/// List gaps in the elements' sequence numbers, newest first
 #[utoipa::path(get, path = "/v1/gaps", tag = "network", params(GapParams),
     responses((status = 200, description = "A page of gaps", body = Page<Gap>)))]
 pub(super) async fn gaps(
@@ -122,14 +122,14 @@ pub(super) async fn gaps(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct ElementParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// The elements that have been heard, by ID
+/// List the elements that have sent events, by ID
 #[utoipa::path(get, path = "/v1/elements", tag = "network", params(ElementParams),
     responses((status = 200, description = "A page of elements", body = Page<Element>)))]
 pub(super) async fn elements(

@@ -1,4 +1,5 @@
-//! The OpenAPI document: what the routes say of themselves, and what holds for all of them.
+//! Builds the OpenAPI document from the routes' annotations, and adds what all routes have in
+//! common.
 
 use serde_json::{Value, json};
 use store::stats::{Dimension, Interval};
@@ -23,16 +24,16 @@ use crate::problem::Problem;
 )]
 struct Base;
 
-/// The errors that any route behind a token can give.
+/// The errors that any route that requires a token can return.
 const COMMON_ERRORS: [(&str, &str); 5] = [
-    ("400", "The request is wrong, or has an unknown parameter"),
+    ("400", "The request is invalid, or has an unknown parameter"),
     ("401", "The token is missing or not valid"),
     ("403", "The token's role may not use this route"),
     ("429", "This address has sent too many wrong tokens"),
-    ("503", "The database is away, or the query ran out of time"),
+    ("503", "The database is unavailable, or the query timed out"),
 ];
 
-/// Gives each operation `x-roles`.
+/// Lists the permitted roles in each operation's `x-roles`.
 pub(super) fn add_roles(routes: &mut utoipa::openapi::OpenApi, roles: &[Role]) {
     for path in routes.paths.paths.values_mut() {
         let methods = [&mut path.get, &mut path.put, &mut path.post, &mut path.delete];

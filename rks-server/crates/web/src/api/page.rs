@@ -1,4 +1,4 @@
-//! The shape of every list.
+//! Pagination: the response format of every list, and the parameters `after` and `limit`.
 
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
@@ -9,23 +9,24 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::problem::Problem;
 
-/// Part of a list.
+/// One page of a list.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Page<T> {
     pub items: Vec<T>,
-    /// Give this as `after` for the next page. Null on the last.
+    /// Pass this value as `after` to get the next page. Null on the last page.
     pub next: Option<String>,
 }
 
 impl<T> Page<T> {
-    /// From items that were fetched with one to spare.
+    /// `items` must have been fetched with `limit + 1`. The extra item shows that a next page
+    /// exists.
     pub fn new(mut items: Vec<T>, limit: usize, cursor: impl Fn(&T) -> String) -> Self {
         let next = cut(&mut items, limit).map(cursor);
         Self { items, next }
     }
 }
 
-/// A page of items that are JSON text already.
+/// A page of items that are already serialized as JSON.
 pub(super) fn of_json<'a>(
     items: impl Iterator<Item = &'a str>,
     next: Option<impl ToString>,
@@ -38,46 +39,46 @@ pub(super) fn json(text: String) -> Response {
     ([(CONTENT_TYPE, "application/json")], text).into_response()
 }
 
-/// For a list that has no filters.
+/// The parameters of a list that has no filters.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct PageParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     pub after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     pub limit: Option<usize>,
 }
 
-/// For a list in order of name.
+/// The parameters of a list that is sorted by name.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct NamedPageParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     pub after: Option<Name>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     pub limit: Option<usize>,
 }
 
-/// The text of an `after` whose `next` was given in hex, so that it needs no escaping in a URL.
+/// Decodes a cursor that was hex-encoded so that it needs no escaping in a URL.
 pub(super) fn parse_hex_cursor(after: &str) -> Result<String, Problem> {
     let text = hex::decode(after).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     text.filter(|text| !text.contains('\0')).ok_or_else(invalid_cursor)
 }
 
 pub(super) fn invalid_cursor() -> Problem {
-    Problem::bad_request("parameter `after`: this is not the `next` of an earlier page")
+    Problem::bad_request("parameter `after`: the value is not the `next` of an earlier page")
 }
 
-/// The [`limit`] of most lists.
+/// Applies [`limit`] with the default and the maximum that most lists use.
 pub(super) fn page_size(requested: Option<usize>) -> Result<usize, Problem> {
     limit(requested, 100, 1000)
 }
 
-/// A page's size. One that is too large is refused, and not quietly cut.
+/// Checks a page size. A size that is too large is refused, not silently reduced.
 pub(super) fn limit(
     requested: Option<usize>,
     default: usize,

@@ -1,4 +1,4 @@
-//! The application manager's sessions, gates and neighbours.
+//! Lists the application manager's sessions, gates and peers.
 
 use std::net::IpAddr;
 
@@ -20,14 +20,14 @@ pub(super) struct SessionParams {
     #[param(value_type = Option<String>)]
     subscriber: Option<IpAddr>,
     bcid: Option<String>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// The sessions of every instance, with their gates, by Session-Id
+/// List the sessions of all instances and their gates, by Session-Id
 #[utoipa::path(get, path = "/v1/pam/sessions", tag = "pam", params(SessionParams),
     responses((status = 200, description = "A page of sessions", body = Page<SessionView>)))]
 pub(super) async fn sessions(
@@ -48,9 +48,9 @@ pub(super) async fn sessions(
     Ok(Json(Page::new(items, limit, |last: &SessionView| hex::encode(&last.session_id))))
 }
 
-/// This instance's Diameter peers and policy servers
+/// List this instance's Diameter peers and policy servers
 #[utoipa::path(get, path = "/v1/pam/peers", tag = "pam",
-    responses((status = 200, description = "Both lists, which are empty if the PAM is off", body = PamPeers)))]
+    responses((status = 200, description = "Both lists, which are empty if the application manager is not enabled", body = PamPeers)))]
 pub(super) async fn peers(app: State, _: Params<NoParams>) -> Json<PamPeers> {
     Json(PamPeers::of(&app))
 }

@@ -19,15 +19,15 @@ const COUNT_TIME_LIMIT: Duration = Duration::from_secs(3);
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct DayParams {
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     #[param(value_type = Option<String>)]
     after: Option<Time>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Where the events that arrived on each day are now, newest first
+/// List the daily reconciliation of received events, newest first
 #[utoipa::path(get, path = "/v1/reconciliation", tag = "billing", params(DayParams),
     responses((status = 200, description = "A page of days", body = Page<Reconciliation>)))]
 pub(super) async fn reconciliation(
@@ -35,7 +35,8 @@ pub(super) async fn reconciliation(
     Params(query): Params<DayParams>,
 ) -> Result<Json<Page<Reconciliation>>, Problem> {
     let limit = page::page_size(query.limit)?;
-    // The journal is counted every ten minutes anyway. As a rule this brings that up to date.
+    // A background task counts the journal every ten minutes. Counting here as well usually brings
+    // the figures up to date.
     if let Some(mut counter) = store::journal_counts::lock(&app.store, COUNT_TIME_LIMIT).await? {
         counter.count(COUNT_TIME_LIMIT).await?;
     }

@@ -1,4 +1,4 @@
-//! Replays.
+//! Correlates stored events again, on request.
 
 use axum::Json;
 use pipeline::correlation::replay::{Page, Request, page};
@@ -9,9 +9,10 @@ use crate::state::State;
 
 /// Correlate a time range again
 ///
-/// Does one page. Releases the rejects that now pass, and adds a revision where a record differs.
+/// Each request processes one page. It releases the rejects that now pass validation, and adds a
+/// revision for each record that differs.
 #[utoipa::path(post, path = "/v1/replay", tag = "admin", request_body = Request,
-    responses((status = 200, description = "What changed, or would change", body = Page)))]
+    responses((status = 200, description = "The changes that were made, or that a dry run would make", body = Page)))]
 pub(super) async fn replay(
     app: State,
     _: Params<NoParams>,

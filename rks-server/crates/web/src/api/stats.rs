@@ -16,22 +16,22 @@ use crate::state::State;
 #[into_params(parameter_in = Query)]
 pub(super) struct StatsParams {
     by: Option<Dimension>,
-    /// Only this element, trunk group, destination or country.
+    /// Restricts the result to one element, trunk group, destination or country. Requires `by`.
     key: Option<String>,
-    /// The default is `hour`. `minute` does not go with `by`.
+    /// The default is `hour`. `minute` cannot be combined with `by`.
     interval: Option<Interval>,
-    /// From the interval that holds this time.
+    /// The result starts with the interval that contains this time.
     from: Option<Time>,
-    /// Intervals that start before this time.
+    /// The result includes only intervals that start before this time.
     to: Option<Time>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
-    /// 1 to 10,000. The default is 1,000.
+    /// The page size, from 1 to 10,000. The default is 1,000.
     #[param(minimum = 1, maximum = 10_000)]
     limit: Option<usize>,
 }
 
-/// Calls, answer ratio, duration and causes over time, newest first
+/// Get call counts, answer ratio, duration and termination causes by interval, newest first
 ///
 /// Each call counts once, by its latest revision, in the interval in which it started.
 #[utoipa::path(get, path = "/v1/stats", tag = "calls", params(StatsParams),
@@ -43,7 +43,7 @@ pub(super) async fn stats(
     let limit = page::limit(query.limit, 1000, 10_000)?;
     let interval = query.interval.unwrap_or(Interval::Hour);
     if query.by.is_some() && interval == Interval::Minute {
-        return Err(Problem::bad_request("with `by`, the interval is `hour` or `day`"));
+        return Err(Problem::bad_request("with `by`, the interval must be `hour` or `day`"));
     }
     if query.by.is_none() && query.key.is_some() {
         return Err(Problem::bad_request("parameter `key` needs `by`"));

@@ -1,5 +1,5 @@
-//! Server-sent events. Each reader follows the database by itself, so none can hold up the
-//! correlator, and any instance can serve any of them.
+//! The live stream of server-sent events. Each client has its own task that polls the database, so
+//! a slow client cannot delay the correlator, and any instance can serve any client.
 
 use std::convert::Infallible;
 use std::fmt::Write;
@@ -34,9 +34,9 @@ const MAX_CLIENTS: usize = 32;
 const TYPES: [&str; 3] = ["call", "cdr", "alert"];
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// How often an idle reader is sent a comment, and every reader's token is checked again.
+/// How often a client is sent a keep-alive comment and its token is checked again.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
-/// A reader that takes nothing for this long is dropped.
+/// A client that accepts no data for this long is disconnected.
 const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Limits the number of concurrent clients of the stream.
@@ -53,22 +53,23 @@ impl ClientLimit {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct StreamParams {
-    /// Any of `call`, `cdr` and `alert`, with commas between. The default is all.
+    /// A comma-separated list of `call`, `cdr` and `alert`. The default is all three.
     #[param(pattern = "^(call|cdr|alert)(,(call|cdr|alert))*$")]
     types: Option<String>,
-    /// The `id` of the last event that the reader has, as `Last-Event-ID` also gives it.
+    /// The `id` of the last event that the client has received. An alternative to the
+    /// `Last-Event-ID` header.
     #[param(pattern = "^[0-9]+-[0-9]+$")]
     after: Option<String>,
 }
 
-/// Changes to open calls, CDRs and alerts, as they happen
+/// Stream changes to open calls, CDRs and alerts
 ///
-/// The filter applies to calls and CDRs. A reader that resumes misses no CDR and no alert.
+/// The filter applies to calls and CDRs. A client that resumes misses no CDR and no alert.
 #[utoipa::path(get, path = "/v1/stream", tag = "fraud", params(Filter, StreamParams), responses(
     (status = 200, description = "Events named `call`, `cdr` and `alert`", body = String, content_type = "text/event-stream"),
-    (status = 409, description = "The id to resume after is past the end"),
+    (status = 409, description = "The id to resume after is past the end of the feed or of the alerts"),
     (status = 410, description = "The records after that id have been purged"),
-    (status = 429, description = "This instance has 32 readers already"),
+    (status = 429, description = "This instance is already streaming to 32 clients"),
 ))]
 pub(super) async fn stream(
     app: State,
@@ -88,7 +89,7 @@ pub(super) async fn stream(
     let permit = limit.try_acquire_owned().map_err(|_| {
         Problem::new(
             StatusCode::TOO_MANY_REQUESTS,
-            format!("the stream has {MAX_CLIENTS} readers already"),
+            format!("the stream already has {MAX_CLIENTS} clients"),
         )
     })?;
 
@@ -115,23 +116,25 @@ pub(super) async fn stream(
     Ok(([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(body)).into_response())
 }
 
-/// Just after the reader's last event, or else now.
+/// Starts after the client's last event, or at the present if the client is not resuming.
 async fn starting_point(app: &AppState, last_id: Option<&str>) -> Result<Heads, Problem> {
     let heads = store::changes::heads(&app.store).await?;
     let Some(id) = last_id else { return Ok(heads) };
     let parsed = id.split_once('-').and_then(|(a, b)| a.parse().ok().zip(b.parse().ok()));
-    let (position, alert) =
-        parsed.ok_or_else(|| Problem::bad_request("that is no id of an earlier event"))?;
+    let (position, alert) = parsed.ok_or_else(|| {
+        Problem::bad_request("the id to resume after is not the id of an earlier event")
+    })?;
     check_position(&app.store, position, None).await?;
     if alert > heads.alert {
-        let detail = format!("there is no alert {alert}: was the database restored?");
+        let detail =
+            format!("there is no alert {alert}; the database may have been restored from a backup");
         return Err(Problem::conflict(detail));
     }
     Ok(Heads { position, alert, ..heads })
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("it does not keep up")]
+#[error("the client reads too slowly")]
 struct TooSlow;
 
 struct EventTypes {
@@ -155,9 +158,9 @@ impl Client {
             if Instant::now() >= heartbeat_at {
                 anyhow::ensure!(
                     self.app.auth.identify(caller.hash).await?.is_some(),
-                    "its token is revoked"
+                    "the client's token was revoked"
                 );
-                // An id with no data moves the permit to resume from, and is no event.
+                // An `id` without `data` updates the client's resume point and dispatches no event.
                 self.send(format!(": alive\nid: {}-{}\n\n", self.sent.position, self.sent.alert))
                     .await?;
                 heartbeat_at = Instant::now() + HEARTBEAT_INTERVAL;
@@ -241,7 +244,7 @@ impl Client {
         self.send(text).await
     }
 
-    /// JSON has no raw line ends, so it cannot break out of its `data` line.
+    /// Serialized JSON contains no line breaks, so it always fits on one `data` line.
     fn event(&self, text: &mut String, name: &str, json: &str) -> std::fmt::Result {
         let Heads { position, alert, .. } = self.sent;
         write!(text, "event: {name}\nid: {position}-{alert}\ndata: {json}\n\n")
@@ -253,7 +256,7 @@ impl Client {
         }
         match self.out.send_timeout(text, SEND_TIMEOUT).await {
             Err(SendTimeoutError::Timeout(_)) => Err(TooSlow.into()),
-            // `run` sees for itself that the reader has gone.
+            // The loop in `run` ends when it finds the channel closed.
             Ok(()) | Err(SendTimeoutError::Closed(_)) => Ok(()),
         }
     }

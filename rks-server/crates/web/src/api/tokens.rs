@@ -1,4 +1,4 @@
-//! Tokens, and the log of their use.
+//! Tokens, console sign-in links and the audit log.
 
 use axum::http::StatusCode;
 use axum::{Extension, Json};
@@ -25,14 +25,14 @@ pub(super) struct TokenRequest {
 pub(super) struct NewToken {
     #[serde(flatten)]
     entry: Token,
-    /// The secret. It is never shown again.
+    /// The token's secret value. It cannot be retrieved later.
     token: String,
 }
 
-/// Make a token
+/// Create a token
 #[utoipa::path(post, path = "/v1/tokens", tag = "admin", request_body = TokenRequest, responses(
     (status = 201, description = "The token", body = NewToken),
-    (status = 409, description = "A token has that name, or once had it"),
+    (status = 409, description = "A current or revoked token has this name"),
 ))]
 pub(super) async fn create_token(
     app: State,
@@ -47,12 +47,15 @@ pub(super) async fn create_token(
                 .await?
         }
     };
-    let taken =
-        || Problem::conflict(format!("the name {name} is taken, and stays so after a revocation"));
+    let taken = || {
+        Problem::conflict(format!(
+            "the name {name} is taken; the name of a revoked token cannot be reused"
+        ))
+    };
     Ok((StatusCode::CREATED, Json(NewToken { entry: added.ok_or_else(taken)?, token })))
 }
 
-/// The tokens, by name
+/// List the tokens by name
 #[utoipa::path(get, path = "/v1/tokens", tag = "admin", params(NamedPageParams),
     responses((status = 200, description = "A page of tokens", body = Page<Token>)))]
 pub(super) async fn tokens(
@@ -66,7 +69,7 @@ pub(super) async fn tokens(
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{name}", tag = "admin", params(("name" = Name, Path)), responses(
-    (status = 200, description = "The token, which no longer works", body = Token),
+    (status = 200, description = "The revoked token", body = Token),
     (status = 404, description = "No such token"),
 ))]
 pub(super) async fn revoke_token(
@@ -78,16 +81,16 @@ pub(super) async fn revoke_token(
     revoked.map(Json).ok_or_else(|| Problem::not_found(format!("no stored token is named {name}")))
 }
 
-/// A way into the console for someone who is not to be given a token.
+/// A one-time sign-in link, which gives access to the console without disclosing a token.
 #[derive(Serialize, ToSchema)]
 #[schema(as = ConsoleLink)]
 pub(super) struct Link {
-    /// It goes after the server's address.
+    /// The path to append to the server's URL.
     path: String,
     expires_at: Time,
 }
 
-/// Make a link that signs in to the console once, as this token
+/// Create a one-time link that signs in to the console as the calling token
 #[utoipa::path(post, path = "/v1/console/links", tag = "console", responses((status = 200, description = "The link", body = Link)))]
 pub(super) async fn link(
     app: State,
@@ -109,14 +112,14 @@ pub(super) struct AuditParams {
     token: Option<String>,
     from: Option<Time>,
     to: Option<Time>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<i64>,
-    /// 1 to 1,000. The default is 100.
+    /// The page size, from 1 to 1,000. The default is 100.
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<usize>,
 }
 
-/// Who asked or changed what, newest first
+/// Read the audit log, newest first
 #[utoipa::path(get, path = "/v1/audit", tag = "admin", params(AuditParams),
     responses((status = 200, description = "A page of the log", body = Page<AuditEntry>)))]
 pub(super) async fn audit(

@@ -11,10 +11,11 @@ use super::role::Caller;
 use crate::extract;
 use crate::problem::Problem;
 
-/// The audit log keeps this many bytes of a path, and of a body.
+/// The path and the body are each truncated to this many bytes.
 const MAX_LOGGED_BYTES: usize = 4096;
 
-/// What cannot be logged is not done.
+/// Logs a request, and returns it with its body intact. If logging fails, the request must not be
+/// carried out.
 pub(crate) async fn audit(
     store: &Store,
     caller: &Caller,
@@ -26,9 +27,10 @@ pub(crate) async fn audit(
         |bytes: &[u8]| em_codec::escape(&bytes[..bytes.len().min(MAX_LOGGED_BYTES)]).into_owned();
     let mut text = None;
     match parts.uri.path() {
-        // It tells nothing of subscribers, and is needed most when nothing can be written.
+        // The status contains no subscriber data, and is needed most when the database is not
+        // writable.
         "/v1/status" if allowed => return Ok(Request::from_parts(parts, body)),
-        // Their bodies are whole files.
+        // The bodies of these requests are whole files, and are not logged.
         "/v1/files" | "/v1/pam/attachments" => {}
         _ if parts.method == Method::GET => {}
         _ => {

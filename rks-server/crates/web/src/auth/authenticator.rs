@@ -16,7 +16,7 @@ use super::token::{MIN_TOKEN_LENGTH, TokenHash};
 use super::wrong_tokens::WrongTokens;
 use crate::problem::Problem;
 
-/// The name of the token that the server is started with.
+/// The name of the admin token that the server is started with, which is not in the database.
 pub(crate) const INITIAL_ADMIN: &str = "admin";
 
 /// Checks tokens for both the API and the console's sign-in, which therefore share one rate limit.
@@ -43,17 +43,18 @@ impl Authenticator {
         Ok(token.map(|token| Caller { name: token.name, role: token.role, hash }))
     }
 
-    /// Identifies a token that a client has sent, under the limit on wrong ones.
+    /// Identifies a token that a client has sent, and applies the rate limit on wrong tokens.
     ///
-    /// A long token that is valid passes whatever else its address has sent. A short one cannot:
-    /// if the right guess always got through, the limit would not slow anyone down.
+    /// A valid long token is accepted even from an address that has reached the limit. A valid
+    /// short token is not: if the correct guess always succeeded, the limit would not slow down
+    /// guessing.
     pub(crate) async fn authenticate(
         &self,
         token: &str,
         request: &Extensions,
     ) -> Result<Option<Caller>, Problem> {
         let hash = TokenHash::of(token);
-        // Every stored token is long.
+        // Tokens in the database are generated, so only the initial admin token can be short.
         if token.len() >= MIN_TOKEN_LENGTH
             && let Some(caller) = self.identify(hash).await?
         {

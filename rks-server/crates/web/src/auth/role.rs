@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::token::TokenHash;
 use crate::problem::Problem;
 
-/// What a token is for. An admin reaches every route.
+/// A token's role, which determines the routes that the token may use. `admin` may use every route.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
@@ -32,7 +32,7 @@ pub(crate) const FRAUD: &[Role] = &[Role::Fraud, Role::Admin];
 pub(crate) const BILLING: &[Role] = &[Role::Billing, Role::Admin];
 pub(crate) const ADMIN: &[Role] = &[Role::Admin];
 
-/// Whose token a request came with.
+/// The holder of the valid token that a request was made with.
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub name: String,

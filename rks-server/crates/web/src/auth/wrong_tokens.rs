@@ -1,4 +1,4 @@
-//! The limit on wrong tokens from one address, and their lines in the log.
+//! Limits the rate of wrong tokens from each address, and the number of log lines about them.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -9,13 +9,13 @@ use tracing::warn;
 use super::token::TokenHash;
 
 const WINDOW: Duration = Duration::from_secs(60);
-/// Different tokens. A client that repeats one revoked token is not guessing.
+/// Counts distinct tokens, because a client that repeats one revoked token is not guessing.
 const MAX_GUESSES: usize = 10;
-/// Any further addresses share one allowance, so that a large network gains little.
+/// All further addresses share one limit, so that an attacker gains little from a large network.
 const MAX_ADDRESSES: usize = 1024;
 const MAX_LOG_LINES: usize = 20;
 
-/// The wrong tokens of the present window, which starts with its first one.
+/// The wrong tokens of the current window. A window starts with its first wrong token.
 #[derive(Default)]
 pub(super) struct WrongTokens {
     started: Option<Instant>,
@@ -24,13 +24,13 @@ pub(super) struct WrongTokens {
 }
 
 impl WrongTokens {
-    /// Whether this address has used up its guesses.
+    /// Whether this address has reached the limit.
     pub fn is_limited(&self, address: IpAddr, now: Instant) -> bool {
         let guesses = self.guesses.get(&self.key(address));
         self.is_current(now) && guesses.is_some_and(|guesses| guesses.len() >= MAX_GUESSES)
     }
 
-    /// Records a wrong token. Says whether it is within the limit.
+    /// Records a wrong token. Returns whether the address is still within the limit.
     pub fn add(&mut self, address: IpAddr, token: TokenHash, now: Instant) -> bool {
         if !self.is_current(now) {
             *self = Self { started: Some(now), ..Self::default() };
@@ -47,7 +47,9 @@ impl WrongTokens {
             self.log_lines += 1;
             match guesses.len() {
                 1 => warn!("a wrong token came from {address}"),
-                count => warn!("{count} wrong tokens came from {address}; more get 429 for now"),
+                count => warn!(
+                    "{count} wrong tokens came from {address}; further ones get status 429 for up to a minute"
+                ),
             }
         }
         true
@@ -57,7 +59,8 @@ impl WrongTokens {
         self.started.is_some_and(|started| now.duration_since(started) < WINDOW)
     }
 
-    /// One IPv6 host can use any address of its /64.
+    /// IPv6 addresses are grouped by /64, because one host can use any address of its /64. `None`
+    /// is the key that all addresses beyond [`MAX_ADDRESSES`] share.
     fn key(&self, address: IpAddr) -> Option<IpAddr> {
         let key = Some(match address {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -72,7 +75,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn many_addresses_fill_neither_memory_nor_the_log_and_the_limit_ends() {
+    fn memory_and_log_lines_are_bounded_and_the_limit_expires() {
         let (mut wrong, now) = (WrongTokens::default(), Instant::now());
         let address = |host: u32| IpAddr::from(host.to_be_bytes());
         let guess = |host: &u32| wrong.add(address(*host), TokenHash::of(&host.to_string()), now);

@@ -1,4 +1,4 @@
-//! What a record says of its call.
+//! Renders CDRs: a call's state, duration and warnings, and the table of calls.
 
 use correlator::cdr::{Configuration, Direction, Flow, Status};
 use correlator::{Cdr, Time};
@@ -11,12 +11,14 @@ pub(super) fn is_multimedia(record: &Cdr) -> bool {
     &*record.kind == "multimedia"
 }
 
-/// Beside an Intl_Code, the reported digits can look like a national number.
+/// Prefers the E.164 form if there is an Intl_Code, because the reported digits then omit the
+/// country code and can look like a national number.
 pub(super) fn called_number(record: &Cdr) -> Option<&String> {
     record.intl_code.as_ref().and(record.called_e164.as_ref()).or(record.called_number.as_ref())
 }
 
-/// So far, if it goes on. For a gate, the time that it was committed.
+/// The duration to display. For a call in progress, this is the time since the answer. For a
+/// multimedia record, it is the longest time for which a flow was committed.
 pub(super) fn duration_ms(record: &Cdr) -> Option<i64> {
     let so_far = |since: Option<Time>| Some(config::now().ms_since(since?).max(0) / 1000 * 1000);
     if is_multimedia(record) {
@@ -30,15 +32,18 @@ pub(super) fn duration_ms(record: &Cdr) -> Option<i64> {
     if is_in_progress(record) { so_far(record.answer_time) } else { ended }
 }
 
-/// Whether it has neither ended nor been given up.
+/// Whether the call has neither ended nor timed out.
 ///
-/// This is [`correlator::Call::is_in_progress`] as far as a record shows it, since a list of stored
-/// records does not fetch their events. A Policy_Delete does not show, so the release is waited for.
+/// The rule is [`correlator::Call::is_in_progress`], which needs the call's events. Lists of stored
+/// records do not fetch events, so this function approximates the rule from the record alone. A
+/// record shows neither a Policy_Delete nor the end of the other half, so in those cases the call
+/// counts as in progress until its own release or disconnect arrives.
 pub(super) fn is_in_progress(record: &Cdr) -> bool {
     let is_released = is_multimedia(record)
         && !record.flows.is_empty()
         && record.flows.iter().all(|flow| flow.released_at.is_some());
-    // An open record that lacks nothing is only settling. An interim one never names what it lacks.
+    // An open record with no missing events is only waiting for the `settle` timer. An interim
+    // record never lists missing events.
     let awaits_more = record.status == Status::Interim
         || record.status == Status::Open && !record.missing.is_empty();
     awaits_more && record.disconnect_time.or(record.end_time).is_none() && !is_released
@@ -62,11 +67,11 @@ pub(super) fn state_badge(record: &Cdr) -> Markup {
     }
 }
 
-/// A badge for the first warning that means that the bill may be wrong.
+/// A badge for the first of the record's warnings that may affect the bill.
 pub(super) fn warning_badge(record: &Cdr) -> Option<Markup> {
     let label = record.warnings.iter().find_map(|warning| match warning.code {
         "several_calls" => Some("Several calls"),
-        "impossible_duration" | "negative_duration" | "clock_skew" => Some("Wrong clock"),
+        "impossible_duration" | "negative_duration" | "clock_skew" => Some("Clock error"),
         _ => None,
     });
     label.map(|label| badge(Severity::Warn, label))
@@ -83,7 +88,7 @@ pub(super) fn call_table(user: &User, records: &[Cdr], empty: &str) -> Markup {
             html! { bdi { (or_dash(from)) } },
             html! { bdi { (or_dash(called_number(record))) } },
             or_dash(duration_ms(record).map(duration)),
-            html! { (state_badge(record)) @if let Some(warning_badge) = warning_badge(record) { " " (warning_badge) } },
+            html! { (state_badge(record)) @if let Some(warning) = warning_badge(record) { " " (warning) } },
             html! { span.muted { (notes.join(", ")) } },
         ]
     };
@@ -113,9 +118,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_call_is_up_until_it_ends_or_lacks_nothing() {
+    fn a_call_is_in_progress_until_it_ends_or_has_all_its_events() {
         let end = "2026-07-01T16:00:00.000Z";
-        let least = json!({
+        let minimal = json!({
             "bcid": "00".repeat(16), "kind": "call", "warnings": [], "element_type": "cms",
             "billable": false, "rules_version": "", "start_time": end, "utc_offset": "+00:00",
             "answered": false, "services": [], "queries": [], "flows": [], "related_bcids": [],
@@ -128,7 +133,7 @@ mod tests {
             (json!({"status": "open", "missing": [], "kind": "service"}), false),
             (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
         ] {
-            let mut record = least.as_object().unwrap().clone();
+            let mut record = minimal.as_object().unwrap().clone();
             record.extend(fields.as_object().unwrap().clone());
             assert_eq!(
                 is_in_progress(&serde_json::from_value(record.into()).unwrap()),

@@ -6,17 +6,18 @@ use maud::{Markup, html};
 use super::user::User;
 use super::widgets::{Severity, count};
 
-/// The plot is this many units high, and each interval 10 wide.
+/// The height of the plot in SVG units. Each interval is 10 units wide.
 const HEIGHT: f64 = 100.0;
 
 pub(super) struct Chart<'a> {
     pub title: &'a str,
-    /// What the whole time comes to.
+    /// The figure for the whole period.
     pub total: String,
     pub severity: Severity,
+    /// The start of the first interval.
     pub first: Time,
     pub interval_ms: i64,
-    /// `None` where a percentage is of nothing.
+    /// One value for each interval. A percentage is `None` for an interval without calls.
     pub values: Vec<Option<i64>>,
     pub is_percentage: bool,
 }
@@ -43,10 +44,10 @@ impl Chart<'_> {
                 figcaption { span { (self.title) } strong { (self.total) } }
                 .scale aria-hidden="true" { span { (show(top)) } span { (show(top / 2)) } span { "0" } }
                 svg viewBox={ "0 0 " (width) " " (HEIGHT) } preserveAspectRatio="none" role="img"
-                    aria-label={ (self.title) ": " (self.total) ", and at most  " (show(max)) " in one interval" } {
+                    aria-label={ (self.title) ": " (self.total) ", and at most " (show(max)) " in one interval" } {
                     path.grid d={ "M0 0H" (width) "M0 50H" (width) "M0 100H" (width) } {}
                     @if self.is_percentage {
-                        // The first point twice, so that a lone one shows as a dot.
+                        // The first point is repeated, so that a single point shows as a dot.
                         polyline points=(points.first().into_iter().chain(&points).cloned().collect::<Vec<_>>().join(" ")) {}
                     }
                     @for (index, value) in self.values.iter().enumerate() {
@@ -66,7 +67,7 @@ impl Chart<'_> {
     }
 }
 
-/// The top of a scale whose middle is a whole number too.
+/// Rounds the top of the scale up, so that its midpoint is also a whole number.
 fn round_up(max: i64) -> i64 {
     let steps = (0..17).flat_map(|power| [2, 4, 6, 8, 10].map(|step| step * 10i64.pow(power)));
     steps.into_iter().find(|top| *top >= max).unwrap_or(max)

@@ -1,4 +1,4 @@
-//! What a browser sends: the fields of a form, and cookies.
+//! Form fields, redirect targets and cookies.
 
 use axum::body::Body;
 use axum::extract::{FromRequest, Request};
@@ -11,7 +11,7 @@ use crate::problem::Problem;
 
 pub(super) const SESSION_COOKIE: &str = "rks_session";
 
-/// The fields of a form, from the query or from the body. One that is left empty is not given.
+/// The fields of a form, from the query string or the body. An empty field is treated as absent.
 pub(crate) struct Form<T>(pub T);
 
 impl<T: DeserializeOwned> Form<T> {
@@ -40,7 +40,8 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Form<T> {
     }
 }
 
-/// A place to go on to. NoParams but a page of the console will do.
+/// Returns `next` if it is a path in the console, and otherwise the overview. This prevents an open
+/// redirect.
 pub(super) fn redirect_target(next: &str) -> &str {
     let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
     if is_own { next } else { "/console" }
@@ -58,8 +59,9 @@ pub(super) fn cookie<'h>(headers: &'h HeaderMap, name: &str) -> Option<&'h str> 
         .map(|(_, value)| value)
 }
 
-/// `Lax` lets a link from a ticket open its call, and sends nothing with another site's form.
+/// With `SameSite=Lax`, a link from another site, such as a ticket system, opens in the current
+/// session. A form that another site posts carries no cookie.
 pub(super) fn set_cookie(name: &str, value: &str, seconds: i64) -> String {
-    let hidden = if name == SESSION_COOKIE { "; HttpOnly" } else { "" };
-    format!("{name}={value}; Path=/console; Max-Age={seconds}; SameSite=Lax{hidden}")
+    let http_only = if name == SESSION_COOKIE { "; HttpOnly" } else { "" };
+    format!("{name}={value}; Path=/console; Max-Age={seconds}; SameSite=Lax{http_only}")
 }

@@ -1,4 +1,5 @@
-//! SignedIn may see a page, the audit log, and the defence against requests from other sites.
+//! Authenticates console requests, checks roles, writes the audit log and prevents cross-site
+//! request forgery (CSRF).
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -19,10 +20,10 @@ use crate::extract;
 use crate::problem::Problem;
 use crate::state::AppState;
 
-/// The script sends this when it fetches a page again.
+/// `console.js` sends this header when it refreshes a page.
 const REFRESH_HEADER: &str = "rks-refresh";
 
-/// A page that keeps itself fresh is logged this often.
+/// Automatic refreshes of a page are written to the audit log at most this often.
 const REFRESH_AUDIT_INTERVAL: Duration = Duration::from_secs(300);
 
 /// The state of the [`guard`] on one group of routes.
@@ -36,7 +37,7 @@ pub(super) struct Guard {
 /// Keeps automatic refreshes from flooding the audit log.
 #[derive(Default)]
 pub(super) struct AuditThrottle {
-    /// When each token last had each page logged.
+    /// When each pair of token name and URI was last logged.
     logged: Mutex<HashMap<(String, String), Instant>>,
 }
 
@@ -55,7 +56,7 @@ impl AuditThrottle {
     }
 }
 
-/// Serves a page to a signed-in user who has one of the roles, within the frame that all share.
+/// Serves a page to a signed-in user who has one of the roles, and wraps it in the common layout.
 pub(super) async fn guard(
     State(Guard { app, throttle, roles }): State<Guard>,
     mut request: Request,
@@ -97,7 +98,8 @@ async fn identify(
     };
     Ok(app.auth.identify(token).await?.map(|caller| User {
         caller,
-        // Only a page of this session can know it, and it tells nothing of the cookie.
+        // Derived from the session cookie, so only pages of this session know the token. The hash
+        // does not reveal the cookie.
         csrf_token: hex::encode(TokenHash::of(&format!("form {secret}")).0),
         preferences: Preferences::of(headers),
         uri,
@@ -126,7 +128,8 @@ async fn authorize(
     if is_allowed { Ok(request) } else { Err(user.caller.forbidden()) }
 }
 
-/// Checks a form's key, and takes it out, so that it reaches neither the audit log nor the handler.
+/// Checks a form's CSRF token, in the field `key`. Removes the field, so that it reaches neither
+/// the audit log nor the handler.
 async fn take_csrf_token(user: &User, request: Request) -> Result<Request, Problem> {
     let (parts, body) = request.into_parts();
     let body = extract::read_body(body).await?;
@@ -134,14 +137,15 @@ async fn take_csrf_token(user: &User, request: Request) -> Result<Request, Probl
         form_urlencoded::parse(&body).partition(|(name, _)| name == "key");
     let key = keys.first().map_or(&[][..], |(_, key)| key.as_bytes());
     if !bool::from(key.ct_eq(user.csrf_token.as_bytes())) {
-        let detail = "the form is from another sign-in; load its page again";
+        let detail = "the form belongs to another session; reload its page";
         return Err(Problem::new(StatusCode::FORBIDDEN, detail));
     }
     let rest = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
     Ok(Request::from_parts(parts, rest.into()))
 }
 
-/// Browsers say where a request comes from. Sign-in has only this, since it has no session yet.
+/// Refuses a request that the browser marks as coming from another origin. This is the sign-in
+/// form's only CSRF protection, because there is no session yet.
 pub(super) fn check_same_origin(headers: &HeaderMap) -> Result<(), Problem> {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let is_same_origin = match (text("sec-fetch-site"), text(header::ORIGIN.as_str())) {

@@ -1,4 +1,4 @@
-//! The frame around every page.
+//! The layout that all pages share, and the error page.
 
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
@@ -27,7 +27,7 @@ const SECTIONS: [(Section, &str, &str, &[Role]); 5] = [
     (Section::Billing, "Billing", "/console/billing", BILLING),
 ];
 
-/// A page without its frame, which the guard adds.
+/// A page's content. The guard wraps it in the layout.
 #[derive(Clone)]
 pub(crate) struct View {
     section: Section,
@@ -41,7 +41,7 @@ impl View {
         Self { section, title: title.into(), body, refresh_s: None }
     }
 
-    /// Has the script fetch the page again this often, and change what differs.
+    /// Makes `console.js` fetch the page at this interval and update the parts that have changed.
     pub fn refresh_every(self, seconds: impl Into<Option<u32>>) -> Self {
         Self { refresh_s: seconds.into(), ..self }
     }
@@ -72,7 +72,7 @@ pub(super) fn page(preferences: &Preferences, user: Option<&User>, view: View) -
                     a.brand href="/console" { img src="/console/icon.svg" alt="" width="22" height="22"; "rks" }
                     @if let Some(user) = user { (navigation(user, view.section)) }
                 }
-                p #stale .notice.warn role="status" hidden { "The server does not answer, so this page is out of date. It keeps trying." }
+                p #stale .notice.warn role="status" hidden { "The server is not responding, so this page is out of date. Retrying automatically." }
                 main #main data-refresh=[view.refresh_s] { (view.body) }
             }
         }
@@ -98,19 +98,19 @@ fn navigation(user: &User, current: Section) -> Markup {
     }
 }
 
-/// A problem as a page, with what to do next.
+/// Renders a problem as a page, with advice on what to do next.
 pub(super) fn error_page(
     preferences: &Preferences,
     user: Option<&User>,
     problem: &Problem,
 ) -> Response {
     let (title, advice) = match problem.status() {
-        StatusCode::NOT_FOUND => ("Not found", "Check the address, or search for the call."),
+        StatusCode::NOT_FOUND => ("Not found", "Check the URL, or search for the call."),
         StatusCode::FORBIDDEN => ("Not allowed", "Go back, or sign in with another token."),
         StatusCode::SERVICE_UNAVAILABLE => {
-            ("Not available just now", "Nothing is lost. Try again in a moment.")
+            ("Temporarily unavailable", "No data has been lost. Try again in a moment.")
         }
-        _ => ("That did not work", "Go back, and change what you entered."),
+        _ => ("The request failed", "Go back, and change what you entered."),
     };
     let body = html! {
         .card.empty role="alert" {

@@ -1,4 +1,8 @@
-//! The web console: pages made on the server, and one small script that keeps them fresh.
+//! The web console: pages rendered on the server, and one small script that refreshes them.
+//!
+//! A handler in `pages` returns a `View` or a `Problem`. `guard` identifies the `user` beforehand,
+//! and afterwards wraps the result in the `layout`. `widgets`, `chart` and `cdr` render the parts
+//! that several pages use, and `form` reads form fields and cookies.
 
 mod cdr;
 mod chart;
@@ -25,7 +29,7 @@ use self::pages::{
 use crate::auth::{ADMIN, BILLING, EVERYONE, FRAUD, Role};
 use crate::state::AppState;
 
-/// Nothing inline, and nothing from another host.
+/// Forbids inline scripts and styles, and all content from other hosts.
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
@@ -84,7 +88,7 @@ pub(crate) fn router(app: &Arc<AppState>) -> Router<Arc<AppState>> {
 async fn with_security_headers(request: Request, next: Next) -> Response {
     let headers = [
         (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(CONTENT_SECURITY_POLICY)),
-        // Addresses here hold telephone numbers.
+        // The console's URLs contain telephone numbers, which must not leak to other sites.
         (header::REFERRER_POLICY, HeaderValue::from_static("same-origin")),
     ];
     (headers, next.run(request).await).into_response()

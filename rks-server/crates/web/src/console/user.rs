@@ -1,4 +1,4 @@
-//! SignedIn is reading a page.
+//! The signed-in user and the user's display preferences.
 
 use std::sync::Arc;
 
@@ -13,12 +13,12 @@ use super::form::cookie;
 use super::widgets::dash;
 use crate::auth::{Caller, Role};
 
-/// What a page's handler takes.
+/// The extractor through which a handler receives the user.
 pub(crate) type SignedIn = Extension<Arc<User>>;
 
 pub(crate) struct User {
     pub caller: Caller,
-    /// Every form that changes something carries this.
+    /// Every form that changes something must include this token. See [`Self::csrf_field`].
     pub csrf_token: String,
     pub preferences: Preferences,
     /// The path and query of this request.
@@ -34,13 +34,13 @@ impl User {
         html! { input type="hidden" name="key" value=(self.csrf_token); }
     }
 
-    /// A time in the user's zone, by a pattern of `strftime`.
+    /// Formats a time in the user's time zone, with a `strftime` pattern.
     pub fn format(&self, time: Time, pattern: &str) -> String {
         let local = ZonedDateTime::new(time.timestamp(), self.preferences.zone.clone());
         jiff::fmt::strtime::format(pattern, &local).unwrap_or_default()
     }
 
-    /// To the second, and without the date if that is today's.
+    /// Renders a time to the second. The date is omitted if it is today.
     pub fn time(&self, time: impl Into<Option<Time>>) -> Markup {
         let Some(time) = time.into() else { return dash() };
         let is_today = self.format(time, "%F") == self.format(config::now(), "%F");
@@ -51,7 +51,7 @@ impl User {
 }
 
 pub(super) const THEMES: [(&str, &str); 3] =
-    [("auto", "As the system"), ("light", "Light"), ("dark", "Dark")];
+    [("auto", "System default"), ("light", "Light"), ("dark", "Dark")];
 
 /// A user's time zone and colour scheme, which the browser keeps in cookies.
 pub(crate) struct Preferences {

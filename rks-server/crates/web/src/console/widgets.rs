@@ -1,13 +1,14 @@
-//! The small parts that pages are made of. `html!` escapes all that is put into it.
+//! HTML components and text formatting that the pages share. `html!` escapes every interpolated
+//! value.
 
 use correlator::Time;
 use maud::{Markup, Render, html};
 use serde_json::Value;
 
-/// How many rows a table has.
+/// The number of rows on one page of a table.
 pub(super) const PAGE_SIZE: usize = 50;
 
-/// What a colour says. The text beside it always says the same.
+/// Selects a colour, most severe first. The text beside the colour always conveys the same meaning.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Severity {
     Bad,
@@ -27,7 +28,8 @@ pub(super) fn badge(severity: Severity, text: &str) -> Markup {
     html! { span.badge.(severity) { (text) } }
 }
 
-/// A table, or else `empty`. A heading that ends in `>` is of figures, which stand to the right.
+/// Renders a table, or the text `empty` if there are no rows. A heading that ends in `>` marks a
+/// numeric column, which is right-aligned.
 pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: &str) -> Markup {
     let class = |heading: &str| heading.ends_with('>').then_some("figure");
     html! {
@@ -52,7 +54,7 @@ pub(super) fn table(headings: &[&str], rows: Vec<(String, Vec<Markup>)>, empty: 
     }
 }
 
-/// A row of a [`table`]. Its key lets the script tell a new row from one that has moved.
+/// A row of a [`table`]. The key lets `console.js` tell a new row from a row that has moved.
 macro_rules! row {
     ($key:expr => $($cell:expr),* $(,)?) => {
         ($key.to_string(), vec![$(maud::Render::render(&$cell)),*])
@@ -75,12 +77,12 @@ pub(super) fn select(label: &str, name: &str, options: &[(&str, &str)], chosen: 
     }
 }
 
-/// The way on to older rows, if there are any.
+/// A link to the next page, if there is one.
 pub(super) fn next_page_link(next: Option<String>) -> Markup {
     html! { @if let Some(next) = next { p.more { a.button href=(next) rel="next" { "Next page" } } } }
 }
 
-/// A path with those of the parameters that have a value.
+/// Builds a URL from a path and the parameters that are not empty.
 pub(super) fn url(path: &str, parameters: &[(&str, &str)]) -> String {
     let given = parameters.iter().filter(|(_, value)| !value.is_empty());
     match form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish() {
@@ -89,11 +91,12 @@ pub(super) fn url(path: &str, parameters: &[(&str, &str)]) -> String {
     }
 }
 
-/// Text in which backquotes mark what is typed.
+/// Renders text, with the parts between backquotes as `<code>`.
 pub(super) fn with_code_spans(text: &str) -> Markup {
     html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
 }
 
+/// The placeholder for an absent value.
 pub(super) fn dash() -> Markup {
     html! { span.none aria-label="none" { "–" } }
 }
@@ -106,17 +109,17 @@ pub(super) fn time_of(value: &Value) -> Option<Time> {
     value.as_str()?.parse().ok()
 }
 
-/// Empty if it is no text.
+/// Empty if the value is not a string.
 pub(super) fn text_of(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
 
-/// Empty if it is no list.
+/// Empty if the value is not an array.
 pub(super) fn items_of(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-/// A value of a record.
+/// Renders a JSON value from a record or an event as readable text.
 pub(super) fn json_value(value: &Value) -> Markup {
     match value {
         Value::Null => dash(),
@@ -135,24 +138,24 @@ pub(super) fn json_value(value: &Value) -> Markup {
     }
 }
 
-/// A name in snake case, as words.
+/// Turns a name in snake case into words.
 pub(super) fn words(name: &str) -> String {
     name.replace('_', " ")
 }
 
-/// With a comma between the thousands.
+/// Formats a number with commas as thousands separators.
 pub(super) fn count(number: i64) -> String {
     let digits = number.unsigned_abs().to_string();
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     format!("{}{}", if number < 0 { "−" } else { "" }, groups.join(","))
 }
 
-/// Such as `1 call` or `2,000 calls`.
+/// A count and its noun, such as `1 call` or `2,000 calls`.
 pub(super) fn pluralized(number: i64, one: &str, many: &str) -> String {
     format!("{} {}", count(number), if number == 1 { one } else { many })
 }
 
-/// In its two largest units.
+/// Formats a duration in its two largest units.
 pub(super) fn duration(ms: i64) -> String {
     let (sign, seconds) = (if ms < 0 { "−" } else { "" }, ms.unsigned_abs() / 1000);
     match seconds {
@@ -172,13 +175,13 @@ pub(super) fn size(bytes: i64) -> String {
     }
 }
 
-/// The first part of a BCID is the same for many calls, so the last stands for it.
+/// Links to a call. The link shows only the end of the BCID, because many calls share the start.
 pub(super) fn call_link(bcid: &str) -> Markup {
     let tail = bcid.get(bcid.len().saturating_sub(8)..).unwrap_or(bcid);
     html! { a.mono href={ "/console/calls/" (bcid) } title=(bcid) { "…" (tail) } }
 }
 
-/// A message of the API, with a capital and a full stop.
+/// Turns an error message into a sentence, with a capital letter and a full stop.
 pub(super) fn sentence(message: &str) -> String {
     capitalized(message) + "."
 }

@@ -10,11 +10,12 @@ use super::event::EventView;
 use crate::problem::Problem;
 use crate::state::AppState;
 
+/// Finds a call, or fails with status 404.
 pub(crate) async fn find(app: &AppState, bcid: Bcid) -> Result<StoredCall, Problem> {
     store::search::by_bcid(&app.store, &[bcid]).await?.pop().ok_or_else(|| not_found(bcid))
 }
 
-/// In order of time.
+/// Decodes a call's events, and sorts them by time.
 pub(crate) fn event_views(app: &AppState, set: &EventSet) -> Vec<EventView> {
     let (mut events, settings): (Vec<_>, _) = (set.events().collect(), app.settings());
     events.sort_by_cached_key(|received| correlator::utc_time(received, &settings.elements));
@@ -23,7 +24,8 @@ pub(crate) fn event_views(app: &AppState, set: &EventSet) -> Vec<EventView> {
     events.into_iter().map(view).collect()
 }
 
-/// A call and the legs that are linked to it. Says false if it gave up at more than `max_legs`.
+/// Finds a call and the legs that are linked to it, directly or through other legs. The flag is
+/// false if the search stopped early because there are more than `max_legs`.
 pub(crate) async fn linked_legs(
     app: &AppState,
     bcid: Bcid,
@@ -45,7 +47,7 @@ pub(crate) async fn linked_legs(
     Ok((legs, seen.len() <= max_legs))
 }
 
-/// Each call's latest revision, or else the call so far.
+/// The JSON of each call's latest revision. A call without a revision gets an open record.
 pub(crate) async fn records_json(app: &AppState, calls: Vec<StoredCall>) -> Result<Vec<String>> {
     let mut records = Vec::new();
     for StoredCall { events, record } in calls {
@@ -60,11 +62,12 @@ pub(crate) async fn records_json(app: &AppState, calls: Vec<StoredCall>) -> Resu
     Ok(records)
 }
 
-/// The same, read back.
+/// The same as [`records_json`], but parsed.
 pub(crate) async fn records(app: &AppState, calls: Vec<StoredCall>) -> Result<Vec<Cdr>> {
     records_json(app, calls).await?.iter().map(|record| Ok(Cdr::parse(record)?)).collect()
 }
 
+/// Builds a record with the status `open` from the events that each call has so far.
 pub(crate) async fn open_records(app: &AppState, sets: &[EventSet]) -> Result<Vec<Cdr>> {
     let (related, settings) = (store::links::related_data(&app.store, sets).await?, app.settings());
     let calls = sets.iter().filter_map(|set| related.read(set, &settings));
@@ -72,5 +75,5 @@ pub(crate) async fn open_records(app: &AppState, sets: &[EventSet]) -> Result<Ve
 }
 
 pub(crate) fn not_found(bcid: Bcid) -> Problem {
-    Problem::not_found(format!("no event with the BCID {bcid} has been counted"))
+    Problem::not_found(format!("no event with the BCID {bcid} has been correlated"))
 }

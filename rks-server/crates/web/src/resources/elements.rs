@@ -4,7 +4,7 @@ use store::elements::Element;
 
 use crate::state::AppState;
 
-/// Each with its name in the configuration.
+/// Lists elements by ID, and adds the name that the configuration gives each element.
 pub(crate) async fn list(
     app: &AppState,
     after: Option<&str>,

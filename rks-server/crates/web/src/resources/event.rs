@@ -1,4 +1,4 @@
-//! An event message as people and programs read it, in the API and in `rks decode`.
+//! A decoded event message, as JSON for the API and as text for `rks decode`.
 
 use std::fmt;
 
@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 #[derive(Serialize, ToSchema)]
 #[schema(as = Event)]
 pub struct EventView {
-    /// The type's name, or `type_N` if it has none.
+    /// The name of the event type, or `type_N` for an unknown type.
     #[serde(rename = "type")]
     name: String,
     type_id: u16,
@@ -22,9 +22,9 @@ pub struct EventView {
     element_id: String,
     element_type: String,
     sequence: i64,
-    /// In UTC. Null if `event_time` is impossible.
+    /// The event time in UTC. Null if `event_time` is not a valid time.
     time: Option<Time>,
-    /// On the element's own clock, as sent.
+    /// The event time as sent, in the element's local time.
     event_time: String,
     time_zone: Option<String>,
     status: i64,
@@ -32,7 +32,7 @@ pub struct EventView {
     attribute_count: u16,
     event_object: u8,
     attributes: Vec<AttributeView>,
-    /// Where it departs from its edition.
+    /// The ways in which the message deviates from its edition of the standard.
     warnings: Vec<String>,
     /// The message as RADIUS attributes, in hex.
     bytes: Option<String>,
@@ -47,7 +47,7 @@ pub struct EventView {
 struct AttributeView {
     id: i64,
     name: String,
-    /// Text, a number or an object. An unknown attribute is hex.
+    /// Text, a number or an object. The value of an unknown attribute is given in hex.
     value: serde_json::Value,
     /// The value as sent, in hex.
     bytes: String,
@@ -56,7 +56,7 @@ struct AttributeView {
 }
 
 impl EventView {
-    /// A stored event, with where and when it came from.
+    /// Decodes a stored event, and includes its source and time of arrival.
     pub fn received(received: &Received, dictionary: &Dictionary, zones: &dyn Zones) -> Self {
         let time = correlator::utc_time(received, zones);
         Self {

@@ -10,23 +10,24 @@ use utoipa::ToSchema;
 
 use crate::state::AppState;
 
-/// An Rx session, or the standing gates of an Initial-Gate-Setting.
+/// An Rx session, or the initial gates that a subscriber's Initial-Gate-Setting asks for.
 #[derive(Serialize, ToSchema)]
 #[schema(as = PamSession)]
 pub(crate) struct SessionView {
     pub session_id: String,
-    /// `active`, `aborted` while it waits for its STR, or `standing`.
+    /// `active`; `aborted` while the session waits for its Session-Termination-Request (STR); or
+    /// `standing` for initial gates.
     pub status: &'static str,
-    /// The P-CSCF.
+    /// The Origin-Host of the P-CSCF.
     pub origin_host: Option<String>,
     pub subscriber: Option<String>,
-    /// Null for standing gates, which are not charged.
+    /// Null for initial gates, which are not charged.
     pub bcid: Option<String>,
     pub icid: Option<String>,
     pub reservation_priority: Option<u32>,
     pub emergency: bool,
     pub started_at: Time,
-    /// When it counts as abandoned, unless another AAR comes.
+    /// When the session expires, unless another AA-Request (AAR) refreshes it.
     pub expires_at: Option<Time>,
     pub gates: Vec<GateView>,
 }
@@ -36,7 +37,7 @@ pub(crate) struct SessionView {
 pub(crate) struct GateView {
     pub gate_id: i64,
     pub policy_server: String,
-    /// Differs from the session's if the policy server has replaced it.
+    /// Differs from the session's BCID if the policy server has replaced the BCID.
     pub bcid: Option<String>,
     pub component: i64,
     pub flow: i64,
@@ -48,9 +49,9 @@ pub(crate) struct GateView {
     pub traffic_priority: Option<u8>,
     pub dscp: Option<u8>,
     pub flow_spec: FlowSpec,
-    /// Such as `17 from 192.0.2.10 49170 to any`.
+    /// The gate's packet classifiers, such as `17 from 192.0.2.10 49170 to any`.
     pub classifiers: Vec<String>,
-    /// When it was last set, which restarted its timers.
+    /// When the gate was last set. Setting a gate restarts its timers.
     pub set_at: Time,
 }
 
@@ -95,10 +96,10 @@ impl From<Session> for SessionView {
     }
 }
 
-/// Whom this instance's application manager talks to.
+/// The peers of this instance's application manager.
 #[derive(Default, Serialize, ToSchema)]
 pub(crate) struct PamPeers {
-    /// Those that are connected, then the latest that have left or were refused.
+    /// The connected peers, followed by those that most recently disconnected or were refused.
     pub diameter: Vec<PeerStatus>,
     pub policy_servers: Vec<LinkStatus>,
 }

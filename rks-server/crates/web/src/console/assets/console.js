@@ -1,13 +1,13 @@
-// Keeps a page fresh, and adds a few conveniences. Every page works without it.
+// Refreshes pages automatically, and adds a few conveniences. Every page works without this script.
 "use strict";
 
-/** Makes `node` like `fresh`, and touches only what differs, so that focus and typing survive. */
+/** Updates `node` to match `fresh`. Only differences are applied, which preserves focus and input. */
 function morph(node, fresh) {
   if (node.nodeType !== Node.ELEMENT_NODE) {
     if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
   }
-  // Whether a <details> is open is the reader's business.
+  // The user decides whether a <details> element is open.
   const names = new Set([...node.getAttributeNames(), ...fresh.getAttributeNames()]);
   names.delete("open");
   for (const name of names) {
@@ -34,7 +34,7 @@ function morph(node, fresh) {
 
 async function refresh(main) {
   const response = await fetch(location.href, { headers: { "Rks-Refresh": "1" } });
-  // The sign-in has ended.
+  // A redirect means that the session has ended.
   if (response.redirected) location.reload();
   if (!response.ok || response.redirected) throw new Error(response.statusText);
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
@@ -45,7 +45,7 @@ async function refresh(main) {
 async function refreshPeriodically(main) {
   let elapsedMs = 0;
   while (main.dataset.refresh) {
-    // A slow page is asked for less often, so that it cannot keep the database busy.
+    // A slow page is refreshed less often, so that it cannot keep the database busy.
     const pause = Math.max(main.dataset.refresh * 1000, elapsedMs * 4);
     await new Promise((resolve) => setTimeout(resolve, Math.min(pause, 30000)));
     if (document.hidden || String(getSelection())) continue;
@@ -60,7 +60,7 @@ function openTarget() {
   if (target instanceof HTMLDetailsElement) target.open = true;
 }
 
-// Until the reader chooses a zone, the browser's own is used.
+// Until the user chooses a time zone, the browser's time zone is used.
 if (!document.cookie.includes("rks_zone=")) {
   const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
   document.cookie = `rks_zone=${zone}; Path=/console; Max-Age=31536000; SameSite=Lax`;
@@ -68,7 +68,7 @@ if (!document.cookie.includes("rks_zone=")) {
   if (isShown && document.cookie.includes("rks_zone=")) location.reload();
 }
 
-// Fields that are left empty stay out of the address.
+// Empty fields are left out of the URL.
 addEventListener("formdata", ({ target, formData }) => {
   if (target.method !== "get") return;
   if (!formData.get("from") && !formData.get("to")) formData.delete("zone");

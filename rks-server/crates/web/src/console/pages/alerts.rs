@@ -1,4 +1,4 @@
-//! Fraud alerts: as they come, and each with the calls behind it.
+//! The list of fraud alerts, and the page of one alert with the calls that raised it.
 
 use axum::response::Redirect;
 use correlator::Time;
@@ -22,7 +22,7 @@ use crate::state::State;
 
 const PATH: &str = "/console/alerts";
 
-/// A number's history is shown for a day, by the half hour.
+/// The chart of a number's calls covers one day in intervals of 30 minutes.
 const INTERVAL_MS: i64 = 30 * 60_000;
 const INTERVALS: i64 = 48;
 
@@ -65,12 +65,12 @@ pub(crate) async fn list(
         true => {
             "No fraud rule is configured, so nothing can raise an alert. Add a `[[fraud.rule]]`, and reload the server."
         }
-        false => "There is no alert to look at. A new one will appear here by itself.",
+        false => "There is no alert to show. New alerts appear here automatically.",
     };
     let body = html! {
         .bar {
             h1 { "Alerts" }
-            (tabs(&[("Waiting", PATH.to_owned(), !shows_all), ("All", url(PATH, &[("show", "all")]), shows_all)]))
+            (tabs(&[("Unacknowledged", PATH.to_owned(), !shows_all), ("All", url(PATH, &[("show", "all")]), shows_all)]))
         }
         (table(&["Number", "Level", "Finding", "Rule", "Raised", "Action>"], alerts.iter().map(row).collect(), empty))
         (next_page_link(next))
@@ -93,7 +93,7 @@ pub(crate) async fn detail(
     let mut calls = calls::records(&app, store::search::by_bcid(&app.store, &bcids).await?).await?;
     calls.sort_by_key(|call| std::cmp::Reverse(call.start_time));
 
-    // It goes on for a while after the alert, to show whether the calls have stopped.
+    // The chart extends past the alert, to show whether the calls have stopped.
     let last = config::now()
         .min(alert.call_time.plus_ms(INTERVAL_MS * INTERVALS / 4))
         .max(alert.call_time);
@@ -109,7 +109,7 @@ pub(crate) async fn detail(
     )
     .await?;
     let history = Chart {
-        title: "Its calls in 24 hours, by the half hour",
+        title: "This number's calls over 24 hours, by the half hour",
         total: count(counts.iter().map(|(_, calls)| calls).sum()),
         severity: Severity::Live,
         first,
@@ -122,7 +122,7 @@ pub(crate) async fn detail(
         is_percentage: false,
     };
     let fields = html! {
-        label { "What you found, or did" input name="note" maxlength="2000" value=[&alert.note]; }
+        label { "Findings or action taken" input name="note" maxlength="2000" value=[&alert.note]; }
         button.primary { @if alert.acknowledged_by.is_some() { "Save the note" } @else { "Acknowledge" } }
     };
     let body = html! {
@@ -131,7 +131,7 @@ pub(crate) async fn detail(
             .card.stack {
                 p.lead {
                     a href=(url("/console/calls", &[("q", &alert.number)])) { bdi { (alert.number) } }
-                    " reached " strong { (finding(&alert)) } ". The rule " (alert.rule) " raised this at " (user.time(alert.raised_at))
+                    " reached " strong { (finding(&alert)) } ". The rule " (alert.rule) " raised this alert at " (user.time(alert.raised_at))
                     ", since its threshold is " (amount(&alert, alert.threshold)) "."
                 }
                 @if let Some(name) = &alert.acknowledged_by { p.notice.good { "Acknowledged by " (name) " at " (user.time(alert.acknowledged_at)) "." } }
@@ -139,8 +139,8 @@ pub(crate) async fn detail(
             }
             (history.render(&user))
         }
-        h2 { "The calls behind it" }
-        (call_table(&user, &calls, "They have been purged."))
+        h2 { "Calls that raised the alert" }
+        (call_table(&user, &calls, "The calls have been purged."))
     };
     Ok(View::new(Section::Alerts, format!("Alert on {}", alert.number), body).refresh_every(5))
 }

@@ -1,4 +1,4 @@
-//! Whether every event is accounted for, and how far billing has read.
+//! The billing page: the daily reconciliation, consumers and batch files.
 
 use maud::html;
 use serde::Deserialize;
@@ -20,7 +20,7 @@ const BATCHES: usize = 20;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct BillingParams {
-    /// Of the batches.
+    /// The cursor in the list of batches.
     after: Option<i64>,
 }
 
@@ -39,11 +39,11 @@ pub(crate) async fn page(
         .map(|last| url("/console/billing", &[("after", &last.id.to_string())]));
     let day_rows = days.into_iter().map(|day| {
         let check = match day.difference {
-            0 => badge(Severity::Good, "Balances"),
+            0 => badge(Severity::Good, "Balanced"),
             _ if day.unread > 0 => {
                 badge(Severity::Bad, &format!("{} never read: replay this day", count(day.unread)))
             }
-            difference => badge(Severity::Bad, &format!("Out by {}", count(difference))),
+            difference => badge(Severity::Bad, &format!("Differs by {}", count(difference))),
         };
         let [in_cdrs, in_open_calls, duplicates, rejects, no_cdr] =
             [day.in_cdrs, day.in_open_calls, day.duplicates, day.rejects, day.no_cdr].map(count);
@@ -63,7 +63,7 @@ pub(crate) async fn page(
             (None, Some(error)) => {
                 html! { (badge(Severity::Bad, "Failed")) " " span.muted { (error) } }
             }
-            (None, None) => badge(Severity::Live, "On its way"),
+            (None, None) => badge(Severity::Live, "Pending"),
         };
         let totals = batch.totals;
         let file = html! { span.mono title={ "SHA-256 " (totals.sha256) } { (totals.file) } };
@@ -77,23 +77,23 @@ pub(crate) async fn page(
     let body = html! {
         h1 { "Billing" }
         h2 { "Daily reconciliation" }
-        p.muted { "Where the event messages that arrived on each day, in UTC, are now. The five parts must add up to what was received." }
+        p.muted { "Each row accounts for the event messages that arrived on one day (UTC). The five categories must add up to the number received." }
         (table(
-            &["Day", "Received>", "= In CDRs>", "+ In open calls>", "+ Duplicates>", "+ Rejects>", "+ Make no CDR>", "Check>"],
+            &["Day", "Received>", "= In CDRs>", "+ In open calls>", "+ Duplicates>", "+ Rejects>", "+ Without CDR>", "Check>"],
             day_rows.collect(),
             "No event has arrived yet.",
         ))
         h2 { "Consumers" }
         (table(
-            &["Name", "Has read to>", "Records behind>", "Last acknowledged", "Registered"],
+            &["Name", "Position>", "Lag>", "Last acknowledged", "Registered"],
             consumer_rows.collect(),
-            "No consumer is registered. A billing system becomes one with `PUT /v1/consumers/NAME`.",
+            "No consumer is registered. A billing system registers with `PUT /v1/consumers/NAME`.",
         ))
         h2 { "Batch files" }
         (table(
-            &["File", "Made", "Records>", "Total duration>", "Positions>", "Size>", "Delivery"],
+            &["File", "Created", "Records>", "Total duration>", "Positions>", "Size>", "Delivery"],
             batch_rows.collect(),
-            "No batch has been made. Add an `[[export]]`, or run `rks export`.",
+            "No batch has been created. Add an `[[export]]`, or run `rks export`.",
         ))
         (next_page_link(next))
     };

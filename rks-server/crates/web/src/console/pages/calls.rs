@@ -1,4 +1,4 @@
-//! Lists of calls.
+//! The lists of finished calls and of calls in progress.
 
 use axum::response::{IntoResponse, Redirect, Response};
 use correlator::Cdr;
@@ -24,7 +24,7 @@ pub(crate) async fn finished(
     user: SignedIn,
     Form(search): Form<Search>,
 ) -> Result<Response, Problem> {
-    // An ICID can look like a BCID, so it is only one if there is such a call.
+    // An ICID can look like a BCID, so the text is treated as a BCID only if that call exists.
     if let Some(bcid) = search.bcid()
         && !store::search::by_bcid(&app.store, &[bcid]).await?.is_empty()
     {
@@ -38,7 +38,7 @@ pub(crate) async fn finished(
     let empty = match search.is_empty() {
         true => "No call has finished yet. Point an element at this server, or try `rks simulate`.",
         false => {
-            "No finished call matches. It may still be in progress. A number that ends in `*` finds all that start so."
+            "No finished call matches. The call may still be in progress. To search by prefix, end the number with `*`."
         }
     };
     Ok(list(&user, &search, FINISHED, &records, found.next, empty).into_response())
@@ -62,7 +62,7 @@ pub(crate) async fn live(
     )
     .await?;
     let records = calls::open_records(&app, &found.items).await?;
-    let empty = "No such call is in progress. One that starts will appear here by itself.";
+    let empty = "No matching call is in progress. New calls appear here automatically.";
     Ok(list(&user, &search, LIVE, &records, found.next, empty).refresh_every(2).into_response())
 }
 

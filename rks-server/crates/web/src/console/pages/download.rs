@@ -1,4 +1,4 @@
-//! A search's whole result, as a file.
+//! Downloads all results of a search as a CSV or xlsx file.
 
 use std::fs::File;
 use std::io::{BufWriter, Seek, Write};
@@ -23,10 +23,10 @@ use crate::console::user::SignedIn;
 use crate::problem::Problem;
 use crate::state::{AppState, State};
 
-/// Some 100 MB of CSV, and what a spreadsheet opens without trouble.
+/// About 100 MB of CSV, which a spreadsheet program can still open.
 const MAX_RECORDS: usize = 50_000;
 
-/// Takes each record's JSON.
+/// Receives the JSON of each record.
 type Sink<'a> = &'a mut dyn FnMut(&str) -> Result<()>;
 
 /// Limits the number of files that are being built at once.
@@ -67,7 +67,8 @@ pub(crate) async fn xlsx(
 #[error("more than 50,000 calls match; narrow the search, or use an export profile")]
 struct TooMany;
 
-/// The file is made whole first, so that a failure is never taken for its end.
+/// The file is written completely before the response starts, so that a failure cannot produce a
+/// truncated download.
 async fn download(
     app: &AppState,
     limit: DownloadLimit,
@@ -82,7 +83,7 @@ async fn download(
         }
     };
     let busy =
-        |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "two other downloads are being made");
+        |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "two other downloads are being prepared");
     let permit = limit.0.try_acquire_owned().map_err(busy)?;
     let name = format!("calls-{}.{extension}", user.format(config::now(), "%Y%m%d-%H%M%S"));
     let (filters, store, folder) =

@@ -1,4 +1,4 @@
-//! The elements, and what has gone wrong with their events and files.
+//! The network pages: elements, refused senders, sequence gaps, rejects and file transfers.
 
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -27,7 +27,7 @@ const REJECTS: Tab = ("Rejects", "/console/network/rejects");
 const TRANSFERS: Tab = ("Transfers", "/console/network/files");
 pub(super) const PAM: Tab = ("Application manager", "/console/network/pam");
 
-/// Retries and batching delay an event by less than this.
+/// A larger clock skew is highlighted. Retries and batching delay an event by less than this.
 const SKEWED_MS: i64 = 10_000;
 const SILENT_MS: i64 = 15 * 60_000;
 
@@ -65,7 +65,7 @@ pub(crate) async fn elements(
     let content = html! {
         (element_table(&user, &elements))
         h2 { "Refused senders" }
-        (table(&["Address", "Reason", "What to do", "Datagrams>", "Last"], refused_rows.collect(), "This instance has refused nobody since it started."))
+        (table(&["Address", "Reason", "What to do", "Datagrams>", "Last"], refused_rows.collect(), "This instance has refused no sender since it started."))
         h2 { "Latest gaps" }
         (gap_table(&user, &gaps))
     };
@@ -98,7 +98,7 @@ fn element_table(user: &User, elements: &[Element]) -> Markup {
     };
     #[rustfmt::skip]
     let headings = ["Element", "Role", "Address", "Last heard", "Clock skew>", "Events>", "Duplicates>", "Reboots>", "Gaps>"];
-    let empty = "No element has been heard yet. List it as an `[[element]]`, and point it at this server's RADIUS port.";
+    let empty = "No element has been heard yet. Add an `[[element]]` section, and point the element at this server's RADIUS port.";
     table(&headings, elements.iter().map(row).collect(), empty)
 }
 
@@ -115,8 +115,15 @@ fn gap_table(user: &User, gaps: &[Gap]) -> Markup {
             gap.element_id, numbers, status, count(gap.missing), gap.requests, opened, closed,
         ]
     };
-    let headings =
-        ["Element", "Sequence numbers", "State", "Missing>", "Asked for>", "Opened", "Closed"];
+    let headings = [
+        "Element",
+        "Sequence numbers",
+        "State",
+        "Missing>",
+        "Retransmit requests>",
+        "Opened",
+        "Closed",
+    ];
     table(&headings, gaps.iter().map(row).collect(), "No sequence number is missing.")
 }
 
@@ -141,8 +148,8 @@ pub(crate) async fn rejects(
         ]
     });
     let content = html! {
-        @if !rejects.is_empty() { p.muted { "These events are stored, and not billed. Once the cause is mended, " code { "rks replay" } " releases them." } }
-        (table(&["Received", "Reason", "From", "Element", "Call", "Why"], rows.collect(), "No event is held back from billing."))
+        @if !rejects.is_empty() { p.muted { "These events are stored but not billed. After the cause is corrected, " code { "rks replay" } " releases them." } }
+        (table(&["Received", "Reason", "From", "Element", "Call", "Detail"], rows.collect(), "No event is held back from billing."))
     };
     Ok(view(REJECTS, content, next))
 }
@@ -169,7 +176,7 @@ pub(crate) async fn files(
             or_dash(file.size.map(size)), count(file.events), count(file.damaged),
         ]
     });
-    let empty = "No file has come. Elements upload over FTP once there is an `[ftp]` section, and `rks import` reads files from disk.";
+    let empty = "No file has been received. Elements can upload over FTP if the configuration has an `[ftp]` section, and `rks import` reads files from disk.";
     let headings = ["File", "Outcome", "From", "Started", "Size>", "Events>", "Damaged>"];
     Ok(view(TRANSFERS, table(&headings, rows.collect(), empty), next))
 }

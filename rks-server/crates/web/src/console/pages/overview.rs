@@ -1,4 +1,4 @@
-//! The first page: what needs attention, then how things are going.
+//! The overview page: warnings, key figures and traffic charts.
 
 use std::time::Duration;
 
@@ -22,7 +22,8 @@ use crate::state::{AppState, State};
 const MINUTE_MS: i64 = 60_000;
 const HOUR_MS: i64 = 60 * MINUTE_MS;
 
-/// Each range's name, its label, its interval, how many it has, and the statistics that it reads.
+/// For each time range: its name in the URL, its label, the length and the number of its intervals,
+/// and the resolution of the statistics to read.
 const RANGES: [(&str, &str, i64, i64, &str); 4] = [
     ("", "1 hour", MINUTE_MS, 60, "minute"),
     ("day", "24 hours", 30 * MINUTE_MS, 48, "minute"),
@@ -30,7 +31,7 @@ const RANGES: [(&str, &str, i64, i64, &str); 4] = [
     ("month", "30 days", 12 * HOUR_MS, 60, "hour"),
 ];
 
-/// A correlator that is further behind than this is not just busy.
+/// Load alone does not explain a correlator lag above this.
 const LAG_WARNING_MS: i64 = 30_000;
 
 #[derive(Default, Deserialize)]
@@ -39,7 +40,8 @@ pub(crate) struct OverviewParams {
     range: String,
 }
 
-/// Something that someone should look at, who may, and where.
+/// A condition that needs attention: its severity, its text, the roles that see it, and the page
+/// that has the details.
 struct Warning(Severity, String, &'static [Role], &'static str);
 
 pub(crate) async fn page(
@@ -49,7 +51,8 @@ pub(crate) async fn page(
 ) -> Result<View, Problem> {
     let (.., interval_ms, intervals, resolution) =
         RANGES.into_iter().find(|range| range.0 == params.range).unwrap_or(RANGES[0]);
-    // On a quiet server this brings the sums up to the moment. A busy one is not waited for.
+    // On a lightly loaded server this brings the statistics up to date. On a busy server the page
+    // does not wait for the roll-up to finish.
     let store = app.store.clone();
     let _ = tokio::time::timeout(
         Duration::from_millis(100),
@@ -82,8 +85,8 @@ pub(crate) async fn page(
         }
         dl.tiles {
             (tile("Calls in progress", &count(progress.open_calls), "Each half of a call counts"))
-            (tile("Records in the feed", &count(progress.position), "With their revisions"))
-            (tile("Correlator lag", &duration(progress.lag_ms), &pluralized(progress.files_waiting, "file waits", "files wait")))
+            (tile("Records in the feed", &count(progress.position), "Including revisions"))
+            (tile("Correlator lag", &duration(progress.lag_ms), &pluralized(progress.files_waiting, "file waiting", "files waiting")))
             @if user.has_any_role(BILLING) {
                 @match slowest {
                     Some(consumer) => (tile("Consumer lag", &count((progress.position - consumer.position).max(0)), &format!("Records, for {}", consumer.name))),
@@ -134,7 +137,7 @@ fn charts(user: &User, activity: &[Activity], first: Time, interval_ms: i64) -> 
     ];
     html! {
         .charts { @for chart in &all { (chart.render(user)) } }
-        p.muted { "Events stand at their own time, and calls at their start. A call is pluralized once it has ended, so the latest bars still grow." }
+        p.muted { "Events are plotted by event time, and calls by start time. A call is counted only when it has ended, so the latest bars can still grow." }
     }
 }
 
@@ -163,13 +166,13 @@ fn warnings(
     let stuck = consumers.iter().filter(is_stuck).count() as i64;
     #[rustfmt::skip]
     let counts = [
-        (Bad, health.critical_alerts, "critical fraud alert waits", "critical fraud alerts wait", " to be acknowledged", FRAUD, "/console/alerts"),
+        (Bad, health.critical_alerts, "critical fraud alert is", "critical fraud alerts are", " not acknowledged", FRAUD, "/console/alerts"),
         (Bad, health.unbalanced_days, "day does", "days do", " not reconcile", BILLING, "/console/billing"),
         (Bad, health.undelivered_batches, "batch file", "batch files", " could not be delivered", BILLING, "/console/billing"),
         (Bad, disconnected_servers, "policy server is", "policy servers are", " not connected, so calls get no gates", ADMIN, "/console/network/pam"),
-        (Bad, health.lost_gaps, "run of missing events was", "runs of missing events were", " given up in the last day", ADMIN, "/console/network"),
-        (Warn, health.other_alerts, "fraud warning waits", "fraud warnings wait", " to be acknowledged", FRAUD, "/console/alerts"),
-        (Warn, health.open_gaps, "run of events is", "runs of events are", " missing from a sequence", ADMIN, "/console/network"),
+        (Bad, health.lost_gaps, "sequence gap was", "sequence gaps were", " marked as lost in the last day", ADMIN, "/console/network"),
+        (Warn, health.other_alerts, "fraud warning is", "fraud warnings are", " not acknowledged", FRAUD, "/console/alerts"),
+        (Warn, health.open_gaps, "sequence gap is", "sequence gaps are", " open, so events are missing", ADMIN, "/console/network"),
         (Warn, health.rejects, "event is", "events are", " held back from billing", ADMIN, "/console/network/rejects"),
         (Warn, health.refused_files, "file was", "files were", " refused in the last day", ADMIN, "/console/network/files"),
         (Warn, refused, "sender was", "senders were", " refused in the last hour", ADMIN, "/console/network"),
@@ -187,7 +190,7 @@ fn warnings(
         },
     );
     let late = format!(
-        "Correlation is {} behind. Events are safe, and CDRs are late",
+        "Correlation is {} behind. Events are stored, but CDRs are delayed",
         duration(progress.lag_ms)
     );
     (progress.lag_ms > LAG_WARNING_MS)

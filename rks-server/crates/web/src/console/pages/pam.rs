@@ -1,4 +1,4 @@
-//! The application manager's peers, sessions and gates.
+//! The page of the application manager's peers, sessions and gates.
 
 use maud::{Markup, html};
 use pam::cops::Envelope;
@@ -26,13 +26,13 @@ pub(crate) async fn page(
             .await?;
     let next = cut(&mut sessions, PAGE_SIZE).map(|last| last.id.clone());
     if app.pam.is_none() && sessions.is_empty() {
-        let off = "The application manager is off. Add a `[pam]` section, and restart the server.";
+        let off = "The application manager is not enabled. Add a `[pam]` section, and restart the server.";
         return Ok(view(PAM, table(&[], Vec::new(), off), None));
     }
     let peers = PamPeers::of(&app);
     let peer_rows = peers.diameter.into_iter().map(|peer| {
         let detail = peer.detail.unwrap_or_else(|| {
-            format!("speaks {}", peer.applications.join(" and ").replace('r', "R"))
+            format!("supports {}", peer.applications.join(" and ").replace('r', "R"))
         });
         let (state, since) = (connection_badge(peer.connected), user.time(peer.since));
         row![peer.address => or_dash(peer.origin_host), peer.address, state, since, detail]
@@ -67,9 +67,9 @@ pub(crate) async fn page(
     let headings = ["Name", "Address", "State", "Since", "Detail"];
     let content = html! {
         h2 { "Diameter peers" }
-        (table(&headings, peer_rows.collect(), "No peer has connected to this instance. `rks simulate rx` makes a call as one."))
+        (table(&headings, peer_rows.collect(), "No peer has connected to this instance. `rks simulate rx` connects as a peer and makes a test call."))
         h2 { "Policy servers" }
-        (table(&headings, server_rows.collect(), "This instance has none."))
+        (table(&headings, server_rows.collect(), "This instance has no policy servers."))
         h2 { "Sessions" }
         (table(&["Subscriber", "State", "Gates", "Priority", "Started", "P-CSCF", "Call"], session_rows.collect(), "No session is open."))
     };

@@ -1,4 +1,4 @@
-//! How a user likes times and colours. The browser keeps them, as cookies.
+//! The page on which a user chooses a time zone and a colour scheme.
 
 use axum::http::header::SET_COOKIE;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
@@ -41,15 +41,15 @@ pub(crate) async fn page(user: SignedIn, Form(fields): Form<PreferenceFields>) -
             (select("Time zone", "zone", &zones, current))
             (select("Colours", "theme", &THEMES, user.preferences.theme))
             button.primary { "Save" }
-            p.muted { "These are kept in this browser." }
+            p.muted { "Preferences are stored in this browser." }
         }
     };
     View::new(Section::None, "Preferences", body)
 }
 
 pub(crate) async fn save(Form(fields): Form<PreferenceFields>) -> Result<Response, Problem> {
-    let zone = TimeZone::get(&fields.zone)
-        .map_err(|_| Problem::bad_request("there is no such time zone"))?;
+    let zone =
+        TimeZone::get(&fields.zone).map_err(|_| Problem::bad_request("unknown time zone"))?;
     let theme = known_theme(&fields.theme);
     let cookies = [("rks_zone", zone.iana_name().unwrap_or("UTC")), ("rks_theme", theme)];
     let headers =

@@ -1,4 +1,4 @@
-//! The search form, and what its fields ask of the store.
+//! The call search form, and its translation into filters.
 
 use std::net::IpAddr;
 
@@ -17,14 +17,14 @@ use crate::console::user::User;
 use crate::console::widgets::select;
 use crate::problem::Problem;
 
-/// As it stands in the URL.
+/// The fields of the search form, as they appear in the URL.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Search {
     q: Option<String>,
     from: Option<String>,
     to: Option<String>,
-    /// That of `from` and `to`, so that a link means the same to a user elsewhere.
+    /// The time zone of `from` and `to`, so that a shared link means the same in any time zone.
     zone: Option<String>,
     status: Option<Status>,
     kind: Option<String>,
@@ -51,7 +51,7 @@ impl Search {
         self.after.clone().map(Cursor::try_from).transpose().map_err(Problem::bad_request)
     }
 
-    /// The same search at another path, from another place.
+    /// The URL of the same search under `path`, starting after the given cursor.
     pub fn url(&self, path: &str, after: Option<Cursor>) -> String {
         let search = Self { after: after.map(|cursor| cursor.to_string()), ..self.clone() };
         match serde_urlencoded::to_string(search).unwrap_or_default() {
@@ -60,7 +60,7 @@ impl Search {
         }
     }
 
-    /// A call is found if it passes any of them.
+    /// A call matches the search if it matches any of the returned filters.
     pub fn filters(&self, user: &User) -> Result<Vec<Filter>, Problem> {
         let zone = self.zone(user)?;
         let time =
@@ -81,7 +81,8 @@ impl Search {
             .with("min_duration_ms", longer.map(Period::ms))
             .with("category", self.category.clone())
             .with("element_id", self.element.clone());
-        // A call is listed primary, unless the search is for something that only one half may have.
+        // A call is listed once, by its primary record, unless the search is for a property that
+        // only one half may have.
         let is_of_half = self.direction.is_some()
             || self.element.is_some()
             || self.status == Some(Status::Incomplete);
@@ -113,7 +114,7 @@ impl Search {
                         input type="hidden" name="zone" value=(zone);
                         (select("Status", "status", &[any, ("complete", "Complete"), ("incomplete", "Incomplete"), ("interim", "Interim")], self.status.map_or("", Status::as_str)))
                         (select("Kind", "kind", &[any, ("call", "Call"), ("multimedia", "Multimedia"), ("service", "Service")], self.kind.as_deref().unwrap_or_default()))
-                        (select("Half", "direction", &[("", "Each call primary"), ("originating", "Originating"), ("terminating", "Terminating")], self.direction.map_or("", Direction::as_str)))
+                        (select("Half", "direction", &[("", "Each call once"), ("originating", "Originating"), ("terminating", "Terminating")], self.direction.map_or("", Direction::as_str)))
                         (select("Answered", "answered", &[any, ("true", "Yes"), ("false", "No")], &answered))
                         (select("Billed to", "bill_to", &[any, ("subscriber", "Subscriber"), ("carrier", "Carrier"), ("called_party", "Called party")], self.bill_to.map_or("", BillTo::as_str)))
                         label { "Called country" input name="country" value=[&self.country] placeholder="GB"; }
@@ -153,7 +154,7 @@ impl Search {
     fn zone(&self, user: &User) -> Result<TimeZone, Problem> {
         let named = self.zone.as_deref().map(TimeZone::get).transpose();
         Ok(named
-            .map_err(|_| Problem::bad_request("there is no such time zone"))?
+            .map_err(|_| Problem::bad_request("unknown time zone"))?
             .unwrap_or_else(|| user.preferences.zone.clone()))
     }
 }

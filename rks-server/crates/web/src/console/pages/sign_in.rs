@@ -1,4 +1,4 @@
-//! Signing in, with a token or with a link that works once, and signing out.
+//! Sign-in with a token or a one-time link, and sign-out.
 
 use axum::extract::Request;
 use axum::http::header::SET_COOKIE;
@@ -33,10 +33,10 @@ pub(crate) async fn sign_in(app: State, headers: HeaderMap, request: Request) ->
     let signed_in = async {
         check_same_origin(&headers)?;
         let fields: SignInFields = Form::of_body(body).await?;
-        // People paste the whole header.
+        // Users sometimes paste the whole value of the Authorization header.
         let token = fields.token.trim().trim_start_matches("Bearer ").trim();
         let Some(caller) = app.auth.authenticate(token, &parts.extensions).await? else {
-            let error = "That token is not valid. It may have been revoked.";
+            let error = "The token is not valid. It may have been revoked.";
             return Ok(sign_in_page(&headers, &fields.next, Some(error)));
         };
         open_session(&app, &caller, Request::from_parts(parts, ().into()), &fields.next).await
@@ -55,7 +55,8 @@ pub(crate) async fn enter(app: State, headers: HeaderMap, mut request: Request) 
             None => None,
         };
         let Some(caller) = caller else {
-            let error = "That link has been used, or is too old. `rks console` prints another.";
+            let error =
+                "The link has expired or has already been used. Run `rks console` for a new link.";
             return Ok(sign_in_page(&headers, "", Some(error)));
         };
         *request.uri_mut() = axum::http::Uri::from_static("/console/enter");
@@ -73,7 +74,7 @@ pub(crate) async fn sign_out(app: State, headers: HeaderMap) -> Result<Response,
         .into_response())
 }
 
-/// `request` is what the audit log gets, so it must have lost its secret.
+/// `request` is written to the audit log, so the caller must first remove the token or link code.
 async fn open_session(
     app: &AppState,
     caller: &Caller,
@@ -99,7 +100,7 @@ fn sign_in_page(headers: &HeaderMap, next: &str, error: Option<&str>) -> Respons
             input type="hidden" name="next" value=(next);
             label { "Token" input type="password" name="token" autocomplete="current-password" required autofocus; }
             button.primary { "Sign in" }
-            p.muted { "An administrator makes one with " code { "rks token create" } ". On the server, " code { "rks console" } " prints a link that signs in." }
+            p.muted { "An administrator can create a token with " code { "rks token create" } ". On the server, " code { "rks console" } " prints a sign-in link." }
         }
     };
     let status = if error.is_some() { StatusCode::FORBIDDEN } else { StatusCode::OK };

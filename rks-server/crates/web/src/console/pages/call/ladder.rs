@@ -1,4 +1,5 @@
-//! A call's events as a ladder diagram: a lifeline for each element, and a row from it to the RKS.
+//! A call's events as a ladder diagram: a vertical lifeline for each element, and a row for each
+//! event with an arrow from its sender to the RKS.
 
 use correlator::cdr::Status;
 use correlator::{Cdr, Time};
@@ -11,7 +12,7 @@ use crate::console::widgets::{
     ELEMENT_TYPES, capitalized, element_type_name, items_of, text_of, time_of,
 };
 
-/// The usual order of a call's events, by which a missing one gets its index.
+/// The usual order of a call's events, which determines where a missing event is drawn.
 const ORDER: [&str; 16] = [
     "signaling_start",
     "policy_request",
@@ -36,17 +37,18 @@ const ROW_HEIGHT: usize = 30;
 
 pub(super) struct Row<'a> {
     name: &'a str,
-    /// Its sender's role and Element_ID.
+    /// The sender's element type and Element_ID.
     lifeline: (&'a str, &'a str),
     time: Option<Time>,
-    /// `own`, `other_half`, `missing` or `awaited`.
+    /// The CSS class: `own`, `other-half`, `missing` or `awaited`.
     class: &'static str,
     note: &'a str,
     link: Option<String>,
 }
 
 impl<'a> Row<'a> {
-    /// The call's own events, those of its other half, and those that its record lacks.
+    /// Rows for the call's own events, the events of its other half, and the events that its record
+    /// lacks.
     pub fn all(own: &'a [Value], other_half: &'a [Value], record: Option<&'a Cdr>) -> Vec<Self> {
         let of = |class, (index, event): (usize, &'a Value)| {
             let page = if class == "other-half" {
@@ -104,14 +106,14 @@ impl<'a> Row<'a> {
     }
 }
 
-/// It is drawn twice, and the style sheet shows the one that fits.
+/// Draws a wide and a narrow version. The style sheet shows the version that fits the screen.
 pub(super) fn draw(user: &User, rows: &[Row<'_>]) -> Markup {
     html! {
         .card.ladder tabindex="0" role="group" aria-labelledby="ladder" {
             (svg(user, rows, false))
             (svg(user, rows, true))
         }
-        @if rows.iter().any(|row| row.class == "other-half") { p.muted { "Grey rows belong to the call's other half." } }
+        @if rows.iter().any(|row| row.class == "other-half") { p.muted { "Grey arrows belong to the call's other half." } }
     }
 }
 
@@ -121,7 +123,7 @@ fn svg(user: &User, rows: &[Row<'_>], is_narrow: bool) -> Markup {
         (ELEMENT_TYPES.iter().position(|(known, _)| known == role), *role, *id)
     });
     lifelines.dedup();
-    // The wide one has room for the longest name between two lifelines.
+    // The wide version has room for the longest event name between two lifelines.
     let (left, span, min_spacing, margin) =
         if is_narrow { (112, 198, 60, 18) } else { (150, 760, 190, 50) };
     let x_of = |index: usize| left + index * (span / lifelines.len().max(1)).max(min_spacing);
@@ -150,7 +152,7 @@ fn svg(user: &User, rows: &[Row<'_>], is_narrow: bool) -> Markup {
     }
 }
 
-/// As the standards spell it, such as `QoS_Reserve`.
+/// An event's name as the standards spell it, such as `QoS_Reserve`.
 pub(super) fn event_name(name: &str) -> String {
     let capital = |word: &str| if word == "qos" { "QoS".to_owned() } else { capitalized(word) };
     name.split('_').map(capital).collect::<Vec<_>>().join("_")

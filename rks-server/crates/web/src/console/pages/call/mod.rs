@@ -1,4 +1,5 @@
-//! One call: its story, its events, its other legs, its revisions and its gates.
+//! The page of one call: its summary, halves, ladder diagram, gates, related legs, revisions and
+//! events.
 
 mod ladder;
 mod summary;
@@ -25,7 +26,7 @@ use crate::resources::calls;
 use crate::resources::pam::SessionView;
 use crate::state::{AppState, State};
 
-/// The most events, revisions and legs on the page. The API has them all.
+/// The maximum numbers of events, revisions and legs on the page. The API returns them all.
 const MAX_EVENTS: usize = 200;
 const MAX_REVISIONS: usize = 20;
 const MAX_LEGS: usize = 50;
@@ -45,7 +46,8 @@ pub(crate) async fn page(
     let (halves, legs): (Vec<_>, Vec<_>) = (calls::records(&app, legs).await?.into_iter())
         .partition(|leg| record.is_some_and(|record| is_other_half(record, leg)));
 
-    // In PacketCable 1.5 the other side's elements are under the other half's BCID.
+    // In PacketCable 1.5, the elements on the other side of the call report under the other half's
+    // BCID.
     let other_half = halves.iter().max_by_key(|half| half.answered);
     let other_set = sets.iter().find(|set| set.bcid() == other_half.map(|half| half.bcid));
     let other_events = other_set.map(|set| calls::event_views(&app, set)).unwrap_or_default();
@@ -62,7 +64,7 @@ pub(crate) async fn page(
             @if let Some(record) = record {
                 (state_badge(record))
                 @if record.billable { (badge(Severity::Plain, "Billable")) }
-                @if let Some(warning_badge) = warning_badge(record) { (warning_badge) }
+                @if let Some(warning) = warning_badge(record) { (warning) }
             }
         }
         (summary::summary(&user, record, bcid))
@@ -70,7 +72,7 @@ pub(crate) async fn page(
             h2 { "The two halves" }
             (half_table(&user, record.into_iter().chain(&halves), bcid))
         }
-        h2 #ladder { "Ladder" }
+        h2 #ladder { "Ladder diagram" }
         (ladder::draw(&user, &rows))
         @if let Some(flows) = record.map(|record| &record.flows).filter(|flows| !flows.is_empty()) {
             h2 { "Service flows" }
@@ -81,7 +83,7 @@ pub(crate) async fn page(
             @if let Some(session) = &session {
                 p { span.mono { (session.session_id) } " from " (or_dash(session.origin_host.as_ref())) " is " (session.status) ", and expires at " (user.time(session.expires_at)) "." }
             }
-            (gate_table(session.as_ref().map_or(&[], |session| &session.gates), "The application manager holds no gate under this BCID now. The flows above are what the CMTS reported of them."))
+            (gate_table(session.as_ref().map_or(&[], |session| &session.gates), "The application manager holds no gate under this BCID now. The flows above are what the CMTS reported."))
         }
         @if !legs.is_empty() {
             h2 { "Related legs" }
@@ -102,7 +104,7 @@ pub(crate) async fn page(
     Ok(View::new(Section::Calls, title, body).refresh_every((!is_final).then_some(2)))
 }
 
-/// A record of format 1 has no `call_id`, and shows it by naming the other.
+/// Uses the records' links, because a record of format 1 has no `call_id`.
 fn is_other_half(own: &Cdr, leg: &Cdr) -> bool {
     let names = |one: &Cdr, other: &Cdr| {
         let mut related = one.related_bcids.iter();
@@ -125,7 +127,7 @@ fn half_table<'a>(user: &User, halves: impl Iterator<Item = &'a Cdr>, current: B
         let length = or_dash(half.duration_ms.filter(|_| half.answered).map(duration));
         let payer = half.bill_to.map(|payer| words(payer.as_str()));
         let billed = payer.unwrap_or_else(|| (if half.billable { "yes" } else { "no" }).to_owned());
-        let state = html! { (state_badge(half)) @if let Some(warning_badge) = warning_badge(half) { " " (warning_badge) } };
+        let state = html! { (state_badge(half)) @if let Some(warning) = warning_badge(half) { " " (warning) } };
         row![half.bcid => name, element_type_name(&role), user.time(half.start_time), length, state, billed]
     };
     let headings = ["Half", "Element", "Started", "Duration>", "State", "Billed"];
@@ -137,7 +139,7 @@ async fn rx_session(
     user: &User,
     record: Option<&Cdr>,
 ) -> Result<Option<SessionView>, Problem> {
-    // The subscriber is indexed, and the BCID is not.
+    // The query needs the subscriber, because sessions have no index on the BCID.
     let subscriber = record.and_then(|record| record.subscriber.as_ref()?.parse().ok());
     let bcid = record.map(|record| record.bcid);
     if subscriber.is_none() || !user.has_any_role(ADMIN) {
@@ -187,7 +189,7 @@ fn revision_table(revisions: &[String]) -> serde_json::Result<Markup> {
             rows.push(row![key => revision, words(&change.field), before, after]);
         }
     }
-    Ok(table(&["Revision", "Field", "Before", "After"], rows, "Nothing."))
+    Ok(table(&["Revision", "Field", "Before", "After"], rows, "No field changed."))
 }
 
 fn event_details(user: &User, index: usize, event: &Value) -> Markup {

@@ -1,4 +1,4 @@
-//! A record in plain words.
+//! The top of a call's page: a title, a description in sentences, and the record's main fields.
 
 use correlator::Cdr;
 use correlator::cdr::{Direction, Field, FieldType, Status};
@@ -10,9 +10,9 @@ use crate::console::cdr::{called_number, duration_ms, is_in_progress};
 use crate::console::user::User;
 use crate::console::widgets::{duration, json_value, sentence, size, text_of, url, words};
 
-/// The fields that the sentences leave out, each with its label.
+/// The fields that the description does not mention, each with its label.
 const FIELDS: [(&str, &str); 25] = [
-    ("bill_to", "SignedIn pays"),
+    ("bill_to", "Who pays"),
     ("charge_number", "Charged to"),
     ("category", "Category"),
     ("called_e164", "Called, as E.164"),
@@ -35,7 +35,7 @@ const FIELDS: [(&str, &str); 25] = [
     ("queries", "Look-ups"),
     ("extra", "Extra fields"),
     ("revision", "Revision"),
-    ("position", "Place in the feed"),
+    ("position", "Feed position"),
     ("rules_version", "Rules"),
 ];
 
@@ -46,7 +46,7 @@ pub(super) fn title(record: Option<&Cdr>) -> String {
         "multimedia" => format!("Gates for {}", text(record.subscriber.as_ref())),
         "service" => {
             let subscriber = record.charge_number.as_ref().or(record.calling_number.as_ref());
-            format!("A service of {}", text(subscriber))
+            format!("Service change for {}", text(subscriber))
         }
         _ => format!("{} → {}", text(record.calling_number.as_ref()), text(called_number(record))),
     }
@@ -57,14 +57,14 @@ pub(super) fn summary(user: &User, record: Option<&Cdr>, bcid: Bcid) -> Markup {
         @if let Some(record) = record {
             @if record.status == Status::Incomplete {
                 @let missing = Vec::from_iter(record.missing.iter().map(|name| event_name(name)));
-                p.notice.warn { "This record lacks " strong { (missing.join(", ")) } ". If that still comes, a new revision replaces it." }
+                p.notice.warn { "This record lacks " strong { (missing.join(", ")) } ". If the missing events arrive, a new revision will replace this record." }
             }
             @for warning in &record.warnings { p.notice.plain { (sentence(&warning.detail)) } }
         }
         .card {
             p.lead {
                 @match record.map(|record| (&*record.kind, record)) {
-                    None => "The rules make no record of these events. They are kept, and a replay under other rules may make one.",
+                    None => "The rules make no record of these events. The events are stored, and a replay with different rules may produce a record.",
                     Some(("multimedia", record)) => (describe_gates(user, record)),
                     Some(("service", record)) => { (party_link(record.charge_number.as_ref())) " switched a service on or off " (start_time_phrase(user, record)) "." },
                     Some((_, record)) => (describe_call(user, record)),
@@ -80,7 +80,7 @@ pub(super) fn summary(user: &User, record: Option<&Cdr>, bcid: Bcid) -> Markup {
     }
 }
 
-/// Gives `None` for an empty field.
+/// Returns `None` for an empty field.
 fn field_value(record: &Cdr, name: &str) -> Option<Markup> {
     let field = Field::named(name)?;
     let value = field.value(record);
@@ -98,7 +98,7 @@ fn describe_call(user: &User, record: &Cdr) -> Markup {
         (party_link(record.calling_number.as_ref())) " called " (party_link(called_number(record))) " " (start_time_phrase(user, record)) ". "
         @match (rang_ms, duration_ms(record)) {
             (Some(rang_ms), Some(ms)) => { "It was answered after " (duration(rang_ms)) ", and " (if is_in_progress(record) { "has lasted " } else { "lasted " }) strong { (duration(ms)) } ". " },
-            (Some(rang_ms), None) => { "It was answered after " (duration(rang_ms)) ", and its length is not known. " },
+            (Some(rang_ms), None) => { "It was answered after " (duration(rang_ms)) ", and its duration is not known. " },
             (None, _) if is_in_progress(record) => "It has not been answered yet. ",
             (None, _) if record.status == Status::Incomplete => "No answer was reported. ",
             (None, _) => "Nobody answered. ",
@@ -117,7 +117,7 @@ fn describe_gates(user: &User, record: &Cdr) -> Markup {
         size(octets.try_into().unwrap_or(i64::MAX))
     };
     html! {
-        "Bandwidth was asked for " (party_link(record.subscriber.as_ref())) " " (start_time_phrase(user, record)) ". "
+        "Bandwidth was requested for " (party_link(record.subscriber.as_ref())) " " (start_time_phrase(user, record)) ". "
         @match duration_ms(record) {
             Some(ms) if is_in_progress(record) => { "It was first committed " strong { (duration(ms)) } " ago." },
             Some(ms) => { "Packets passed for " strong { (duration(ms)) } ": " (carried("upstream")) " upstream and " (carried("downstream")) " downstream." },
@@ -128,7 +128,7 @@ fn describe_gates(user: &User, record: &Cdr) -> Markup {
     }
 }
 
-/// A number or an address, which leads to its other calls.
+/// A telephone number or IP address, as a link to a search for its calls.
 fn party_link(name: Option<&String>) -> Markup {
     match name {
         Some(name) => html! { a href=(url("/console/calls", &[("q", name)])) { bdi { (name) } } },
