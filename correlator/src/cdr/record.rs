@@ -281,3 +281,36 @@ impl Search {
         (self.key)(cdr)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_call_is_in_progress_until_it_ends_or_has_all_its_events() {
+        let end = "2026-07-01T16:00:00.000Z";
+        let minimal = json!({
+            "bcid": "00".repeat(16), "kind": "call", "warnings": [], "element_type": "cms",
+            "billable": false, "rules_version": "", "start_time": end, "utc_offset": "+00:00",
+            "answered": false, "services": [], "queries": [], "flows": [], "related_bcids": [],
+            "elements": [], "event_count": 1, "priority": 0, "extra": {}, "media_statistics": [],
+        });
+        for (fields, expected) in [
+            (json!({"status": "open", "missing": ["signaling_stop"]}), true),
+            (json!({"status": "interim", "missing": []}), true),
+            (json!({"status": "open", "missing": ["qos_release"], "end_time": end}), false),
+            (json!({"status": "open", "missing": [], "kind": "service"}), false),
+            (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
+        ] {
+            let mut record = minimal.as_object().unwrap().clone();
+            record.extend(fields.as_object().unwrap().clone());
+            assert_eq!(
+                serde_json::from_value::<Cdr>(record.into()).unwrap().is_in_progress(),
+                expected,
+                "{fields}"
+            );
+        }
+    }
+}

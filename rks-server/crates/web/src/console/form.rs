@@ -1,4 +1,4 @@
-//! What a browser sends: the fields of a form, and cookies.
+//! Form fields, redirect targets and cookies.
 
 use axum::body::Body;
 use axum::extract::{FromRequest, Request};
@@ -6,25 +6,26 @@ use axum::http::header::COOKIE;
 use axum::http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
-use crate::{Problem, params};
+use crate::extract;
+use crate::problem::Problem;
 
 pub(super) const SESSION_COOKIE: &str = "rks_session";
 
-/// The fields of a form, from the query or from the body. One that is left empty is not given.
-pub(super) struct Form<T>(pub T);
+/// The fields of a form, from the query string or the body. An empty field is treated as absent.
+pub(crate) struct Form<T>(pub T);
 
 impl<T: DeserializeOwned> Form<T> {
     pub fn of_text(text: &str) -> Result<T, Problem> {
         let given =
             form_urlencoded::parse(text.as_bytes()).filter(|(_, value)| !value.trim().is_empty());
         let trimmed = given.map(|(name, value)| (name, value.trim().to_owned()));
-        params::parse_query(
+        extract::parse_query(
             &form_urlencoded::Serializer::new(String::new()).extend_pairs(trimmed).finish(),
         )
     }
 
     pub async fn of_body(body: Body) -> Result<T, Problem> {
-        Self::of_text(&String::from_utf8_lossy(&params::read_body(body).await?))
+        Self::of_text(&String::from_utf8_lossy(&extract::read_body(body).await?))
     }
 }
 
@@ -39,8 +40,9 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Form<T> {
     }
 }
 
-/// A place to go on to. Nothing but a page of the console will do.
-pub(super) fn own_page(next: &str) -> &str {
+/// Returns `next` if it is a path in the console, and otherwise the overview. This prevents an open
+/// redirect.
+pub(super) fn redirect_target(next: &str) -> &str {
     let is_own = next.starts_with("/console") && next.bytes().all(|byte| byte.is_ascii_graphic());
     if is_own { next } else { "/console" }
 }
@@ -57,8 +59,9 @@ pub(super) fn cookie<'h>(headers: &'h HeaderMap, name: &str) -> Option<&'h str> 
         .map(|(_, value)| value)
 }
 
-/// `Lax` lets a link from a ticket open its call, and sends nothing with another site's form.
+/// With `SameSite=Lax`, a link from another site, such as a ticket system, opens in the current
+/// session. A form that another site posts carries no cookie.
 pub(super) fn set_cookie(name: &str, value: &str, seconds: i64) -> String {
-    let hidden = if name == SESSION_COOKIE { "; HttpOnly" } else { "" };
-    format!("{name}={value}; Path=/console; Max-Age={seconds}; SameSite=Lax{hidden}")
+    let http_only = if name == SESSION_COOKIE { "; HttpOnly" } else { "" };
+    format!("{name}={value}; Path=/console; Max-Age={seconds}; SameSite=Lax{http_only}")
 }

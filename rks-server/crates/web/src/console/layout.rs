@@ -1,17 +1,16 @@
-//! The frame around every page.
+//! The layout that all pages share, and the error page.
 
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::preferences::Preferences;
-use super::reader::Reader;
-use super::widgets::{link, prose, sentence};
-use super::{ADMIN, BILLING, EVERYONE, FRAUD};
-use crate::{Problem, Role};
+use super::user::{Preferences, User};
+use super::widgets::{sentence, url, with_code_spans};
+use crate::auth::{ADMIN, BILLING, EVERYONE, FRAUD, Role};
+use crate::problem::Problem;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Section {
+pub(crate) enum Section {
     Overview,
     Calls,
     Alerts,
@@ -28,9 +27,9 @@ const SECTIONS: [(Section, &str, &str, &[Role]); 5] = [
     (Section::Billing, "Billing", "/console/billing", BILLING),
 ];
 
-/// A page without its frame, which the guard adds.
+/// A page's content. The guard wraps it in the layout.
 #[derive(Clone)]
-pub(super) struct View {
+pub(crate) struct View {
     section: Section,
     title: String,
     body: Markup,
@@ -42,8 +41,8 @@ impl View {
         Self { section, title: title.into(), body, refresh_s: None }
     }
 
-    /// Has the script fetch the page again this often, and change what differs.
-    pub fn refreshed(self, seconds: impl Into<Option<u32>>) -> Self {
+    /// Makes `console.js` fetch the page at this interval and update the parts that have changed.
+    pub fn refresh_every(self, seconds: impl Into<Option<u32>>) -> Self {
         Self { refresh_s: seconds.into(), ..self }
     }
 }
@@ -54,7 +53,7 @@ impl IntoResponse for View {
     }
 }
 
-pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: View) -> Html<String> {
+pub(super) fn page(preferences: &Preferences, user: Option<&User>, view: View) -> Html<String> {
     let version = concat!("?", env!("CARGO_PKG_VERSION"));
     let page = html! {
         (DOCTYPE)
@@ -71,9 +70,9 @@ pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: Vie
                 a.skip href="#main" { "Skip to the content" }
                 header {
                     a.brand href="/console" { img src="/console/icon.svg" alt="" width="22" height="22"; "rks" }
-                    @if let Some(reader) = reader { (navigation(reader, view.section)) }
+                    @if let Some(user) = user { (navigation(user, view.section)) }
                 }
-                p #stale .notice.warn role="status" hidden { "The server does not answer, so this page is out of date. It keeps trying." }
+                p #stale .notice.warn role="status" hidden { "The server is not responding, so this page is out of date. Retrying automatically." }
                 main #main data-refresh=[view.refresh_s] { (view.body) }
             }
         }
@@ -81,47 +80,47 @@ pub(super) fn page(preferences: &Preferences, reader: Option<&Reader>, view: Vie
     Html(page.into_string())
 }
 
-fn navigation(reader: &Reader, current: Section) -> Markup {
-    let back = if reader.here.starts_with("/console/preferences") { "" } else { &reader.here };
+fn navigation(user: &User, current: Section) -> Markup {
+    let back = if user.uri.starts_with("/console/preferences") { "" } else { &user.uri };
     html! {
         nav aria-label="Sections" {
-            @for (section, name, path, _) in SECTIONS.iter().filter(|(.., roles)| reader.may(roles)) {
+            @for (section, name, path, _) in SECTIONS.iter().filter(|(.., roles)| user.has_any_role(roles)) {
                 a href=(path) aria-current=[(*section == current).then_some("page")] { (name) }
             }
         }
         .account {
-            a href=(link("/console/preferences", &[("next", back)])) title="Time zone and colours" { (reader.preferences.zone_name()) }
+            a href=(url("/console/preferences", &[("next", back)])) title="Time zone and colours" { (user.preferences.zone_name()) }
             form method="post" action="/console/sign-out" {
-                (reader.key_field())
-                button.plain title={ "Signed in as " (reader.caller.name) } { "Sign out" }
+                (user.csrf_field())
+                button.plain title={ "Signed in as " (user.caller.name) } { "Sign out" }
             }
         }
     }
 }
 
-/// A problem as a page, with what to do next.
-pub(super) fn trouble(
+/// Renders a problem as a page, with advice on what to do next.
+pub(super) fn error_page(
     preferences: &Preferences,
-    reader: Option<&Reader>,
+    user: Option<&User>,
     problem: &Problem,
 ) -> Response {
     let (title, advice) = match problem.status() {
-        StatusCode::NOT_FOUND => ("Not found", "Check the address, or search for the call."),
+        StatusCode::NOT_FOUND => ("Not found", "Check the URL, or search for the call."),
         StatusCode::FORBIDDEN => ("Not allowed", "Go back, or sign in with another token."),
         StatusCode::SERVICE_UNAVAILABLE => {
-            ("Not available just now", "Nothing is lost. Try again in a moment.")
+            ("Temporarily unavailable", "No data has been lost. Try again in a moment.")
         }
-        _ => ("That did not work", "Go back, and change what you entered."),
+        _ => ("The request failed", "Go back, and change what you entered."),
     };
     let body = html! {
         .card.empty role="alert" {
             h1 { (title) }
-            p { (prose(&sentence(problem.detail()))) }
-            p.quiet { (advice) }
+            p { (with_code_spans(&sentence(problem.detail()))) }
+            p.muted { (advice) }
             p { a.button href="/console" { "Overview" } " " a.button href="/console/calls" { "Search calls" } }
         }
     };
-    (problem.status(), page(preferences, reader, View::new(Section::None, title, body)))
+    (problem.status(), page(preferences, user, View::new(Section::None, title, body)))
         .into_response()
 }
 
