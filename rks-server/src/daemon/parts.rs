@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use config::{Config, Secret};
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
+use pam_server::PamServer;
 use pipeline::correlation::Correlator;
 use pipeline::{archive, backfill, stats, webhook};
 use tokio::net::TcpListener;
@@ -52,9 +53,11 @@ pub(super) async fn run(
 ) -> Result<()> {
     let Shared { store, live, metrics, signals, stop, .. } = shared;
     let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
-    let manager = match shared.settings().pam.clone() {
-        Some(pam) => {
-            Some(Arc::new(pam_server::Manager::new(shared.clone(), pam, own_radius).await?))
+    let pam = match shared.settings().pam.clone() {
+        Some(settings) => {
+            let server =
+                PamServer::new(settings, live.clone(), store.clone(), metrics.clone(), own_radius);
+            Some(Arc::new(server.await?))
         }
         None => None,
     };
@@ -62,21 +65,17 @@ pub(super) async fn run(
     let listener = service.listener.clone();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
-    let api = web::Api::new(
-        shared.clone(),
-        listener.clone(),
-        uploads.clone(),
-        manager.clone(),
-        admin_token,
-    );
+    let api =
+        web::Api::new(shared.clone(), listener.clone(), uploads.clone(), pam.clone(), admin_token);
 
     let mut parts = JoinSet::new();
     parts.spawn(web::serve(sockets.http, api));
     let (correlator, for_radius) = (Correlator(shared.clone()), shared.clone());
     parts.spawn_blocking(move || correlator.run());
     parts.spawn_blocking(move || service.run(for_radius));
-    if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
-        parts.spawn_blocking(move || manager.run(listeners));
+    if let Some((server, listeners)) = pam.zip(sockets.diameter) {
+        let stop = stop.clone();
+        parts.spawn_blocking(move || server.run(listeners, &stop));
     }
     if let Some(socket) = sockets.ftp {
         // Not among the parts, since its end must not be the others'.

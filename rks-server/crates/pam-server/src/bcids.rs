@@ -1,30 +1,41 @@
-//! Makes BCIDs that no other run has made or will.
+//! Generates BCIDs that are unique across instances and restarts.
 
 use em_codec::{Bcid, ElementId, Zone};
 use jiff::Timestamp;
 
-/// Of the counter's 32 bits, these count within a run, and the others are the run's number. Two
-/// BCIDs are alike only if a run makes a million in a second, or meets one 4,096 starts later.
+/// The low bits of a BCID's 32-bit event counter count within a run, and the high bits hold the run
+/// ID. Two BCIDs can be equal only if one run generates a million in a second, or if the IDs of two
+/// runs differ by a multiple of 4,096.
 const COUNT_BITS: u32 = 20;
 
-pub(super) struct Bcids {
+pub(crate) struct BcidGenerator {
     element: ElementId,
-    run: u32,
+    run_id: u32,
     count: u32,
-    /// It never goes back, even if the clock does.
+    /// The time in the last BCID. It never decreases, even if the clock is set back.
     latest: Timestamp,
 }
 
-impl Bcids {
-    pub fn new(element: ElementId, run: i32) -> Self {
-        // The count starts at random, since a restored database gives its run numbers out again.
-        Self { element, run: run.cast_unsigned(), count: fastrand::u32(..), latest: Timestamp::MIN }
+impl BcidGenerator {
+    pub fn new(element: ElementId, run_id: i32) -> Self {
+        // The count starts at random, because a restored database reuses run IDs.
+        Self {
+            element,
+            run_id: run_id.cast_unsigned(),
+            count: fastrand::u32(..),
+            latest: Timestamp::MIN,
+        }
     }
 
     pub fn next(&mut self, now: Timestamp) -> Bcid {
         self.latest = self.latest.max(now);
         self.count = self.count.wrapping_add(1) % (1 << COUNT_BITS);
-        Bcid::new(self.latest, self.element, Some(Zone::UTC), self.run << COUNT_BITS | self.count)
+        Bcid::new(
+            self.latest,
+            self.element,
+            Some(Zone::UTC),
+            self.run_id << COUNT_BITS | self.count,
+        )
     }
 }
 
@@ -35,10 +46,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn runs_that_count_alike_in_one_second_differ() {
+    fn runs_with_the_same_count_and_time_generate_different_bcids() {
         let (element, now) = ("146".parse().unwrap(), Timestamp::UNIX_EPOCH);
-        let mut runs =
-            [1, 2].map(|run| Bcids { count: (1 << COUNT_BITS) - 500, ..Bcids::new(element, run) });
+        let mut runs = [1, 2].map(|run| BcidGenerator {
+            count: (1 << COUNT_BITS) - 500,
+            ..BcidGenerator::new(element, run)
+        });
         let made: HashSet<_> = (0..2000).map(|index| runs[index % 2].next(now)).collect();
         assert_eq!(made.len(), 2000);
     }

@@ -1,4 +1,4 @@
-//! Runs a backlog's jobs, so many at a time.
+//! Runs queued jobs in order of rank, with a limit on concurrency.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,25 +8,30 @@ use futures_util::stream::FuturesUnordered;
 use pam::{Backlog, Rank};
 use tokio::sync::Notify;
 
-use super::lock;
+use crate::util::lock;
 
-/// Enough for 5,000 requests a second to a CMTS that takes 50 ms.
-const PLACES: usize = 256;
+/// Enough for 5,000 requests a second to a CMTS with a latency of 50 ms.
+const MAX_RUNNING: usize = 256;
 
-/// More, for emergency and preferential calls alone: a dead CMTS can fill all the others.
-const RESERVE: usize = 128;
+/// Further jobs that only emergency and preferential calls may run, because requests to an
+/// unresponsive CMTS can use up all of `MAX_RUNNING`.
+const RESERVED_FOR_PRIVILEGED: usize = 128;
 
-/// What a job counts as at least, and what the backlog holds: about a second of full load.
-const JOB_BYTES: usize = 1024;
-const BACKLOG_BYTES: usize = 4096 * JOB_BYTES;
+/// A smaller job counts as this size.
+const MIN_JOB_BYTES: usize = 1024;
 
-pub(super) struct Dispatcher<T> {
+/// About a second of full load.
+const BACKLOG_BYTES: usize = 4096 * MIN_JOB_BYTES;
+
+/// Jobs with the same key run one at a time, in order of arrival. [`Backlog`] calls a key a lane.
+pub(crate) struct Dispatcher<T> {
     backlog: Mutex<Backlog<T>>,
     arrived: Notify,
-    /// Each running job holds a copy.
+    /// Each running job holds a clone, so the reference count shows when an epoch's jobs have
+    /// ended.
     epoch: Mutex<Arc<()>>,
-    /// Those who wait for an epoch to end take turns, so none misses the jobs of the one before.
-    settling: tokio::sync::Mutex<()>,
+    /// Serializes `wait_for_running_jobs`, so that no caller misses the jobs of an earlier epoch.
+    epoch_waiter: tokio::sync::Mutex<()>,
 }
 
 impl<T> Dispatcher<T> {
@@ -35,47 +40,50 @@ impl<T> Dispatcher<T> {
             backlog: Mutex::new(Backlog::new(BACKLOG_BYTES)),
             arrived: Notify::new(),
             epoch: Mutex::default(),
-            settling: tokio::sync::Mutex::new(()),
+            epoch_waiter: tokio::sync::Mutex::new(()),
         }
     }
 
-    /// Gives the jobs that are shed.
-    pub fn push(&self, lane: &str, rank: Rank, size: usize, job: T) -> Vec<T> {
+    /// Queues a job. Returns the jobs that were shed for lack of room, which may include this job.
+    pub fn push(&self, key: &str, rank: Rank, size: usize, job: T) -> Vec<T> {
         self.arrived.notify_one();
-        lock(&self.backlog).push(lane, rank, size.max(JOB_BYTES), job)
+        lock(&self.backlog).push(key, rank, size.max(MIN_JOB_BYTES), job)
     }
 
+    /// The number of keys whose next job is waiting to start.
     pub fn waiting(&self) -> usize {
         lock(&self.backlog).waiting()
     }
 
-    pub async fn run<F: Future<Output = ()>>(&self, work: impl Fn(String, T) -> F) {
+    /// Calls `run_job` with each job and its key. Never returns.
+    pub async fn run(&self, run_job: impl AsyncFn(String, T)) {
+        let limit = |rank: Rank| {
+            MAX_RUNNING + if rank.is_privileged() { RESERVED_FOR_PRIVILEGED } else { 0 }
+        };
         let mut running = FuturesUnordered::new();
         loop {
-            let has_place =
-                |busy, rank: Rank| busy < PLACES + if rank.is_privileged() { RESERVE } else { 0 };
-            while let Some((lane, job)) =
-                { lock(&self.backlog).start(|rank| has_place(running.len(), rank)) }
+            while let Some((key, job)) =
+                { lock(&self.backlog).start(|rank| running.len() < limit(rank)) }
             {
-                let (epoch, working) = (lock(&self.epoch).clone(), work(lane.clone(), job));
+                let (epoch, job) = (lock(&self.epoch).clone(), run_job(key.clone(), job));
                 running.push(async move {
-                    working.await;
+                    job.await;
                     drop(epoch);
-                    lane
+                    key
                 });
             }
             tokio::select! {
-                Some(lane) = running.next() => lock(&self.backlog).finish(&lane),
+                Some(key) = running.next() => lock(&self.backlog).finish(&key),
                 () = self.arrived.notified() => {}
             }
         }
     }
 
     /// Waits until the jobs that are running now have ended.
-    pub async fn settle(&self) {
-        let _turn = self.settling.lock().await;
-        let past = std::mem::take(&mut *lock(&self.epoch));
-        while Arc::strong_count(&past) > 1 {
+    pub async fn wait_for_running_jobs(&self) {
+        let _guard = self.epoch_waiter.lock().await;
+        let previous = std::mem::take(&mut *lock(&self.epoch));
+        while Arc::strong_count(&previous) > 1 {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     }

@@ -1,200 +1,224 @@
-//! Keeps the gates that a policy server holds the same as those of the sessions.
+//! Keeps the gates at each policy server consistent with the sessions. It follows up the gate
+//! reports that a policy server sends, and compares all gates after a request for a resync.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use config::Pam;
 use futures_util::{StreamExt, stream};
 use pam::cops::GateState;
 use pam::{Gate, Session};
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::link::{Link, Sighting};
-use super::upkeep::Task;
-use super::{Manager, now_ms};
+use crate::cops::{GateReport, Link, PolicyServers};
+use crate::queue::{SessionQueue, Task};
+use crate::sessions::SessionStore;
+use crate::util::now_ms;
 
-/// How many repairs are under way at once.
-const AT_ONCE: usize = 32;
+/// How many gate deletions or session checks a resync runs concurrently.
+const CONCURRENCY: usize = 32;
 
-impl Manager {
-    /// Reconciles after each connection, and whenever a command's end is unknown.
-    pub(super) async fn keep_reconciled(&self, link: &Link) {
+/// The most gate reports that may be in progress. Further reports are dropped, and cause a resync.
+const MAX_PENDING_REPORTS: usize = 4096;
+
+pub(crate) struct Reconciler {
+    settings: Arc<Pam>,
+    sessions: Arc<SessionStore>,
+    policy_servers: Arc<PolicyServers>,
+    queue: Arc<SessionQueue>,
+    report_permits: Arc<Semaphore>,
+}
+
+impl Reconciler {
+    pub fn new(
+        settings: Arc<Pam>,
+        sessions: Arc<SessionStore>,
+        policy_servers: Arc<PolicyServers>,
+        queue: Arc<SessionQueue>,
+    ) -> Self {
+        let report_permits = Arc::new(Semaphore::new(MAX_PENDING_REPORTS));
+        Self { settings, sessions, policy_servers, queue, report_permits }
+    }
+
+    /// Resyncs one policy server on request: after each new connection, and whenever the result of
+    /// a command is unknown. Never returns.
+    pub async fn run(&self, link: &Link) {
         let mut verified_ms = 0;
         loop {
-            link.wait_for_doubt().await;
+            link.wait_for_resync_request().await;
             let started = Instant::now();
-            if let Err(error) = self.reconcile(link, &mut verified_ms).await {
-                warn!(address = %link.server.address, "its gates could not be reconciled: {}", config::describe(&error));
-                link.raise_doubt();
+            if let Err(error) = self.resync(link, &mut verified_ms).await {
+                warn!(address = %link.server.address, "the policy server's gates could not be reconciled: {}", config::describe(&error));
+                link.request_resync();
             }
-            // A full listing is hard work for a CMTS.
+            // Listing every gate is expensive for a CMTS.
             let pause = (started.elapsed() * 10).min(Duration::from_secs(60));
-            sleep(pause.max(self.fixed.timeout)).await;
+            sleep(pause.max(self.settings.timeout)).await;
         }
     }
 
-    /// `verified_ms` is when the connection was made that last had every session checked.
-    async fn reconcile(&self, link: &Link, verified_ms: &mut i64) -> Result<()> {
-        if !link.is_connected() {
-            return Ok(());
-        }
-        let undeleted = link.take_undeleted();
-        stream::iter(&undeleted).for_each_concurrent(AT_ONCE, |gate| link.delete(gate)).await;
-
-        let (since_ms, listed_at_ms) = (link.since_ms(), now_ms());
-        let listed = if link.can_synchronize() { Some(link.list_gates().await) } else { None };
-        let suspects = match listed {
-            Some(Ok(listed)) => self.compare(link, listed, listed_at_ms).await?,
-            // With no list to go by, each gate from before this connection is asked about.
-            _ if *verified_ms < since_ms => {
-                self.suspects(link, |gate| link.is_newer_than(gate)).await?
-            }
-            _ => Vec::new(),
+    /// Passes a Gate-Report-State to its session, in the background.
+    pub fn handle_report(self: &Arc<Self>, link: &Arc<Link>, report: GateReport) {
+        let Ok(permit) = self.report_permits.clone().try_acquire_owned() else {
+            return link.request_resync();
         };
-        *verified_ms = since_ms;
-        let verify = async |id: String| self.perform(&id, Task::Verify).await.is_ok();
-        let results = stream::iter(suspects).map(verify).buffer_unordered(AT_ONCE);
-        if !results.fold(true, async |all, one| all && one).await {
-            *verified_ms = 0;
-            link.raise_doubt();
-        }
-        Ok(())
-    }
-
-    /// Deletes the listed gates that no session has. Gives the sessions that differ from the list.
-    async fn compare(
-        &self,
-        link: &Link,
-        listed: Vec<Sighting>,
-        listed_at_ms: i64,
-    ) -> Result<Vec<String>> {
-        let mut strays: HashMap<_, _> =
-            listed.into_iter().map(|seen| ((seen.gate_id, seen.subscriber), seen)).collect();
-        self.let_jobs_finish().await?;
-        let differs = |gate: &Gate| {
-            let key = (gate.id, gate.setting.subscriber);
-            let is_listed = strays.get(&key).is_some_and(|seen| seen.is_of(gate, true));
-            let agrees = |seen: Sighting| {
-                seen.state == gate.setting.envelope.into() && !seen.mark.belies(gate)
-            };
-            let is_as_stored = is_listed && strays.remove(&key).is_some_and(agrees);
-            gate.set_at_ms <= listed_at_ms && (!is_as_stored || gate.server != link.server.address)
-        };
-        let suspects = self.suspects(link, differs).await?;
-
-        let delete = async |seen: Sighting| {
-            // That may be an emergency call of which no record could be made. Its timers will end it.
-            let is_spared = seen.mark.is_unrecorded_by_another(self.run)
-                && seen.state != GateState::COMMITTED_RECOVERY;
-            let owner = self.owner_of(link, seen).await;
-            if owner.is_err() {
-                link.raise_doubt();
-            }
-            let is_stray = !is_spared && matches!(owner, Ok(None));
-            if is_stray {
-                link.delete_stray(seen).await;
-            }
-            usize::from(is_stray)
-        };
-        let deletions = stream::iter(strays.into_values()).map(delete).buffer_unordered(AT_ONCE);
-        let (gates, sessions) =
-            (deletions.fold(0, async |sum, one| sum + one).await, suspects.len());
-        if gates + sessions > 0 {
-            info!(address = %link.server.address, "deleted {gates} gates that no session has, and checking {sessions} sessions");
-        }
-        Ok(suspects)
-    }
-
-    /// Shows each gate at a policy server to `is_suspect`, and gives the sessions of those that are.
-    async fn suspects(
-        &self,
-        link: &Link,
-        mut is_suspect: impl FnMut(&Gate) -> bool,
-    ) -> Result<Vec<String>> {
-        let mut suspects = Vec::new();
-        let mut look_at = |session: &Session| {
-            let here = session
-                .gates
-                .iter()
-                .filter(|gate| self.link_of(gate).is_some_and(|own| std::ptr::eq(own, link)));
-            // Not `any`: the test may have to see every gate.
-            if here.filter(|gate| is_suspect(gate)).count() > 0 {
-                suspects.push(session.id.clone());
-            }
-        };
-        let unsaved = self.vault.memory().unsaved();
-        unsaved.iter().for_each(&mut look_at);
-        let stored = |session: &Session| {
-            if unsaved.iter().all(|newer| newer.id != session.id) {
-                look_at(session);
-            }
-        };
-        let others = self
-            .links
-            .iter()
-            .map(|other| other.server.address)
-            .filter(|other| *other != link.server.address);
-        store::pam_sessions::visit_not_at(&self.shared.store, others.collect(), stored).await?;
-        Ok(suspects)
-    }
-
-    async fn owner_of(&self, link: &Link, seen: Sighting) -> Result<Option<Session>> {
-        let owner = |sessions: Vec<Session>| {
-            let is_it = |gate: &Gate| seen.is_of(gate, gate.server == link.server.address);
-            sessions.into_iter().find(|session| session.gates.iter().any(is_it))
-        };
-        let kept = owner(self.vault.memory().within(seen.subscriber.into()));
-        if kept.is_some() {
-            return Ok(kept);
-        }
-        Ok(owner(self.vault.stored_within(seen.subscriber.into()).await?))
-    }
-
-    /// Waits until every gate that has been made so far is either stored or given up.
-    async fn let_jobs_finish(&self) -> Result<()> {
-        self.sessions.settle().await;
-        if store::with_timeout(store::pam_sessions::has_other_runs(&self.shared.store, self.run))
-            .await?
-        {
-            // The longest that a job can take from its Gate-Set to its write.
-            sleep(3 * self.fixed.timeout + 2 * self.vault.deadline).await;
-        }
-        Ok(())
-    }
-
-    /// Finds the session that a Gate-Report-State is about.
-    pub(super) fn take_report(self: &Arc<Self>, link: usize, seen: Sighting) {
-        let Ok(place) = self.searches.clone().try_acquire_owned() else {
-            return self.links[link].raise_doubt();
-        };
-        let manager = self.clone();
+        let (reconciler, link) = (self.clone(), link.clone());
         tokio::spawn(async move {
-            let link = &manager.links[link];
-            if manager.follow_up(link, seen).await.is_err() {
-                link.raise_doubt();
+            if reconciler.deliver_report(&link, report).await.is_err() {
+                link.request_resync();
             }
-            drop(place);
+            drop(permit);
         });
     }
 
-    async fn follow_up(&self, link: &Link, seen: Sighting) -> Result<()> {
-        if seen.manager.tag != self.fixed.manager_tag {
+    async fn deliver_report(&self, link: &Link, report: GateReport) -> Result<()> {
+        if report.amid.tag != self.settings.manager_tag {
             return Ok(());
         }
-        let server = link.server.address;
-        let mut owner = self.owner_of(link, seen).await?;
+        let mut owner = self.find_owner(link, report).await?;
         if owner.is_none() {
-            // The job that made the gate may not have stored it yet.
-            self.let_jobs_finish().await?;
-            owner = self.owner_of(link, seen).await?;
+            // The job that created the gate may not have stored its session yet.
+            self.wait_for_unstored_gates().await?;
+            owner = self.find_owner(link, report).await?;
         }
         if let Some(session) = owner {
-            return Ok(self.perform(&session.id, Task::Observe { server, seen }).await?);
+            let task = Task::Report { server: link.server.address, report };
+            return Ok(self.queue.schedule_and_wait(&session.id, task).await?);
         }
-        if seen.state == GateState::COMMITTED_RECOVERY {
-            link.delete_stray(seen).await;
+        if report.state == GateState::COMMITTED_RECOVERY {
+            link.delete_orphan(report).await;
+        }
+        Ok(())
+    }
+
+    /// `verified_ms` is the start time of the last connection on which every session was checked.
+    async fn resync(&self, link: &Link, verified_ms: &mut i64) -> Result<()> {
+        if !link.is_connected() {
+            return Ok(());
+        }
+        let pending = link.take_pending_deletions();
+        stream::iter(&pending).for_each_concurrent(CONCURRENCY, |gate| link.delete(gate)).await;
+
+        let (connected_ms, listed_at_ms) = (link.since_ms(), now_ms());
+        let listed = if link.can_synchronize() { Some(link.list_gates().await) } else { None };
+        let to_verify = match listed {
+            Some(Ok(listed)) => self.compare(link, listed, listed_at_ms).await?,
+            // Without a list, every gate that was set before this connection must be checked.
+            _ if *verified_ms < connected_ms => {
+                self.find_sessions(link, |gate| link.is_newer_than(gate)).await?
+            }
+            _ => Vec::new(),
+        };
+        *verified_ms = connected_ms;
+        let verify =
+            async |id: String| self.queue.schedule_and_wait(&id, Task::Verify).await.is_ok();
+        let results = stream::iter(to_verify).map(verify).buffer_unordered(CONCURRENCY);
+        if !results.fold(true, async |all, one| all && one).await {
+            *verified_ms = 0;
+            link.request_resync();
+        }
+        Ok(())
+    }
+
+    /// Deletes the orphans among the listed gates. Returns the IDs of the sessions whose gates
+    /// differ from the list.
+    async fn compare(
+        &self,
+        link: &Link,
+        listed: Vec<GateReport>,
+        listed_at_ms: i64,
+    ) -> Result<Vec<String>> {
+        let mut unmatched: HashMap<_, _> = listed
+            .into_iter()
+            .map(|report| ((report.gate_id, report.subscriber), report))
+            .collect();
+        self.wait_for_unstored_gates().await?;
+        let differs = |gate: &Gate| {
+            let key = (gate.id, gate.setting.subscriber);
+            let is_listed = unmatched.get(&key).is_some_and(|report| report.is_about(gate, true));
+            let agrees = |report: GateReport| {
+                report.state == gate.setting.envelope.into()
+                    && !report.tag.has_other_setting_than(gate)
+            };
+            let is_as_stored = is_listed && unmatched.remove(&key).is_some_and(agrees);
+            gate.set_at_ms <= listed_at_ms && (!is_as_stored || gate.server != link.server.address)
+        };
+        let differing = self.find_sessions(link, differs).await?;
+
+        let deletions = stream::iter(unmatched.into_values())
+            .map(|report| self.delete_if_orphan(link, report))
+            .buffer_unordered(CONCURRENCY);
+        let gates = deletions.fold(0, async |sum, is_deleted| sum + usize::from(is_deleted)).await;
+        let sessions = differing.len();
+        if gates + sessions > 0 {
+            info!(address = %link.server.address, "deleted {gates} orphan gates, and checking {sessions} sessions");
+        }
+        Ok(differing)
+    }
+
+    /// Returns whether the gate was an orphan.
+    async fn delete_if_orphan(&self, link: &Link, report: GateReport) -> bool {
+        // Such a gate may carry an emergency call that could not be stored. Its timers will end it.
+        let is_exempt = report.tag.is_from_outage_in_other_run(self.sessions.run_id)
+            && report.state != GateState::COMMITTED_RECOVERY;
+        let owner = self.find_owner(link, report).await;
+        if owner.is_err() {
+            link.request_resync();
+        }
+        let is_orphan = !is_exempt && matches!(owner, Ok(None));
+        if is_orphan {
+            link.delete_orphan(report).await;
+        }
+        is_orphan
+    }
+
+    /// Calls `test` on every gate that the sessions have at a policy server. Returns the IDs of the
+    /// sessions in which any gate passed.
+    async fn find_sessions(
+        &self,
+        link: &Link,
+        mut test: impl FnMut(&Gate) -> bool,
+    ) -> Result<Vec<String>> {
+        let is_at_link = |gate: &&Gate| {
+            self.policy_servers.for_gate(gate).is_some_and(|own| std::ptr::eq(own, link))
+        };
+        let mut found = Vec::new();
+        let visit = |session: &Session| {
+            // `any` would stop early, and `test` must see every gate.
+            if session.gates.iter().filter(is_at_link).filter(|gate| test(gate)).count() > 0 {
+                found.push(session.id.clone());
+            }
+        };
+        let servers = self.policy_servers.links().map(|other| other.server.address);
+        let others = servers.filter(|other| *other != link.server.address).collect();
+        self.sessions.for_each_not_at(others, visit).await?;
+        Ok(found)
+    }
+
+    /// The session that has the reported gate.
+    async fn find_owner(&self, link: &Link, report: GateReport) -> Result<Option<Session>> {
+        let owner = |sessions: Vec<Session>| {
+            sessions
+                .into_iter()
+                .find(|session| report.is_about_session(session, link.server.address))
+        };
+        let cached = owner(self.sessions.cache().within(report.subscriber.into()));
+        if cached.is_some() {
+            return Ok(cached);
+        }
+        Ok(owner(self.sessions.stored_within(report.subscriber.into()).await?))
+    }
+
+    /// Waits until every gate that any instance has created so far is either stored or rolled back.
+    async fn wait_for_unstored_gates(&self) -> Result<()> {
+        self.queue.wait_for_running_jobs().await;
+        if self.sessions.has_other_instances().await? {
+            // The longest time that a job can take from its Gate-Set to its write.
+            sleep(3 * self.settings.timeout + 2 * self.sessions.timeout).await;
         }
         Ok(())
     }

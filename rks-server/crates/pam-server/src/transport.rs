@@ -1,8 +1,8 @@
-//! Streams of messages, over TCP or over SCTP's one-to-one sockets.
+//! Sockets and message framing for Diameter and COPS, over TCP or SCTP's one-to-one sockets.
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -18,14 +18,14 @@ use tokio::time::timeout;
 use tokio_util::bytes::BytesMut;
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
-use super::lock;
+use crate::util::lock;
 
-const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A peer that leaves this much unread has stopped reading.
-const MAX_UNSENT: usize = 8 << 20;
+/// The connection is closed if more than this many bytes are waiting to be sent.
+const MAX_UNSENT_BYTES: usize = 8 << 20;
 
-/// Where Diameter peers connect.
+/// The sockets on which Diameter peers connect, one for each configured transport.
 pub struct Listeners(Vec<std::net::TcpListener>);
 
 impl Listeners {
@@ -37,7 +37,7 @@ impl Listeners {
                 .and_then(|()| socket.bind(&address.into()))
                 .and_then(|()| socket.listen(128));
             bound.with_context(|| {
-                format!("cannot listen for Diameter on {address} (set [pam] listen, or stop what has the port)")
+                format!("cannot listen for Diameter on {address} (set [pam] listen, or stop the program that uses the port)")
             })?;
             let listener = std::net::TcpListener::from(socket);
             address = listener.local_addr()?;
@@ -50,12 +50,13 @@ impl Listeners {
         self.0.first()?.local_addr().ok()
     }
 
-    pub(super) fn into_sockets(self) -> io::Result<Vec<TcpListener>> {
+    pub(crate) fn into_sockets(self) -> io::Result<Vec<TcpListener>> {
         self.0.into_iter().map(TcpListener::from_std).collect()
     }
 }
 
-/// An SCTP association of the one-to-one kind takes the same calls as a TCP connection.
+/// A one-to-one SCTP socket supports the same system calls as a TCP socket, so Tokio's TCP types
+/// serve for both.
 fn open(address: SocketAddr, transport: Transport) -> Result<Socket> {
     let protocol = if transport == Transport::Sctp { Protocol::SCTP } else { Protocol::TCP };
     match Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), Some(protocol)) {
@@ -70,53 +71,56 @@ fn open(address: SocketAddr, transport: Transport) -> Result<Socket> {
     }
 }
 
-pub(super) async fn connect(address: SocketAddr, transport: Transport) -> Result<TcpStream> {
+pub(crate) async fn connect(address: SocketAddr, transport: Transport) -> Result<TcpStream> {
     let socket = TcpSocket::from_std_stream(open(address, transport)?.into());
-    Ok(timeout(CONNECT_DEADLINE, socket.connect(address)).await.context("no answer in 5 s")??)
+    Ok(timeout(CONNECT_TIMEOUT, socket.connect(address)).await.context("no answer in 5 s")??)
 }
 
-/// Where a protocol's header has the length of the whole message, and the most that it may say.
+/// The position of the message length in a protocol's header, and the largest length allowed.
 #[derive(Clone, Copy)]
-pub(super) struct LengthField {
+pub(crate) struct LengthField {
     offset: usize,
     width: usize,
     max: usize,
 }
 
-pub(super) const DIAMETER: LengthField =
+pub(crate) const DIAMETER: LengthField =
     LengthField { offset: 1, width: 3, max: pam::diameter::MAX_LEN };
-pub(super) const COPS: LengthField = LengthField { offset: 4, width: 4, max: pam::cops::MAX_LEN };
+pub(crate) const COPS: LengthField = LengthField { offset: 4, width: 4, max: pam::cops::MAX_LEN };
 
-/// A connection that reads whole messages, and meanwhile sends what its outbox holds.
-pub(super) struct Wire {
+/// A connection that carries whole messages. It writes its send buffer to the socket only while
+/// `receive` or `close` is being awaited.
+pub(crate) struct MessageStream {
     frames: FramedRead<OwnedReadHalf, LengthDelimitedCodec>,
     writer: OwnedWriteHalf,
     unsent: io::Cursor<Vec<u8>>,
-    pub local: SocketAddr,
+    pub send_buffer: Arc<SendBuffer>,
+    pub local_address: SocketAddr,
 }
 
-/// What waits to be sent. All that gathers during one write goes out in the next.
+/// Messages that are waiting to be sent. Those that are added during one write share the next
+/// write.
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct SendBuffer {
     bytes: Mutex<Vec<u8>>,
     filled: Notify,
 }
 
-impl Outbox {
-    pub fn post(&self, message: &[u8]) {
+impl SendBuffer {
+    pub fn push(&self, message: &[u8]) {
         let mut bytes = lock(&self.bytes);
-        if bytes.len() <= MAX_UNSENT {
+        if bytes.len() <= MAX_UNSENT_BYTES {
             bytes.extend_from_slice(message);
         }
         self.filled.notify_one();
     }
 }
 
-impl Wire {
+impl MessageStream {
     pub fn new(stream: TcpStream, length: LengthField) -> io::Result<Self> {
-        // SCTP does not have the option.
+        // The error is ignored, because SCTP does not have this option.
         let _ = stream.set_nodelay(true);
-        let local = stream.local_addr()?;
+        let local_address = stream.local_addr()?;
         let (reader, writer) = stream.into_split();
         let mut codec = LengthDelimitedCodec::builder();
         codec
@@ -124,31 +128,41 @@ impl Wire {
             .length_field_length(length.width)
             .num_skip(0)
             .max_frame_length(length.max);
-        Ok(Self { frames: codec.new_read(reader), writer, unsent: io::Cursor::default(), local })
+        Ok(Self {
+            frames: codec.new_read(reader),
+            writer,
+            unsent: io::Cursor::default(),
+            send_buffer: Arc::default(),
+            local_address,
+        })
     }
 
-    /// The next message. Nothing is lost if the wait is given up.
-    pub async fn receive(&mut self, outbox: &Outbox) -> Result<BytesMut> {
+    pub fn send(&self, message: &[u8]) {
+        self.send_buffer.push(message);
+    }
+
+    /// Receives the next message. This is cancellation safe.
+    pub async fn receive(&mut self) -> Result<BytesMut> {
         loop {
-            let is_sending = self.refill(outbox)?;
+            let is_sending = self.refill()?;
             tokio::select! {
                 biased;
                 written = self.writer.write_buf(&mut self.unsent), if is_sending => drop(written?),
                 frame = self.frames.next() => {
-                    return frame.context("it closed the connection")?.map_err(|error| match error.kind() {
-                        io::ErrorKind::InvalidData => anyhow!("it sent a message of over 64 kB, or speaks another protocol"),
+                    return frame.context("the peer closed the connection")?.map_err(|error| match error.kind() {
+                        io::ErrorKind::InvalidData => anyhow!("the peer sent a message of over 64 kB, or speaks another protocol"),
                         _ => error.into(),
                     });
                 }
-                () = outbox.filled.notified() => {}
+                () = self.send_buffer.filled.notified() => {}
             }
         }
     }
 
-    /// Sends what is left, if the peer takes it soon.
-    pub async fn close(mut self, outbox: &Outbox) {
+    /// Sends the remaining messages, if the peer reads them promptly, and closes the connection.
+    pub async fn close(mut self) {
         let flush = async {
-            while self.refill(outbox)? {
+            while self.refill()? {
                 self.writer.write_all_buf(&mut self.unsent).await?;
             }
             anyhow::Ok(self.writer.shutdown().await?)
@@ -156,11 +170,12 @@ impl Wire {
         let _ = timeout(Duration::from_millis(500), flush).await;
     }
 
-    /// Says whether there is anything to send.
-    fn refill(&mut self, outbox: &Outbox) -> Result<bool> {
-        let mut waiting = lock(&outbox.bytes);
-        if waiting.len() > MAX_UNSENT {
-            bail!("it has stopped reading");
+    /// Takes the send buffer's contents once the previous write is complete. Returns whether there
+    /// is anything to write.
+    fn refill(&mut self) -> Result<bool> {
+        let mut waiting = lock(&self.send_buffer.bytes);
+        if waiting.len() > MAX_UNSENT_BYTES {
+            bail!("the peer has stopped reading");
         }
         if self.unsent.position() as usize == self.unsent.get_ref().len() {
             self.unsent = io::Cursor::new(std::mem::take(&mut *waiting));

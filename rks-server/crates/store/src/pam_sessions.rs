@@ -1,4 +1,5 @@
-//! The application manager's sessions.
+//! The application manager's sessions. The column `stamp` is a row version, for optimistic
+//! concurrency between instances. A *run* is one start of an application manager.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -18,20 +19,21 @@ use crate::journal::Writer;
 use crate::locks::lock_key;
 use crate::types::{At, Connection};
 
-/// The table swings between empty and huge faster than its statistics follow.
+/// Forces index scans, because the table's size changes faster than the planner's statistics do.
 const BY_INDEX: &str = "
     SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
     SET plan_cache_mode = force_generic_plan";
 
-/// The stamp of a session that is not stored.
+/// The row version of a session that is not stored.
 pub const ABSENT: i64 = 0;
 
-/// A write that takes effect only if the row still has the stamp that was read.
+/// A write that takes effect only if the row still has the version that was read.
 pub struct Change {
     pub id: String,
-    pub expected: i64,
-    pub stamp: i64,
-    /// `None` deletes.
+    pub expected_version: i64,
+    /// The row version after the write.
+    pub version: i64,
+    /// `None` deletes the row.
     pub row: Option<SessionRow>,
 }
 
@@ -60,7 +62,7 @@ impl SessionRow {
     }
 }
 
-/// Reads sessions on a connection of its own, many to a statement.
+/// Reads sessions in batches, on a dedicated connection.
 pub struct SessionReader(Connection);
 
 impl SessionReader {
@@ -70,7 +72,7 @@ impl SessionReader {
         Ok(Self(connection))
     }
 
-    /// Each session that is stored: its ID, its stamp and its stored form.
+    /// Returns the ID, row version and encoded state of each of these sessions that is stored.
     pub async fn read(&mut self, ids: &[&str]) -> Result<Vec<(String, i64, Vec<u8>)>> {
         let query = sqlx::query_as("SELECT id, stamp, state FROM pam_sessions WHERE id = ANY($1)");
         Ok(query.bind(ids).fetch_all(&mut self.0).await?)
@@ -81,13 +83,13 @@ impl SessionReader {
 pub struct SessionWriter(Writer);
 
 impl SessionWriter {
-    pub async fn open(store: &Store, run: i32) -> Result<Self> {
+    pub async fn open(store: &Store, run_id: i32) -> Result<Self> {
         let mut writer = Writer::open(store).await?;
         sqlx::raw_sql(BY_INDEX).execute(&mut writer.connection).await?;
-        // It tells other instances that this one may have gates that are not stored yet.
+        // The lock tells other instances that this instance may have gates that are not stored yet.
         let lock =
             sqlx::query(concat!("SELECT pg_advisory_lock_shared(", lock_key!(pam_runs), ", $1)"));
-        lock.bind(run).execute(&mut writer.connection).await?;
+        lock.bind(run_id).execute(&mut writer.connection).await?;
         Ok(Self(writer))
     }
 
@@ -95,7 +97,7 @@ impl SessionWriter {
         self.0.is_current()
     }
 
-    /// Gives the IDs of the changes that took effect. Repeating a write does no harm.
+    /// Returns the IDs of the changes that took effect. A write can safely be repeated.
     pub async fn write(&mut self, changes: &[&Change], notes: &[u8]) -> Result<Vec<String>> {
         const WRITE: &str = "
             WITH change AS (
@@ -136,8 +138,8 @@ impl SessionWriter {
         let Writer { connection, day, stream, written, .. } = &mut self.0;
         let query = sqlx::query_scalar(WRITE)
             .bind(changes.iter().map(|change| change.id.as_str()).collect::<Vec<_>>())
-            .bind(changes.iter().map(|change| change.expected).collect::<Vec<_>>())
-            .bind(changes.iter().map(|change| change.stamp).collect::<Vec<_>>())
+            .bind(changes.iter().map(|change| change.expected_version).collect::<Vec<_>>())
+            .bind(changes.iter().map(|change| change.version).collect::<Vec<_>>())
             .bind(column!(|row| Some(row.subscriber.as_str())))
             .bind(column!(|row| row.server.as_deref()))
             .bind(column!(|row| Some(row.bcids.as_str())))
@@ -154,24 +156,25 @@ impl SessionWriter {
     }
 }
 
-/// A number that no other start of an application manager has had.
-pub async fn new_run(store: &Store) -> Result<i32> {
+/// Returns an ID that no other run has had.
+pub async fn new_run_id(store: &Store) -> Result<i32> {
     let query = sqlx::query_scalar("SELECT (nextval('pam_runs') % 2147483647)::integer");
     Ok(query.fetch_one(&store.pool).await?)
 }
 
-/// Whether another instance's application manager is at work on this database.
-pub async fn has_other_runs(store: &Store, run: i32) -> Result<bool> {
-    // The mode tells a run's lock from an export profile's, which has the same first key.
+/// Whether another instance's application manager is running on this database.
+pub async fn has_other_runs(store: &Store, run_id: i32) -> Result<bool> {
+    // The mode distinguishes a run's lock from an export profile's lock, which has the same first
+    // key.
     #[rustfmt::skip]
     let query = concat!("
         SELECT EXISTS (SELECT FROM pg_locks JOIN pg_database ON pg_database.oid = database
             WHERE datname = current_database() AND locktype = 'advisory' AND objsubid = 2
                 AND classid = ", lock_key!(pam_runs), " AND mode = 'ShareLock' AND objid::bigint <> $1)");
-    Ok(sqlx::query_scalar(query).bind(run).fetch_one(&store.pool).await?)
+    Ok(sqlx::query_scalar(query).bind(run_id).fetch_one(&store.pool).await?)
 }
 
-/// Sessions whose time has come. No instance is given them again before `lease_until`.
+/// Claims the sessions whose timers are due. No instance can claim them again before `lease_until`.
 pub async fn claim_due(
     store: &Store,
     now: Time,
@@ -186,11 +189,14 @@ pub async fn claim_due(
     Ok(query.persistent(false).fetch_all(&store.pool).await?)
 }
 
-/// Each with its stamp.
+/// The emergency and preferential sessions, each with its row version.
 pub async fn privileged(store: &Store, limit: usize) -> Result<Vec<(i64, Session)>> {
     let query = sqlx::query("SELECT stamp, state FROM pam_sessions WHERE privileged LIMIT $1");
     let rows = query.bind(limit as i64).fetch_all(&store.pool).await?;
-    Ok(rows.iter().filter_map(|row| Some((row.try_get("stamp").ok()?, readable(row)?))).collect())
+    Ok(rows
+        .iter()
+        .filter_map(|row| Some((row.try_get("stamp").ok()?, decode_or_skip(row)?)))
+        .collect())
 }
 
 /// The sessions of every subscriber in a range.
@@ -202,8 +208,9 @@ pub async fn within(store: &Store, range: IpNet) -> Result<Vec<Session>> {
     query.persistent(false).fetch_all(&store.pool).await?.iter().map(session).collect()
 }
 
-/// Shows each session whose gates are at none of `servers` to `visit`, however many there are.
-pub async fn visit_not_at(
+/// Calls `visit` for each session whose gates are at none of `servers`. The rows are streamed, so
+/// their number is not limited.
+pub async fn for_each_not_at(
     store: &Store,
     servers: Vec<SocketAddr>,
     mut visit: impl FnMut(&Session),
@@ -213,12 +220,12 @@ pub async fn visit_not_at(
         .bind(servers.iter().map(SocketAddr::to_string).collect::<Vec<_>>());
     let mut rows = query.fetch(&mut connection);
     while let Some(row) = with_timeout(async { Ok(rows.try_next().await?) }).await? {
-        readable(&row).iter().for_each(&mut visit);
+        decode_or_skip(&row).iter().for_each(&mut visit);
     }
     Ok(())
 }
 
-/// In order of Session-Id.
+/// Lists sessions in order of Session-Id.
 pub async fn list(
     store: &Store,
     (subscriber, bcid): (Option<IpAddr>, Option<Bcid>),
@@ -247,7 +254,7 @@ fn session(row: &PgRow) -> Result<Session> {
     decode(row.try_get("state")?)
 }
 
-/// For work on many sessions, which one bad row must not stop.
-fn readable(row: &PgRow) -> Option<Session> {
-    session(row).inspect_err(|damage| tracing::error!("{damage}")).ok()
+/// Logs and skips a damaged row, so that it does not stop work on the other sessions.
+fn decode_or_skip(row: &PgRow) -> Option<Session> {
+    session(row).inspect_err(|error| tracing::error!("{error}")).ok()
 }

@@ -1,4 +1,5 @@
-//! Subscriber profiles: those that came over Ru, our own attachments, and the pushes of those.
+//! Subscriber profiles, which are either received over Ru or created through the API as
+//! attachments, and the queue of attachment changes that must be pushed to PD-PEs.
 
 use correlator::{Period, Time};
 use pam::ru::{Key, Profile};
@@ -12,7 +13,7 @@ use crate::types::{At, Connection};
 /// Where a profile is from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
-    /// An attachment, made over the API.
+    /// An attachment, created through the API.
     Own,
     /// Pushed by a TLM-PE, or pulled from one.
     Received,
@@ -24,11 +25,13 @@ pub struct Stored {
     pub changed_at: Time,
 }
 
-/// What a node has yet to hear about one address.
-pub struct Pending {
+/// A change to one address that has not been pushed to a PD-PE yet.
+pub struct PendingPush {
     pub key: Key,
-    /// When the address was given up, whatever has become of it since.
+    /// When the address was released. This is set even if the address has since been attached
+    /// again.
     pub released_at: Option<Time>,
+    /// Counts the changes to the address, so that a change during the push is detected.
     change: i64,
 }
 
@@ -41,8 +44,9 @@ macro_rules! select {
     };
 }
 
-/// The profile of the narrowest range that holds an address, and of equals our own. Unless
-/// `only` names an origin, a prefix that none holds gets the profile of an address within it.
+/// The profile of the narrowest range that contains an address. In a tie, an attachment wins over a
+/// received profile. If no range contains the key and `only` is `None`, the result is the profile
+/// of an address within the key's prefix.
 pub async fn best_match(store: &Store, key: &Key, only: Option<Origin>) -> Result<Option<Stored>> {
     let query = sqlx::query(select!(
         "address && $2::cidr AND realm = $1 AND ($3::boolean IS NULL OR own = $3 AND address >>= $2::cidr)
@@ -58,7 +62,7 @@ pub async fn get(store: &Store, origin: Origin, key: &Key) -> Result<Option<Stor
     query.fetch_optional(&store.pool).await?.as_ref().map(stored).transpose()
 }
 
-/// In order of realm and address.
+/// Lists profiles in order of realm and address.
 pub async fn list(
     store: &Store,
     origin: Origin,
@@ -79,7 +83,8 @@ pub async fn list(
     query.build().persistent(false).fetch_all(&store.pool).await?.iter().map(stored).collect()
 }
 
-/// Stores a profile that came over Ru. A pulled one does not replace what was pushed meanwhile.
+/// Stores a profile that was received over Ru. `replaces` is false for a pulled profile, which must
+/// not replace a profile that was pushed meanwhile.
 pub async fn save_received(
     store: &Store,
     key: &Key,
@@ -102,8 +107,8 @@ pub async fn delete_received(store: &Store, key: &Key) -> Result<()> {
     Ok(())
 }
 
-/// Stores attachments, all or none, and has each that is new or changed pushed to `peers`.
-/// Gives how many were new, and how many changed.
+/// Stores attachments in one transaction, and queues a push to `peers` for each new or changed
+/// attachment. Returns the numbers of new and of changed attachments.
 pub async fn attach_all(
     store: &Store,
     attachments: &[(Key, Profile)],
@@ -136,7 +141,7 @@ pub async fn attach_all(
     Ok((created, changed))
 }
 
-/// Removes an attachment, and has its release pushed to `peers`. Gives what it was.
+/// Removes an attachment, and queues a push of its release to `peers`. Returns the attachment.
 pub async fn detach(store: &Store, key: &Key, peers: &[String]) -> Result<Option<Stored>> {
     let mut transaction = store.pool.0.begin().await?;
     let query = sqlx::query(
@@ -153,13 +158,13 @@ pub async fn detach(store: &Store, key: &Key, peers: &[String]) -> Result<Option
     stored(&row).map(Some)
 }
 
-/// Pushes that are due. No instance is given them again within `lease`.
+/// Claims the pushes that are due. No instance can claim them again within `lease`.
 pub async fn claim_pushes(
     store: &Store,
     peer: &str,
     lease: Period,
     limit: usize,
-) -> Result<Vec<Pending>> {
+) -> Result<Vec<PendingPush>> {
     let query = sqlx::query(
         "UPDATE profile_pushes SET due_at = now() + $2 * interval '1 ms' WHERE ctid = ANY(ARRAY(
              SELECT ctid FROM profile_pushes WHERE peer = $1 AND (due_at <= now() OR due_at > now() + interval '1 day')
@@ -168,7 +173,7 @@ pub async fn claim_pushes(
     );
     let rows = query.bind(peer).bind(lease.ms()).bind(limit as i64).fetch_all(&store.pool).await?;
     let read = |row: &PgRow| {
-        Ok(Pending {
+        Ok(PendingPush {
             key: key(row)?,
             released_at: row.try_get::<Option<At>, _>("freed_at")?.map(|at| at.0),
             change: row.try_get("change")?,
@@ -177,8 +182,8 @@ pub async fn claim_pushes(
     rows.iter().map(read).collect()
 }
 
-/// Ends a push, or makes it due at once if its attachment has changed again.
-pub async fn finish_push(store: &Store, peer: &str, push: &Pending) -> Result<()> {
+/// Removes a delivered push, or makes it due at once if its attachment has changed again.
+pub async fn finish_push(store: &Store, peer: &str, push: &PendingPush) -> Result<()> {
     for statement in [
         "DELETE FROM profile_pushes WHERE (peer, realm, address) = ($1, $2, $3::cidr) AND change = $4",
         "UPDATE profile_pushes SET due_at = now(), released = CASE WHEN released > $4 THEN released END
@@ -192,7 +197,12 @@ pub async fn finish_push(store: &Store, peer: &str, push: &Pending) -> Result<()
     Ok(())
 }
 
-pub async fn postpone_push(store: &Store, peer: &str, push: &Pending, wait: Period) -> Result<()> {
+pub async fn postpone_push(
+    store: &Store,
+    peer: &str,
+    push: &PendingPush,
+    wait: Period,
+) -> Result<()> {
     let query = sqlx::query(
         "UPDATE profile_pushes SET due_at = now() + $4 * interval '1 ms' WHERE (peer, realm, address) = ($1, $2, $3::cidr)",
     );
@@ -201,7 +211,7 @@ pub async fn postpone_push(store: &Store, peer: &str, push: &Pending, wait: Peri
     Ok(())
 }
 
-/// A push that is under way keeps its lease, so that two cannot overtake each other.
+/// A push that is in progress keeps its lease, so that the pushes for one address stay in order.
 async fn queue_pushes(
     connection: &mut Connection,
     (realms, addresses): (Vec<String>, Vec<String>),

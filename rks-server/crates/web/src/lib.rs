@@ -39,7 +39,7 @@ use config::metrics::Metrics;
 use config::{Secret, Settings};
 use ingest::files::Uploads;
 use ingest::radius::Listener;
-use pam_server::Manager;
+use pam_server::PamServer;
 use store::{Shared, Store};
 use tokio::sync::Semaphore;
 use tower_http::CompressionLevel;
@@ -59,7 +59,7 @@ pub struct Api {
     metrics: Arc<Metrics>,
     listener: Arc<Listener>,
     uploads: Arc<Uploads>,
-    manager: Option<Arc<Manager>>,
+    manager: Option<Arc<PamServer>>,
     admin_token: TokenHash,
     started: Instant,
     desk: console::Desk,
@@ -75,7 +75,7 @@ impl Api {
         shared: Shared,
         listener: Arc<Listener>,
         uploads: Arc<Uploads>,
-        manager: Option<Arc<Manager>>,
+        manager: Option<Arc<PamServer>>,
         admin_token: &Secret,
     ) -> Self {
         Self {

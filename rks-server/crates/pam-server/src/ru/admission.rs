@@ -1,4 +1,4 @@
-//! Holds an AAR to its subscriber's profile.
+//! Admission control: checks the gates of an AAR against its subscriber's profile.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -12,85 +12,100 @@ use pam::{Session, Setting};
 use store::failures;
 use tokio::sync::OwnedMutexGuard;
 
-use crate::authorize::database_away;
-use crate::{Manager, lock};
+use super::pull::ProfileFinder;
+use crate::sessions::{SessionStore, database_unavailable};
+use crate::settings::Settings;
+use crate::util::lock;
 
-/// At this many turns, those that nobody holds are cleared out.
-const SWEEP_AT: usize = 2048;
+/// When the table of subscriber locks reaches this size, the unused locks are removed.
+const PRUNE_AT: usize = 2048;
 
-/// Lets one AAR of a subscriber be admitted and stored before the next is added up.
-#[derive(Default)]
-pub struct Turns(Mutex<HashMap<Key, Weak<tokio::sync::Mutex<()>>>>);
-
-impl Turns {
-    async fn take(&self, key: &Key) -> OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = lock(&self.0);
-            if turns.len() >= SWEEP_AT {
-                turns.retain(|_, turn| turn.strong_count() > 0);
-            }
-            let turn = turns.get(key).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(key.clone(), Arc::downgrade(&turn));
-            turn
-        };
-        turn.lock_owned().await
-    }
+pub(crate) struct Admission {
+    settings: Settings,
+    sessions: Arc<SessionStore>,
+    profiles: ProfileFinder,
+    locks: SubscriberLocks,
 }
 
-impl Manager {
-    /// Whether a session may have these gates. The subscriber's turn lasts while the result is held.
-    pub(crate) async fn admit(
+impl Admission {
+    pub fn new(settings: Settings, sessions: Arc<SessionStore>, profiles: ProfileFinder) -> Self {
+        Self { settings, sessions, profiles, locks: SubscriberLocks::default() }
+    }
+
+    /// Checks that a session may have the `wanted` gates. If a profile was applied, returns the
+    /// subscriber's lock, which the caller must hold until it has stored the session.
+    pub async fn admit(
         &self,
         session: &Session,
         wanted: &[Setting],
-        settings: &Pam,
+        current: &Pam,
     ) -> Result<Option<OwnedMutexGuard<()>>, Fault> {
-        let ru = settings.ru.as_ref().filter(|_| self.fixed.ru.is_some());
+        let ru = current.ru.as_ref().filter(|_| self.settings.is_ru_enabled());
         let (Some(ru), Some(subscriber)) = (ru, session.service.subscriber()) else {
             return Ok(None);
         };
-        let is_privileged = session.is_privileged(&settings.policy);
-        let held: Vec<_> = session.gates.iter().map(|gate| gate.setting.clone()).collect();
-        let is_held = |gate: &Setting| held.iter().any(|old| old.covers(gate));
+        let is_privileged = session.is_privileged(&current.policy);
+        let existing: Vec<_> = session.gates.iter().map(|gate| gate.setting.clone()).collect();
+        let is_covered = |gate: &Setting| existing.iter().any(|old| old.covers(gate));
         if session.service.is_emergency()
             || (is_privileged && !ru.check_preferential)
-            || wanted.iter().all(is_held)
+            || wanted.iter().all(is_covered)
         {
             return Ok(None);
         }
 
-        let unchecked = || if is_privileged { Ok(None) } else { Err(database_away()) };
-        if self.vault.is_away() {
-            return unchecked();
+        let without_database =
+            || if is_privileged { Ok(None) } else { Err(database_unavailable()) };
+        if self.sessions.is_unavailable() {
+            return without_database();
         }
-        let failed = |error: anyhow::Error| {
+        let on_error = |error: anyhow::Error| {
             failures::report("admission", &error);
-            unchecked()
+            without_database()
         };
-        let asked = Key::new(subscriber, self.address_realm());
-        let (key, profile) = match self.find_profile(asked, settings).await {
+        let address = Key::new(subscriber, self.settings.address_realm());
+        let (key, profile) = match self.profiles.find(address, current).await {
             Ok(Some(found)) => found,
             Ok(None) if ru.unknown_subscriber == Verdict::Allow => return Ok(None),
             Ok(None) => {
                 let why = format!("{} has no profile", subscriber.addr());
                 return Err(Fault::new(Outcome::IP_CAN_SESSION_NOT_AVAILABLE, why));
             }
-            Err(error) => return failed(error),
+            Err(error) => return on_error(error),
         };
-        let turn = self.admissions.take(&key).await;
+        let guard = self.locks.acquire(&key).await;
         let range = if subscriber.contains(&key.address) { subscriber } else { key.address };
-        let others = match self.gates_beside(session, range).await {
+        let others = match self.gates_of_other_calls(session, range).await {
             Ok(others) => others,
-            Err(error) => return failed(error),
+            Err(error) => return on_error(error),
         };
-        profile.admit(wanted, &held, &others)?;
-        Ok(Some(turn))
+        profile.admit(wanted, &existing, &others)?;
+        Ok(Some(guard))
     }
 
-    /// The gates of the other calls in a range. Standing gates count towards no limit.
-    async fn gates_beside(&self, session: &Session, range: IpNet) -> Result<Vec<Setting>> {
-        let sessions = self.vault.stored_within(range).await?.into_iter();
+    /// Initial gates are left out, because they do not count towards any limit.
+    async fn gates_of_other_calls(&self, session: &Session, range: IpNet) -> Result<Vec<Setting>> {
+        let sessions = self.sessions.stored_within(range).await?.into_iter();
         let others = sessions.filter(|other| other.id != session.id && other.client.is_some());
         Ok(others.flat_map(|other| other.gates).map(|gate| gate.setting).collect())
+    }
+}
+
+/// Serializes each subscriber's AARs, so that the total for one AAR includes the gates of the last.
+#[derive(Default)]
+struct SubscriberLocks(Mutex<HashMap<Key, Weak<tokio::sync::Mutex<()>>>>);
+
+impl SubscriberLocks {
+    async fn acquire(&self, key: &Key) -> OwnedMutexGuard<()> {
+        let mutex = {
+            let mut locks = lock(&self.0);
+            if locks.len() >= PRUNE_AT {
+                locks.retain(|_, mutex| mutex.strong_count() > 0);
+            }
+            let mutex = locks.get(key).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(key.clone(), Arc::downgrade(&mutex));
+            mutex
+        };
+        mutex.lock_owned().await
     }
 }
