@@ -13,7 +13,7 @@ use config::metrics::Metrics;
 use config::{Config, Settings, describe};
 use sd_notify::NotifyState;
 use store::embedded::Embedded;
-use store::{PgConnectOptions, Shared, Store};
+use store::{PgConnectOptions, Store};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use self::banner::Banner;
-use self::parts::Sockets;
+use self::parts::{Resources, Sockets};
 use crate::data_dir::DataDir;
 
 /// How long start-up waits for an unavailable database, which may itself be starting.
@@ -72,13 +72,14 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
 
         let fixed = config.fixed();
         let (publisher, live) = watch::channel(Arc::new(config.settings));
-        let shared = Shared {
+        let metrics = Arc::<Metrics>::default();
+        let resources = Resources {
             store,
             live,
-            metrics: Arc::default(),
-            signals: Arc::default(),
+            metrics: metrics.clone(),
             stop: stop.clone(),
             data_dir: data_dir.path().to_owned(),
+            admin_token,
         };
         let supervise = async {
             match &mut embedded {
@@ -86,9 +87,9 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
                 None => std::future::pending().await,
             }
         };
-        let reloading = reload(hangups, config_path, &fixed, &publisher, &shared.metrics);
-        let chores = async { tokio::join!(supervise, reloading).0 };
-        parts::run(&shared, sockets, &admin_token, chores).await
+        let reloading = reload(hangups, config_path, &fixed, &publisher, &metrics);
+        let supervision = async { tokio::join!(supervise, reloading).0 };
+        parts::run(resources, sockets, supervision).await
     }
     .await;
 

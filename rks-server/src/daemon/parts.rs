@@ -1,20 +1,24 @@
-//! The parts of a running server. When one ends, for whatever reason, all do.
+//! Builds and runs the parts of a server. If one part ends, for whatever reason, all parts stop.
 
 use std::net::UdpSocket;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use config::{Config, Secret};
+use config::metrics::Metrics;
+use config::{Config, Live, Secret, Signals};
 use export::Exports;
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
+use pam_server::PamServer;
 use pipeline::correlation::Correlator;
 use pipeline::{backfill, retention, statistics, webhook};
-use store::Shared;
+use store::Store;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use crate::data_dir::Addresses;
 
@@ -45,68 +49,88 @@ impl Sockets {
     }
 }
 
-/// Serves until the instance stops, and waits for the parts that have work to finish.
+/// What the parts are built from. Each part is handed only the pieces that it needs.
+pub(super) struct Resources {
+    pub store: Store,
+    pub live: Live,
+    pub metrics: Arc<Metrics>,
+    pub stop: CancellationToken,
+    pub data_dir: PathBuf,
+    pub admin_token: Secret,
+}
+
+/// Serves until the instance stops, and then waits for the parts that have work to finish.
+/// `supervision` runs beside the parts until then.
 pub(super) async fn run(
-    shared: &Shared,
+    resources: Resources,
     sockets: Sockets,
-    admin_token: &Secret,
-    chores: impl Future<Output = ()>,
+    supervision: impl Future<Output = ()>,
 ) -> Result<()> {
-    let Shared { store, live, metrics, signals, stop, data_dir } = shared;
+    let Resources { store, live, metrics, stop, data_dir, admin_token } = &resources;
+    let signals = Arc::<Signals>::default();
+
     let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
-    let manager = match shared.settings().pam.clone() {
-        Some(pam) => {
-            Some(Arc::new(pam_server::Manager::new(shared.clone(), pam, own_radius).await?))
+    let pam_settings = live.borrow().pam.clone();
+    let pam = match pam_settings {
+        Some(settings) => {
+            let pam =
+                PamServer::new(settings, live.clone(), store.clone(), metrics.clone(), own_radius);
+            Some(Arc::new(pam.await?))
         }
         None => None,
     };
-    let service = radius::Service::new(
+    let radius = radius::Service::new(
         sockets.radius,
         store.clone(),
         live.clone(),
         metrics.clone(),
         signals.clone(),
     );
-    let listener = service.listener();
+    let listener = radius.listener();
     let uploads =
         Arc::new(Uploads::new(store.clone(), live.clone(), metrics.clone(), signals.clone()));
-    let exports =
-        Exports::new(store.clone(), live.clone(), metrics.clone(), data_dir.clone(), stop.clone());
-    let api = web::Api::new(
-        shared.clone(),
-        listener.clone(),
-        uploads.clone(),
-        exports.clone(),
-        manager.clone(),
-        admin_token,
-    );
-
-    let mut parts = JoinSet::new();
-    parts.spawn(web::serve(sockets.http, api));
     let correlator = Correlator {
         store: store.clone(),
-        settings: live.clone(),
+        live: live.clone(),
         metrics: metrics.clone(),
         signals: signals.clone(),
     };
-    let (for_correlator, for_radius) = (stop.clone(), stop.clone());
-    parts.spawn_blocking(move || correlator.run(&for_correlator));
-    parts.spawn_blocking(move || service.run(for_radius));
-    if let Some((manager, listeners)) = manager.zip(sockets.diameter) {
-        parts.spawn_blocking(move || manager.run(listeners));
+    let exports =
+        Exports::new(store.clone(), live.clone(), metrics.clone(), data_dir.clone(), stop.clone());
+    let web = web::AppState {
+        store: store.clone(),
+        live: live.clone(),
+        metrics: metrics.clone(),
+        auth: web::Authenticator::new(store.clone(), metrics.clone(), admin_token),
+        radius: listener.clone(),
+        uploads: uploads.clone(),
+        pam: pam.clone(),
+        exports: exports.clone(),
+        data_dir: data_dir.clone(),
+        stop: stop.clone(),
+    };
+
+    // These parts must finish their work when the instance stops.
+    let mut parts = JoinSet::new();
+    let (correlator_stop, radius_stop, pam_stop) = (stop.clone(), stop.clone(), stop.clone());
+    parts.spawn(web::serve(sockets.http, web));
+    parts.spawn_blocking(move || correlator.run(&correlator_stop));
+    parts.spawn_blocking(move || radius.run(radius_stop));
+    if let Some((pam, listeners)) = pam.zip(sockets.diameter) {
+        parts.spawn_blocking(move || pam.run(listeners, &pam_stop));
     }
     if let Some(socket) = sockets.ftp {
-        // Not among the parts, since its end must not be the others'.
+        // The FTP server is not in `parts`, because its failure must not stop the other parts.
         let server = ftp::Server::new(store.clone(), live.clone(), uploads);
         tokio::spawn(server.serve(socket, stop.clone()));
     }
 
-    // These keep all their state in the database, and can be dropped at any point.
+    // These loops keep all their state in the database, so they can be dropped at any point.
     let first = tokio::select! {
         ended = parts.join_next() => ended,
-        () = chores => None,
+        () = supervision => None,
         () = retention::run(store, live.clone(), metrics) => None,
-        () = listener.retransmit_requests.refresh(store, live, signals) => None,
+        () = listener.retransmit_requests.refresh(store, live, &signals) => None,
         () = export::run_schedule(&exports) => None,
         () = webhook::run(store, live, metrics) => None,
         () = backfill::run(store, live) => None,

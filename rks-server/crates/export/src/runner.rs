@@ -200,7 +200,7 @@ impl Job {
         let default =
             Destination::Folder(exports.data_dir.join("exports").join(profile.name.as_str()));
         let destination = profile.destination.as_ref().unwrap_or(&default);
-        while let Some(Batch { id, totals, .. }) = block_on(exporter.waiting())? {
+        while let Some(Batch { id, totals, .. }) = block_on(exporter.oldest_undelivered())? {
             let chunks = (0..).map_while(|index| {
                 block_on(exporter.chunk(id, index)).map_err(Into::into).transpose()
             });

@@ -144,7 +144,7 @@ impl Exporter {
     }
 
     /// The oldest batch that has not been delivered.
-    pub async fn waiting(&mut self) -> Result<Option<Batch>> {
+    pub async fn oldest_undelivered(&mut self) -> Result<Option<Batch>> {
         let query = sqlx::query_as(
             "SELECT * FROM batches WHERE profile = $1 AND delivered_at IS NULL ORDER BY number LIMIT 1",
         );

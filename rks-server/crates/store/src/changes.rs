@@ -18,7 +18,7 @@ const RING_SLOTS: i64 = 512;
 /// The latest feed position, alert ID and change number. The stream compares them with what it has
 /// sent.
 #[derive(Clone, Copy, PartialEq, sqlx::FromRow)]
-pub struct Heads {
+pub struct Latest {
     pub position: i64,
     pub alert: i64,
     pub change: i64,
@@ -37,7 +37,7 @@ pub async fn record(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid])
     Ok(())
 }
 
-pub async fn heads(store: &Store) -> Result<Heads> {
+pub async fn latest(store: &Store) -> Result<Latest> {
     let query = "
         SELECT position, (SELECT coalesce(max(id), 0) FROM alerts) AS alert,
                (SELECT coalesce(max(number), 0) FROM call_changes) AS change

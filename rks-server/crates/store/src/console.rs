@@ -22,7 +22,7 @@ pub struct Activity {
     pub incomplete: i64,
 }
 
-/// Counts of problems that may need attention. Counting stops at [`HealthCounts::MOST`].
+/// Counts of problems that may need attention. Counting stops at [`HealthCounts::MAX`].
 #[derive(sqlx::FromRow)]
 pub struct HealthCounts {
     pub critical_alerts: i64,
@@ -38,7 +38,7 @@ pub struct HealthCounts {
 }
 
 impl HealthCounts {
-    pub const MOST: i64 = 1000;
+    pub const MAX: i64 = 1000;
 }
 
 /// Returns `count` intervals of `length_ms`, starting at `first`. `first` must be a boundary of
@@ -75,7 +75,7 @@ pub async fn health_counts(store: &Store) -> Result<HealthCounts> {
                  WHERE outcome NOT IN ('stored', 'receiving') AND started_at > now() - interval '1 day') AS refused_files,
                 (SELECT count(*) FROM batches WHERE delivered_at IS NULL AND last_error IS NOT NULL) AS undelivered_batches",
     );
-    let counts = query.bind(HealthCounts::MOST).fetch_one(&store.pool).await?;
+    let counts = query.bind(HealthCounts::MAX).fetch_one(&store.pool).await?;
     Ok(HealthCounts { unbalanced_days: reconciliation::count_unbalanced(store).await?, ..counts })
 }
 

@@ -104,7 +104,7 @@ pub struct NewFile<'a> {
 
 /// The result of a transfer, which is recorded once the file has been read.
 #[derive(Default)]
-pub struct Ending {
+pub struct TransferResult {
     pub outcome: Outcome,
     pub detail: Option<String>,
     pub size: i64,
@@ -130,7 +130,7 @@ pub struct FileGap {
 
 /// An entry in an FTP user's directory listing.
 #[derive(FromRow)]
-pub struct Listed {
+pub struct DirectoryEntry {
     pub name: String,
     pub size: i64,
     #[sqlx(try_from = "At")]
@@ -151,7 +151,7 @@ pub(crate) async fn begin(connection: &mut Connection, transfer: NewFile<'_>) ->
 pub(crate) async fn finish(
     connection: &mut Connection,
     id: i64,
-    result: &Ending,
+    result: &TransferResult,
     quota: Size,
 ) -> Result<File> {
     let mut transaction = connection.begin().await?;
@@ -268,7 +268,7 @@ pub async fn visible_to(
     user: &str,
     name: Option<&str>,
     limit: usize,
-) -> Result<Vec<Listed>> {
+) -> Result<Vec<DirectoryEntry>> {
     let query = "
         SELECT * FROM (
             SELECT DISTINCT ON (name) name, size, finished_at FROM files

@@ -47,7 +47,7 @@ pub struct Gap {
 
 /// An open gap for which a retransmit request is due.
 #[derive(FromRow)]
-pub struct Due {
+pub struct DueGap {
     pub id: i64,
     pub address: String,
     pub element_id: String,
@@ -61,7 +61,8 @@ pub struct Due {
     #[sqlx(try_from = "At")]
     pub to: Time,
     /// How many retransmit requests have been sent for the gap so far.
-    pub asks: i32,
+    #[sqlx(rename = "asks")]
+    pub requests: i32,
 }
 
 /// Stores the changes to one element's gaps.
@@ -190,7 +191,7 @@ pub async fn count(store: &Store) -> Result<GapCounts> {
 /// so that one element cannot crowd out the rest. The backoff is measured against the time that the
 /// correlator has reached, because while the correlator lags, the answer to the last request may be
 /// waiting in the journal.
-pub async fn due_for_request(store: &Store, settings: &Retransmit) -> Result<Vec<Due>> {
+pub async fn due_for_request(store: &Store, settings: &Retransmit) -> Result<Vec<DueGap>> {
     let query = r#"
         SELECT due.id, address, element_id, CASE WHEN NOT any_role THEN element_type END AS element_type,
                method = 'time' AS by_time, ask_first AS first, ask_last AS last, ask_from AS "from",

@@ -14,7 +14,7 @@ use crate::clocks::Clocks;
 use crate::connection::commit::confirmed;
 use crate::connection::primary::Store;
 use crate::error::Result;
-use crate::files::{self, Ending, File, NewFile};
+use crate::files::{self, File, NewFile, TransferResult};
 use crate::partitions;
 use crate::types::{At, Connection, Day};
 
@@ -99,7 +99,12 @@ impl Writer {
     }
 
     /// Records the result of a file's transfer, and closes its stream.
-    pub async fn finish_file(mut self, file: i64, result: &Ending, quota: Size) -> Result<File> {
+    pub async fn finish_file(
+        mut self,
+        file: i64,
+        result: &TransferResult,
+        quota: Size,
+    ) -> Result<File> {
         let file = confirmed(files::finish(&mut self.connection, file, result, quota)).await?;
         self.connection.close().await?;
         Ok(file)

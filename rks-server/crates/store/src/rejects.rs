@@ -59,7 +59,7 @@ pub struct Reject {
 }
 
 /// A reject as it is listed.
-pub struct Stored {
+pub struct StoredReject {
     pub id: i64,
     pub received_at: Time,
     pub source: String,
@@ -149,7 +149,7 @@ pub async fn list(
     filter: &Filter,
     before: Option<i64>,
     limit: usize,
-) -> Result<Vec<Stored>> {
+) -> Result<Vec<StoredReject>> {
     let rows = sqlx::query(
         "SELECT * FROM rejects
          WHERE ($1::bigint IS NULL OR id < $1) AND ($2::text IS NULL OR reason = $2)
@@ -175,8 +175,8 @@ pub async fn count(store: &Store) -> Result<i64> {
         .await?)
 }
 
-fn read(row: &PgRow) -> Result<Stored> {
-    Ok(Stored {
+fn read(row: &PgRow) -> Result<StoredReject> {
+    Ok(StoredReject {
         id: row.try_get("id")?,
         received_at: row.try_get::<At, _>("received_at")?.0,
         source: row.try_get("source")?,

@@ -114,7 +114,7 @@ pub async fn revisions(
     let query = "SELECT revision, record FROM cdrs WHERE bcid = $1 AND revision > $2 ORDER BY revision LIMIT $3";
     let query = sqlx::query(query).bind(bcid.as_bytes()).bind(after).bind(limit as i64 + 1);
     let mut rows = query.fetch_all(&store.pool).await?;
-    let next = cut(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
+    let next = truncate_page(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
     Ok((Records(rows), next))
 }
 
@@ -180,13 +180,13 @@ async fn rows(
     let cursor_at = |last: &PgRow| -> Result<Cursor> {
         Ok(Cursor(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
     };
-    let next = cut(&mut items, limit).map(cursor_at).transpose()?;
+    let next = truncate_page(&mut items, limit).map(cursor_at).transpose()?;
     Ok(Page { items, next })
 }
 
 /// Truncates a list that was fetched with `limit + 1` to `limit` items. If there is a next page,
 /// returns the last item, from which the caller makes the cursor.
-pub fn cut<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
+pub fn truncate_page<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
     let has_more = items.len() > limit;
     items.truncate(limit);
     items.last().filter(|_| has_more)

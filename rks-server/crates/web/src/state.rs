@@ -8,7 +8,7 @@ use config::{Live, Settings};
 use export::Exports;
 use ingest::files::Uploads;
 use ingest::radius::Listener;
-use pam_server::Manager;
+use pam_server::PamServer;
 use store::Store;
 use tokio_util::sync::CancellationToken;
 
@@ -25,7 +25,7 @@ pub struct AppState {
     /// Stores imported files.
     pub uploads: Arc<Uploads>,
     /// The application manager, if this instance runs one.
-    pub pam: Option<Arc<Manager>>,
+    pub pam: Option<Arc<PamServer>>,
     pub exports: Exports,
     /// The directory in which the console builds its downloads.
     pub data_dir: PathBuf,

@@ -14,7 +14,7 @@ use em_codec::Framing;
 use em_codec::file::scrub_interception;
 use sha2::{Digest, Sha256};
 use store::Store;
-use store::files::{Ending, File, NewFile, Outcome};
+use store::files::{File, NewFile, Outcome, TransferResult};
 use store::journal::Writer;
 use store::journal_entry::{Content, Entry};
 use tokio::io::AsyncRead;
@@ -110,7 +110,7 @@ struct Upload<'a> {
     /// The journal entries that are not yet committed.
     row: Vec<u8>,
     /// The totals and the outcome, for the transfer log.
-    ending: Ending,
+    ending: TransferResult,
     counts: Option<Counts>,
     has_intercepted: bool,
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use config::{Ftp, Live};
 use store::Store;
-use store::files::{Listed, Outcome};
+use store::files::{DirectoryEntry, Outcome};
 use tokio::io::AsyncRead;
 use tracing::warn;
 use unftp_core::auth::{AuthenticationError, Authenticator, Credentials, DefaultUser, Principal};
@@ -79,7 +79,7 @@ impl Backend {
         self.refuse(ErrorKind::LocalError, "The database cannot be used now; try again later")
     }
 
-    async fn listed(&self, name: Option<&str>) -> Result<Vec<Listed>> {
+    async fn listed(&self, name: Option<&str>) -> Result<Vec<DirectoryEntry>> {
         let files =
             store::files::visible_to(&self.resources.store, &self.user()?, name, MAX_LISTED).await;
         files.map_err(|error| self.database_failed(&error))
@@ -234,7 +234,7 @@ fn name_of(path: &Path) -> Option<String> {
 pub(super) struct Stat(Option<(u64, SystemTime)>);
 
 impl Stat {
-    fn of(file: &Listed) -> Self {
+    fn of(file: &DirectoryEntry) -> Self {
         let since_1970 = Duration::from_millis(file.finished_at.unix_ms().unsigned_abs());
         Self(Some((file.size.cast_unsigned(), SystemTime::UNIX_EPOCH + since_1970)))
     }

@@ -15,7 +15,7 @@ use em_codec::EventTime;
 use em_codec::radius::{Packet, RetransmitRequest};
 use jiff::tz::Offset;
 use store::Store;
-use store::gaps::Due;
+use store::gaps::DueGap;
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -93,7 +93,7 @@ impl RetransmitRequests {
         for gap in due.into_iter().filter(|gap| !sent.contains(&gap.id)) {
             let entry = (gap.id, request_for(&gap));
             let queues = waiting.entry(gap.address.parse()?).or_default();
-            let Due { element_id, element_type, .. } = gap;
+            let DueGap { element_id, element_type, .. } = gap;
             match queues.iter_mut().find(|queue| {
                 (&queue.element_id, &queue.element_type) == (&element_id, &element_type)
             }) {
@@ -109,13 +109,13 @@ impl RetransmitRequests {
     }
 }
 
-fn request_for(gap: &Due) -> RetransmitRequest {
+fn request_for(gap: &DueGap) -> RetransmitRequest {
     if !gap.by_time {
         return RetransmitRequest::Sequence(gap.first as u32, gap.last as u32);
     }
     // Some events have an earlier time than their neighbours in the sequence, so each repeated
     // request starts further back.
-    let margin_ms = 1000 * i64::from(gap.asks).pow(2);
+    let margin_ms = 1000 * i64::from(gap.requests).pow(2);
     let event_time = |local: Time| EventTime::new(Offset::UTC.to_datetime(local.timestamp()));
     RetransmitRequest::Time(event_time(gap.from.plus_ms(-margin_ms)), event_time(gap.to))
 }

@@ -29,7 +29,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct Correlator {
     pub store: Store,
-    pub settings: Live,
+    pub live: Live,
     pub metrics: Arc<Metrics>,
     pub signals: Arc<Signals>,
 }
@@ -71,7 +71,7 @@ impl Correlator {
         let mut due_from_ms = i64::MIN;
         loop {
             let started = Instant::now();
-            let settings = self.settings.borrow().clone();
+            let settings = self.live.borrow().clone();
             let pass = pass::run(connection, &settings, *budget_bytes, due_from_ms);
             let timed_out = |_| store::Error::Timeout(PASS_DEADLINE);
             let report = timeout(PASS_DEADLINE, pass).await.map_err(timed_out)??;

@@ -5,7 +5,7 @@ use correlator::Time;
 use serde::{Deserialize, Serialize};
 use store::elements::Element;
 use store::gaps::{Gap, GapStatus};
-use store::rejects::{Filter, Reason, Stored};
+use store::rejects::{Filter, Reason, StoredReject};
 use utoipa::{IntoParams, ToSchema};
 
 use super::page::{self, Page};
@@ -64,7 +64,7 @@ pub(super) async fn rejects(
         released: query.released.unwrap_or(false),
     };
     let settings = app.settings();
-    let show = |stored: Stored| Reject {
+    let show = |stored: StoredReject| Reject {
         id: stored.id,
         received_at: stored.received_at,
         source: stored.source,

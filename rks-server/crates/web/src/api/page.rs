@@ -4,7 +4,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use config::Name;
 use serde::{Deserialize, Serialize};
-use store::search::cut;
+use store::search::truncate_page;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::problem::Problem;
@@ -21,7 +21,7 @@ impl<T> Page<T> {
     /// `items` must have been fetched with `limit + 1`. The extra item shows that a next page
     /// exists.
     pub fn new(mut items: Vec<T>, limit: usize, cursor: impl Fn(&T) -> String) -> Self {
-        let next = cut(&mut items, limit).map(cursor);
+        let next = truncate_page(&mut items, limit).map(cursor);
         Self { items, next }
     }
 }

@@ -14,7 +14,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use config::filter::Filter;
 use serde::Deserialize;
-use store::changes::Heads;
+use store::changes::Latest;
 use store::feed::{CHUNK, Selection};
 use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{Semaphore, mpsc};
@@ -117,20 +117,20 @@ pub(super) async fn stream(
 }
 
 /// Starts after the client's last event, or at the present if the client is not resuming.
-async fn starting_point(app: &AppState, last_id: Option<&str>) -> Result<Heads, Problem> {
-    let heads = store::changes::heads(&app.store).await?;
-    let Some(id) = last_id else { return Ok(heads) };
+async fn starting_point(app: &AppState, last_id: Option<&str>) -> Result<Latest, Problem> {
+    let latest = store::changes::latest(&app.store).await?;
+    let Some(id) = last_id else { return Ok(latest) };
     let parsed = id.split_once('-').and_then(|(a, b)| a.parse().ok().zip(b.parse().ok()));
     let (position, alert) = parsed.ok_or_else(|| {
         Problem::bad_request("the id to resume after is not the id of an earlier event")
     })?;
     check_position(&app.store, position, None).await?;
-    if alert > heads.alert {
+    if alert > latest.alert {
         let detail =
             format!("there is no alert {alert}; the database may have been restored from a backup");
         return Err(Problem::conflict(detail));
     }
-    Ok(Heads { position, alert, ..heads })
+    Ok(Latest { position, alert, ..latest })
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -147,7 +147,7 @@ struct Client {
     app: Arc<AppState>,
     selection: Selection,
     types: EventTypes,
-    sent: Heads,
+    sent: Latest,
     out: mpsc::Sender<String>,
 }
 
@@ -165,14 +165,14 @@ impl Client {
                     .await?;
                 heartbeat_at = Instant::now() + HEARTBEAT_INTERVAL;
             }
-            let heads = store::changes::heads(&self.app.store).await?;
-            if heads == self.sent {
+            let latest = store::changes::latest(&self.app.store).await?;
+            if latest == self.sent {
                 sleep(POLL_INTERVAL).await;
                 continue;
             }
-            self.send_alerts(heads.alert).await?;
-            self.send_calls(heads.change).await?;
-            self.send_cdrs(heads.position).await?;
+            self.send_alerts(latest.alert).await?;
+            self.send_calls(latest.change).await?;
+            self.send_cdrs(latest.position).await?;
         }
         Ok(())
     }
@@ -246,7 +246,7 @@ impl Client {
 
     /// Serialized JSON contains no line breaks, so it always fits on one `data` line.
     fn event(&self, text: &mut String, name: &str, json: &str) -> std::fmt::Result {
-        let Heads { position, alert, .. } = self.sent;
+        let Latest { position, alert, .. } = self.sent;
         write!(text, "event: {name}\nid: {position}-{alert}\ndata: {json}\n\n")
     }
 

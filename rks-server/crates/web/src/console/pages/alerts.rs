@@ -5,7 +5,7 @@ use correlator::Time;
 use maud::{Markup, html};
 use serde::Deserialize;
 use store::alerts::{Alert, AlertFilter};
-use store::search::cut;
+use store::search::truncate_page;
 
 use crate::console::cdr::call_table;
 use crate::console::chart::Chart;
@@ -49,7 +49,7 @@ pub(crate) async fn list(
         PAGE_SIZE + 1,
     )
     .await?;
-    let next = cut(&mut alerts, PAGE_SIZE)
+    let next = truncate_page(&mut alerts, PAGE_SIZE)
         .map(|last| url(PATH, &[("show", &params.show), ("after", &last.id.to_string())]));
     let row = |alert: &Alert| {
         let button = html! { button aria-label={ "Acknowledge the alert on " (alert.number) } { "Acknowledge" } };

@@ -3,7 +3,7 @@
 use maud::html;
 use serde::Deserialize;
 use store::readers::Kind;
-use store::search::cut;
+use store::search::truncate_page;
 
 use crate::console::form::Form;
 use crate::console::layout::{Section, View};
@@ -35,7 +35,7 @@ pub(crate) async fn page(
         store::batches::list(&app.store, None, params.after, BATCHES + 1),
         store::correlation::progress(&app.store),
     )?;
-    let next = cut(&mut batches, BATCHES)
+    let next = truncate_page(&mut batches, BATCHES)
         .map(|last| url("/console/billing", &[("after", &last.id.to_string())]));
     let day_rows = days.into_iter().map(|day| {
         let check = match day.difference {

@@ -6,7 +6,7 @@ use store::elements::Element;
 use store::files::{self, Outcome};
 use store::gaps::{Gap, GapStatus};
 use store::rejects;
-use store::search::cut;
+use store::search::truncate_page;
 
 use crate::console::form::Form;
 use crate::console::layout::{Section, View};
@@ -53,7 +53,7 @@ pub(crate) async fn elements(
     Form(page): Form<After<String>>,
 ) -> Result<View, Problem> {
     let mut elements = elements::list(&app, page.after.as_deref(), 4 * PAGE_SIZE + 1).await?;
-    let next = cut(&mut elements, 4 * PAGE_SIZE).map(|last| last.element_id.clone());
+    let next = truncate_page(&mut elements, 4 * PAGE_SIZE).map(|last| last.element_id.clone());
     let gaps = store::gaps::list(&app.store, None, None, None, 20).await?;
     let refused_rows = app.radius.refusals.list().into_iter().take(PAGE_SIZE).map(|sender| {
         let key = format!("{} {}", sender.address, sender.reason);
@@ -135,7 +135,7 @@ pub(crate) async fn rejects(
     let mut rejects =
         store::rejects::list(&app.store, &rejects::Filter::default(), page.after, PAGE_SIZE + 1)
             .await?;
-    let next = cut(&mut rejects, PAGE_SIZE).map(|last| last.id.to_string());
+    let next = truncate_page(&mut rejects, PAGE_SIZE).map(|last| last.id.to_string());
     let rows = rejects.iter().map(|reject| {
         let bytes = hex::encode(&reject.bytes[..reject.bytes.len().min(1024)]);
         row![reject.id =>
@@ -162,7 +162,7 @@ pub(crate) async fn files(
     let mut all =
         store::files::list(&app.store, &files::Filter::default(), page.after, PAGE_SIZE + 1)
             .await?;
-    let next = cut(&mut all, PAGE_SIZE).map(|last| last.id.to_string());
+    let next = truncate_page(&mut all, PAGE_SIZE).map(|last| last.id.to_string());
     let rows = all.iter().map(|file| {
         let severity = match file.outcome {
             Outcome::Stored => Severity::Good,

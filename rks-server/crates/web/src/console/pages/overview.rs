@@ -180,7 +180,7 @@ fn warnings(
     ];
     let found = counts.into_iter().filter(|(_, number, ..)| *number > 0).map(
         |(severity, number, one, many, rest, roles, path)| {
-            let at_least = if number == HealthCounts::MOST { "At least " } else { "" };
+            let at_least = if number == HealthCounts::MAX { "At least " } else { "" };
             Warning(
                 severity,
                 format!("{at_least}{}{rest}", pluralized(number, one, many)),

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use pam::cops::Envelope;
 use serde_json::json;
-use store::search::cut;
+use store::search::truncate_page;
 
 use super::network::{After, PAM, view};
 use crate::console::form::Form;
@@ -24,7 +24,7 @@ pub(crate) async fn page(
     let mut sessions =
         store::pam_sessions::list(&app.store, (None, None), page.after.as_deref(), PAGE_SIZE + 1)
             .await?;
-    let next = cut(&mut sessions, PAGE_SIZE).map(|last| last.id.clone());
+    let next = truncate_page(&mut sessions, PAGE_SIZE).map(|last| last.id.clone());
     if app.pam.is_none() && sessions.is_empty() {
         let off = "The application manager is not enabled. Add a `[pam]` section, and restart the server.";
         return Ok(view(PAM, table(&[], Vec::new(), off), None));
