@@ -211,6 +211,28 @@ impl Cdr {
     pub fn is_format_1(&self) -> bool {
         self.call_id.is_none()
     }
+
+    /// Whether the record is of a PacketCable Multimedia gate.
+    pub fn is_gate(&self) -> bool {
+        &*self.kind == "multimedia"
+    }
+
+    /// Whether the call or gate has neither ended nor been given up, as far as the record shows.
+    pub fn is_in_progress(&self) -> bool {
+        // An open record that lacks nothing is only settling. An interim record never lists what
+        // it lacks.
+        let awaits_events = self.status == Status::Interim
+            || self.status == Status::Open && !self.missing.is_empty();
+        let is_released = self.is_gate()
+            && !self.flows.is_empty()
+            && self.flows.iter().all(|flow| flow.released_at.is_some());
+        awaits_events && self.ended_at().is_none() && !is_released
+    }
+
+    /// The time of the disconnect, or else of the end of signalling.
+    pub(crate) fn ended_at(&self) -> Option<Time> {
+        self.disconnect_time.or(self.end_time)
+    }
 }
 
 /// One field of the [`Cdr`].
@@ -257,5 +279,38 @@ impl Search {
     /// The search key of a record.
     pub fn key<'a>(&self, cdr: &'a Cdr) -> Key<'a> {
         (self.key)(cdr)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_call_is_in_progress_until_it_ends_or_has_all_its_events() {
+        let end = "2026-07-01T16:00:00.000Z";
+        let minimal = json!({
+            "bcid": "00".repeat(16), "kind": "call", "warnings": [], "element_type": "cms",
+            "billable": false, "rules_version": "", "start_time": end, "utc_offset": "+00:00",
+            "answered": false, "services": [], "queries": [], "flows": [], "related_bcids": [],
+            "elements": [], "event_count": 1, "priority": 0, "extra": {}, "media_statistics": [],
+        });
+        for (fields, expected) in [
+            (json!({"status": "open", "missing": ["signaling_stop"]}), true),
+            (json!({"status": "interim", "missing": []}), true),
+            (json!({"status": "open", "missing": ["qos_release"], "end_time": end}), false),
+            (json!({"status": "open", "missing": [], "kind": "service"}), false),
+            (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
+        ] {
+            let mut record = minimal.as_object().unwrap().clone();
+            record.extend(fields.as_object().unwrap().clone());
+            assert_eq!(
+                serde_json::from_value::<Cdr>(record.into()).unwrap().is_in_progress(),
+                expected,
+                "{fields}"
+            );
+        }
     }
 }

@@ -1,5 +1,5 @@
-//! The correlator's side of the call tables. A call is taken out of `open_calls`, and then goes
-//! back there, or on to `cdrs`, or both.
+//! The correlator's reads and writes of the call tables. A pass deletes a call from `open_calls`,
+//! and then writes it to `open_calls` again, to `cdrs`, or to both.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -33,12 +33,12 @@ const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "recor
 
 /// The stored rows of some calls. A row is decoded on demand, so that PostgreSQL can run the next
 /// statement meanwhile.
-pub struct Taken {
+pub struct FetchedCalls {
     open: BTreeMap<Bcid, PgRow>,
     published: BTreeMap<Bcid, PgRow>,
 }
 
-impl Taken {
+impl FetchedCalls {
     pub fn call(&self, bcid: Bcid) -> Result<CallState> {
         Ok(CallState::new(bcid, self.open(bcid)?, self.published(bcid)?))
     }
@@ -49,7 +49,7 @@ impl Taken {
             events: types::event_set(row.try_get(1)?)?,
             heard_ms: row.try_get(2)?,
             is_parked: row.try_get(3)?,
-            other_half_changed: row.try_get(6)?,
+            awaits_other_half: row.try_get(6)?,
         }))
     }
 
@@ -90,7 +90,7 @@ impl Writes {
         (self.open.time(waiting.talking_since).bigint(waiting.heard_ms).bigint(waiting.wake_ms))
             .boolean(Some(waiting.is_published))
             .boolean(Some(waiting.is_listed))
-            .boolean(Some(waiting.other_half_changed));
+            .boolean(Some(waiting.awaits_other_half));
     }
 }
 
@@ -146,7 +146,10 @@ pub async fn due(
 }
 
 /// Removes these calls from `open_calls`, and fetches their latest revisions.
-pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -> Result<Taken> {
+pub async fn take(
+    transaction: &mut CorrelatorTransaction<'_>,
+    bcids: &[Bcid],
+) -> Result<FetchedCalls> {
     const TAKE: &str = "
         DELETE FROM open_calls WHERE bcid = ANY($1)
         RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published, other_half_changed";
@@ -155,7 +158,7 @@ pub async fn take(transaction: &mut CorrelatorTransaction<'_>, bcids: &[Bcid]) -
     transaction.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
     let mut maybe_published = bcids.to_vec();
     maybe_published.retain(|bcid| open.get(bcid).is_none_or(|row| row.get(5)));
-    Ok(Taken { published: rows_of(transaction, FIND, &maybe_published).await?, open })
+    Ok(FetchedCalls { published: rows_of(transaction, FIND, &maybe_published).await?, open })
 }
 
 pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
@@ -167,8 +170,12 @@ pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) 
         let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
         query.bind(bcid.as_bytes()).bind(events).execute(transaction.connection()).await?;
     }
-    let copy = |table: &str, own: &[&str]| {
-        format!("COPY {table} ({}, {}) FROM STDIN (FORMAT binary)", *SHARED_COLUMNS, own.join(", "))
+    let copy = |table: &str, own_columns: &[&str]| {
+        format!(
+            "COPY {table} ({}, {}) FROM STDIN (FORMAT binary)",
+            *SHARED_COLUMNS,
+            own_columns.join(", ")
+        )
     };
     transaction.open_calls += writes.listed;
     writes.open.send(transaction.connection(), &copy("open_calls", &OPEN_COLUMNS)).await?;
@@ -188,15 +195,15 @@ async fn rows_of(
     rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
 }
 
-/// Writes the shared columns of a row. The values of the table's `own` must follow.
+/// Writes the shared columns of a row. The caller must then write the columns named in `own_columns`.
 fn start_row<'r, 'k>(
     rows: &'r mut Rows,
-    own: &[&str],
+    own_columns: &[&str],
     key: impl Fn(&Search) -> Key<'k>,
     bcid: Bcid,
     events: &EventSet,
 ) -> &'r mut Rows {
-    let row = rows.row((SEARCHES.len() + 2 + own.len()) as i16);
+    let row = rows.row((SEARCHES.len() + 2 + own_columns.len()) as i16);
     for search in SEARCHES.iter() {
         match key(search) {
             Key::Null => row.bigint(None),

@@ -1,4 +1,5 @@
-//! The fraud rules' memory. Like a call, a history is taken out, and put back if it still matters.
+//! Each number's recent calls, as the fraud rules remember them. A pass deletes the histories that
+//! it works on, and writes back those that are still needed.
 
 use correlator::fraud::History;
 use tracing::warn;
@@ -16,23 +17,23 @@ impl Histories {
     }
 }
 
-/// Takes out the histories of these numbers, and up to `most_due` whose time has come.
+/// Deletes and returns the histories of these numbers, and up to `max_due` histories that are due.
 pub async fn take(
     transaction: &mut CorrelatorTransaction<'_>,
     numbers: &[&str],
-    most_due: usize,
+    max_due: usize,
 ) -> Result<Vec<(String, History)>> {
     let query = sqlx::query_as(
         "DELETE FROM fraud_histories WHERE number = ANY($1::text[] || ARRAY(
              SELECT number COLLATE \"default\" FROM fraud_histories WHERE wake_ms <= $2 ORDER BY wake_ms LIMIT $3))
          RETURNING number, history",
     );
-    let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(most_due as i64);
+    let query = query.bind(numbers).bind(transaction.clock.elapsed_ms()).bind(max_due as i64);
     let rows: Vec<(String, Vec<u8>)> = query.fetch_all(transaction.connection()).await?;
-    // Billing must not stop for it.
+    // An unreadable history is discarded, because it must not stop billing.
     let read = |(number, bytes): (String, Vec<u8>)| {
         let history = History::decode(&bytes).unwrap_or_else(|| {
-            warn!("a fraud history is damaged, or from a later release of rks, and starts afresh");
+            warn!("a number's fraud history is damaged or from a later release of rks, so it has been reset");
             History::default()
         });
         (number, history)

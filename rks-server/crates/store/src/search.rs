@@ -1,4 +1,4 @@
-//! Finding calls, open or closed.
+//! Searches the open calls and the CDRs.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,7 @@ use serde::Deserialize;
 use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
 
-use crate::backfill_wait::Scope;
+use crate::backfill_wait::{Scope, require_keys};
 use crate::conditions::{self, Table};
 use crate::connection::primary::Store;
 use crate::error::Result;
@@ -19,7 +19,8 @@ use crate::feed::Records;
 use crate::index_keys::{self, IndexKeys};
 use crate::types::{self, At, keys};
 
-/// A place in the order of calls, newest first. Calls that arrive later do not move it.
+/// A position in a list of calls that is sorted newest first. Calls that arrive later do not shift
+/// it.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Cursor(Time, Bcid);
@@ -54,13 +55,14 @@ pub struct Page<T> {
 
 /// What is stored of one BCID.
 pub struct StoredCall {
-    /// Every event so far, which may be more than the record has seen.
+    /// Every event received so far, which may include events that came after the record was
+    /// written.
     pub events: EventSet,
     /// The latest revision.
     pub record: Option<String>,
 }
 
-/// Latest revisions that pass any of the filters.
+/// Returns the latest revisions that match any of the filters.
 pub async fn cdrs(
     store: &Store,
     filters: &[Filter],
@@ -84,7 +86,7 @@ pub async fn open_calls(
     Ok(Page { items: sets.collect::<Result<_>>()?, next: found.next })
 }
 
-/// One statement, so that a call on its way from one table to the other is not missed.
+/// Reads both tables in one statement, so that a call that is closing at that moment is not missed.
 pub async fn by_bcid(store: &Store, bcids: &[Bcid]) -> Result<Vec<StoredCall>> {
     let rows = sqlx::query(
         "SELECT coalesce(open.events, closed.events) AS events, record::text
@@ -101,7 +103,8 @@ pub async fn by_bcid(store: &Store, bcids: &[Bcid]) -> Result<Vec<StoredCall>> {
     rows.bind(keys(bcids)).fetch_all(&store.pool).await?.iter().map(read).collect()
 }
 
-/// Oldest first, from above the revision `after`.
+/// Returns a call's revisions after the revision `after`, oldest first, and the `after` of the next
+/// page.
 pub async fn revisions(
     store: &Store,
     bcid: Bcid,
@@ -111,11 +114,11 @@ pub async fn revisions(
     let query = "SELECT revision, record FROM cdrs WHERE bcid = $1 AND revision > $2 ORDER BY revision LIMIT $3";
     let query = sqlx::query(query).bind(bcid.as_bytes()).bind(after).bind(limit as i64 + 1);
     let mut rows = query.fetch_all(&store.pool).await?;
-    let next = cut(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
+    let next = truncate_page(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
     Ok((Records(rows), next))
 }
 
-/// The calls whose events name any of these.
+/// Returns the calls whose events name any of these BCIDs.
 pub async fn calls_naming(store: &Store, bcids: &[Bcid], limit: usize) -> Result<Vec<Bcid>> {
     let query =
         sqlx::query_scalar("SELECT DISTINCT bcid FROM call_links WHERE related = ANY($1) LIMIT $2");
@@ -124,7 +127,7 @@ pub async fn calls_naming(store: &Store, bcids: &[Bcid], limit: usize) -> Result
     found.iter().map(|bytes| types::bcid(bytes)).collect()
 }
 
-/// Adds that a call passes any of the filters.
+/// Adds the SQL condition that a call matches any of the filters.
 pub(crate) async fn push_filters(
     store: &Store,
     query: &mut QueryBuilder<Postgres>,
@@ -137,14 +140,8 @@ pub(crate) async fn push_filters(
     for filter in filters {
         conditions::push(query.push(" OR true"), filter, table, numbering);
         if table == Table::Cdrs {
-            crate::backfill_wait::require_keys(
-                store,
-                filter,
-                Scope::StartedSince(filter.earliest()),
-                numbering,
-            )
-            .await?;
-            let keys = crate::index_keys::for_filter(store, filter, numbering).await?;
+            require_keys(store, filter, Scope::StartedSince(filter.earliest()), numbering).await?;
+            let keys = index_keys::for_filter(store, filter, numbering).await?;
             if let Some(keys) = &keys {
                 keys.push(query.push(" AND (false"));
                 query.push(")");
@@ -178,17 +175,18 @@ async fn rows(
         query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
     }
     query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
-    // The best plan depends on the values, so it is not kept.
+    // The best plan depends on the values, so the statement is not cached.
     let mut items = query.build().persistent(false).fetch_all(&store.pool).await?;
-    let place = |last: &PgRow| -> Result<Cursor> {
+    let cursor_at = |last: &PgRow| -> Result<Cursor> {
         Ok(Cursor(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
     };
-    let next = cut(&mut items, limit).map(place).transpose()?;
+    let next = truncate_page(&mut items, limit).map(cursor_at).transpose()?;
     Ok(Page { items, next })
 }
 
-/// Cuts a list that was fetched with one to spare. Gives its last item if there was more.
-pub fn cut<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
+/// Truncates a list that was fetched with `limit + 1` to `limit` items. If there is a next page,
+/// returns the last item, from which the caller makes the cursor.
+pub fn truncate_page<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
     let has_more = items.len() > limit;
     items.truncate(limit);
     items.last().filter(|_| has_more)

@@ -1,4 +1,5 @@
-//! What a part of an archive holds, and the check that it still does.
+//! The manifest, which lists the files of one part of an archive, and the verification of those
+//! files.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -6,6 +7,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use config::durable::sha256;
 use correlator::Time;
 use ingest::files::{self, Accept, Item};
 use serde::{Deserialize, Serialize};
@@ -24,7 +26,7 @@ pub struct Manifest {
     pub database: String,
     pub created_at: Time,
     pub journal: Vec<Rows>,
-    /// In all the event-message files, duplicates included.
+    /// The total over all the event-message files, duplicates included.
     pub events: u64,
     pub files: Vec<Listing>,
     /// The rejected events, as JSON lines. An import does not read them.
@@ -37,15 +39,15 @@ pub struct Rows {
     pub stream: i64,
     pub first: i64,
     pub last: i64,
-    /// Of the last row. A restored database gives the same numbers to other rows, but one stream
-    /// has one writer, so an unchanged row proves that the rows before it are unchanged.
+    /// The hash of the last row. A restored database gives the same numbers to other rows. A stream
+    /// has only one writer, so an unchanged last row proves that the rows before it are unchanged.
     pub last_sha256: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Listing {
     pub name: String,
-    /// Where its events came from, which may decide their zone.
+    /// The address that sent the file's events, which may decide their time zone.
     pub address: Option<IpAddr>,
     pub events: u64,
     pub size: u64,
@@ -72,14 +74,14 @@ impl Manifest {
             let manifest: Self = serde_json::from_slice(&std::fs::read(&path)?)?;
             ensure!(
                 (1..=VERSION).contains(&manifest.version),
-                "it was written by a later release of rks"
+                "the manifest was written by a later release of rks"
             );
             let is_local = |listing: &Listing| {
                 Path::new(&listing.name).file_name() == Some(listing.name.as_ref())
             };
             ensure!(
                 manifest.files.iter().chain(&manifest.held).all(is_local),
-                "it names a file outside its folder"
+                "the manifest names a file outside its folder"
             );
             Ok(manifest)
         };
@@ -109,7 +111,7 @@ impl Manifest {
                 };
                 ensure!(
                     events == listing.events,
-                    "it has {events} events, and the manifest says {}",
+                    "the file has {events} events, but the manifest says {}",
                     listing.events
                 );
                 Ok(())
@@ -124,7 +126,7 @@ impl Listing {
     pub fn check_bytes(&self, path: &Path) -> Result<()> {
         let file = File::open(path)?;
         ensure!(
-            file.metadata()?.len() == self.size && config::durable::sha256(&file)? == self.sha256,
+            file.metadata()?.len() == self.size && sha256(&file)? == self.sha256,
             "its checksum is not the manifest's"
         );
         Ok(())
@@ -134,7 +136,7 @@ impl Listing {
 fn count_events(input: impl Read + Send) -> Result<u64> {
     let mut events = 0;
     files::read(input, Accept::EventFiles, &mut |item| {
-        ensure!(!matches!(item, Item::Damage(_)), "it is damaged");
+        ensure!(!matches!(item, Item::Damage(_)), "the file is damaged");
         events += u64::from(matches!(item, Item::Events(..)));
         Ok(())
     })?;

@@ -86,7 +86,7 @@ impl<'a> Batch<'a> {
         self.add_arrival(received, Origin::Reject(id));
     }
 
-    /// Has these calls evaluated, though they may have no new event.
+    /// Adds calls to be evaluated even if they have no new event.
     pub fn add_calls(&mut self, bcids: &[Bcid]) {
         bcids.iter().for_each(|bcid| _ = self.jobs.entry(*bcid).or_default());
     }
@@ -148,17 +148,22 @@ fn to_reject(Refused { received, refusal, server }: Refused, settings: &Settings
     let (reason, detail) = match refusal {
         Refusal::TooOld => (
             Reason::TooOld,
-            "records of its time have been purged, so its call may have been billed".to_owned(),
+            "the records from the event's time have been purged, so its call may have been billed"
+                .to_owned(),
         ),
         Refusal::TooManyEvents => (
             Reason::TooManyEvents,
-            format!("its call already has {} events, or 4 MB of them", EventSet::MAX_EVENTS),
+            format!(
+                "the event's call has reached the limit of {} events or 4 MB",
+                EventSet::MAX_EVENTS
+            ),
         ),
     };
     (validator::reject(received, reason, detail, settings), server)
 }
 
-/// The state that the chunks share. They all run in one task, so the locks only order their turns.
+/// The state that the chunks share. All chunks run in one task, so the mutexes only decide the
+/// order in which the chunks proceed.
 struct Chunks<'a, 't, 'c> {
     week: Day,
     transaction: Mutex<&'t mut CorrelatorTransaction<'c>>,
@@ -182,7 +187,7 @@ impl Chunks<'_, '_, '_> {
     ) -> Result<Vec<CallState>> {
         let bcids: Vec<_> = chunk.iter().map(|(bcid, _)| *bcid).collect();
         let mut transaction = self.transaction.lock().await;
-        let taken = calls::take(&mut transaction, &bcids).await?;
+        let fetched = calls::take(&mut transaction, &bcids).await?;
         let naming = links::naming(transaction.connection(), &bcids).await?;
         drop(transaction);
 
@@ -191,9 +196,9 @@ impl Chunks<'_, '_, '_> {
         let mut calls = Vec::with_capacity(chunk.len());
         for (index, (bcid, arrivals)) in chunk.into_iter().enumerate() {
             yield_at(index).await;
-            let mut call = taken.call(bcid)?;
+            let mut call = fetched.call(bcid)?;
             if other_halves.contains(&bcid) && !call.events().is_empty() {
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
             }
             let call = pass.add_events(call, arrivals);
             calls.extend(call.inspect(|call| links.add_named_in(call.events())));
@@ -211,7 +216,7 @@ impl Chunks<'_, '_, '_> {
         drop(links);
         for call in calls {
             if others.remove(&call.bcid()) {
-                call.note_other_half_changed();
+                call.note_new_events_in_other_half();
             }
         }
         self.fetch(others.iter().map(|bcid| (*bcid, Vec::new())).collect(), &others).await

@@ -10,16 +10,17 @@ use correlator::pass::Purpose;
 use correlator::{Change, Time};
 use em_codec::Bcid;
 use serde::{Deserialize, Serialize};
-use store::Store;
 use store::correlation::CorrelatorTransaction;
-use store::replay::Cursor;
+use store::replay::{Cursor, next_calls};
+use store::{Store, journal_counts, rejects};
 use utoipa::ToSchema;
 
 use super::batch::Batch;
 use super::element_stats;
 use crate::validator::Validator;
 
-/// The database ends a transaction that is silent for 4 s, and comparing records is slow on a busy host.
+/// A page is small because PostgreSQL ends a correlator transaction that is idle for 4 s, and
+/// comparing records is slow on a busy host.
 const CALLS_PER_PAGE: usize = 250;
 
 /// The longest wait for another count of the journal to end, and the longest time spent counting.
@@ -30,7 +31,7 @@ const COUNT_TIME: Duration = Duration::from_secs(15);
 #[serde(deny_unknown_fields)]
 #[schema(as = ReplayRequest)]
 pub struct Request {
-    /// Every call that was up at any moment from here to `to` is correlated again.
+    /// Every call that was in progress at any moment between `from` and `to` is correlated again.
     pub from: Time,
     pub to: Time,
     /// Only report the differences.
@@ -50,10 +51,10 @@ pub struct Request {
 pub struct Page {
     items: Vec<Difference>,
     next: Option<String>,
-    /// How many calls this page looked at.
+    /// How many calls this page examined.
     examined: usize,
-    /// On the first page: the events that arrived on the range's days and were never read from the
-    /// journal. They are now being correlated, behind live traffic.
+    /// On the first page, the number of events that arrived on the range's days and were never read
+    /// from the journal. They are now being correlated, at a lower priority than live traffic.
     recovered: i64,
 }
 
@@ -65,9 +66,9 @@ pub struct Difference {
     revision: Option<i32>,
     /// Empty for a first revision.
     changes: Vec<Change>,
-    /// How many rejects now count.
+    /// How many of the call's rejects were released.
     released: usize,
-    /// False if billing is not told of the revision, since it changes only detail or fills in
+    /// False if the revision is not sent to billing, because it changes only details or fills in
     /// fields that an earlier release left out.
     billing_changed: Option<bool>,
 }
@@ -76,13 +77,12 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let recovered = if request.after.is_none() { recover(store, request).await? } else { 0 };
     let cursor = request.after.unwrap_or(Cursor::Rejects(None));
     let (bcids, next) =
-        store::replay::next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE)
-            .await?;
+        next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE).await?;
     let mut differences: BTreeMap<Bcid, Difference> = BTreeMap::new();
     let mut connection = store.connect().await?;
     let mut transaction = CorrelatorTransaction::lock(&mut connection).await?;
 
-    let held = store::rejects::held_for(&mut transaction, &bcids).await?;
+    let held = rejects::held_for(&mut transaction, &bcids).await?;
     let sources = held.iter().map(|(_, received)| received.source).collect();
     let validator = Validator::load(transaction.connection(), settings, sources).await?;
     let purpose = Purpose::Replay { accepts_too_old: request.too_old };
@@ -103,8 +103,9 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     }
     let (released, calls): (Vec<_>, Vec<_>) = output.released.into_iter().unzip();
     calls.into_iter().for_each(|bcid| differences.entry(bcid).or_default().released += 1);
-    store::rejects::release(&mut transaction, &released).await?;
-    // A dry run does all the same work, so what it shows is what a real one would do.
+    rejects::release(&mut transaction, &released).await?;
+    // A dry run does all the work and then rolls back, so it shows exactly what a real replay would
+    // do.
     if request.dry_run {
         transaction.roll_back().await?
     } else {
@@ -125,7 +126,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
 
 /// Makes the correlator read the journal rows that it skipped, and returns their number of events.
 async fn recover(store: &Store, request: &Request) -> Result<i64> {
-    let counter = store::journal_counts::lock(store, COUNT_TIME).await?;
+    let counter = journal_counts::lock(store, COUNT_TIME).await?;
     let mut counter = counter.context("the journal is being counted; try again")?;
     counter.count(COUNT_TIME).await?;
     let unread = counter.unread(request.from..=request.to).await?;

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
+use config::durable::create_folder;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::unistd::{Pid, Uid, User};
 use tokio::process::Command;
@@ -16,22 +17,24 @@ const LOG: &str = "postgres.log";
 
 pub(super) struct Home {
     path: PathBuf,
-    /// PostgreSQL inherits this, and reaches the folder through it. That way its user need not be
-    /// able to enter the folders above, such as `/root`, and the socket's path is always short.
+    /// PostgreSQL inherits this descriptor and reaches the folder through it. PostgreSQL's user
+    /// then needs no access to the parent folders, such as `/root`, and the socket's path is always
+    /// short.
     handle: File,
-    /// Whom root runs PostgreSQL as, since it refuses to run as root.
+    /// The user and group that run PostgreSQL when `rks` is root, since PostgreSQL refuses to run
+    /// as root.
     owner: Option<(u32, u32)>,
 }
 
 impl Home {
     pub fn open(path: &Path) -> Result<Self> {
         let cannot_use = || format!("cannot use {}", path.display());
-        config::durable::create_folder(path, 0o700).with_context(cannot_use)?;
+        create_folder(path, 0o700).with_context(cannot_use)?;
         let handle = File::open(path).with_context(cannot_use)?;
         fcntl(&handle, FcntlArg::F_SETFD(FdFlag::empty()))?;
         let owner = Uid::effective()
             .is_root()
-            .then(|| hand_over(&handle))
+            .then(|| assign_owner(&handle))
             .transpose()
             .with_context(cannot_use)?;
         Ok(Self { path: path.to_owned(), handle, owner })
@@ -41,8 +44,9 @@ impl Home {
         self.path.join(name)
     }
 
-    /// The same file's name through the open handle, good in this process and in its children.
-    pub fn alias(&self, name: &str) -> PathBuf {
+    /// A file's path through the open descriptor. The path is valid in this process and its
+    /// children.
+    pub fn fd_path(&self, name: &str) -> PathBuf {
         Path::new(&format!("/proc/self/fd/{}", self.handle.as_raw_fd())).join(name)
     }
 
@@ -53,7 +57,7 @@ impl Home {
     /// A PostgreSQL program, set to run as the cluster's owner and to write to its log.
     pub fn command(&self, program: &Path) -> Result<Command> {
         use std::os::unix::fs::OpenOptionsExt;
-        // The folder is another user's, so root must not follow a link in it.
+        // The folder belongs to another user, so root must not follow a symbolic link in it.
         let mut log = OpenOptions::new();
         let log = log
             .create(true)
@@ -64,7 +68,8 @@ impl Home {
         command.env_clear().env("PATH", "/usr/bin:/bin").env("LC_ALL", "C").current_dir("/");
         command.envs(std::env::var_os("LD_LIBRARY_PATH").map(|path| ("LD_LIBRARY_PATH", path)));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
-        // In a group of its own, so that Ctrl-C leaves it running until `rks` has drained.
+        // PostgreSQL gets its own process group, so that after Ctrl-C it runs until `rks` has
+        // drained.
         command.process_group(0);
         if let Some((user, group)) = self.owner {
             std::os::unix::fs::fchown(&log, Some(user), Some(group))?;
@@ -80,15 +85,15 @@ impl Home {
             stat.split_once(" (postgres) ").is_some_and(|(_, state)| !state.starts_with('Z'));
         let identity = |path: PathBuf| path.metadata().map(|found| (found.dev(), found.ino()));
         // In a container even root may be unable to look at another user's process.
-        let works_here = match identity(format!("/proc/{pid}/cwd").into()) {
+        let runs_in_cluster = match identity(format!("/proc/{pid}/cwd").into()) {
             Ok(folder) => identity(self.path("data")).is_ok_and(|data| data == folder),
             Err(_) => self.owner.is_some(),
         };
-        is_alive && works_here
+        is_alive && runs_in_cluster
     }
 
-    /// The end of the log, for an error message.
-    pub fn last_words(&self) -> String {
+    /// The last error in the log, or else the log's last line, for an error message.
+    pub fn last_error(&self) -> String {
         let mut tail = Vec::new();
         let _ = File::open(self.path(LOG)).and_then(|mut log| {
             log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(2000)))?;
@@ -98,13 +103,14 @@ impl Home {
         let is_error =
             |line: &&str| ["FATAL", "PANIC", "error"].iter().any(|word| line.contains(word));
         let line =
-            tail.lines().rfind(is_error).or(tail.lines().last()).unwrap_or("it said nothing");
+            tail.lines().rfind(is_error).or(tail.lines().last()).unwrap_or("the log is empty");
         format!("{line} (see {})", self.path(LOG).display())
     }
 }
 
-/// An existing cluster stays with its owner. A new one goes to `postgres`, or else to `nobody`.
-fn hand_over(folder: &File) -> Result<(u32, u32)> {
+/// Returns the user and group that own the folder. An existing cluster keeps its owner, and a new
+/// folder is given to `postgres`, or else to `nobody`.
+fn assign_owner(folder: &File) -> Result<(u32, u32)> {
     let found = folder.metadata()?;
     if found.uid() != 0 {
         return Ok((found.uid(), found.gid()));
