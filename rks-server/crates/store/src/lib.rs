@@ -70,7 +70,7 @@ pub use sqlx::postgres::PgConnectOptions;
 
 pub use self::connection::commit::warning_layer;
 pub use self::connection::deadline::{block_on, with_deadline, with_timeout};
-pub use self::connection::primary::Store;
+pub use self::connection::primary::{Store, address};
 pub use self::error::{Error, Result};
 pub use self::finding::{Finding, Level};
 pub use self::startup::open;

@@ -114,7 +114,7 @@ impl Store {
 }
 
 /// A server's address without its password.
-pub(crate) fn address(server: &PgConnectOptions) -> String {
+pub fn address(server: &PgConnectOptions) -> String {
     // The embedded server is reached through an open directory, whose path means nothing to a user.
     if server.get_socket().is_some_and(|socket| socket.starts_with("/proc/self/fd")) {
         return "in the data directory".to_owned();
