@@ -6,19 +6,14 @@
 mod file;
 #[path = "../harness/mod.rs"]
 mod harness;
-mod manager;
+mod pam_server;
 mod radius;
 mod readers;
 mod runaway;
+mod summary;
 mod workload;
 
-use std::time::Duration;
-
 use harness::Postgres;
-use workload::{Workload, sample_rules, traffic};
-
-/// Of a figure that is given as a median.
-const ROUNDS: u8 = 3;
 
 /// The embedded cluster's settings. `fsync` and `synchronous_commit` are on, as by default.
 const TUNING: [&str; 6] = [
@@ -37,7 +32,7 @@ const PARTS: &[Part] = &[
     ("file", file::run),
     ("readers", readers::run),
     ("runaway", runaway::run),
-    ("pam", manager::run),
+    ("pam", pam_server::run),
 ];
 
 fn main() {
@@ -70,23 +65,10 @@ fn main() {
     }
 }
 
-/// All, and those that went to other virtual machines, which would spoil the figures.
+/// Returns the total CPU ticks and the steal ticks. Steal time would distort the figures.
 fn processor_ticks() -> (f64, f64) {
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
     let ticks: Vec<f64> =
         stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
     (ticks.iter().sum(), ticks[7])
-}
-
-fn median(figures: impl Iterator<Item = f64>) -> f64 {
-    let mut figures: Vec<_> = figures.collect();
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
-}
-
-/// In milliseconds.
-fn percentile(times: impl Iterator<Item = Duration>, percent: usize) -> f64 {
-    let mut times: Vec<_> = times.collect();
-    let index = (times.len() - 1) * percent / 100;
-    times.select_nth_unstable(index).1.as_secs_f64() * 1000.0
 }

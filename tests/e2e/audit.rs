@@ -1,25 +1,30 @@
 //! Checks a server's records against what was sent.
 
+#[path = "../../correlator/tests/scenarios/json.rs"]
+mod partial_json;
+
 use std::collections::HashMap;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use simulator::{Profile, Traffic};
 
+pub use self::partial_json::narrowed;
 use crate::harness::Rks;
 
 /// Short timers, so that a finished call has its record at once.
 pub const BRISK: &str = "[correlation]\nsettle = \"50ms\"\ngap_after = \"100ms\"\n";
 
-/// So many calls that lie safely in the past.
+/// A profile of `count` calls, all in the past.
 pub fn calls(count: u64) -> Profile {
     Profile::new(count, "2026-07-01T12:00:00Z".parse().unwrap())
 }
 
-/// The plan that the simulator's numbers are in.
+/// The numbering plan of the simulator's telephone numbers.
 pub const US: &str = "[numbering]\ncountry = \"US\"\n";
 
-/// The same, reported as the standard says by elements whose clocks differ. The server needs [`US`].
+/// Like [`calls`], but numbers are reported as the standard specifies, and the elements' clocks
+/// differ. The server needs [`US`].
 pub fn standard_calls(count: u64) -> Profile {
     let mut profile = calls(count);
     (profile.standard_numbers, profile.varied_elements) = (true, true);
@@ -32,26 +37,8 @@ pub fn assert_has(actual: &Value, expected: Value) {
     assert_eq!(narrowed(actual, &expected), expected, "in {actual:#}");
 }
 
-/// `actual` without the fields that `expected` leaves out.
-pub fn narrowed(actual: &Value, expected: &Value) -> Value {
-    match (actual, expected) {
-        (Value::Object(actual), Value::Object(expected)) => {
-            let field = |(name, wanted): (&String, _)| {
-                Some((name.clone(), narrowed(actual.get(name)?, wanted)))
-            };
-            Value::Object(expected.iter().filter_map(field).collect())
-        }
-        (Value::Array(actual), Value::Array(expected)) if actual.len() == expected.len() => actual
-            .iter()
-            .zip(expected)
-            .map(|(actual, expected)| narrowed(actual, expected))
-            .collect(),
-        _ => actual.clone(),
-    }
-}
-
-/// Reads the feed as an importer would, checks that it has no hole or repeat and that its digests
-/// chain, and gives each call's latest revision.
+/// Reads the feed as an importer would, checks that no position is missing or repeated and that the
+/// digests chain, and returns each call's latest revision.
 pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
     let mut latest: HashMap<String, Value> = HashMap::new();
     let mut chain = vec![0; 32];
@@ -79,7 +66,7 @@ pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
     latest
 }
 
-/// Each call's final record, without what depends on when and how its events came.
+/// Each call's final record, without the fields that depend on the order and timing of its events.
 pub fn final_records(rks: &Rks) -> HashMap<String, Value> {
     let mut records = import_feed(rks);
     let bookkeeping =

@@ -7,56 +7,14 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls};
+use crate::audit::{assert_billed_as_simulated, assert_has, calls};
 use crate::harness::pgbouncer::PgBouncer;
 use crate::harness::{
     Background, Postgres, Rks, hold, output, psql_command, run, run_failing, until, wait_for,
 };
 use crate::notation::Network;
+use crate::support::database::{assert_finding, check, config, findings, reconfigure, refusal};
 use crate::wire::Wire;
-
-pub fn config(url: &str) -> String {
-    format!("{BRISK}[numbering]\ncountry = 'US'\n[database]\nurl = '{url}'\n")
-}
-
-/// Runs `rks check --database`, and gives its findings by name.
-#[track_caller]
-fn findings(command: &mut Command) -> Value {
-    let output = output(command.args(["check", "--database", "--json"]));
-    let report: Value = serde_json::from_slice(&output.stdout)
-        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
-    let checks = report["checks"].as_array().unwrap();
-    let is_safe = checks.iter().all(|finding| finding["level"] != "unsafe");
-    assert_eq!((output.status.success(), &report["safe"]), (is_safe, &json!(is_safe)));
-    for finding in checks {
-        assert_eq!(finding["remedy"].is_null(), finding["level"] == "ok", "{finding}");
-    }
-    checks.iter().map(|finding| (finding["check"].as_str().unwrap(), finding.clone())).collect()
-}
-
-#[track_caller]
-pub fn check(url: &str) -> Value {
-    let rks = Rks::prepare(&config(url));
-    findings(&mut rks.command(&[]))
-}
-
-#[track_caller]
-pub fn assert_finding(finding: &Value, level: &str, words: &str) {
-    let has_words = finding["detail"].as_str().is_some_and(|detail| detail.contains(words));
-    assert!(finding["level"] == level && has_words, "{finding}");
-}
-
-/// What a server that must not start says.
-#[track_caller]
-pub fn refusal(url: &str) -> String {
-    let mut rks = Rks::prepare(&config(url));
-    let log = std::fs::File::create(rks.path("log")).unwrap();
-    rks.process = Some(rks.command(&["serve"]).stderr(log).spawn().unwrap());
-    let status = until("rks to give up", || rks.process.as_mut().unwrap().try_wait().unwrap());
-    rks.process = None;
-    assert_eq!(status.code(), Some(1));
-    rks.log()
-}
 
 fn send_calls(rks: &Rks, count: u64) {
     let mut delivery = Delivery::to(vec![rks.radius]);
@@ -64,17 +22,6 @@ fn send_calls(rks: &Rks, count: u64) {
     deliver(Traffic::new(calls(count)), &delivery, |_| {}).unwrap();
     rks.drain();
     assert_billed_as_simulated(rks, &calls(count));
-}
-
-/// Changes the server's defaults, and waits until new sessions have them.
-pub fn reconfigure(postgres: &Postgres, settings: &[&str]) {
-    let loaded = || postgres.sql("postgres", "SELECT pg_conf_load_time()");
-    let before = loaded();
-    for setting in settings {
-        postgres.sql("postgres", &format!("ALTER SYSTEM SET {setting}"));
-    }
-    postgres.sql("postgres", "SELECT pg_reload_conf()");
-    wait_for("the reload", || loaded() != before);
 }
 
 #[test]
@@ -111,7 +58,7 @@ fn a_stock_session_pooler_works_until_it_is_switched_to_transactions() {
     let rks = Rks::start(&config(&pooler.url()));
     send_calls(&rks, 200);
 
-    // However many queries there are, they leave places in the pooler for writers.
+    // However many API queries run, they leave pooler connections free for writers.
     let lock = hold(&postgres.url("postgres"), "LOCK batches; SELECT 1");
     std::thread::scope(|scope| {
         let queries: Vec<_> = (0..20).map(|_| scope.spawn(|| rks.try_get("/v1/exports"))).collect();
@@ -258,11 +205,11 @@ fn sql_ascii_works_with_a_warning_and_other_encodings_are_refused() {
             )));
             rks.revision(network.bcid(call), 1);
         }
-        wait_for("the sums", || destinations(&rks).as_object().unwrap().len() == 3);
+        wait_for("the statistics", || destinations(&rks).as_object().unwrap().len() == 3);
         assert_eq!(destinations(&rks), json!({"20é": 1, "011€€€": 1, "20": 1}));
         assert_eq!(rks.log().contains("encoding is SQL_ASCII"), database == "ascii");
         if database == "ascii" {
-            // As an earlier release left them.
+            // An earlier release stored keys that were truncated by bytes.
             rks.stop(Signal::SIGTERM);
             let cut = "UPDATE stats SET key = left(key, 3) WHERE key LIKE '20_%'";
             postgres.sql(database, &format!("{cut} AND dimension = 'destination'"));
@@ -339,7 +286,7 @@ fn an_ordinary_database_passes_every_check_and_starts_without_a_warning() {
 
     let rks = Rks::start(&config(&postgres.url("postgres")));
     send_calls(&rks, 20);
-    // A busy machine can miss a deadline.
+    // A busy machine can cause warnings about timeouts.
     let is_late = |line: &str| ["answer", "time", "paused"].iter().any(|word| line.contains(word));
     let log = rks.log();
     assert!(!log.contains("Remedy"), "{log}");
@@ -352,7 +299,7 @@ fn the_check_and_the_log_name_what_is_unsafe_or_slow() {
     let settings =
         ["fsync=off", "full_page_writes=off", "max_locks_per_transaction=10", "max_connections=40"];
     let postgres = Postgres::start(&settings);
-    // A name that is not loopback's, reached over loopback.
+    // The host name is not a loopback name, but `hostaddr` keeps the connection on loopback.
     let url = postgres.url("postgres").replace("127.0.0.1", "db.invalid") + "?hostaddr=127.0.0.1";
     let mut rks = Rks::start(&config(&url));
     let weeks = "SELECT add_partition('cdrs', date '2001-01-01' + 7 * n, 7) FROM generate_series(1, 4) AS n";

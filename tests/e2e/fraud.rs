@@ -10,16 +10,11 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::access::new_token;
 use crate::audit::{BRISK, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, until};
 use crate::notation::Network;
+use crate::support::{answered, new_token, sample_rules};
 use crate::wire::Wire;
-
-pub fn sample_rules() -> &'static str {
-    let sample = include_str!("../../deploy/rks.toml");
-    &sample[sample.find("[[fraud.rule]]").unwrap()..]
-}
 
 /// The highest level of each rule and number.
 fn alerts(rks: &Rks) -> BTreeMap<String, Value> {
@@ -30,19 +25,6 @@ fn alerts(rks: &Rks) -> BTreeMap<String, Value> {
         )
     };
     rks.list("/v1/alerts").into_iter().rev().map(named).collect()
-}
-
-/// The start and answer of a call that stays up.
-pub fn answered(
-    network: &mut Network,
-    name: &str,
-    time: &str,
-    called: &str,
-) -> Vec<em_codec::EventMessage> {
-    network.events(&format!(
-        "{name} {time} cms signaling_start side=originating calling=2015550101 called={called}
-         {name} {time} cms call_answer charge=2015550101"
-    ))
 }
 
 #[test]
@@ -84,7 +66,7 @@ fn an_alert_comes_while_the_calls_are_up_and_a_restart_forgets_nothing() {
         json!([{"rule": "revenue-share", "level": "warning", "value": 3, "threshold": 3, "bcids": bcids}]),
     );
 
-    // No event tells of this one: only time passes.
+    // No event triggers this alert: the call only has to last long enough.
     Wire::to(&rks).send(&answered(&mut network, "D", "12:21:00.000", "9005550100"));
     let alert = until("the long call", || rks.list("/v1/alerts?rule=long").pop());
     assert_eq!((rks.list("/v1/calls").len(), rks.feed().len()), (4, 0));

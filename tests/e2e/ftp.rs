@@ -1,109 +1,23 @@
-//! The FTP server, with other people's clients and with a bare one.
+//! The FTP server, with third-party clients and with a raw client.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::io::{BufRead, Write};
+use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
-use em_codec::file::{FileFormat, FileHeader};
-use em_codec::{AttributeId, Edition, EventMessage, Value as Attribute};
+use em_codec::file::FileHeader;
+use em_codec::{AttributeId, Edition, Value as Attribute};
 use nix::sys::signal::Signal;
 use serde_json::json;
 use sha2::{Digest, Sha256};
-use simulator::{Delivery, Profile, Traffic, deliver};
+use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
-use crate::harness::{PATIENCE, Rks, free_port, rks_command, run, wait_for};
+use crate::harness::{Rks, free_port, rks_command, run, wait_for};
 use crate::notation::Network;
+pub use crate::support::files_of;
+use crate::support::ftp::{Client, address, config, file, start};
 use crate::wire::Wire;
-
-pub fn start(settings: &str) -> Rks {
-    Rks::start(&config(settings))
-}
-
-fn config(settings: &str) -> String {
-    let users = "[[ftp.user]]\nname = \"cms\"\npassword = \"right\"\n[[ftp.user]]\nname = \"mgc\"\npassword = \"other\"\nids = [13]";
-    format!("{BRISK}[ftp]\nlisten = \"127.0.0.1:0\"\n{settings}\n{users}\n")
-}
-
-fn address(rks: &Rks) -> SocketAddr {
-    rks.addresses["ftp"].as_str().unwrap().parse().unwrap()
-}
-
-pub fn files_of(profile: &Profile, folder: &Path) -> Vec<PathBuf> {
-    std::fs::create_dir_all(folder).unwrap();
-    simulator::write_files(Traffic::new(profile.clone()).map(|emission| emission.event), folder)
-        .unwrap()
-}
-
-/// A 1.5 file with this number, and where each record starts.
-pub fn file(sequence: u64, events: &[EventMessage]) -> (Vec<u8>, Vec<usize>) {
-    let created = format!("2026070112{sequence:02}00.000").parse().unwrap();
-    let mut header =
-        FileHeader::new(FileFormat::PacketCable15, events[0].header.element_id, created);
-    (header.event_count, header.sequence) = (events.len() as u64, sequence);
-    let (mut bytes, mut starts) = (Vec::new(), Vec::new());
-    header.encode(&mut bytes);
-    for event in events {
-        starts.push(bytes.len());
-        header.format.encode(event, &mut bytes).unwrap();
-    }
-    (bytes, starts)
-}
-
-/// A client that says exactly what it is told to.
-pub struct Client(BufReader<TcpStream>);
-
-impl Client {
-    fn connect(rks: &Rks) -> Self {
-        let stream = TcpStream::connect(address(rks)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut client = Self(BufReader::new(stream));
-        assert!(client.reply().starts_with("220"));
-        client
-    }
-
-    pub fn of(rks: &Rks, user: &str, password: &str) -> Self {
-        let mut client = Self::connect(rks);
-        assert!(client.log_in(user, password).starts_with("230"));
-        client
-    }
-
-    fn log_in(&mut self, user: &str, password: &str) -> String {
-        self.say(&format!("USER {user}"));
-        self.say(&format!("PASS {password}"))
-    }
-
-    fn reply(&mut self) -> String {
-        let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
-        line.trim_end().to_owned()
-    }
-
-    fn say(&mut self, command: &str) -> String {
-        self.0.get_mut().write_all(format!("{command}\r\n").as_bytes()).unwrap();
-        self.reply()
-    }
-
-    fn begin(&mut self, command: &str) -> TcpStream {
-        let port: u16 = self.say("EPSV").split('|').nth(3).unwrap().parse().unwrap();
-        let data = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        assert!(self.say(command).starts_with("150"));
-        data
-    }
-
-    pub fn store(&mut self, name: &str, bytes: &[u8]) -> String {
-        self.begin(&format!("STOR {name}")).write_all(bytes).unwrap();
-        self.reply()
-    }
-
-    fn names(&mut self) -> String {
-        let mut names = String::new();
-        self.begin("NLST").read_to_string(&mut names).unwrap();
-        assert!(self.reply().starts_with("226"));
-        names
-    }
-}
 
 fn curl(rks: &Rks, file: &Path, options: &[&str]) -> Command {
     let mut curl = Command::new("curl");
@@ -160,7 +74,7 @@ fn lftp_curl_and_ftplib_upload_both_formats_both_ways_and_each_call_is_billed_on
     assert_eq!(final_records(&by_ftp).len(), 360);
     assert_eq!(final_records(&by_ftp), final_records(&by_radius));
 
-    // Again as files, and over RADIUS too.
+    // Send every call again, both as files and over RADIUS.
     let feed = by_ftp.feed();
     for (profile, files) in &profiles {
         files.iter().for_each(|file| _ = run(&mut curl(&by_ftp, file, &["--disable-epsv"])));
@@ -229,7 +143,8 @@ fn foreign_oversized_and_converted_files_are_refused_by_name_and_kept_within_the
     let reply = client.store("large.bin", &std::fs::read(&large[1]).unwrap());
     assert_eq!(reply, "552 Refused: the file is larger than the limit of 1MB");
 
-    // The tenth event's number is a line feed. So is the count of a file of ten.
+    // The byte 10 is a line feed. It occurs as the tenth event's sequence number, and as the event
+    // count of a file of ten events.
     let events: Vec<_> = ["A", "B", "C"].into_iter().flat_map(|name| network.call(name)).collect();
     for count in [12, 10] {
         let path = rks.write("text.bin", file(1, &events[..count]).0);
@@ -245,7 +160,7 @@ fn foreign_oversized_and_converted_files_are_refused_by_name_and_kept_within_the
             "{logged}"
         );
     }
-    // The server itself never converts.
+    // The server never converts line ends, even in ASCII mode.
     client.say("TYPE A");
     assert_eq!(client.store("text.bin", &file(1, &events).0), "226 Stored");
     rks.revision(network.bcid("C"), 1);
@@ -360,8 +275,8 @@ fn pasv_follows_its_settings_and_port_leads_back_to_the_peer_alone() {
     );
     assert_eq!(client.store("a.bin", &file(1, &Network::modern().call("A")).0), "226 Stored");
 
-    let bystander = TcpListener::bind("127.0.0.2:0").unwrap();
-    let other = bystander.local_addr().unwrap().port();
+    let third_party = TcpListener::bind("127.0.0.2:0").unwrap();
+    let other = third_party.local_addr().unwrap().port();
     for command in [
         format!("PORT 127,0,0,2,{},{}", other / 256, other % 256),
         format!("EPRT |1|127.0.0.2|{other}|"),
@@ -370,8 +285,8 @@ fn pasv_follows_its_settings_and_port_leads_back_to_the_peer_alone() {
         assert!(client.say(&command).starts_with("504"), "{command}");
         assert!(client.say("STOR a.bin").starts_with("425"));
     }
-    bystander.set_nonblocking(true).unwrap();
-    assert!(bystander.accept().is_err());
+    third_party.set_nonblocking(true).unwrap();
+    assert!(third_party.accept().is_err());
 }
 
 #[test]
@@ -464,7 +379,8 @@ fn files_wait_behind_live_traffic_and_go_by_priority_and_no_call_closes_meanwhil
     assert_eq!(client.reply(), "226 Stored");
     assert_has(&rks.revision(network.bcid("S"), 1), json!({"revision": 1, "status": "complete"}));
 
-    // With the correlator held, all of these are waiting when it goes on. Each file fills a pass.
+    // The correlator is blocked, so it finds both files and the live call waiting when it resumes.
+    // Each file fills a whole pass.
     let holder = rks.hold_correlator();
     for (priority, seed) in [(1, 1), (4, 2)] {
         let mut profile = calls(4000);

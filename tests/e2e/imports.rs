@@ -1,50 +1,19 @@
 //! `rks import`, and `rks decode` on the same inputs.
 
 use std::io::Write;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use em_codec::{AttributeId, Edition, Value as Attribute};
 use nix::sys::signal::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
-use crate::ftp::files_of;
 use crate::harness::{FreeRadius, Rks, output, run, run_failing, signal, wait_for};
 use crate::notation::Network;
+use crate::support::import::{assert_says, import, import_partly};
+use crate::support::{files_of, ftp};
 use crate::wire::Wire;
-
-pub fn import(rks: &Rks, path: &Path) -> Value {
-    let summary = rks.cli(&["import", path.to_str().unwrap()]);
-    rks.drain();
-    summary
-}
-
-/// Imports a file of which something is not understood, and checks that the command fails for it.
-#[track_caller]
-pub fn import_partly(rks: &Rks, path: &Path) -> Value {
-    let done = output(rks.command(&["import", "--json"]).arg(path));
-    let complaint = String::from_utf8_lossy(&done.stderr);
-    assert_eq!(done.status.code(), Some(1), "{}", path.display());
-    assert!(complaint.contains("1 of 1 files were not understood in full"), "{complaint}");
-    // A call that has lost an event may stay open, so this is less than a drain.
-    wait_for("the file to be read", || rks.get("/v1/status")["files_waiting"] == 0);
-    rks.catch_up(0);
-    serde_json::from_slice(&done.stdout).unwrap()
-}
-
-/// How many packets or lines of the first file were read, not ours, and not understood.
-pub fn counts(summary: &Value) -> [usize; 3] {
-    let counts = &summary["items"][0]["counts"];
-    ["read", "not_ours", "not_understood"].map(|class| counts[class].as_u64().unwrap() as usize)
-}
-
-#[track_caller]
-pub fn assert_says(summary: &Value, words: &str) {
-    let detail = summary["items"][0]["detail"].as_str().unwrap_or_default();
-    assert!(detail.contains(words), "{words:?} is not in {detail:?}");
-}
 
 #[test]
 fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
@@ -53,7 +22,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         freeradius.folder.path().join("capture.pcapng"),
         freeradius.folder.path().join("tshark.log"),
     );
-    // This is the part of tshark that captures.
+    // dumpcap is the capture engine of tshark.
     let mut tshark = crate::harness::tool("dumpcap");
     tshark.args([
         "-i",
@@ -82,7 +51,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         has_captured(b"first-marker")
     });
 
-    // Beside the simulator's: text that needs escapes, a four-byte code, and interception.
+    // Cases that the simulator lacks: text that needs escapes, a four-byte code, and interception.
     let mut network = Network::modern();
     let mut odd = network.call("A");
     odd[0] = odd[0].clone().with(AttributeId::RELATED_ICID, Attribute::Bytes(b"a\"b\\c\nd\0e\xff"));
@@ -123,7 +92,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
 
 #[test]
 fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ftp() {
-    let rks = crate::ftp::start("");
+    let rks = ftp::start("");
     let mut header = Vec::new();
     Network::modern().call("A")[0].header.encode(&mut header);
     let detail = format!(
@@ -136,7 +105,7 @@ fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ft
             .contains("cut short in its last record")
     );
 
-    let reply = crate::ftp::Client::of(&rks, "cms", "right").store("detail", detail.as_bytes());
+    let reply = ftp::Client::of(&rks, "cms", "right").store("detail", detail.as_bytes());
     assert!(reply.starts_with("550"), "{reply}");
     assert_eq!(rks.sql("SELECT count(*), count(kept), sum(events) FROM files"), "2|0|0");
 }
@@ -149,14 +118,14 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
     rks.write("in/README", "These came from the old server.");
     rks.write("in/.hidden", "");
     let done = output(&mut rks.command(&["import", "in"]));
-    let (said, complained) =
+    let (printed, stderr) =
         (String::from_utf8_lossy(&done.stdout), String::from_utf8_lossy(&done.stderr));
     let events = Traffic::new(profile.clone()).count();
-    assert!(said.starts_with(&format!("Imported {events} events from 3 files")), "{said}");
+    assert!(printed.starts_with(&format!("Imported {events} events from 3 files")), "{printed}");
     assert!(
-        complained.starts_with("in/README: this is no event-message file")
-            && complained.ends_with("1 of 4 files failed\n"),
-        "{complained}"
+        stderr.starts_with("in/README: this is no event-message file")
+            && stderr.ends_with("1 of 4 files failed\n"),
+        "{stderr}"
     );
     assert!(!done.status.success());
     rks.drain();
@@ -164,12 +133,7 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
 
     let mut decode =
         rks.command(&["decode"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    decode
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(&crate::ftp::file(3, &Network::modern().call("A")).0)
-        .unwrap();
+    decode.stdin.take().unwrap().write_all(&ftp::file(3, &Network::modern().call("A")).0).unwrap();
     let text = String::from_utf8(decode.wait_with_output().unwrap().stdout).unwrap();
     assert!(
         text.starts_with("File 3 of element 11, in the 1.5 format: 4 events")
@@ -184,10 +148,10 @@ fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_impor
     let rks = Rks::start(BRISK);
     let mut network = Network::modern();
     let tapped = network.events("T 12:00:00.000 cms call_answer event_object=1");
-    let summary = import(&rks, &rks.write("tapped", crate::ftp::file(1, &tapped).0));
+    let summary = import(&rks, &rks.write("tapped", ftp::file(1, &tapped).0));
     assert_says(&summary, "it holds no event: none of its messages is for accounting");
 
-    let (mut bytes, starts) = crate::ftp::file(2, &network.call("A"));
+    let (mut bytes, starts) = ftp::file(2, &network.call("A"));
     bytes[starts[1]..starts[1] + 4].fill(0xee);
     let summary = import_partly(&rks, &rks.write("damaged", bytes));
     assert_has(&summary, json!({"events": 3, "damaged": 1, "failed": 0, "partial": 1}));
@@ -196,7 +160,7 @@ fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_impor
 #[test]
 fn decode_says_that_there_is_no_such_file() {
     for name in ["nosuchfile.pcap", "radacct/detail", "detail-20260701"] {
-        let complaint = run_failing(crate::harness::rks_command(None).args(["decode", name]));
-        assert!(complaint.to_lowercase().contains("no such file"), "{complaint}");
+        let error = run_failing(crate::harness::rks_command(None).args(["decode", name]));
+        assert!(error.to_lowercase().contains("no such file"), "{error}");
     }
 }

@@ -1,4 +1,4 @@
-//! A PgBouncer of a test's own, on loopback, with its stock settings but for those given.
+//! A private PgBouncer on loopback, with default settings apart from those that the test supplies.
 
 use std::fs::File;
 use std::net::TcpStream;
@@ -8,7 +8,8 @@ use std::process::Command;
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use super::{Background, Postgres, free_port, wait_for};
+use super::postgres::Postgres;
+use super::process::{Background, free_port, wait_for};
 
 pub struct PgBouncer {
     server: Option<Background>,
