@@ -1,11 +1,15 @@
 //! Checks a server's records against what was sent.
 
+#[path = "../../correlator/tests/scenarios/json.rs"]
+mod partial_json;
+
 use std::collections::HashMap;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use simulator::{Profile, Traffic};
 
+pub use self::partial_json::narrowed;
 use crate::harness::Rks;
 
 /// Short timers, so that a finished call has its record at once.
@@ -31,24 +35,6 @@ pub fn standard_calls(count: u64) -> Profile {
 #[track_caller]
 pub fn assert_has(actual: &Value, expected: Value) {
     assert_eq!(narrowed(actual, &expected), expected, "in {actual:#}");
-}
-
-/// `actual` without the fields that `expected` leaves out.
-pub fn narrowed(actual: &Value, expected: &Value) -> Value {
-    match (actual, expected) {
-        (Value::Object(actual), Value::Object(expected)) => {
-            let field = |(name, wanted): (&String, _)| {
-                Some((name.clone(), narrowed(actual.get(name)?, wanted)))
-            };
-            Value::Object(expected.iter().filter_map(field).collect())
-        }
-        (Value::Array(actual), Value::Array(expected)) if actual.len() == expected.len() => actual
-            .iter()
-            .zip(expected)
-            .map(|(actual, expected)| narrowed(actual, expected))
-            .collect(),
-        _ => actual.clone(),
-    }
 }
 
 /// Reads the feed as an importer would, checks that no position is missing or repeated and that the
