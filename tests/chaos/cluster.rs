@@ -8,7 +8,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::audit::{BRISK, US};
+use crate::audit::{SHORT_TIMERS, US};
 use crate::harness::{Clock, DAY_S, Postgres, Proxy, Rks, free_port, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,7 +82,7 @@ impl Cluster {
             let retention =
                 format!("[retention]\nevents = '7d'\n[archive]\nfolder = {:?}\n", archive.path());
             let mut rks = Rks::prepare(&format!(
-                "{BRISK}{US}{retention}[database]\nurl = {urls:?}\n{}{user}",
+                "{SHORT_TIMERS}{US}{retention}[database]\nurl = {urls:?}\n{}{user}",
                 listeners.concat()
             ));
             rks.environment = clocks[index].environment();

@@ -147,7 +147,7 @@ fn run(plan: &Plan) -> BTreeMap<String, u64> {
 fn assert_archives_have_every_call(cluster: &Cluster, profile: &Profile) {
     let mut archive = cluster.instances[0].command(&["archive"]);
     harness::wait_for("the last part", || harness::output(&mut archive).status.success());
-    let empty = harness::Rks::start(&format!("{}{}", audit::BRISK, audit::US));
+    let empty = harness::Rks::start(&format!("{}{}", audit::SHORT_TIMERS, audit::US));
     empty.cli(&["import", cluster.archive.path().to_str().unwrap()]);
     empty.drain();
     audit::assert_billed_as_simulated(&empty, profile);

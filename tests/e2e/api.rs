@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::audit::assert_has;
 use crate::harness::Rks;
 use crate::notation::Network;
-pub use crate::support::with_calls;
+use crate::support::with_calls;
 use crate::wire::Wire;
 
 #[track_caller]

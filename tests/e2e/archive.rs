@@ -7,20 +7,11 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::api::with_calls;
-use crate::audit::{BRISK, assert_has, calls, final_records};
-use crate::ftp::files_of;
+use crate::audit::{SHORT_TIMERS, assert_has, calls, final_records};
 use crate::harness::{Postgres, Rks, output, psql_command, run, run_failing, until, wait_for};
 use crate::notation::Network;
+use crate::support::{age, files_of, with_calls};
 use crate::wire::Wire;
-
-/// Moves all that is stored back to the days after the simulated calls, in place of a long wait.
-pub fn age(rks: &Rks) {
-    rks.sql(
-        "SELECT add_partition('journal', '2026-07-01', 1), add_partition('cdrs', '2026-06-29', 7);
-         UPDATE journal SET day = '2026-07-01'; UPDATE cdrs SET week = '2026-06-29'",
-    );
-}
 
 fn partitions(rks: &Rks) -> String {
     rks.sql("SELECT string_agg(name, ' ') FROM (SELECT * FROM partitions('journal') UNION ALL SELECT * FROM partitions('cdrs')) AS every WHERE first < '2026-07-02'")
@@ -52,7 +43,7 @@ fn an_archive_imported_into_an_empty_database_gives_the_same_records() {
         json!([{"files": 4, "held": 4, "result": "verified"}]),
     );
 
-    let empty = Rks::start(&format!("{BRISK}{elements}"));
+    let empty = Rks::start(&format!("{SHORT_TIMERS}{elements}"));
     empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
     empty.drain();
     assert_eq!(final_records(&rks).len(), 251);
@@ -103,8 +94,10 @@ fn downgrade(part: &Value) {
 fn events_that_come_after_a_restore_are_archived_though_their_numbers_repeat() {
     for is_version_1 in [false, true] {
         let postgres = Postgres::start(&[]);
-        let mut rks =
-            Rks::start(&format!("{}{BRISK}[archive]\nfolder = 'archive'", postgres.config()));
+        let mut rks = Rks::start(&format!(
+            "{}{SHORT_TIMERS}[archive]\nfolder = 'archive'",
+            postgres.config()
+        ));
         let send = |rks: &Rks, site: u8, count| {
             let mut profile = calls(count);
             (profile.site, profile.seed) = (site, site.into());
@@ -140,7 +133,7 @@ fn events_that_come_after_a_restore_are_archived_though_their_numbers_repeat() {
         assert!(!archive(&rks)["items"].as_array().unwrap().is_empty());
         run(&mut rks.command(&["archive", "--verify"]));
 
-        let empty = Rks::start(BRISK);
+        let empty = Rks::start(SHORT_TIMERS);
         empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
         empty.drain();
         assert_eq!(final_records(&empty).len(), 2 * (5 + 20 + 10));
@@ -152,7 +145,9 @@ fn a_part_without_a_checksum_of_its_rows_is_written_again_before_they_are_purged
     let rks = with_calls("", 5);
     age(&rks);
     downgrade(&rks.cli(&["archive", "archive"])["items"][0]);
-    rks.configure(&format!("{BRISK}[archive]\nfolder = 'archive'\n[retention]\nevents = '7d'"));
+    rks.configure(&format!(
+        "{SHORT_TIMERS}[archive]\nfolder = 'archive'\n[retention]\nevents = '7d'"
+    ));
     rks.reload();
     wait_for("the purge", || partitions(&rks) == "cdrs_20260629");
     let part = json!({"events": Traffic::new(calls(5)).count(), "result": "verified"});
@@ -161,7 +156,7 @@ fn a_part_without_a_checksum_of_its_rows_is_written_again_before_they_are_purged
 
 #[test]
 fn whatever_radius_accepts_can_be_archived_and_imported() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let mut profile = calls(1);
     profile.edition = Edition::Etsi2001;
     let mut events: Vec<_> = Traffic::new(profile).map(|emission| emission.event).collect();
@@ -174,7 +169,7 @@ fn whatever_radius_accepts_can_be_archived_and_imported() {
         json!([{"events": events.len(), "result": "verified"}]),
     );
 
-    let empty = Rks::start(BRISK);
+    let empty = Rks::start(SHORT_TIMERS);
     empty.cli(&["import", rks.path("archive").to_str().unwrap()]);
     empty.drain();
     assert_eq!(final_records(&empty), final_records(&rks));
@@ -187,7 +182,7 @@ fn retention_waits_for_consumers_and_scheduled_exports() {
     age(&rks);
     rks.write("blocked", "a file where the export wants a folder");
     let configure = |export: &str| {
-        rks.configure(&format!("{BRISK}[retention]\ncdrs = \"7d\"\n{export}"));
+        rks.configure(&format!("{SHORT_TIMERS}[retention]\ncdrs = \"7d\"\n{export}"));
         rks.reload();
     };
     configure("");
@@ -218,7 +213,7 @@ fn nothing_is_purged_without_a_retention_or_before_its_archive_verifies() {
     let rks = with_calls("", 20);
     age(&rks);
     let configure = |rest: &str| {
-        rks.configure(&format!("{BRISK}[archive]\nfolder = \"archive\"\n{rest}"));
+        rks.configure(&format!("{SHORT_TIMERS}[archive]\nfolder = \"archive\"\n{rest}"));
         rks.reload();
     };
     configure("every = \"1h\"");
@@ -254,7 +249,7 @@ fn an_old_file_that_comes_again_after_a_purge_is_held_and_not_billed() {
     let (rks, profile) = (with_calls("", 20), calls(20));
     let last = rks.feed().pop().unwrap();
     age(&rks);
-    rks.configure(&format!("{BRISK}[retention]\ncdrs = \"7d\""));
+    rks.configure(&format!("{SHORT_TIMERS}[retention]\ncdrs = \"7d\""));
     rks.reload();
     wait_for("the purge", || partitions(&rks).is_empty());
     assert_eq!(rks.try_get("/v1/feed?after=39").status, 410);

@@ -13,7 +13,7 @@ pub use self::partial_json::narrowed;
 use crate::harness::Rks;
 
 /// Short timers, so that a finished call has its record at once.
-pub const BRISK: &str = "[correlation]\nsettle = \"50ms\"\ngap_after = \"100ms\"\n";
+pub const SHORT_TIMERS: &str = "[correlation]\nsettle = \"50ms\"\ngap_after = \"100ms\"\n";
 
 /// A profile of `count` calls, all in the past.
 pub fn calls(count: u64) -> Profile {

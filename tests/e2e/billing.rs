@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Emission, Profile, Traffic, deliver};
 
-use crate::audit::{BRISK, US, assert_billed_as_simulated, assert_has, standard_calls};
+use crate::audit::{SHORT_TIMERS, US, assert_billed_as_simulated, assert_has, standard_calls};
 use crate::harness::{Background, Rks, free_port, run, wait_for};
 
 type Calls = BTreeMap<String, Value>;
@@ -82,7 +82,7 @@ pub fn bill_through_a_restore(
         let timers = ["incomplete", "unanswered", "answered"]
             .map(|name| format!("{name}_after = '100ms'\n"));
         format!(
-            "{database}{US}{BRISK}{}[http]\nlisten = '127.0.0.1:{port}'\n\
+            "{database}{US}{SHORT_TIMERS}{}[http]\nlisten = '127.0.0.1:{port}'\n\
              [[export]]\nname = 'files'\nformat = 'ndjson'\nall_revisions = true\nfolder = 'out'\n\
              [[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarning = 1",
             timers.concat()

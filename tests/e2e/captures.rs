@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Rks, output, run, run_failing};
 use crate::notation::Network;
 use crate::support::import::{assert_says, counts, import, import_partly};
@@ -143,8 +143,9 @@ const TUNNELS: &[(&str, Encapsulation)] = &[
 
 #[test]
 fn requests_are_read_inside_every_tunnel_and_checked_against_their_own_sender() {
-    let rks =
-        Rks::start(&format!("{BRISK}[[element]]\naddress = \"192.0.2.1\"\nsecret = \"inner\""));
+    let rks = Rks::start(&format!(
+        "{SHORT_TIMERS}[[element]]\naddress = \"192.0.2.1\"\nsecret = \"inner\""
+    ));
     let (mut network, mut wire) = (Network::modern(), Wire::to(&rks));
     wire.secret = b"inner".to_vec();
     let wrap = |(name, (_, wrap)): (usize, &(&str, Encapsulation))| {
@@ -176,7 +177,7 @@ fn requests_are_read_inside_every_tunnel_and_checked_against_their_own_sender() 
 
 #[test]
 fn fragments_are_joined_when_captured_twice_and_inside_or_outside_a_tunnel() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let events: Vec<_> = (0..6).flat_map(|name| network.call(&name.to_string())).collect();
     let datagram = udp(1813, &Wire::to(&rks).request(&events));
     let [v4, v6] = [false, true].map(|is_v6| fragments(17, &datagram, is_v6));
@@ -207,7 +208,7 @@ fn fragments_are_joined_when_captured_twice_and_inside_or_outside_a_tunnel() {
 
 #[test]
 fn a_capture_of_other_traffic_says_what_it_holds_and_does_not_fail() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let (wire, call) = (Wire::to(&rks), Network::modern().call("A"));
     let request = ipv4(ELEMENT, 17, &udp(1813, &wire.request(&call)));
     let frames = [
@@ -241,7 +242,7 @@ fn a_capture_of_other_traffic_says_what_it_holds_and_does_not_fail() {
 
 #[test]
 fn what_may_hide_a_request_is_named_and_fails_the_import_and_the_rest_is_read() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let (wire, mut network) = (Wire::to(&rks), Network::modern());
     let [lost, good] = ["A", "B"].map(|name| wire.request(&network.call(name)));
     let ip = ipv4(ELEMENT, 17, &udp(1813, &lost));
@@ -281,7 +282,7 @@ fn what_may_hide_a_request_is_named_and_fails_the_import_and_the_rest_is_read() 
 
 #[test]
 fn fragments_are_joined_and_a_request_with_a_wrong_secret_is_skipped() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let mut wire = Wire::to(&rks);
     let mut batch = |names: std::ops::Range<u8>| {
         names.flat_map(|name| network.call(&name.to_string())).collect::<Vec<_>>()
@@ -316,7 +317,8 @@ fn fragments_are_joined_and_a_request_with_a_wrong_secret_is_skipped() {
 
 #[test]
 fn a_capture_obeys_its_senders_ids_and_counts_a_datagram_that_lacks_a_fragment() {
-    let rks = Rks::start(&format!("{BRISK}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
+    let rks =
+        Rks::start(&format!("{SHORT_TIMERS}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
     let mut network = Network::modern();
     let events: Vec<_> = (0..3).flat_map(|name| network.call(&name.to_string())).collect();
     let packets = fragments(17, &udp(1813, &Wire::to(&rks).request(&events)), false);

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::audit::BRISK;
+use crate::audit::SHORT_TIMERS;
 use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, tool, wait_for};
 use crate::notation::Network;
 use crate::support::database::{assert_finding, check, config, reconfigure, refusal};
@@ -128,7 +128,7 @@ fn a_command_trusts_the_self_signed_certificate_that_it_is_given_and_no_other() 
 fn an_export_trusts_the_self_signed_certificate_that_it_is_given() {
     let port = free_port();
     let mut rks = Rks::prepare(&format!(
-        "{BRISK}[[export]]\nname = 'push'\n\
+        "{SHORT_TIMERS}[[export]]\nname = 'push'\n\
          ftp = {{ url = 'ftps://127.0.0.1:{port}', user = 'rks', password = 'right', ca_file = 'cert.pem' }}"
     ));
     shell(

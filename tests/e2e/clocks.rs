@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Profile, Traffic, deliver};
 
-use crate::audit::{BRISK, import_feed, reconciliation};
+use crate::audit::{SHORT_TIMERS, import_feed, reconciliation};
 use crate::harness::{Clock, DAY_S, Postgres, Rks, hold, run, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -22,7 +22,7 @@ fn postgres_on(clock: &Clock) -> Postgres {
 }
 
 fn rks_on(clock: &Clock, postgres: &Postgres, config: &str) -> Rks {
-    let mut rks = Rks::prepare(&format!("{}{BRISK}{config}", postgres.config()));
+    let mut rks = Rks::prepare(&format!("{}{SHORT_TIMERS}{config}", postgres.config()));
     rks.environment = clock.environment();
     rks.resume();
     rks
@@ -169,7 +169,7 @@ fn over_sixty_days_with_an_idle_instance_the_disk_levels_off_and_the_archives_ha
 
     wait_for("the last part", || rks.command(&["archive"]).output().unwrap().status.success());
     run(&mut rks.command(&["archive", "--verify"]));
-    let empty = Rks::start(BRISK);
+    let empty = Rks::start(SHORT_TIMERS);
     empty.cli(&["import", archive.path().to_str().unwrap()]);
     empty.drain();
     let bill = |record: &Value| {

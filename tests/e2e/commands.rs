@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Postgres, Rks, rks_command, run, run_failing};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -116,7 +116,7 @@ fn decode_takes_a_packet_its_attributes_or_a_header() {
 
 #[test]
 fn simulate_status_and_cdrs_find_the_local_server() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     assert!(rks.log().contains(&format!("RADIUS    {}", rks.radius)) && rks.log().contains("Try:"));
     let report = rks.cli(&[
         "simulate",

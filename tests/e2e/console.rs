@@ -3,7 +3,7 @@
 use serde_json::json;
 use ureq::http::Request;
 
-use crate::audit::{BRISK, US, assert_has};
+use crate::audit::{SHORT_TIMERS, US, assert_has};
 use crate::harness::{Browser, Reply, Rks, run, tool, wait_for};
 use crate::notation::Network;
 use crate::support::{answered, ftp, new_token, outgoing, sample_rules};
@@ -67,7 +67,7 @@ fn signed_in_browser(rks: &Rks) -> Browser {
 
 #[test]
 fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = '100ms'\n{}", sample_rules()));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = '100ms'\n{}", sample_rules()));
     let mut network = Network::modern();
     Wire::to(&rks).send(&network.events(
         "Z 11:00:00.000 cms signaling_start side=originating calling=2015550142 called=3035550100
@@ -118,7 +118,7 @@ fn an_analyst_finds_a_call_sees_an_alert_arrive_and_acknowledges_it() {
 
 #[test]
 fn a_call_is_listed_once_and_its_page_shows_both_halves() {
-    let rks = Rks::start(&format!("{BRISK}{US}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{US}"));
     let mut network = Network::modern();
     Wire::to(&rks).send(&outgoing(&mut network, "A", "1001").concat());
     let mut twice = network.call("B");
@@ -229,7 +229,7 @@ fn a_change_needs_the_forms_own_key_and_site() {
 
 #[test]
 fn a_search_downloads_whole_as_csv_and_xlsx() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     run(&mut rks.command(&["simulate", "--calls", "300", "--batch", "16", "--retries", "60"]));
     rks.drain();
     let visitor = Visitor::with(&rks, &rks.token);
@@ -272,7 +272,7 @@ fn a_search_downloads_whole_as_csv_and_xlsx() {
 
 #[test]
 fn every_event_received_is_in_one_column_of_the_reconciliation() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let (mut network, wire) = (Network::modern(), Wire::to(&rks));
     let finished = network.call("A");
     wire.send(&finished);

@@ -8,7 +8,7 @@ use em_codec::EventType;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_has, calls};
+use crate::audit::{SHORT_TIMERS, assert_has, calls};
 use crate::billing::{Importer, assert_right, bill_through_a_restore};
 use crate::harness::{Postgres, Rks, psql_command, run, wait_for};
 use crate::notation::Network;
@@ -66,7 +66,7 @@ fn a_consumer_moves_only_when_it_says_so() {
 
 #[test]
 fn a_long_poll_ends_with_the_first_record_that_passes_the_filter() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     rks.send("PUT", "/v1/consumers/c", json!({"filter": {"called_number": "911"}}));
     assert_eq!(rks.get("/v1/consumers/c/cdrs?wait=1"), json!({"items": [], "next": 0}));
     let mut network = Network::modern();
@@ -87,7 +87,7 @@ fn a_long_poll_ends_with_the_first_record_that_passes_the_filter() {
 
 #[test]
 fn whoever_was_sent_a_call_is_sent_its_corrections_and_spared_mere_detail() {
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = \"50ms\""));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = \"50ms\""));
     let consumers = [
         ("plain", json!({})),
         ("every", json!({"all_revisions": true})),
@@ -162,7 +162,7 @@ fn billing_is_right_after_a_dump_is_restored_and_calls_are_revised_again() {
 fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_batch_files() {
     let export =
         "[[export]]\nname = \"bills\"\nevery = \"1s\"\nmax_records = 700\nfolder = \"out\"";
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = \"100ms\"\n{export}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = \"100ms\"\n{export}"));
     rks.send("PUT", "/v1/consumers/bills", json!({}));
     let profile = calls(2000);
     // Disconnects that come late make revisions, which must correct a call and not double it.

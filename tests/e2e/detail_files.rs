@@ -4,7 +4,7 @@
 use em_codec::{Attribute, AttributeId, EventMessage, Framing, Value as Typed};
 use serde_json::{Value, json};
 
-use crate::audit::{BRISK, assert_has, final_records};
+use crate::audit::{SHORT_TIMERS, assert_has, final_records};
 use crate::harness::{Rks, run_failing};
 use crate::notation::Network;
 use crate::support::import::{assert_says, counts, import, import_partly};
@@ -118,7 +118,7 @@ fn warnings(record: &Value) -> Vec<&str> {
 
 #[test]
 fn every_version_gives_the_record_that_radius_gives() {
-    let (rks, direct) = (Rks::start(BRISK), Rks::start(BRISK));
+    let (rks, direct) = (Rks::start(SHORT_TIMERS), Rks::start(SHORT_TIMERS));
     let versions = [V2, V3_0_0, V3_0_8, V3, V4, V4Nested, V4NestedOverLines];
     for (index, version) in versions.into_iter().enumerate() {
         let mut events = call(&index.to_string());
@@ -142,7 +142,8 @@ fn every_version_gives_the_record_that_radius_gives() {
 
 #[test]
 fn the_senders_address_is_read_in_every_version() {
-    let rks = Rks::start(&format!("{BRISK}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
+    let rks =
+        Rks::start(&format!("{SHORT_TIMERS}[[element]]\naddress = \"192.0.2.1\"\nids = [777]"));
     for (version, name) in [(V2, "A"), (V4, "B")] {
         import(&rks, &rks.write("detail", detail(version, DATE, &call(name))));
     }
@@ -151,7 +152,7 @@ fn the_senders_address_is_read_in_every_version() {
 
 #[test]
 fn any_header_encoding_and_line_end_gives_the_same_events() {
-    let (rks, events) = (Rks::start(BRISK), call("A"));
+    let (rks, events) = (Rks::start(SHORT_TIMERS), call("A"));
     let mut wire = Vec::new();
     events.iter().for_each(|event| Framing::Radius.encode(event, &mut wire).unwrap());
     let expected = rks.cli(&["decode", &hex::encode(wire)]);
@@ -184,7 +185,7 @@ fn any_header_encoding_and_line_end_gives_the_same_events() {
 
 #[test]
 fn a_file_that_starts_inside_a_record_gives_its_whole_events() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let text = detail(V3, DATE, &[call("A"), call("B")].concat());
     let from = |words: &str| rks.write("detail", &text[text.find(words).unwrap()..]);
     // The remainder of the first record holds no event attribute.
@@ -203,7 +204,7 @@ fn a_file_that_starts_inside_a_record_gives_its_whole_events() {
 
 #[test]
 fn an_unreadable_line_gives_a_warning_until_an_intact_copy_comes() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let long = format!("\tCableLabs-Charge-Number = \"{}\"\n", "9".repeat(70_000));
     let direction = "\tAttr-26.4491.37 = 0x0002\n";
     let unreadable = [
@@ -243,7 +244,7 @@ fn an_unreadable_line_gives_a_warning_until_an_intact_copy_comes() {
 
 #[test]
 fn the_attributes_of_an_unreadable_header_join_no_other_event_and_are_not_kept() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let events = network.events(
         "A 12:00:00.000 cms signaling_stop cause=16
          T 12:00:00.000 cms call_answer charge=TAPPED event_object=1",
@@ -259,7 +260,7 @@ fn the_attributes_of_an_unreadable_header_join_no_other_event_and_are_not_kept()
 
 #[test]
 fn a_file_without_events_says_why_and_one_that_is_cut_keeps_its_whole_events() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let other = format!("{DATE}\n\tUser-Name = \"a\"\n\tAttr-26 = 0x000000090103ff\n\n");
     let summary = import(&rks, &rks.write("detail", other));
     assert_says(&summary, "no event: its lines are headers (1), other attributes (2), blank (1)");

@@ -11,7 +11,7 @@ use nix::unistd::{Uid, User};
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, import_feed};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, import_feed};
 use crate::harness::{
     Background, Postgres, Rks, TIMEOUT, psql_command, rks_command, run, run_failing, signal,
     wait_for,
@@ -31,7 +31,7 @@ fn with_retries(rks: &Rks) -> Delivery {
 
 #[test]
 fn after_kill_9_under_load_every_acknowledged_event_is_in_exactly_one_call() {
-    let (mut rks, profile) = (Rks::start(BRISK), calls(1500));
+    let (mut rks, profile) = (Rks::start(SHORT_TIMERS), calls(1500));
     let mut acknowledged: HashMap<String, HashSet<_>> = HashMap::new();
     // Each round restarts from the first call and gets further. The second round kills the database
     // too.
@@ -81,7 +81,7 @@ fn after_kill_9_under_load_every_acknowledged_event_is_in_exactly_one_call() {
 
 #[test]
 fn sigterm_under_load_exits_0_and_stops_the_database() {
-    let (mut rks, profile) = (Rks::start(BRISK), calls(300));
+    let (mut rks, profile) = (Rks::start(SHORT_TIMERS), calls(300));
     let mut acknowledged = 0;
     let _ = deliver(Traffic::new(profile), &Delivery::to(vec![rks.radius]), |_| {
         acknowledged += 1;
@@ -101,7 +101,7 @@ fn sigterm_under_load_exits_0_and_stops_the_database() {
 fn while_the_database_is_unavailable_nothing_is_acknowledged_and_then_all_recovers() {
     let mut postgres = Postgres::start(&[]);
     let (rks, mut network) =
-        (Rks::start(&format!("{BRISK}{}", postgres.config())), Network::modern());
+        (Rks::start(&format!("{SHORT_TIMERS}{}", postgres.config())), Network::modern());
     let (wire, call) = (Wire::to(&rks), network.call("A"));
     wire.send(&call[..2]);
 
@@ -147,7 +147,7 @@ fn the_reply_waits_for_the_commit() {
 
 #[test]
 fn a_killed_embedded_database_is_started_again() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let (wire, call) = (Wire::to(&rks), network.call("A"));
     wire.send(&call[..2]);
     let killed = rks.postmaster().unwrap();
@@ -163,7 +163,7 @@ fn a_killed_embedded_database_is_started_again() {
 fn ten_minutes_down_close_no_call() {
     let postgres = Postgres::start(&[]);
     let (mut rks, mut network) =
-        (Rks::start(&format!("{BRISK}{}", postgres.config())), Network::modern());
+        (Rks::start(&format!("{SHORT_TIMERS}{}", postgres.config())), Network::modern());
     let call = network.call("A");
     Wire::to(&rks).send(&call[..3]);
     rks.catch_up(0);
@@ -179,7 +179,7 @@ fn ten_minutes_down_close_no_call() {
 #[test]
 fn two_instances_make_one_record_and_either_can_lead() {
     let postgres = Postgres::start(&[]);
-    let config = format!("{BRISK}{}", postgres.config());
+    let config = format!("{SHORT_TIMERS}{}", postgres.config());
     let mut first = Rks::start(&config);
     first.catch_up(0);
     let (second, mut network) = (Rks::start(&config), Network::modern());
@@ -298,7 +298,7 @@ fn an_ordinary_user_needs_no_settings() {
 #[test]
 fn a_leader_that_freezes_is_replaced_and_wakes_unable_to_write() {
     let postgres = Postgres::start(&[]);
-    let config = format!("{BRISK}{}", postgres.config());
+    let config = format!("{SHORT_TIMERS}{}", postgres.config());
     let first = Rks::start(&config);
     first.catch_up(0);
     let (second, profile) = (Rks::start(&config), calls(200));

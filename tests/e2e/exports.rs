@@ -5,14 +5,14 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Background, Postgres, Rks, free_port, run, run_failing, tool, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
 
 /// Starts a server with two calls whose numbers a spreadsheet would corrupt.
 fn with_awkward_calls(config: &str) -> Rks {
-    let mut rks = Rks::prepare(&format!("{BRISK}{config}"));
+    let mut rks = Rks::prepare(&format!("{SHORT_TIMERS}{config}"));
     rks.make_certificate();
     rks.resume();
     let mut network = Network::modern();
@@ -129,7 +129,7 @@ fn a_failed_push_is_repeated_with_the_same_name_and_bytes_whatever_happens_meanw
         Wire::to(&rks).send(&Network::new(em_codec::Edition::PacketCable15, 2).call("C"));
         rks.drain();
         rks.stop(nix::sys::signal::Signal::SIGKILL);
-        rks.configure(&format!("{BRISK}{}", config("['revision']")));
+        rks.configure(&format!("{SHORT_TIMERS}{}", config("['revision']")));
         rks.resume();
         std::fs::create_dir(rks.path("inbox")).unwrap();
         let mut python = tool("python");
@@ -165,7 +165,7 @@ fn a_file_of_the_same_name_is_never_overwritten() {
 #[test]
 fn files_and_their_new_folders_are_synced_before_they_count_as_written() {
     let postgres = Postgres::start(&[]);
-    let mut rks = Rks::prepare(&format!("{}{BRISK}", postgres.config()));
+    let mut rks = Rks::prepare(&format!("{}{SHORT_TIMERS}", postgres.config()));
     // With -D, rks itself is the child process.
     let mut strace = Command::new("strace");
     strace.args("-D -f -y -s 300 -o trace -e trace=fsync,/^rename,sendto".split(' '));
@@ -202,7 +202,7 @@ fn files_and_their_new_folders_are_synced_before_they_count_as_written() {
 #[test]
 fn errors_of_background_tasks_are_logged_and_counted_and_hold_up_no_other_profile() {
     let rks = Rks::start(&format!(
-        "{BRISK}[[export]]\nname = 'a'\nevery = '1s'\n[[export]]\nname = 'b'\nevery = '1s'\n\
+        "{SHORT_TIMERS}[[export]]\nname = 'a'\nevery = '1s'\n[[export]]\nname = 'b'\nevery = '1s'\n\
          [fraud.webhook]\nurl = 'http://127.0.0.1:{}/'\nsecret = 's'",
         free_port()
     ));

@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_has, calls, import_feed};
+use crate::audit::{SHORT_TIMERS, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, until};
 use crate::notation::Network;
 use crate::support::{answered, new_token, sample_rules};
@@ -29,7 +29,7 @@ fn alerts(rks: &Rks) -> BTreeMap<String, Value> {
 
 #[test]
 fn the_sample_rules_catch_both_frauds_and_nothing_in_an_hour_of_ordinary_calls() {
-    let rks = Rks::start(&format!("{BRISK}{}", sample_rules()));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{}", sample_rules()));
     let simulate = |arguments: &str| {
         run(rks
             .command(&["simulate", "--batch", "16", "--retries", "60"])
@@ -49,7 +49,7 @@ fn the_sample_rules_catch_both_frauds_and_nothing_in_an_hour_of_ordinary_calls()
 #[test]
 fn an_alert_comes_while_the_calls_are_up_and_a_restart_forgets_nothing() {
     let long = "[[fraud.rule]]\nname = 'long'\nmetric = 'call_duration'\ncalled_prefix = '900'\nwarning = '2s'";
-    let mut rks = Rks::start(&format!("{BRISK}{}\n{long}", sample_rules()));
+    let mut rks = Rks::start(&format!("{SHORT_TIMERS}{}\n{long}", sample_rules()));
     let mut network = Network::modern();
     for (name, time) in [("A", "12:00:00.000"), ("B", "12:10:00.000")] {
         Wire::to(&rks).send(&answered(&mut network, name, time, "0119995550100"));
@@ -133,7 +133,7 @@ fn the_webhook_is_signed_and_tried_until_it_takes_the_alert() {
 
 #[test]
 fn statistics_count_each_call_once_by_its_latest_revision() {
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = \"50ms\""));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = \"50ms\""));
     let mut profile = calls(300);
     profile.calls_per_second = 0.05;
     let (late, prompt): (Vec<_>, Vec<_>) = Traffic::new(profile).partition(|emission| {

@@ -12,10 +12,10 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, final_records};
 use crate::harness::{Rks, free_port, rks_command, run, wait_for};
 use crate::notation::Network;
-pub use crate::support::files_of;
+use crate::support::files_of;
 use crate::support::ftp::{Client, address, config, file, start};
 use crate::wire::Wire;
 
@@ -28,7 +28,7 @@ fn curl(rks: &Rks, file: &Path, options: &[&str]) -> Command {
 
 #[test]
 fn lftp_curl_and_ftplib_upload_both_formats_both_ways_and_each_call_is_billed_once() {
-    let (by_ftp, by_radius) = (start(""), Rks::start(BRISK));
+    let (by_ftp, by_radius) = (start(""), Rks::start(SHORT_TIMERS));
     let port = address(&by_ftp).port().to_string();
     let mut profiles = Vec::new();
     for client in ["lftp", "curl", "ftplib"] {
@@ -364,7 +364,8 @@ fn there_is_no_226_without_a_commit() {
 #[test]
 fn files_wait_behind_live_traffic_and_go_by_priority_and_no_call_closes_meanwhile() {
     let mut rks = Rks::prepare(
-        &config("").replace(BRISK, "[correlation]\nsettle = \"0s\"\nincomplete_after = \"1s\"\n"),
+        &config("")
+            .replace(SHORT_TIMERS, "[correlation]\nsettle = \"0s\"\nincomplete_after = \"1s\"\n"),
     );
     rks.resume();
     let (mut network, mut client) = (Network::modern(), Client::of(&rks, "cms", "right"));

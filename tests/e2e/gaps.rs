@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls};
 use crate::harness::{Postgres, Rks, until, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -54,8 +54,10 @@ fn ten_thousand_calls_come_out_right_when_losses_are_asked_for_by_time() {
 #[test]
 fn a_gap_survives_a_restart_is_asked_for_narrows_and_is_filled_through_another_instance() {
     let postgres = Postgres::start(&[]);
-    let config =
-        format!("{BRISK}{}[retransmit]\nbackoff = \"100ms\"\nattempts = 20", postgres.config());
+    let config = format!(
+        "{SHORT_TIMERS}{}[retransmit]\nbackoff = \"100ms\"\nattempts = 20",
+        postgres.config()
+    );
     let (mut rks, mut network) = (Rks::start(&config), Network::new(Edition::Etsi2001, 1));
     let call = network.call("A");
     Wire::to(&rks).send(&[call[0].clone(), call[3].clone()]);
@@ -83,7 +85,7 @@ fn requests_are_bounded_and_a_lost_gap_can_still_be_filled() {
     let retransmit =
         "[retransmit]\nattempts = 3\nbackoff = \"100ms\"\ntime_attributes = [201, 202]";
     let rks = Rks::start(&format!(
-        "{BRISK}{retransmit}\n[[element]]\naddress = \"127.0.0.1\"\nretransmit = \"time\""
+        "{SHORT_TIMERS}{retransmit}\n[[element]]\naddress = \"127.0.0.1\"\nretransmit = \"time\""
     ));
     let (wire, mut call) = (Wire::to(&rks), Network::modern().call("A"));
     let missing = call.remove(2);
@@ -114,7 +116,7 @@ fn requests_are_bounded_and_a_lost_gap_can_still_be_filled() {
 
 #[test]
 fn later_editions_are_not_asked_and_their_gaps_are_lost_in_time() {
-    let rks = Rks::start(&format!("{BRISK}[retransmit]\nlost_after = \"1s\""));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}[retransmit]\nlost_after = \"1s\""));
     let (wire, mut call) = (Wire::to(&rks), Network::modern().call("A"));
     call.remove(1);
     wait_for("the gap to be given up", || {
@@ -126,7 +128,7 @@ fn later_editions_are_not_asked_and_their_gaps_are_lost_in_time() {
 
 #[test]
 fn a_reboot_repeats_sequence_numbers_and_makes_new_events_and_no_gap() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     let now = jiff::tz::Offset::UTC.to_datetime(jiff::Timestamp::now());
     let ahead = now.checked_add(jiff::SignedDuration::from_mins(10)).unwrap();

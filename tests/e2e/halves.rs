@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{
-    BRISK, US, assert_billed_as_simulated, assert_has, final_records, standard_calls,
+    SHORT_TIMERS, US, assert_billed_as_simulated, assert_has, final_records, standard_calls,
 };
 use crate::harness::{Rks, run};
 use crate::notation::Network;
@@ -47,7 +47,7 @@ fn a_call_on_a_free_trunk_is_not_billed_whichever_half_comes_first() {
 
 #[test]
 fn a_half_that_was_billed_for_want_of_a_direction_is_withdrawn_when_the_other_comes() {
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = '100ms'"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = '100ms'"));
     rks.send("PUT", "/v1/consumers/bills", json!({"filter": {"bill_to": "subscriber"}}));
     let mut network = Network::modern();
     let [originating, terminating] = outgoing(&mut network, "A", "1001");
@@ -66,7 +66,7 @@ fn a_half_that_was_billed_for_want_of_a_direction_is_withdrawn_when_the_other_co
 
 #[test]
 fn simulated_calls_are_billed_listed_and_counted_once() {
-    let rks = Rks::start(&format!("{BRISK}{US}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{US}"));
     let profile = standard_calls(600);
     let mut delivery = Delivery::to(vec![rks.radius]);
     (delivery.batch, delivery.retries) = (16, 60);

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, final_records};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, final_records};
 use crate::harness::{FreeRadius, Rks, output, run, run_failing, signal, wait_for};
 use crate::notation::Network;
 use crate::support::import::{assert_says, import, import_partly};
@@ -59,7 +59,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         .clone()
         .with(AttributeId::DIRECTION_INDICATOR, Attribute::Bytes(&[0, 0, 0, 1]))
         .with(AttributeId(56), "TAPPED");
-    let direct = Rks::start(BRISK);
+    let direct = Rks::start(SHORT_TIMERS);
     for server in [freeradius.address, direct.radius] {
         for (edition, seed) in [(Edition::Etsi2001, 1), (Edition::PacketCable15, 2)] {
             let (mut profile, mut delivery) = (calls(60), Delivery::to(vec![server]));
@@ -78,7 +78,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
     let legacy = freeradius.folder.path().join("capture.pcap");
     run(Command::new("editcap").args(["-F", "nsecpcap"]).args([&capture, &legacy]));
     for path in [freeradius.folder.path().join("detail"), capture.clone(), legacy] {
-        let rks = Rks::start(BRISK);
+        let rks = Rks::start(SHORT_TIMERS);
         let summary = import(&rks, &path);
         assert_has(&summary, json!({"files": 1, "damaged": 0, "skipped": 0}));
         assert_eq!(final_records(&rks), final_records(&direct), "{}", path.display());
@@ -112,7 +112,7 @@ fn a_detail_file_that_is_cut_at_a_line_end_is_truncated_and_none_is_kept_from_ft
 
 #[test]
 fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
-    let (rks, profile) = (Rks::start(BRISK), calls(50));
+    let (rks, profile) = (Rks::start(SHORT_TIMERS), calls(50));
     let files = files_of(&profile, &rks.path("in/deeper"));
     run(Command::new("gzip").arg(&files[1]));
     rks.write("in/README", "These came from the old server.");
@@ -145,7 +145,7 @@ fn a_folder_is_imported_gzipped_or_not_and_one_bad_file_stops_no_other() {
 
 #[test]
 fn an_event_message_file_says_why_it_has_no_event_and_its_damage_fails_the_import() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let mut network = Network::modern();
     let tapped = network.events("T 12:00:00.000 cms call_answer event_object=1");
     let summary = import(&rks, &rks.write("tapped", ftp::file(1, &tapped).0));

@@ -9,7 +9,7 @@ use em_codec::radius::{Packet, PacketBuilder, STANDARD_SECRET};
 use serde_json::{Value, json};
 use simulator::Traffic;
 
-use crate::audit::{BRISK, assert_has, calls};
+use crate::audit::{SHORT_TIMERS, assert_has, calls};
 use crate::harness::{Rks, run};
 
 /// An EM_Header built from the standard's table, without the codec. The 2001 edition has no time
@@ -139,7 +139,7 @@ fn radclient_sends_each_configuration_and_curl_reads_the_records() {
             (CMS, 2, "140045.600", &[NORMAL]),
         ]),
     ];
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let replies = radclient(&rks, "acct", &input.concat());
     assert_eq!(replies.matches("Received Accounting-Response").count(), 28);
     rks.drain();

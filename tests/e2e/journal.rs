@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::archive::age;
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, reconciliation};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, reconciliation};
 use crate::harness::{Postgres, Rks, run, wait_for};
 use crate::notation::Network;
+use crate::support::age;
 use crate::wire::Wire;
 
 fn readiness(rks: &Rks) -> u16 {
@@ -18,7 +18,7 @@ fn readiness(rks: &Rks) -> u16 {
 
 #[test]
 fn a_writer_whose_stream_was_closed_takes_a_new_one() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     wire.send(&network.call("A"));
     // The correlator does this when the writer's lock seems free, as it does behind a pooler.
@@ -30,7 +30,7 @@ fn a_writer_whose_stream_was_closed_takes_a_new_one() {
 
 #[test]
 fn rows_that_were_never_read_unbalance_the_reconciliation_stop_the_purge_and_are_recovered() {
-    let (rks, profile) = (Rks::start(BRISK), calls(40));
+    let (rks, profile) = (Rks::start(SHORT_TIMERS), calls(40));
     let (events, delivery) =
         (Vec::from_iter(Traffic::new(profile.clone())), Delivery::to(vec![rks.radius]));
     let (read, unread) = events.split_at(events.len() / 3);
@@ -49,10 +49,10 @@ fn rows_that_were_never_read_unbalance_the_reconciliation_stop_the_purge_and_are
 
     age(&rks);
     rks.sql("UPDATE journal_counts SET day = '2026-07-01'");
-    rks.configure(&format!("{BRISK}[retention]\nevents = '7d'"));
+    rks.configure(&format!("{SHORT_TIMERS}[retention]\nevents = '7d'"));
     rks.reload();
     wait_for("the refusal", || rks.log().contains("are kept: some were never read"));
-    rks.configure(BRISK);
+    rks.configure(SHORT_TIMERS);
     rks.reload();
 
     assert_eq!(rks.cli(&["replay", "--from", "2000-01-01", "--to", "2000-02-01"])["recovered"], 0);
@@ -75,7 +75,7 @@ fn a_commit_whose_wait_for_the_standby_is_cancelled_is_not_acknowledged() {
     let postgres = Postgres::start(&[]);
     // The driver reports PostgreSQL's warnings through the log, so test with the least verbose log
     // level.
-    let rks = Rks::start(&format!("{}{BRISK}[log]\nlevel = 'error'", postgres.config()));
+    let rks = Rks::start(&format!("{}{SHORT_TIMERS}[log]\nlevel = 'error'", postgres.config()));
     let (wire, mut network) = (Wire::to(&rks), Network::modern());
     wire.send(&network.call("A"));
     let set_standby = |name: &str| {
@@ -105,7 +105,7 @@ fn a_commit_whose_wait_for_the_standby_is_cancelled_is_not_acknowledged() {
 
 #[test]
 fn it_is_not_ready_while_the_journal_has_no_room_though_the_wal_has() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     rks.sql(
         "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
          CREATE TRIGGER no_room BEFORE INSERT ON journal FOR EACH ROW EXECUTE FUNCTION no_room()",

@@ -16,7 +16,7 @@ use std::sync::Mutex;
 use nix::sys::signal::Signal;
 use toml::{Table, Value};
 
-use crate::audit::{BRISK, US};
+use crate::audit::{SHORT_TIMERS, US};
 use crate::harness::{Postgres, Rks, TIMEOUT, output, rks_command};
 use crate::pam_server::start_cmts;
 use crate::support::markdown::{Page, anchor, checkout, inline_code, pages};
@@ -116,7 +116,7 @@ fn run_examples(page: &Page, postgres: &Postgres) -> Result<(), String> {
         Rks::prepare("")
     };
     let cmts = start_cmts(Default::default());
-    let mut settings: Table = format!("{BRISK}{US}").parse().unwrap();
+    let mut settings: Table = format!("{SHORT_TIMERS}{US}").parse().unwrap();
     let mut applied = settings.clone();
     rks.write(".state", "");
     for block in &page.blocks {

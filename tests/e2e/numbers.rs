@@ -8,7 +8,7 @@ use correlator::{Call, ClockSteps, Context, Received, Rules, Source, Time};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::audit::{BRISK, US, assert_has};
+use crate::audit::{SHORT_TIMERS, US, assert_has};
 use crate::harness::{Rks, run, run_failing, tool};
 use crate::notation::Network;
 use crate::support::sample_rules;
@@ -150,7 +150,7 @@ const SEARCHES: [(&str, &str); 21] = [
 
 #[test]
 fn a_number_is_found_in_any_form() {
-    let rks = Rks::start(&format!("{BRISK}{US}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{US}"));
     let search = send_calls(&rks, &CALLS);
     for (query, expected) in SEARCHES {
         assert_eq!(search(&rks, query), expected, "{query}");
@@ -166,7 +166,7 @@ fn a_number_is_found_in_any_form() {
 
 #[test]
 fn calls_from_before_the_plan_was_set_are_found_and_counted_without_a_replay() {
-    let rks = Rks::start(BRISK);
+    let rks = Rks::start(SHORT_TIMERS);
     let search = send_calls(&rks, &CALLS);
     assert_eq!(search(&rks, "calling_number=2015550101"), "A");
     assert_eq!(search(&rks, "called_prefix=+252"), "AC");
@@ -174,7 +174,7 @@ fn calls_from_before_the_plan_was_set_are_found_and_counted_without_a_replay() {
     let (feed, by_country) = (rks.feed(), "/v1/stats?by=called_country&key=SO&interval=day");
     assert_has(&rks.get(by_country)["items"], json!([{"calls": 1}]));
 
-    rks.configure(&format!("{BRISK}{US}"));
+    rks.configure(&format!("{SHORT_TIMERS}{US}"));
     rks.reload();
     for (query, expected) in SEARCHES {
         assert_eq!(search(&rks, query), expected, "{query}");
@@ -192,7 +192,7 @@ fn fraud_rules_see_calls_abroad_and_one_line_in_every_form() {
         )
     };
     let rks = Rks::start(&format!(
-        "{BRISK}{US}{}\n{}{}{}",
+        "{SHORT_TIMERS}{US}{}\n{}{}{}",
         sample_rules(),
         rule("prefix", "called_prefix = '+252'"),
         rule("country", "called_country = ['JM', 'CU']"),

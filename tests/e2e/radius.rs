@@ -8,7 +8,7 @@ use em_codec::{AttributeId, Edition, Framing, Value};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Rks, TIMEOUT, wait_for};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -28,7 +28,7 @@ fn assert_unanswered(wire: &Wire, good: &Wire, bad: &[&[u8]]) {
 
 #[test]
 fn two_requests_with_one_identifier_are_both_stored_and_answered() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     let requests = ["A", "B"].map(|name| {
         let mut request = PacketBuilder::accounting_request(7);
@@ -49,7 +49,7 @@ fn two_requests_with_one_identifier_are_both_stored_and_answered() {
 
 #[test]
 fn a_resent_request_is_answered_each_time_and_counts_once() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let (wire, call) = (Wire::to(&rks), network.call("A"));
     let request = wire.request(&call);
     wire.post(&request);
@@ -94,7 +94,7 @@ fn a_wildcard_listener_replies_from_the_address_that_was_asked() {
 
 #[test]
 fn padding_is_ignored_and_a_short_datagram_is_dropped() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     let request = wire.request(&network.call("A"));
     assert_unanswered(&wire, &Wire::to(&rks), &[&request[..request.len() - 1], &request[..5], &[]]);
@@ -106,7 +106,7 @@ fn padding_is_ignored_and_a_short_datagram_is_dropped() {
 
 #[test]
 fn sub_attributes_foreign_attributes_and_wide_types_are_all_read() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     let mut request = wire.builder(&[]);
     let framings = [Framing::Narrow, Framing::Wide, Framing::Narrow, Framing::Wide];
@@ -199,7 +199,9 @@ fn a_burst_beyond_the_socket_buffer_is_counted_as_kernel_drops() {
 
 #[test]
 fn a_foreign_element_id_is_acknowledged_and_held_while_the_rest_counts() {
-    let rks = Rks::start(&format!("{BRISK}[[element]]\naddress = \"127.0.0.1\"\nids = [\"0011\"]"));
+    let rks = Rks::start(&format!(
+        "{SHORT_TIMERS}[[element]]\naddress = \"127.0.0.1\"\nids = [\"0011\"]"
+    ));
     let (mut own, mut foreign) = (Network::modern(), Network::new(Edition::PacketCable15, 9));
     let batch = [foreign.call("B")[..1].to_vec(), own.call("A")].concat();
     let wire = Wire::to(&rks);
@@ -218,7 +220,7 @@ fn a_foreign_element_id_is_acknowledged_and_held_while_the_rest_counts() {
 
 #[test]
 fn damaged_bytes_in_an_authentic_request_are_acknowledged_and_held() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let wire = Wire::to(&rks);
     let mut request = wire.builder(&[]);
     request.attribute(26, b"\0\0\x11\x8b\x01\x07short").unwrap();
@@ -235,7 +237,7 @@ fn damaged_bytes_in_an_authentic_request_are_acknowledged_and_held() {
 
 #[test]
 fn interception_is_acknowledged_and_never_reaches_the_disk() {
-    let (mut rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (mut rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let mut batch = network.call("A");
     batch[0] = batch[0].clone().with(AttributeId(44), Value::Bytes(b"DELIVERYFUNCTION"));
     let tapped = network.events(

@@ -3,7 +3,7 @@
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, assert_billed_as_simulated, assert_has, calls, import_feed};
+use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, run_failing};
 use crate::notation::Network;
 use crate::support::with_calls;
@@ -93,7 +93,9 @@ fn a_new_event_type_and_field_come_from_the_rules_alone_and_replay_revises_earli
 #[test]
 fn replay_releases_rejects_that_now_pass_and_applies_a_corrected_zone() {
     let config = |rest: &str| {
-        format!("{BRISK}incomplete_after = \"50ms\"\n[[element]]\naddress = \"127.0.0.1\"\n{rest}")
+        format!(
+            "{SHORT_TIMERS}incomplete_after = \"50ms\"\n[[element]]\naddress = \"127.0.0.1\"\n{rest}"
+        )
     };
     let (rks, mut network) =
         (Rks::start(&config("ids = [11]")), Network::new(em_codec::Edition::Etsi2001, 1));

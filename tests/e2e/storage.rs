@@ -3,14 +3,14 @@
 use em_codec::{AttributeId, Edition, EventMessage, Value};
 use serde_json::json;
 
-use crate::audit::{BRISK, assert_has, import_feed};
+use crate::audit::{SHORT_TIMERS, assert_has, import_feed};
 use crate::harness::{Postgres, Rks};
 use crate::notation::Network;
 use crate::wire::Wire;
 
 #[test]
 fn any_bytes_in_a_number_are_stored_and_billed_as_text() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let long = "9".repeat(240);
     let numbers: [(&[u8], &str); 5] = [
         (b"201\x00555", r"201\x00555"),
@@ -47,7 +47,7 @@ fn any_bytes_in_a_number_are_stored_and_billed_as_text() {
 
 #[test]
 fn one_impossible_date_in_a_hundred_is_a_reject_and_no_gap() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let mut events: Vec<_> = (0..25).flat_map(|call| network.call(&call.to_string())).collect();
     events[43].header.time = "20260230120105.100".parse().unwrap();
     let wire = Wire::to(&rks);
@@ -84,7 +84,7 @@ fn the_most_extreme_dates_stall_nothing() {
 
 #[test]
 fn a_late_event_makes_a_new_revision_and_never_a_second_call() {
-    let rks = Rks::start(&format!("{BRISK}incomplete_after = \"100ms\""));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}incomplete_after = \"100ms\""));
     let (wire, mut network) = (Wire::to(&rks), Network::modern());
     let bcid = network.bcid("A");
     let mut call = network.call("A");
@@ -155,7 +155,7 @@ fn each_timer_closes_its_own_kind_of_call() {
 
 #[test]
 fn media_alive_gives_interim_revisions_whose_deltas_add_up() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let (wire, bcid) = (Wire::to(&rks), network.bcid("A"));
     let steps = [
         (
@@ -185,7 +185,7 @@ fn media_alive_gives_interim_revisions_whose_deltas_add_up() {
 #[test]
 fn the_zones_of_server_and_database_play_no_part() {
     let postgres = Postgres::start(&["timezone=Asia/Kathmandu"]);
-    let mut rks = Rks::prepare(&format!("{BRISK}{}", postgres.config()));
+    let mut rks = Rks::prepare(&format!("{SHORT_TIMERS}{}", postgres.config()));
     let mut serve = rks.command(&["serve"]);
     serve.env("TZ", "Pacific/Chatham");
     rks.launch(serve);
@@ -205,7 +205,7 @@ fn the_zones_of_server_and_database_play_no_part() {
 
 #[test]
 fn a_call_past_its_limit_has_the_excess_held_and_stalls_no_other() {
-    let (rks, mut network) = (Rks::start(BRISK), Network::modern());
+    let (rks, mut network) = (Rks::start(SHORT_TIMERS), Network::modern());
     let mut runaway = Network::new(Edition::Etsi2001, 2);
     let flood: Vec<_> = (0..10_003)
         .map(|port| runaway.event(&format!("A 12:00:00.000 cmts qos_start mta_udp_portnum={port}")))

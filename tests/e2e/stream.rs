@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Rks, wait_for};
 use crate::notation::Network;
 use crate::support::{answered, new_token, with_calls};
@@ -15,7 +15,7 @@ const RULE: &str = "[[fraud.rule]]\nname = 'any'\nmetric = 'total_calls'\nwarnin
 
 #[test]
 fn a_call_is_seen_to_start_to_raise_its_alert_and_to_get_its_record() {
-    let rks = Rks::start(&format!("{BRISK}{RULE}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{RULE}"));
     let (mut all, mut urgent) =
         (rks.events("", &rks.token), rks.events("types=call&min_priority=200", &rks.token));
     let (mut network, wire) = (Network::modern(), Wire::to(&rks));

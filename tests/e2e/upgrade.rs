@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use flate2::read::GzDecoder;
 use serde_json::{Value, json};
 
-use crate::audit::{BRISK, US, assert_has, import_feed, reconciliation};
+use crate::audit::{SHORT_TIMERS, US, assert_has, import_feed, reconciliation};
 use crate::harness::{Postgres, Rks, psql_command, run};
 use crate::notation::Network;
 use crate::wire::Wire;
@@ -38,7 +38,7 @@ fn restore() -> Postgres {
 fn a_database_of_format_1_opens_unchanged_and_a_replay_corrects_its_bills() {
     let postgres = restore();
     let stored = postgres.sql("postgres", "SELECT record FROM cdrs ORDER BY position");
-    let rks = Rks::start(&format!("{}{BRISK}{US}", postgres.config()));
+    let rks = Rks::start(&format!("{}{SHORT_TIMERS}{US}", postgres.config()));
     let mut network = Network::modern();
 
     // Searches and statistics cover the old records at once, and change none of them.
@@ -108,7 +108,7 @@ fn a_filter_on_new_keys_is_refused_while_older_records_lack_them() {
     // The backfill needs the statistics cursor, so this lock blocks the backfill.
     let holder =
         crate::harness::hold(&postgres.url("postgres"), "SELECT 1 FROM stats_cursor FOR UPDATE");
-    let rks = Rks::start(&format!("{}{BRISK}{US}", postgres.config()));
+    let rks = Rks::start(&format!("{}{SHORT_TIMERS}{US}", postgres.config()));
     rks.send("PUT", "/v1/consumers/new", json!({"filter": {"bill_to": "subscriber"}}));
     let reply = rks.try_get("/v1/consumers/new/cdrs");
     assert!(reply.status == 503 && reply.body.contains("still being filled in"), "{}", reply.body);

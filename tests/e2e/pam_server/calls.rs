@@ -7,7 +7,7 @@ use simulator::cmts::Equipment;
 
 use super::python::{AAR, ASR, Python, RAR, STR, g711_call, result, success, termination};
 use super::{COMMITTED, RESERVED, Rig, answered_call, connect, diameter_address};
-use crate::audit::{BRISK, assert_has};
+use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Rks, run, until, wait_for};
 
 fn python(rig: &Rig) -> Python {
@@ -127,7 +127,7 @@ fn the_note_alone_names_the_subscriber_and_comes_back_from_an_archive() {
 
     let folder = rig.rks.path("archive");
     run(rig.rks.command(&["archive"]).arg(&folder));
-    let other = Rks::start(BRISK);
+    let other = Rks::start(SHORT_TIMERS);
     run(other.command(&["import"]).arg(&folder));
     other.drain();
     assert_has(&complete_record(&other, bcid, 2), expected);

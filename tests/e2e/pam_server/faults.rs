@@ -13,7 +13,7 @@ use simulator::Pcscf;
 use simulator::cmts::{Cmts, Equipment, Failure};
 
 use super::{COMMITTED, RESERVED, answered_call, code, config, connect, start_cmts, with_status};
-use crate::audit::BRISK;
+use crate::audit::SHORT_TIMERS;
 use crate::harness::{Postgres, Proxy, Rks, until, wait_for};
 
 /// Each gate's ID, subscriber, whether it is committed, and how many classifiers it has.
@@ -172,7 +172,8 @@ fn while_the_database_is_unavailable_emergency_and_preferential_calls_get_their_
     let (cmts, postgres) = (start_cmts(Equipment::default()), Postgres::start(&[]));
     let proxy = Proxy::to(([127, 0, 0, 1], postgres.port).into());
     let database = format!("[database]\nurl = 'postgres://rks@{}/postgres'\n", proxy.address);
-    let rks = Rks::start(&format!("{database}{BRISK}{}", config(cmts.address(), "[pam.ru]")));
+    let rks =
+        Rks::start(&format!("{database}{SHORT_TIMERS}{}", config(cmts.address(), "[pam.ru]")));
     let mut pcscf = connect(&rks);
     let (mut ringing, mut emergency) =
         (with_status(answered_call(2), FlowStatus::Disabled), answered_call(3));

@@ -17,7 +17,7 @@ use pam::rx::{FlowStatus, Request};
 use simulator::cmts::{Cmts, Equipment};
 use simulator::{Pcscf, RxError};
 
-use crate::audit::BRISK;
+use crate::audit::SHORT_TIMERS;
 use crate::harness::{Rks, wait_for};
 
 const RESERVED: GateState = GateState::RESERVED;
@@ -38,7 +38,7 @@ impl Rig {
 
     fn with(equipment: Equipment, settings: &str) -> Self {
         let cmts = start_cmts(equipment);
-        let rks = Rks::start(&format!("{BRISK}{}", config(cmts.address(), settings)));
+        let rks = Rks::start(&format!("{SHORT_TIMERS}{}", config(cmts.address(), settings)));
         Self { pcscf: connect(&rks), rks, cmts }
     }
 

@@ -4,11 +4,11 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::audit::BRISK;
+use crate::audit::SHORT_TIMERS;
 use crate::harness::{Postgres, Rks, output, until, wait_for};
 
 pub fn config(url: &str) -> String {
-    format!("{BRISK}[numbering]\ncountry = 'US'\n[database]\nurl = '{url}'\n")
+    format!("{SHORT_TIMERS}[numbering]\ncountry = 'US'\n[database]\nurl = '{url}'\n")
 }
 
 /// Runs `rks check --database`, and returns its findings by name.

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use em_codec::EventMessage;
 use em_codec::file::{FileFormat, FileHeader};
 
-use crate::audit::BRISK;
+use crate::audit::SHORT_TIMERS;
 use crate::harness::{Rks, TIMEOUT};
 
 pub fn start(settings: &str) -> Rks {
@@ -15,7 +15,7 @@ pub fn start(settings: &str) -> Rks {
 
 pub fn config(settings: &str) -> String {
     let users = "[[ftp.user]]\nname = \"cms\"\npassword = \"right\"\n[[ftp.user]]\nname = \"mgc\"\npassword = \"other\"\nids = [13]";
-    format!("{BRISK}[ftp]\nlisten = \"127.0.0.1:0\"\n{settings}\n{users}\n")
+    format!("{SHORT_TIMERS}[ftp]\nlisten = \"127.0.0.1:0\"\n{settings}\n{users}\n")
 }
 
 pub fn address(rks: &Rks) -> SocketAddr {

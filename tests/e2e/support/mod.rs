@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 use em_codec::EventMessage;
 use simulator::{Delivery, Profile, Traffic, deliver};
 
-use crate::audit::{BRISK, calls};
+use crate::audit::{SHORT_TIMERS, calls};
 use crate::harness::{Rks, run};
 use crate::notation::Network;
 
 /// Starts a server that holds the records of `count` simulated calls.
 pub fn with_calls(config: &str, count: u64) -> Rks {
-    let rks = Rks::start(&format!("{BRISK}{config}"));
+    let rks = Rks::start(&format!("{SHORT_TIMERS}{config}"));
     let mut delivery = Delivery::to(vec![rks.radius]);
     (delivery.batch, delivery.retries) = (16, 60);
     deliver(Traffic::new(calls(count)), &delivery, |_| {}).unwrap();
@@ -70,4 +70,12 @@ pub fn outgoing(network: &mut Network, name: &str, trunk: &str) -> [Vec<EventMes
         ),
     ]
     .map(|rows| network.events(&rows))
+}
+
+/// Moves all that is stored back to the days after the simulated calls, in place of a long wait.
+pub fn age(rks: &Rks) {
+    rks.sql(
+        "SELECT add_partition('journal', '2026-07-01', 1), add_partition('cdrs', '2026-06-29', 7);
+         UPDATE journal SET day = '2026-07-01'; UPDATE cdrs SET week = '2026-06-29'",
+    );
 }
