@@ -1,6 +1,7 @@
 //! Archives and retention.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::process::{Command, Stdio};
 
 use em_codec::Edition;
 use nix::sys::signal::Signal;
@@ -8,7 +9,9 @@ use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{SHORT_TIMERS, assert_has, calls, final_records};
-use crate::harness::{Postgres, Rks, output, psql_command, run, run_failing, until, wait_for};
+use crate::harness::{
+    Postgres, Rks, hold, output, psql_command, run, run_failing, until, wait_for,
+};
 use crate::notation::Network;
 use crate::support::{age, files_of, with_calls};
 use crate::wire::Wire;
@@ -272,4 +275,33 @@ fn an_old_file_that_comes_again_after_a_purge_is_held_and_not_billed() {
     Wire::to(&rks).send(&network.events("A 2026-07-05T09:00:00.000 cms call_answer"));
     rks.drain();
     assert_eq!(rks.list("/v1/rejects?reason=too_old").len(), 1);
+}
+
+#[test]
+fn the_command_waits_for_a_server_that_is_archiving_or_purging() {
+    let rks = with_calls("", 1);
+    let lock = hold(&rks.connection(), "SELECT pg_advisory_xact_lock(4491, 3), 1");
+    let mut command = rks.command(&["archive", "archive"]);
+    let mut archiver = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut line = String::new();
+    BufReader::new(archiver.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
+    assert!(line.starts_with("Waiting for a server"), "{line}");
+    drop(lock);
+    let done = archiver.wait_with_output().unwrap();
+    assert!(done.status.success() && String::from_utf8_lossy(&done.stdout).contains("verified"));
+}
+
+#[test]
+fn a_partition_that_is_purged_during_a_query_is_still_listed_by_its_date() {
+    let rks = with_calls("", 1);
+    age(&rks);
+    let mut psql = psql_command(&rks.connection());
+    let mut reader = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    // A transaction's snapshot stands in for that of a single slow statement.
+    writeln!(reader.stdin.as_ref().unwrap(), "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1;")
+        .unwrap();
+    reader.stdout.as_mut().unwrap().read_exact(&mut [0; 2]).unwrap();
+    rks.sql("SELECT drop_partition('cdrs', '2026-06-29')");
+    writeln!(reader.stdin.take().unwrap(), "SELECT min(first) FROM partitions('cdrs');").unwrap();
+    assert_eq!(reader.wait_with_output().unwrap().stdout, b"2026-06-29\n");
 }

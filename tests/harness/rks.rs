@@ -183,7 +183,8 @@ impl Rks {
         run(Command::new("openssl").args(request.split_whitespace()).current_dir(&self.folder));
     }
 
-    fn connection(&self) -> String {
+    /// psql's connection string for the embedded database.
+    pub fn connection(&self) -> String {
         format!("host={} user=rks dbname=postgres", self.path("data/postgres").display())
     }
 

@@ -2,6 +2,7 @@
 
 use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -9,11 +10,14 @@ use config::Config;
 use correlator::Time;
 use pipeline::archive::{self, MANIFEST, Manifest, Proof};
 use serde_json::{Value, json};
-use store::retention::Day;
+use store::retention::{Day, RetentionLock};
 use store::{Store, block_on, embedded};
 
 use super::local::Local;
 use super::output;
+
+/// A server's round of maintenance holds the lock, usually for less than a second.
+const LOCK_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub(super) struct Archive {
@@ -83,8 +87,7 @@ impl Archive {
             let (options, folder) = embedded::attach(self.local.data_dir()?.path())?;
             (databases, _socket_folder) = (vec![options], Some(folder));
         }
-        let lock = runtime.block_on(store::retention::lock(&Store::attach(&databases)?))?;
-        let mut lock = lock.context("a server is archiving or purging; try again later")?;
+        let mut lock = runtime.block_on(wait_for_lock(&Store::attach(&databases)?))?;
         let wanted =
             self.from.map_or(Day(i32::MIN), Day::of)..=self.to.map_or(Day(i32::MAX), Day::of);
         let mut parts = Vec::new();
@@ -108,4 +111,19 @@ fn verify(part: &Path) -> Value {
     row["result"] =
         verified.map_or_else(|error| config::describe(&error), |()| "verified".to_owned()).into();
     row
+}
+
+async fn wait_for_lock(store: &Store) -> Result<RetentionLock> {
+    let deadline = Instant::now() + LOCK_WAIT;
+    let mut has_waited = false;
+    loop {
+        if let Some(lock) = store::retention::lock(store).await? {
+            return Ok(lock);
+        }
+        ensure!(Instant::now() < deadline, "a server is archiving or purging; try again later");
+        if !std::mem::replace(&mut has_waited, true) {
+            eprintln!("Waiting for a server to finish archiving or purging.");
+        }
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
 }
