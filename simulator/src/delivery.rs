@@ -84,7 +84,8 @@ pub struct Report {
 pub enum DeliveryError {
     /// A request went unanswered by every server.
     #[error(
-        "no answer from {0:?}: is the server running, and does it list this address with this secret?"
+        "no answer from {}: check that the server is running, and that it lists this address with the same shared secret. `rks status` shows the senders that it refused",
+        Vec::from_iter(.0.iter().map(ToString::to_string)).join(" or ")
     )]
     NoAnswer(Vec<SocketAddr>),
     /// A socket failed.

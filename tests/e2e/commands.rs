@@ -142,7 +142,8 @@ fn simulate_status_and_cdrs_find_the_local_server() {
     assert_has(&rks.cli(&["cdrs", "--limit", "100"])["items"], json!(expected));
     let table = run(&mut rks.command(&["cdrs"]));
     assert!(
-        table.lines().count() == 22 && table.ends_with("There are more: raise --limit.\n"),
+        table.lines().count() == 22
+            && table.ends_with("There are more results. Raise --limit to see them.\n"),
         "{table}"
     );
     assert!(

@@ -53,7 +53,9 @@ fn with_no_profile_every_field_goes_to_the_data_directory_once() {
     assert!(
         run_failing(&mut rks.command(&["export", "--after", "3"])).contains("the feed ends at 2")
     );
-    assert!(run_failing(&mut rks.command(&["export", "typo"])).contains("the server has default"));
+    assert!(
+        run_failing(&mut rks.command(&["export", "typo"])).contains("The profiles are: default")
+    );
 }
 
 #[test]

@@ -422,7 +422,7 @@ fn holes_in_a_senders_file_numbers_are_reported_until_they_are_filled() {
         &json!(rks.list("/v1/files/gaps")),
         json!([{"element_id": "11", "first": 9, "last": 10}]),
     );
-    assert!(rks.log().contains("the files numbered 9 to 10 have not come"));
+    assert!(rks.log().contains("the files numbered 9 to 10 have not arrived"));
     [10, 9].into_iter().for_each(|sequence| _ = upload(sequence));
     assert_eq!(rks.list("/v1/files/gaps").len(), 0);
 }

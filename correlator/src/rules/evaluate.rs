@@ -142,7 +142,7 @@ impl Rules {
         billing.billable.then(|| billing.bill_to.unwrap_or_else(usual))
     }
 
-    /// The names of the required events that have not come.
+    /// The names of the required events that have not arrived.
     pub(crate) fn missing(&self, facts: &Facts<'_>, flows: &[Flow]) -> Vec<String> {
         let mut missing = Vec::new();
         let requirements = self.sections.requirements.iter();

@@ -102,7 +102,7 @@ fn print_list(page: &Value) -> Result<()> {
         [address, realm, line, user, limits.join(", ")]
     })?;
     if !page["next"].is_null() {
-        writeln!(stdout(), "There are more: raise --limit.")?;
+        writeln!(stdout(), "There are more results. Raise --limit to see them.")?;
     }
     Ok(())
 }

@@ -66,7 +66,7 @@ impl Cdrs {
         }
         print_list(&items)?;
         if !next.is_null() {
-            writeln!(stdout(), "There are more: raise --limit.")?;
+            writeln!(stdout(), "There are more results. Raise --limit to see them.")?;
         }
         Ok(())
     }

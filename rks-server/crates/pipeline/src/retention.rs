@@ -129,7 +129,7 @@ async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Cloc
     let weeks = lock.weeks().await?;
     for week in expired(weeks, 7, settings.retention.cdrs(), clocks) {
         if let Some(reason) = lock.reason_to_keep_week(week, &exports).await? {
-            warn!("the records of the week from {week} are kept past their time: {reason}");
+            warn!("the records of the week from {week} have expired but are kept: {reason}");
             break;
         }
         lock.drop_week(week, &exports).await?;

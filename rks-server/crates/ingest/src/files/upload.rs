@@ -95,7 +95,10 @@ impl Uploads {
             None => info!(name, user, events = file.events, "file {id} is stored"),
         }
         if let Some((first, last)) = store::files::missing_before(&self.store, id).await? {
-            warn!(element = file.element_id, "the files numbered {first} to {last} have not come");
+            warn!(
+                element = file.element_id,
+                "the files numbered {first} to {last} have not arrived"
+            );
         }
         Ok((file, counts))
     }

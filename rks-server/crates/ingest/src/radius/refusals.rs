@@ -72,7 +72,7 @@ impl Refusals {
         {
             *lines += 1;
             (refused.logged_at, refused.detail) = (Some(now), refusal.advice(address));
-            warn!(reason, so_far = refused.count, "no reply to {address}: {}", refused.detail);
+            warn!(reason, count = refused.count, "no reply to {address}: {}", refused.detail);
         }
     }
 

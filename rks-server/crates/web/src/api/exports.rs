@@ -66,7 +66,7 @@ pub(super) async fn export(
     let profile = profiles.iter().find(|profile| profile.name == name).ok_or_else(|| {
         let names: Vec<_> = profiles.iter().map(|profile| profile.name.as_str()).collect();
         Problem::not_found(format!(
-            "there is no export {name}; the server has {}",
+            "there is no export profile {name}; if it is new, reload the configuration. The profiles are: {}",
             names.join(", ")
         ))
     })?;
