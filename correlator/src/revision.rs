@@ -94,7 +94,8 @@ impl Previous {
         changes.collect()
     }
 
-    /// Whether a change only fills in a field that the release which wrote this record left out.
+    /// Whether a change only fills in a field that format 1 left out. A record of a later format
+    /// has no such exemption.
     fn only_gains(&self, change: &Change) -> bool {
         let is_new = |field: &Field| field.since > 1 || field.role == Role::Route;
         self.cdr.is_format_1()

@@ -123,11 +123,11 @@ impl Evaluator {
         self.now_ms = until_ms;
     }
 
-    fn review(&mut self, number: &str, news: &[&Observation]) {
+    fn review(&mut self, number: &str, observations: &[&Observation]) {
         let stored = self.stored.remove(number);
         let mut history =
             stored.map(|(bytes, _)| History::decode(&bytes).unwrap()).unwrap_or_default();
-        let verdict = self.watch.review(number, &mut history, news, self.now_ms);
+        let verdict = self.watch.review(number, &mut history, observations, self.now_ms);
         self.alerts.extend(
             verdict
                 .findings

@@ -168,11 +168,11 @@ proptest! {
     #[test]
     fn the_gaps_are_exactly_the_numbers_that_never_came(
         first in prop_oneof![Just(1), Just(u32::MAX - 30), any::<u32>()],
-        fates in vec((prop::bool::weighted(0.15), 0..10i64, any::<bool>()), 2..120),
+        outcomes in vec((prop::bool::weighted(0.15), 0..10i64, any::<bool>()), 2..120),
     ) {
-        let mut arrivals: Vec<_> = (0..).zip(&fates).filter(|(_, fate)| !fate.0).collect();
+        let mut arrivals: Vec<_> = (0..).zip(&outcomes).filter(|(_, outcome)| !outcome.0).collect();
         let came: BTreeSet<i64> = arrivals.iter().map(|(index, _)| *index).collect();
-        arrivals.sort_by_key(|(index, fate)| index + fate.1);
+        arrivals.sort_by_key(|(index, outcome)| index + outcome.1);
         let mut element = Element::default();
         for (index, (_, _, is_mgc)) in arrivals {
             let role = if *is_mgc { ElementType::MGC } else { ElementType::CMS };

@@ -90,13 +90,13 @@ pub struct Plan {
     pub delete: Vec<Gate>,
 }
 
-/// The timer work that is due for a session's gates, by GateID.
+/// The maintenance that is due for a session's gates, by GateID.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Chores {
-    /// Gates to set again.
+    /// Gates to refresh, by setting them again.
     pub refresh: Vec<u32>,
-    /// Gates whose T2 has run out.
+    /// Gates whose timer T2 has expired.
     pub lapsed: Vec<u32>,
 }
 
@@ -209,7 +209,8 @@ impl Session {
         self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
     }
 
-    /// The gates that are due for a refresh, or whose T2 has expired (J.368 clause 6.2.2.1).
+    /// The maintenance that is due: the gates that need a refresh, or whose T2 has expired (J.368
+    /// clause 6.2.2.1).
     pub fn chores(&self, policy: &Policy, now_ms: i64) -> Chores {
         let mut chores = Chores::default();
         for gate in &self.gates {

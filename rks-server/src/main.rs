@@ -4,6 +4,9 @@
 //! `daemon`, which starts the parts of the server: the crates in `crates/`. Most other commands are
 //! clients of a running server's HTTP API. They find its address and its admin token in the
 //! `data_dir`, where the daemon writes them.
+//!
+//! To follow an event from the socket to its CDR, read `daemon::parts`, then the module `radius` of
+//! the crate `ingest`, and then the module `correlation` of the crate `pipeline`.
 
 mod commands;
 mod daemon;

@@ -154,8 +154,8 @@ fn has_trunk(half: &Half<'_>) -> bool {
 /// Of several attempts to reach the telephone network, the last one before the answer.
 fn carrying_attempt<'a>(half: &Half<'a>) -> Option<&'a Timed<'a>> {
     let mut attempts = half.all(EventType::INTERCONNECT_START);
-    let is_in_time = |attempt: &&Timed<'_>| {
+    let is_before_answer = |attempt: &&Timed<'_>| {
         half.answer.is_none_or(|answer| attempt.true_at() <= answer.true_at())
     };
-    attempts.clone().rfind(is_in_time).or_else(|| attempts.next())
+    attempts.clone().rfind(is_before_answer).or_else(|| attempts.next())
 }

@@ -2,6 +2,7 @@
 //!
 //! JSON, CSV, export columns, filters and OpenAPI are all derived from the table. Fields are only
 //! ever added, at the end. A new searchable field also needs a migration that adds its column.
+//! `docs/contributors/contributing.md` lists the steps.
 
 mod field;
 mod parts;

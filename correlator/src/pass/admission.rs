@@ -41,12 +41,13 @@ pub struct Refused {
     pub server: Option<SocketAddr>,
 }
 
-/// What is counted of a reject, whether a call or an earlier check refused it.
+/// The details that are needed to count a reject, whether a call or the validator refused the
+/// event.
 #[derive(Clone, Copy)]
 pub struct RejectedEvent {
-    /// Damaged bytes may have none.
+    /// `None` if the bytes are too damaged to have a header.
     pub header: Option<Header>,
-    /// Whether it takes its place in its element's sequence, so that its number is not a gap.
+    /// Whether the event counts in its element's sequence, so that its number is not a gap.
     pub is_in_sequence: bool,
     pub source: Source,
     /// As in [`Origin::Journal`].

@@ -12,7 +12,7 @@ const BACKLOG_RECHECK_MS: (i64, i64) = (500, 30_000);
 
 pub(super) enum Decision {
     /// The call is closed, and its record needs no change.
-    Leave,
+    Unchanged,
     /// The call is closed, but its other half has new events. More are likely to follow, and they
     /// should make only one revision, so the call waits until this time on the service clock.
     AwaitOtherHalf { wake_ms: i64 },
@@ -23,8 +23,9 @@ pub(super) enum Decision {
 /// The times that a decision depends on.
 #[derive(Clone, Copy)]
 pub(super) struct Timing {
-    /// On the service clock.
+    /// The present time on the service clock.
     pub now_ms: i64,
+    /// How long a complete call waits for further events before it closes.
     pub settle: Period,
     /// How long ago the oldest file that is still unread began to arrive, or 0.
     pub backlog_ms: i64,
@@ -45,8 +46,9 @@ pub(super) fn decide(
     {
         // The clock step does not affect this call. A new revision would only apply rules that have
         // changed since, which is the job of a replay.
-        return Decision::Leave;
+        return Decision::Unchanged;
     }
+    // The time since the last new event, which is what every timer measures.
     let quiet_ms = state.heard_ms.map_or(i64::MAX, |heard_ms| now_ms - heard_ms);
     let was_due_before_backlog = || matches!(call.step(quiet_ms - backlog_ms), Step::Close(_));
     Decision::Step(match call.step(quiet_ms) {
@@ -59,7 +61,8 @@ pub(super) fn decide(
     })
 }
 
-/// A late Time_Change puts the closed calls around it among the open calls, with no new event.
+/// Whether a closed call was reopened by a late Time_Change, which moves the calls around its time
+/// back to the open calls without giving them a new event.
 fn is_reopened_by_clock_step(state: &CallState) -> bool {
     state.is_closed()
         && state.was_open

@@ -1,9 +1,13 @@
 //! The decisions of one correlation pass: which events count, and which calls wait, are parked or
 //! get a revision.
 //!
+//! A call is *open* while it waits for more events, and *closed* once its final revision is in the
+//! feed. A BCID is *parked* if the rules make no record of its events: the events are stored, but
+//! have no timer. The *service clock* is [`crate::ServiceClock`].
+//!
 //! The server fetches each call as a [`CallState`]. It gives the call and its new events to
-//! [`Pass::add_events`], and then to [`Pass::evaluate`], which tells a [`CallWriter`] what to store.
-//! Everything else that the pass must store or report collects in its [`Output`].
+//! [`Pass::add_events`], and then to [`Pass::evaluate`], which tells a [`CallWriter`] what to
+//! store. Everything else that the pass must store or report collects in its [`Output`].
 //!
 //! This module exists for the `rks` server, and changes with the server's storage. Unlike the rest
 //! of the crate, it is not a stable interface.

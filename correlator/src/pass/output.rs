@@ -23,13 +23,13 @@ pub struct Output {
     pub clock_steps: Vec<(ClockStep, Received)>,
     /// Each pair is a BCID that was named, and the call that named it.
     pub links: BTreeSet<(Bcid, Bcid)>,
-    /// The listed calls that gained an event, for the live stream.
+    /// The listed open calls that gained an event, for the live stream.
     pub changed: Vec<Bcid>,
     /// The calls that the fraud rules must measure again.
     pub fraud_observations: Vec<Observation>,
     /// The revisions of a replay. A live pass leaves this empty.
     pub replayed: Vec<Revision>,
-    /// The IDs of the rejects that now count, with their calls.
+    /// The IDs of the rejects that a replay has released, each with the BCID of its call.
     pub released: Vec<(i64, Bcid)>,
 }
 

@@ -40,6 +40,7 @@ pub struct Checkpoint {
     pub reconciled_since: Option<Time>,
 }
 
+/// Whether a pass correlates new events or replays stored calls.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     /// `backlog_ms` is how long ago the oldest file that is still unread began to arrive, or 0.
@@ -68,10 +69,11 @@ impl<'a> Pass<'a> {
         self.output.reconciliation.add(at, header, Column::Received, 1);
     }
 
-    /// Adds its new events to a call that has just been fetched. Returns the call unless it is
-    /// closed and nothing about it has changed. A call that is returned must be evaluated.
+    /// Adds new events to a call that has just been fetched. Returns the call unless it is closed
+    /// and unchanged. A call that is returned must be evaluated.
     pub fn add_events(&mut self, mut call: CallState, arrivals: Vec<Arrival>) -> Option<CallState> {
-        // The call leaves its columns here, and enters the right ones when it is stored.
+        // The reconciliation subtracts the call's events from their old columns here, and adds them
+        // to their new columns when the call is stored.
         self.output.reconciliation.add_call(&call, call.fetched_from, -1);
         for arrival in arrivals {
             let event = &arrival.received.event;
@@ -94,8 +96,9 @@ impl<'a> Pass<'a> {
         Some(call)
     }
 
-    /// Decides what becomes of a call, and writes it. `linked` has the events of the calls that it
-    /// names and of those that name it. Fails if its stored revision cannot be read.
+    /// Decides whether a call waits, is parked or gets a revision, and passes the result to
+    /// `writer`. `linked` has the events of the calls that this call names, and of the calls that
+    /// name it. Fails if the call's stored revision cannot be read.
     pub fn evaluate(
         &mut self,
         call: &CallState,
@@ -121,7 +124,8 @@ impl<'a> Pass<'a> {
         std::mem::take(&mut self.refused)
     }
 
-    /// Counts a reject. One that is not new is a duplicate of a reject that was stored before.
+    /// Counts a reject. If `is_new` is false, the same reject was stored before, and this copy
+    /// counts as a duplicate.
     pub fn count_reject(&mut self, reject: RejectedEvent, is_new: bool) {
         let RejectedEvent { header, is_in_sequence, source, server, at } = reject;
         let (outcome, column) = match is_new {
@@ -186,7 +190,8 @@ impl<'a> Pass<'a> {
         is_change
     }
 
-    /// An event that came from a reject simply stays a reject.
+    /// Records that a call has refused an event. An event that came from a reject stays a reject,
+    /// so nothing new is stored.
     fn refuse(&mut self, received: Received, origin: Origin, refusal: Refusal) {
         if let Origin::Journal(server) = origin {
             self.refused.push(Refused { received, refusal, server });
@@ -205,6 +210,8 @@ impl<'a> Pass<'a> {
         }
     }
 
+    /// Keeps a call open, publishes a revision, or does both for an interim revision. `state` is
+    /// the call as it is stored, and `call` is what its events show.
     fn apply_timers(
         &mut self,
         state: &CallState,
@@ -223,7 +230,7 @@ impl<'a> Pass<'a> {
         };
         let mut waiting = waiting(state, Some(call.summary()));
         let (status, wait) = match decide(state, &call, previous, timing) {
-            Decision::Leave => return Ok(Location::NotRewritten),
+            Decision::Unchanged => return Ok(Location::NotRewritten),
             Decision::AwaitOtherHalf { wake_ms } => {
                 (waiting.wake_ms, waiting.awaits_other_half) = (Some(wake_ms), true);
                 writer.keep_open(call.summary(), &state.events, &waiting);
@@ -253,7 +260,8 @@ impl<'a> Pass<'a> {
         Ok(Location::Published)
     }
 
-    /// Appends a revision, unless the record says just what the previous revision said.
+    /// Appends a revision to the feed, unless the record has the same content as the previous
+    /// revision.
     fn publish(
         &mut self,
         call: &CallState,
@@ -285,7 +293,7 @@ impl<'a> Pass<'a> {
     }
 }
 
-/// The link by which a search for its `call_id` finds a terminating half. Returns `None` if the
+/// Returns the link that lets a search by `call_id` find a terminating half. Returns `None` if the
 /// half's own events have already made that link.
 pub fn link_to_call_id(cdr: &Cdr) -> Option<(Bcid, Bcid)> {
     let is_named =
@@ -294,7 +302,8 @@ pub fn link_to_call_id(cdr: &Cdr) -> Option<(Bcid, Bcid)> {
     Some((call_id, cdr.bcid))
 }
 
-/// How a call waits by default: unlisted, and with no timer. The caller changes what differs.
+/// The default state of an open call: not listed, and with no timer. The caller changes the fields
+/// that differ.
 fn waiting(call: &CallState, summary: Option<&Cdr>) -> Waiting {
     Waiting {
         heard_ms: call.heard_ms,

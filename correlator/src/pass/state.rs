@@ -26,20 +26,22 @@ pub struct PublishedCall {
     pub record: String,
 }
 
-/// How an open call waits. The `_ms` times are on the service clock.
+/// The timer and the flags that are stored with an open call. The `_ms` times are on the service
+/// clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Waiting {
-    /// When its last new event arrived. `None` for a closed call that has had no event since.
+    /// When the call's last new event arrived. `None` for a closed call that has had no event
+    /// since.
     pub heard_ms: Option<i64>,
-    /// When to evaluate it again. `None` for a parked call.
+    /// When to evaluate the call again. `None` for a parked call.
     pub wake_ms: Option<i64>,
     /// The time of the answer, until the call ends.
     pub talking_since: Option<Time>,
-    /// Whether it has a revision.
+    /// Whether the call has a revision.
     pub is_published: bool,
-    /// Whether the list of live calls shows it.
+    /// Whether the API and the console list the call as open.
     pub is_listed: bool,
-    /// Whether it was closed, and waits only because its other half gained events.
+    /// Whether the call was closed, and waits only because its other half gained events.
     pub awaits_other_half: bool,
 }
 
@@ -67,8 +69,8 @@ pub(super) enum Location {
     Published,
     Open,
     Parked,
-    /// Nowhere but in the revision that it already had. An event which that revision lacks would be
-    /// lost, and the reconciliation would show the loss.
+    /// The call is not written again, so its events are only in its existing revision. Any event
+    /// that the revision lacks would be lost, and the reconciliation would show the loss.
     NotRewritten,
 }
 
@@ -80,6 +82,7 @@ pub struct CallState {
     pub(super) fetched_from: Location,
     /// When its last new event arrived, on the service clock. `None` while the call is closed.
     pub(super) heard_ms: Option<i64>,
+    /// Whether the call was fetched from the open calls.
     pub(super) was_open: bool,
     pub(super) has_new_events: bool,
     /// Whether a linked call has gained an event in this pass.

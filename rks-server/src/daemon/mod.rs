@@ -70,6 +70,7 @@ async fn start(config: Config, config_path: Option<PathBuf>, data_dir: DataDir) 
         config.settings.warnings().iter().for_each(|warning| warn!("{warning}"));
         notify_systemd(NotifyState::Ready);
 
+        // The settings that need a restart. A reload compares them with the file, and warns.
         let fixed = config.fixed();
         let (publisher, live) = watch::channel(Arc::new(config.settings));
         let metrics = Arc::<Metrics>::default();

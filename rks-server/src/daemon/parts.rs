@@ -1,4 +1,9 @@
 //! Builds and runs the parts of a server. If one part ends, for whatever reason, all parts stop.
+//! The only exception is the FTP server.
+//!
+//! The RADIUS listener never calls the correlator. The listener commits events to the journal,
+//! which is a table, and wakes the correlator through `Signals::journalled`. The correlator reads
+//! the journal and writes the CDRs.
 
 use std::net::UdpSocket;
 use std::path::PathBuf;
@@ -7,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use config::metrics::Metrics;
-use config::{Config, Live, Secret, Signals};
+use config::{Config, LiveSettings, Secret, Signals};
 use export::Exports;
 use ingest::files::Uploads;
 use ingest::{ftp, radius};
@@ -52,7 +57,7 @@ impl Sockets {
 /// What the parts are built from. Each part is handed only the pieces that it needs.
 pub(super) struct Resources {
     pub store: Store,
-    pub live: Live,
+    pub live: LiveSettings,
     pub metrics: Arc<Metrics>,
     pub stop: CancellationToken,
     pub data_dir: PathBuf,
@@ -69,12 +74,12 @@ pub(super) async fn run(
     let Resources { store, live, metrics, stop, data_dir, admin_token } = &resources;
     let signals = Arc::<Signals>::default();
 
-    let own_radius = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
+    let radius_address = sockets.radius.first().map(UdpSocket::local_addr).transpose()?;
     let pam_settings = live.borrow().pam.clone();
     let pam = match pam_settings {
         Some(settings) => {
             let pam =
-                PamServer::new(settings, live.clone(), store.clone(), metrics.clone(), own_radius);
+                PamServer::new(settings, live.clone(), store.clone(), metrics.clone(), radius_address);
             Some(Arc::new(pam.await?))
         }
         None => None,

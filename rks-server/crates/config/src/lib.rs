@@ -3,7 +3,7 @@
 //!
 //! `load` reads the configuration file into a [`Config`]. Each module in `sections` declares and
 //! checks one section of the file. The part that SIGHUP reloads is [`Settings`], which the rest of
-//! the server reads through [`Live`].
+//! the server reads through [`LiveSettings`].
 //!
 //! This crate is an internal layer of the `rks` binary. It is not a public interface.
 
@@ -37,9 +37,9 @@ pub use self::sections::fraud::{Fraud, Webhook};
 pub use self::sections::ftp::{Ftp, FtpUser, Password};
 pub use self::sections::log::{Log, LogFormat, LogLevel};
 pub use self::sections::numbering::Numbering;
-pub use self::sections::pam::{Pam, Peer, PeerRole, PolicyServer, Ru, Transport, Verdict};
+pub use self::sections::pam::{Pam, Peer, PeerRole, PolicyServer, Ru, Transport, Permission};
 pub use self::sections::retransmit::Retransmit;
-pub use self::settings::{Live, Settings};
+pub use self::settings::{LiveSettings, Settings};
 pub use self::signals::Signals;
 pub use self::size::Size;
 pub use self::text::{decode_text, in_file, read_text};

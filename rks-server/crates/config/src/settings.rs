@@ -15,7 +15,7 @@ use crate::sections::retention::{Archive, Retention};
 use crate::sections::retransmit::Retransmit;
 
 /// The current settings, as each part of the server sees them. SIGHUP replaces them as a whole.
-pub type Live = tokio::sync::watch::Receiver<Arc<Settings>>;
+pub type LiveSettings = tokio::sync::watch::Receiver<Arc<Settings>>;
 
 pub struct Settings {
     pub elements: Elements,

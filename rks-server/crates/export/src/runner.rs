@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use config::export::{Destination, Profile};
 use config::metrics::Metrics;
-use config::{Live, Settings};
+use config::{LiveSettings, Settings};
 use correlator::Cdr;
 use serde::Serialize;
 use store::batches::{Batch, Exporter, Totals};
@@ -25,7 +25,7 @@ use crate::{delivery, formats, layout};
 #[derive(Clone)]
 pub struct Exports {
     pub(crate) store: Store,
-    settings: Live,
+    settings: LiveSettings,
     pub(crate) metrics: Arc<Metrics>,
     /// Holds the temporary files, and the batches of a profile that has no destination.
     data_dir: PathBuf,
@@ -35,7 +35,7 @@ pub struct Exports {
 impl Exports {
     pub fn new(
         store: Store,
-        settings: Live,
+        settings: LiveSettings,
         metrics: Arc<Metrics>,
         data_dir: PathBuf,
         stop: CancellationToken,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use config::metrics::Metrics;
-use config::{Live, Pam};
+use config::{LiveSettings, Pam};
 use futures_util::future::join_all;
 use store::Store;
 use tokio::task::{JoinSet, LocalSet};
@@ -52,7 +52,7 @@ impl PamServer {
     /// event messages.
     pub async fn new(
         pam: Arc<Pam>,
-        live: Live,
+        live: LiveSettings,
         store: Store,
         metrics: Arc<Metrics>,
         radius_address: Option<SocketAddr>,

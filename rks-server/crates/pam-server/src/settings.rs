@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use config::{Live, Pam};
+use config::{LiveSettings, Pam};
 
 #[derive(Clone)]
 pub(crate) struct Settings {
     /// The settings at start-up. Use these for the keys that a reload cannot change.
     pub fixed: Arc<Pam>,
-    pub live: Live,
+    pub live: LiveSettings,
 }
 
 impl Settings {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use config::Live;
+use config::LiveSettings;
 use store::{Store, backfill};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
@@ -13,7 +13,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(500);
 const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 /// Never returns.
-pub async fn run(store: &Store, live: &Live) {
+pub async fn run(store: &Store, live: &LiveSettings) {
     let mut reported_at = Instant::now();
     loop {
         let started = Instant::now();

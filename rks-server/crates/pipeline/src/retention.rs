@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use config::metrics::Metrics;
-use config::{Live, Settings};
+use config::{LiveSettings, Settings};
 use correlator::{Period, Time};
 use store::clocks::Clocks;
 use store::retention::{self, Day, RetentionLock};
@@ -22,7 +22,7 @@ const INTERVAL: Duration = Duration::from_secs(600);
 const COUNT_TIME: Duration = Duration::from_secs(5);
 
 /// Runs a round at start, after each reload, and every ten minutes. Never returns.
-pub async fn run(store: &Store, mut live: Live, metrics: &Metrics) {
+pub async fn run(store: &Store, mut live: LiveSettings, metrics: &Metrics) {
     let mut archived_at: Option<Instant> = None;
     loop {
         let settings = live.borrow_and_update().clone();

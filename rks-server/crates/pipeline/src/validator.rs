@@ -9,6 +9,7 @@ use store::journal_entry::{Content, Entry};
 use store::rejects::{Reason, Reject};
 use store::{Connection, files};
 
+/// A valid event, or the reject to store instead.
 pub type Validated = Result<Received, Box<Reject>>;
 
 /// The checks that need only the event itself. A pass, a replay and an archive all apply them.
@@ -82,8 +83,8 @@ impl<'a> Validator<'a> {
         self.file_users.get(&source.file()?)
     }
 
-    /// A sender that is no longer configured was authenticated when it sent, so its events are
-    /// accepted.
+    /// Whether the sender may use this Element_ID. A sender that is no longer configured was
+    /// authenticated when it sent, so its events are accepted.
     fn may_use(&self, source: Source, id: ElementId) -> bool {
         let Settings { elements, ftp_users, .. } = self.settings;
         match self.ftp_user(source) {

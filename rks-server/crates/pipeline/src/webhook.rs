@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use config::metrics::Metrics;
-use config::{Live, Webhook};
+use config::{LiveSettings, Webhook};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use store::alerts::{self, Alert};
@@ -16,7 +16,7 @@ const POLL: Duration = Duration::from_millis(250);
 const DEADLINE: Duration = Duration::from_secs(10);
 
 /// Never returns.
-pub async fn run(store: &Store, live: &Live, metrics: &Metrics) {
+pub async fn run(store: &Store, live: &LiveSettings, metrics: &Metrics) {
     loop {
         let sent = deliver_one(store, live, metrics).await;
         if !sent.inspect_err(|error| failures::report("webhook", error)).unwrap_or(false) {
@@ -26,7 +26,7 @@ pub async fn run(store: &Store, live: &Live, metrics: &Metrics) {
 }
 
 /// Returns whether an alert was delivered, in which case the next should be tried at once.
-async fn deliver_one(store: &Store, live: &Live, metrics: &Metrics) -> Result<bool> {
+async fn deliver_one(store: &Store, live: &LiveSettings, metrics: &Metrics) -> Result<bool> {
     let Some(webhook) = live.borrow().fraud.webhook.clone() else { return Ok(false) };
     let Some(alert) = alerts::claim_for_webhook(store).await? else {
         return Ok(false);

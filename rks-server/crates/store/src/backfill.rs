@@ -46,7 +46,7 @@ fn searches() -> impl Iterator<Item = &'static Search> {
 
 /// Records which numbering plans the correlator uses. If the plans have changed, this restarts the
 /// backfill and makes the open calls due, so that both get new search keys.
-pub async fn use_numbering(
+pub async fn restart_if_numbering_changed(
     transaction: &mut CorrelatorTransaction<'_>,
     numbering: &Numbering,
 ) -> Result<()> {
@@ -59,7 +59,7 @@ pub async fn use_numbering(
          UPDATE backfill SET numbering = $1, position = CASE WHEN $1 = '' THEN position ELSE $2 END",
     );
     let query =
-        query.bind(summary).bind(transaction.head.position).bind(transaction.clock.elapsed_ms());
+        query.bind(summary).bind(transaction.head.position).bind(transaction.service_clock.elapsed_ms());
     query.execute(transaction.connection()).await?;
     Ok(())
 }

@@ -1,5 +1,16 @@
 //! The correlator's reads and writes of the call tables. A pass deletes a call from `open_calls`,
 //! and then writes it to `open_calls` again, to `cdrs`, or to both.
+//!
+//! Apart from the search keys and the events, `open_calls` has these columns:
+//!
+//! | Column | Meaning |
+//! |---|---|
+//! | `heard_ms` | When the call's last new event arrived, on the service clock |
+//! | `wake_ms` | When the call's timer expires, on the service clock. Null for a parked call |
+//! | `talking_since` | The time of the answer, until the call ends |
+//! | `published` | Whether the call already has a revision in `cdrs` |
+//! | `listed` | Whether the API and the console list the call as open |
+//! | `other_half_changed` | Whether the call was reopened only because its other half has new events |
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -64,10 +75,15 @@ impl FetchedCalls {
 pub struct Writes {
     /// The partition of new revisions.
     week: Day,
+    /// Rows for `open_calls`.
     open: Rows,
+    /// How many of the rows in `open` are listed.
     listed: i64,
+    /// Rows for `cdrs`.
     revisions: Rows,
+    /// The calls whose stored revision is no longer the latest.
     superseded: Vec<Bcid>,
+    /// The calls whose record is unchanged, each with its new set of events.
     amended: Vec<(Bcid, Vec<u8>)>,
     aliases: Aliases,
 }
@@ -130,8 +146,8 @@ impl CallWriter for Writes {
     }
 }
 
-/// Up to `limit` calls that are due. The caller knows that none is due before `since_ms`, which lets
-/// the scan skip the dead entries at the start of the index.
+/// Returns up to `limit` calls whose timers have expired. The caller knows that no timer expires
+/// before `since_ms`, which lets the scan skip the dead entries at the start of the index.
 pub async fn due(
     transaction: &mut CorrelatorTransaction<'_>,
     since_ms: i64,
@@ -140,7 +156,7 @@ pub async fn due(
     let query =
         "SELECT bcid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3";
     let query =
-        sqlx::query(query).bind(since_ms).bind(transaction.clock.elapsed_ms()).bind(limit as i64);
+        sqlx::query(query).bind(since_ms).bind(transaction.service_clock.elapsed_ms()).bind(limit as i64);
     let rows = query.fetch_all(transaction.connection()).await?;
     rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
 }
@@ -161,6 +177,7 @@ pub async fn take(
     Ok(FetchedCalls { published: rows_of(transaction, FIND, &maybe_published).await?, open })
 }
 
+/// Writes the open calls and the new revisions of one chunk.
 pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
     if !writes.superseded.is_empty() {
         let query = sqlx::query("UPDATE cdrs SET latest = false WHERE bcid = ANY($1) AND latest");

@@ -67,7 +67,7 @@ pub async fn revisit_calls_at(
         query.bind(ClockStep::REACH_MS).fetch_one(transaction.connection()).await?;
     let margin_ms = stepped_ms + 5000;
     let element = step.element_id.as_typed().to_string();
-    let now_ms = transaction.clock.elapsed_ms();
+    let now_ms = transaction.service_clock.elapsed_ms();
     sqlx::query(REVISIT.as_str())
         .bind(At(old.plus_ms(-MONTH_MS)))
         .bind(At(old.plus_ms(margin_ms + 3_600_000)))

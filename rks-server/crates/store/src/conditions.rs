@@ -73,7 +73,8 @@ pub(crate) fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'st
     FIELDS.iter().filter(is_searched).filter_map(|field| Some(field.search.as_ref()?.column))
 }
 
-/// Whether the backfill may change the key of this field.
+/// Whether the backfill may change the key of this field. This is true of every field that was
+/// added after format 1.
 pub(crate) fn is_backfilled(field: &Field) -> bool {
     field.since > 1 || field.role == Role::Route
 }

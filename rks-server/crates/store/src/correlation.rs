@@ -1,5 +1,8 @@
 //! Leader election, and the transaction on the `correlator` row, which records the progress of
 //! correlation.
+//!
+//! In that row, `clock_ms` is the service clock, and `reached` is the wall-clock time up to which
+//! the journal has been correlated. `books_since` is the time at which the reconciliation began.
 
 use correlator::pass::Checkpoint;
 use correlator::{Digest, FeedHead, ServiceClock, Time};
@@ -45,14 +48,19 @@ pub struct CorrelatorTransaction<'c> {
     transaction: Transaction<'c, Postgres>,
     /// The database's clock, which all instances share.
     pub now: Time,
+    /// The wall clocks, which select partitions.
     pub clocks: Clocks,
-    pub clock: ServiceClock,
+    /// The clock on which the calls' timers run.
+    pub service_clock: ServiceClock,
     /// The service clock and the confirmed time when the transaction began.
     stored_clocks: (ServiceClock, ConfirmedTime),
+    /// The end of the feed.
     pub head: FeedHead,
     purged_before: Option<Time>,
     reconciled_since: Option<Time>,
+    /// The partition of `cdrs` to which new revisions go.
     pub week: Day,
+    /// The number of open calls that the API lists.
     pub(crate) open_calls: i64,
     /// The summary of the numbering plans that the last pass used.
     pub(crate) numbering: Option<String>,
@@ -112,7 +120,7 @@ impl<'c> CorrelatorTransaction<'c> {
             transaction,
             now: row.now.0,
             clocks,
-            clock: ServiceClock::new(row.reached.0, row.clock_ms),
+            service_clock: ServiceClock::new(row.reached.0, row.clock_ms),
             stored_clocks: (counted_from, ConfirmedTime { time: clocks.confirmed, jumped_ms }),
             head: FeedHead { position: row.position, digest: Digest(row.digest) },
             purged_before: row.purged_before.map(Time::from),
@@ -126,7 +134,7 @@ impl<'c> CorrelatorTransaction<'c> {
     /// The state from which a pass starts.
     pub fn checkpoint(&self) -> Checkpoint {
         let Self { head, purged_before, reconciled_since, .. } = *self;
-        Checkpoint { now_ms: self.clock.elapsed_ms(), head, purged_before, reconciled_since }
+        Checkpoint { now_ms: self.service_clock.elapsed_ms(), head, purged_before, reconciled_since }
     }
 
     pub fn connection(&mut self) -> &mut Connection {
@@ -135,14 +143,14 @@ impl<'c> CorrelatorTransaction<'c> {
 
     pub async fn commit(mut self) -> Result<()> {
         let (before, mut confirmed) = self.stored_clocks;
-        confirmed.follow(before, self.clock);
+        confirmed.follow(before, self.service_clock);
         sqlx::query(
             "UPDATE correlator
              SET reached = $1, clock_ms = $2, week = $3, position = $4, digest = $5, open_calls = $6,
                  confirmed_time = $7, clock_jumped_ms = $8",
         )
-        .bind(At(self.clock.reached()))
-        .bind(self.clock.elapsed_ms())
+        .bind(At(self.service_clock.reached()))
+        .bind(self.service_clock.elapsed_ms())
         .bind(self.week)
         .bind(self.head.position)
         .bind(self.head.digest.0)

@@ -1,4 +1,8 @@
 //! The statistics and sequence-number state of each network element.
+//!
+//! The columns `first_heard` and `last_heard` are the times of arrival of an element's first and
+//! last events. `review_ms` is when its missing sequence numbers next become a gap, on the service
+//! clock.
 
 use correlator::Time;
 use correlator::sequence::Sequences;
@@ -68,7 +72,7 @@ pub async fn load(
     let query = sqlx::query("SELECT * FROM elements WHERE id = ANY($1) OR review_ms <= $2");
     let rows = query
         .bind(ids)
-        .bind(transaction.clock.elapsed_ms())
+        .bind(transaction.service_clock.elapsed_ms())
         .fetch_all(transaction.connection())
         .await?;
     let read = |row| {

@@ -1,4 +1,7 @@
 //! The log of uploaded and imported files. An FTP user's directory listing is also built from it.
+//!
+//! The column `listed` says whether that listing shows a file. `kept` holds the first bytes of a
+//! refused file.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

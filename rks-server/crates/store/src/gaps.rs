@@ -1,4 +1,9 @@
 //! Gaps in elements' sequence numbers, and the retransmit requests that are sent to fill them.
+//!
+//! In the table, *ask* means retransmit request. `asks` counts the requests that were sent, and
+//! `ask_at` is when the next is due. `ask_first` and `ask_last` are the sequence numbers to
+//! request, and `ask_from` and `ask_to` are the event times. `lose_ms` is the deadline, on the
+//! service clock, at which an open gap is marked as lost.
 
 use std::collections::BTreeMap;
 
@@ -97,7 +102,7 @@ pub async fn update(
                = (excluded.missing, excluded.ask_from, excluded.ask_to, excluded.first, excluded.last)",
         )
         .bind(element_id)
-        .bind(transaction.clock.elapsed_ms() + lost_after.ms())
+        .bind(transaction.service_clock.elapsed_ms() + lost_after.ms())
         .bind(method.map(|method| if method == Method::Time { "time" } else { "sequence" }))
         .bind(open.keys().copied().collect::<Vec<_>>())
         .bind(open.values().map(|missing| missing.element_type.to_string()).collect::<Vec<_>>())
@@ -107,7 +112,7 @@ pub async fn update(
         .bind(numbers(|missing| missing.count))
         .bind(open.values().map(|missing| At(missing.between.0)).collect::<Vec<_>>())
         .bind(open.values().map(|missing| At(missing.between.1)).collect::<Vec<_>>())
-        .bind(At(transaction.clock.reached()))
+        .bind(At(transaction.service_clock.reached()))
         .execute(transaction.connection())
         .await?;
     }
@@ -140,8 +145,8 @@ pub async fn mark_overdue_lost(
         "UPDATE gaps SET status = 'lost', closed_at = now()
          WHERE status = 'open' AND (lose_ms <= $1 OR (asks >= greatest($2, 1) AND ask_at <= $3))",
     );
-    let query = query.bind(transaction.clock.elapsed_ms()).bind(i32::from(settings.attempts));
-    let query = query.bind(At(transaction.clock.reached()));
+    let query = query.bind(transaction.service_clock.elapsed_ms()).bind(i32::from(settings.attempts));
+    let query = query.bind(At(transaction.service_clock.reached()));
     Ok(query.execute(transaction.connection()).await?.rows_affected())
 }
 

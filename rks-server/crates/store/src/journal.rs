@@ -1,5 +1,12 @@
-//! The journal. A writer commits one batch of events as one row, and the correlator reads the rows
-//! in the order of commit.
+//! The journal, which holds every event as it was received. A writer commits one batch of requests
+//! as one row, whose body is encoded by `journal_entry`.
+//!
+//! Each writer appends to a *stream* of its own, and numbers the rows of that stream from 1. The
+//! correlator keeps a cursor for each stream in the column `read_to`. One cursor for the whole
+//! table could skip a row, because different connections do not commit in the order of a shared
+//! serial number.
+//!
+//! *Live* traffic is what arrives over RADIUS or from the application manager, as opposed to files.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -11,7 +18,7 @@ use sqlx::postgres::PgRow;
 use sqlx::{Connection as _, FromRow, Row};
 
 use crate::clocks::Clocks;
-use crate::connection::commit::confirmed;
+use crate::connection::commit::checked_commit;
 use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::files::{self, File, NewFile, TransferResult};
@@ -24,6 +31,7 @@ pub struct Writer {
     pub(crate) connection: Connection,
     pub(crate) day: Day,
     pub(crate) stream: i64,
+    /// The number of the last row that was committed.
     pub(crate) written: i64,
     /// The day by this host's clock, which may differ from `day`.
     opened_on: Day,
@@ -85,7 +93,7 @@ impl Writer {
                 .bind(self.written + 1)
                 .bind(body),
         };
-        confirmed(async { Ok(query.execute(&mut self.connection).await?) }).await?;
+        checked_commit(async { Ok(query.execute(&mut self.connection).await?) }).await?;
         self.written += i64::from(!body.is_empty());
         Ok(())
     }
@@ -105,7 +113,7 @@ impl Writer {
         result: &TransferResult,
         quota: Size,
     ) -> Result<File> {
-        let file = confirmed(files::finish(&mut self.connection, file, result, quota)).await?;
+        let file = checked_commit(files::finish(&mut self.connection, file, result, quota)).await?;
         self.connection.close().await?;
         Ok(file)
     }
@@ -148,17 +156,17 @@ pub async fn row(
     day: Day,
     stream: i64,
     number: i64,
-) -> Result<Option<Batch>> {
+) -> Result<Option<JournalRow>> {
     let query = sqlx::query(
         "SELECT number, stored_at, body FROM journal WHERE (day, stream, number) = ($1, $2, $3)",
     );
-    Ok(query.bind(day).bind(stream).bind(number).fetch_optional(connection).await?.map(Batch))
+    Ok(query.bind(day).bind(stream).bind(number).fetch_optional(connection).await?.map(JournalRow))
 }
 
 /// One row of the journal.
-pub struct Batch(PgRow);
+pub struct JournalRow(PgRow);
 
-impl Batch {
+impl JournalRow {
     pub fn number(&self) -> i64 {
         self.0.get("number")
     }
@@ -182,10 +190,11 @@ impl Batch {
 /// Journal rows that the correlator has not read before.
 pub struct Unread {
     /// Live traffic, oldest first.
-    pub live: Vec<Batch>,
+    pub live: Vec<JournalRow>,
     /// Rows of files, in order of priority, and rows of streams that are being read again.
-    pub from_files: Vec<Batch>,
-    /// All live traffic that was stored before this time is in `live` or was read earlier.
+    pub from_files: Vec<JournalRow>,
+    /// The time up to which live traffic has been read: every live row that was stored earlier is
+    /// in `live`, or was read by an earlier pass.
     pub horizon: Time,
     /// Whether more rows are waiting to be read.
     pub has_more: bool,
@@ -226,7 +235,7 @@ pub async fn take_unread(
     }
     let unfinished = fetched.iter().filter(|((_, has_more), _)| *has_more);
     let horizon =
-        unfinished.filter_map(|((batches, _), _)| batches.iter().map(Batch::stored_at).max()).min();
+        unfinished.filter_map(|((rows, _), _)| rows.iter().map(JournalRow::stored_at).max()).min();
     let mut unread = Unread {
         live: Vec::new(),
         from_files: Vec::new(),
@@ -234,18 +243,18 @@ pub async fn take_unread(
         has_more: horizon.is_some(),
         backlog_since: None,
     };
-    for ((mut batches, has_more), stream) in fetched {
+    for ((mut rows, has_more), stream) in fetched {
         // Reading one stream far ahead of another would start its calls' timers too early.
-        let wanted = batches
+        let wanted = rows
             .iter()
-            .take_while(|batch| horizon.is_none_or(|time| batch.stored_at() <= time))
+            .take_while(|row| horizon.is_none_or(|time| row.stored_at() <= time))
             .count();
-        let is_drained = !has_more && wanted == batches.len();
-        batches.truncate(wanted);
-        stream.advance(connection, &batches, is_drained).await?;
-        unread.live.append(&mut batches);
+        let is_drained = !has_more && wanted == rows.len();
+        rows.truncate(wanted);
+        stream.advance(connection, &rows, is_drained).await?;
+        unread.live.append(&mut rows);
     }
-    unread.live.sort_by_key(Batch::stored_at);
+    unread.live.sort_by_key(JournalRow::stored_at);
 
     // Files get a smaller budget while there is live traffic, which keeps the passes short.
     let mut left = if unread.live.is_empty() { budget } else { (budget / 4).max(1) };
@@ -254,12 +263,12 @@ pub async fn take_unread(
         if unread.has_more {
             break;
         }
-        let (mut batches, has_more) =
+        let (mut rows, has_more) =
             read(connection, stream.day, stream.id, stream.read_to, left).await?;
-        stream.advance(connection, &batches, !has_more).await?;
-        left -= batches.iter().map(|batch| batch.body().len() as i64).sum::<i64>();
+        stream.advance(connection, &rows, !has_more).await?;
+        left -= rows.iter().map(|row| row.body().len() as i64).sum::<i64>();
         unread.has_more = has_more;
-        unread.from_files.append(&mut batches);
+        unread.from_files.append(&mut rows);
     }
     if !streams.is_empty() {
         let oldest = "SELECT min(coalesce(started_at, reopened_at)) FROM journal_streams LEFT JOIN files ON files.id = file";
@@ -292,7 +301,7 @@ pub async fn read(
     stream: i64,
     after: i64,
     budget: i64,
-) -> Result<(Vec<Batch>, bool)> {
+) -> Result<(Vec<JournalRow>, bool)> {
     const MAX_ROWS: i64 = 4096;
     let query = sqlx::query(
         "SELECT number, stored_at, total, body FROM (
@@ -310,14 +319,14 @@ pub async fn read(
         .await?;
     let has_more = rows.len() as i64 == MAX_ROWS
         || rows.last().is_some_and(|last| last.get::<i64, _>("total") >= budget);
-    Ok((rows.into_iter().map(Batch).collect(), has_more))
+    Ok((rows.into_iter().map(JournalRow).collect(), has_more))
 }
 
 impl Stream {
     async fn advance(
         &self,
         connection: &mut Connection,
-        taken: &[Batch],
+        taken: &[JournalRow],
         is_drained: bool,
     ) -> Result<()> {
         const DELETE_STREAM: &str = "

@@ -1,5 +1,7 @@
 //! Counts the journal's events independently of the correlator, so that the reconciliation shows
 //! any rows that the correlator skipped. A replay can then have those rows read again.
+//!
+//! The table `books` holds the reconciliation's counts, and `books_since` is when they began.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
@@ -61,7 +63,7 @@ impl JournalCounter {
             let snapshot = self.snapshot().await?;
             let deadline = Instant::now() + budget;
             for (day, stream, rows) in snapshot.uncounted {
-                let (mut counted_to, last) = (rows.start() - 1, *rows.end());
+                let (mut counted_to, last) = (numbers.start() - 1, *rows.end());
                 while counted_to < last {
                     if Instant::now() > deadline {
                         return Ok(false);
@@ -148,17 +150,17 @@ impl JournalCounter {
         &mut self,
         day: Day,
         stream: i64,
-        rows: RangeInclusive<i64>,
+        numbers: RangeInclusive<i64>,
         since: Option<Time>,
     ) -> Result<i64> {
-        let (mut batches, _) =
-            journal::read(&mut self.0, day, stream, rows.start() - 1, STEP_BYTES).await?;
-        batches.retain(|batch| rows.contains(&batch.number()));
+        let (mut rows, _) =
+            journal::read(&mut self.0, day, stream, numbers.start() - 1, STEP_BYTES).await?;
+        rows.retain(|row| numbers.contains(&row.number()));
         let last =
-            batches.last().ok_or_else(|| Error::unreadable("the journal has lost rows"))?.number();
+            rows.last().ok_or_else(|| Error::unreadable("the journal has lost rows"))?.number();
         let mut counts = BTreeMap::<Day, i64>::new();
-        for batch in &batches {
-            for entry in Entry::read_all(batch.body())?.iter().filter(|e| Some(e.at) >= since) {
+        for row in &rows {
+            for entry in Entry::read_all(row.body())?.iter().filter(|e| Some(e.at) >= since) {
                 *counts.entry(Day::of(entry.at)).or_default() += entry.event_count();
             }
         }

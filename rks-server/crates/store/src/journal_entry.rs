@@ -27,6 +27,7 @@ pub enum Content {
 /// One request or one record of a file, without signatures and without interception data.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Entry<'a> {
+    /// The time of arrival.
     pub at: Time,
     pub source: Source,
     /// The address to which a request was sent.
@@ -63,8 +64,8 @@ impl<'a> Entry<'a> {
         body.extend_from_slice(self.bytes);
     }
 
-    /// How many events the reconciliation must account for. Damage counts, since it becomes a
-    /// reject, and the application manager's notes do not.
+    /// The number of events that the reconciliation must account for. A damaged range counts as one
+    /// event, since it becomes a reject. The application manager's notes do not count.
     pub fn event_count(&self) -> i64 {
         let Content::Attributes(framing) = self.content else { return 1 };
         let headers = (framing.events(self.bytes))

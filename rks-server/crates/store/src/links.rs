@@ -1,4 +1,6 @@
 //! Links between calls that name each other's BCIDs, and so may be the two halves of one call.
+//!
+//! A call *names* a BCID if one of its events carries that BCID as the ID of a related call.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -45,7 +47,7 @@ impl Links {
 }
 
 /// Finds the calls that name any of `bcids`. Each pair is a named BCID and a call that names it.
-pub async fn naming(connection: &mut Connection, bcids: &[Bcid]) -> Result<Vec<(Bcid, Bcid)>> {
+pub async fn incoming(connection: &mut Connection, bcids: &[Bcid]) -> Result<Vec<(Bcid, Bcid)>> {
     // A call of the 2001 edition, whose BCID has 16 bytes, has no halves.
     let halves = keys(bcids.iter().filter(|bcid| bcid.as_bytes().len() > 16));
     if halves.is_empty() {
@@ -82,7 +84,7 @@ pub async fn read_sets(
         .collect()
 }
 
-/// Each pair is a BCID that was named, and the call that named it.
+/// Stores links. Each pair is a BCID that was named, and the call that named it.
 pub async fn write(
     connection: &mut Connection,
     week: Day,
@@ -107,7 +109,7 @@ impl RelatedData {
         let bcids: Vec<_> = sets.iter().filter_map(EventSet::bcid).collect();
         let mut links = Links::default();
         sets.iter().for_each(|set| links.add_named_in(set));
-        naming(connection, &bcids).await?.into_iter().for_each(|(own, by)| links.add(own, by));
+        incoming(connection, &bcids).await?.into_iter().for_each(|(own, by)| links.add(own, by));
         let wanted: Vec<_> = bcids.iter().flat_map(|bcid| links.of(*bcid)).copied().collect();
         let linked = read_sets(connection, &wanted).await?;
         let spans = Spans::of(sets.iter().chain(linked.values()));

@@ -11,7 +11,7 @@ use pam::Session;
 use sqlx::postgres::PgRow;
 use sqlx::{QueryBuilder, Row};
 
-use crate::connection::commit::confirmed;
+use crate::connection::commit::checked_commit;
 use crate::connection::deadline::with_timeout;
 use crate::connection::primary::Store;
 use crate::error::{Error, Result};
@@ -150,7 +150,7 @@ impl SessionWriter {
             .bind(*stream)
             .bind(*written + 1)
             .bind(notes);
-        let done = confirmed(async { Ok(query.fetch_all(connection).await?) }).await?;
+        let done = checked_commit(async { Ok(query.fetch_all(connection).await?) }).await?;
         *written += i64::from(!notes.is_empty());
         Ok(done)
     }

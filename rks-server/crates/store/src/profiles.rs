@@ -1,5 +1,7 @@
 //! Subscriber profiles, which are either received over Ru or created through the API as
 //! attachments, and the queue of attachment changes that must be pushed to PD-PEs.
+//!
+//! The column `own` is true for an attachment, and false for a profile that was received over Ru.
 
 use correlator::{Period, Time};
 use pam::ru::{Key, Profile};

@@ -1,4 +1,7 @@
 //! Rejects: events that are held back from billing, each with its reason.
+//!
+//! The column `held` is the decoded event, which a replay may release. It is null for damaged
+//! bytes.
 
 use std::collections::HashSet;
 

@@ -1,5 +1,8 @@
 //! Call statistics. They are sums that are updated from the feed, so a query never reads the
 //! records themselves.
+//!
+//! The column `grain` is the length of an interval. `timed` counts the answered calls whose
+//! duration is known.
 
 use std::collections::BTreeMap;
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use config::metrics::Metrics;
-use config::{Live, Settings};
+use config::{LiveSettings, Settings};
 use export::Exports;
 use ingest::files::Uploads;
 use ingest::radius::Listener;
@@ -17,7 +17,7 @@ use crate::auth::Authenticator;
 /// The other parts of the server that request handlers use.
 pub struct AppState {
     pub store: Store,
-    pub live: Live,
+    pub live: LiveSettings,
     pub metrics: Arc<Metrics>,
     pub auth: Authenticator,
     /// Tells whether events can be stored, and which senders were refused.

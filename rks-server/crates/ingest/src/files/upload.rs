@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use config::metrics::Metrics;
-use config::{Live, Signals, Size};
+use config::{LiveSettings, Signals, Size};
 use correlator::Source;
 use em_codec::Framing;
 use em_codec::file::scrub_interception;
@@ -61,14 +61,14 @@ pub struct Transfer {
 /// Receives files from the FTP server and from imports, a limited number at a time.
 pub struct Uploads {
     store: Store,
-    settings: Live,
+    settings: LiveSettings,
     metrics: Arc<Metrics>,
     signals: Arc<Signals>,
     permits: Semaphore,
 }
 
 impl Uploads {
-    pub fn new(store: Store, settings: Live, metrics: Arc<Metrics>, signals: Arc<Signals>) -> Self {
+    pub fn new(store: Store, settings: LiveSettings, metrics: Arc<Metrics>, signals: Arc<Signals>) -> Self {
         Self { store, settings, metrics, signals, permits: Semaphore::new(MAX_CONCURRENT_UPLOADS) }
     }
 

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use config::{Ftp, Live};
+use config::{Ftp, LiveSettings};
 use store::Store;
 use store::files::{DirectoryEntry, Outcome};
 use tokio::io::AsyncRead;
@@ -38,7 +38,7 @@ pub(super) struct Backend {
 /// The resources that all sessions share.
 pub(super) struct Resources {
     pub store: Store,
-    pub settings: Live,
+    pub settings: LiveSettings,
     pub uploads: Arc<Uploads>,
     pub logins: Logins,
 }

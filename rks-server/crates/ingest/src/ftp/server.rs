@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use config::Live;
+use config::LiveSettings;
 use store::Store;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -35,7 +35,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(store: Store, settings: Live, uploads: Arc<Uploads>) -> Self {
+    pub fn new(store: Store, settings: LiveSettings, uploads: Arc<Uploads>) -> Self {
         Self {
             resources: Arc::new(Resources { store, settings, uploads, logins: Logins::default() }),
         }

@@ -53,6 +53,7 @@ impl PendingBatch {
 /// A readiness check. It is signalled if its batch commits, and dropped if the commit fails.
 pub(super) type Probe = oneshot::Sender<()>;
 
+/// The requests of one commit, with their replies, which are already signed.
 #[derive(Default)]
 pub(super) struct Batch {
     /// The journal entries of the requests, which are stored as one row.

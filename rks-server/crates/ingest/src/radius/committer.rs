@@ -75,7 +75,7 @@ impl<'a> Committer<'a> {
 
     async fn commit(&mut self, batch: &Batch) -> Result<()> {
         let started = Instant::now();
-        let stored = timeout(COMMIT_TIMEOUT, self.store(&batch.body)).await;
+        let stored = timeout(COMMIT_TIMEOUT, self.append_with_retry(&batch.body)).await;
         stored.context("the database does not answer").flatten()?;
         if self.outage_logged_at.take().is_some() {
             self.failed_body = Vec::new();
@@ -115,7 +115,7 @@ impl<'a> Committer<'a> {
 
     /// Appends one row to the journal. The writer returns to `self` only after a success, so an
     /// error or a timeout closes its connection.
-    async fn store(&mut self, body: &[u8]) -> Result<()> {
+    async fn append_with_retry(&mut self, body: &[u8]) -> Result<()> {
         if let Some(mut writer) = self.writer.take().filter(Writer::is_current)
             && self.append(&mut writer, body).await.is_ok()
         {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use config::metrics::Metrics;
-use config::{Live, Settings};
+use config::{LiveSettings, Settings};
 use correlator::{Source, Time};
 use em_codec::Framing;
 use em_codec::radius::{Code, Packet, PacketBuilder};
@@ -19,7 +19,7 @@ use super::socket::Route;
 pub(super) struct RequestHandler {
     /// The index of the socket.
     socket: usize,
-    settings: Live,
+    settings: LiveSettings,
     listener: Arc<Listener>,
     metrics: Arc<Metrics>,
 }
@@ -27,7 +27,7 @@ pub(super) struct RequestHandler {
 impl RequestHandler {
     pub fn new(
         socket: usize,
-        settings: Live,
+        settings: LiveSettings,
         listener: Arc<Listener>,
         metrics: Arc<Metrics>,
     ) -> Self {
@@ -69,6 +69,7 @@ impl RequestHandler {
         packet.verify_request(sender.secret()).map_err(invalid)?;
 
         let mut reply = PacketBuilder::response_to(&packet);
+        // The other valid request is Status-Server, which gets a reply but has nothing to store.
         if packet.code() == Code::ACCOUNTING_REQUEST {
             self.add_journal_entry(&packet, route, now, batch);
             if let Some(request) = self.listener.retransmit_requests.take(address, &packet) {
@@ -92,7 +93,8 @@ impl RequestHandler {
                 .fetch_add(stripped.events + stripped.attributes, Ordering::Relaxed);
             attributes = stripped.bytes.into();
         }
-        // Even an empty entry would record when an interception took place.
+        // A request that held only interception data gets no entry, because even an empty entry
+        // would record when an interception took place.
         if !attributes.is_empty() {
             let (source, server) = (Source::Radius(route.sender()), Some(route.server()));
             let content = Content::Attributes(Framing::Radius);

@@ -17,6 +17,9 @@
 //!
 //! All four steps run on one dedicated thread, so neither correlation nor a query can delay an
 //! acknowledgement.
+//!
+//! The listener's work ends with the acknowledgement. The module `correlation` of the crate
+//! `pipeline` then reads the journal row, and turns its events into CDRs.
 
 mod batch;
 mod committer;

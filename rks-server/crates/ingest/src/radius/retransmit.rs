@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
-use config::{Live, Retransmit, Signals};
+use config::{LiveSettings, Retransmit, Signals};
 use correlator::Time;
 use em_codec::EventTime;
 use em_codec::radius::{Packet, RetransmitRequest};
@@ -66,7 +66,7 @@ impl RetransmitRequests {
     }
 
     /// Synchronizes the cache with the database at short intervals. Never returns.
-    pub async fn refresh(&self, store: &Store, settings: &Live, signals: &Signals) {
+    pub async fn refresh(&self, store: &Store, settings: &LiveSettings, signals: &Signals) {
         loop {
             let retransmit = settings.borrow().retransmit.clone();
             if let Ok(Err(error)) =

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use config::metrics::Metrics;
-use config::{Live, Signals};
+use config::{LiveSettings, Signals};
 use store::Store;
 use tokio::sync::mpsc;
 use tokio::task::{JoinSet, LocalSet};
@@ -26,7 +26,7 @@ const PAUSE_AFTER_READ_ERROR: Duration = Duration::from_secs(1);
 pub struct Service {
     sockets: Vec<UdpSocket>,
     store: Store,
-    settings: Live,
+    settings: LiveSettings,
     metrics: Arc<Metrics>,
     signals: Arc<Signals>,
     listener: Arc<Listener>,
@@ -37,7 +37,7 @@ impl Service {
     pub fn new(
         sockets: Vec<UdpSocket>,
         store: Store,
-        settings: Live,
+        settings: LiveSettings,
         metrics: Arc<Metrics>,
         signals: Arc<Signals>,
     ) -> Self {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
 use anyhow::Result;
-use config::{Pam, Verdict};
+use config::{Pam, Permission};
 use ipnet::IpNet;
 use pam::diameter::{Fault, Outcome};
 use pam::ru::Key;
@@ -66,7 +66,7 @@ impl Admission {
         let address = Key::new(subscriber, self.settings.address_realm());
         let (key, profile) = match self.profiles.find(address, current).await {
             Ok(Some(found)) => found,
-            Ok(None) if ru.unknown_subscriber == Verdict::Allow => return Ok(None),
+            Ok(None) if ru.unknown_subscriber == Permission::Allow => return Ok(None),
             Ok(None) => {
                 let why = format!("{} has no profile", subscriber.addr());
                 return Err(Fault::new(Outcome::IP_CAN_SESSION_NOT_AVAILABLE, why));

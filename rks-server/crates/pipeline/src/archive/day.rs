@@ -46,12 +46,12 @@ pub fn archive_day(
         let start = done.get(&stream).copied().unwrap_or(0);
         let mut reached = start;
         while reached < last {
-            let (batches, _) =
+            let (rows, _) =
                 block_on(journal::read(&mut lock.connection, day, stream, reached, 4 << 20))?;
-            for batch in &batches {
-                add_row(&mut part, lock, batch.body(), settings)?;
+            for row in &rows {
+                add_row(&mut part, lock, row.body(), settings)?;
             }
-            let newest = batches.last().context("the journal has lost rows")?;
+            let newest = rows.last().context("the journal has lost rows")?;
             reached = newest.number();
             if reached >= last {
                 part.cover(stream, start + 1, newest);

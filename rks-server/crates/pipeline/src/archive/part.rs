@@ -15,7 +15,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::json;
 use sha2::{Digest, Sha256};
-use store::journal::Batch;
+use store::journal::JournalRow;
 
 use super::manifest::{Listing, MANIFEST, Manifest, Rows};
 use crate::validator::Validated;
@@ -62,7 +62,7 @@ impl Part {
     }
 
     /// Records in the manifest which of a stream's rows are in this part.
-    pub fn cover(&mut self, stream: i64, first: i64, last: &Batch) {
+    pub fn cover(&mut self, stream: i64, first: i64, last: &JournalRow) {
         let last_sha256 = Some(last.sha256());
         self.manifest.journal.push(Rows { stream, first, last: last.number(), last_sha256 });
     }

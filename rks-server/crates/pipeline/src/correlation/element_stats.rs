@@ -27,7 +27,7 @@ pub async fn update(
     let stored = elements::load(transaction, &ids).await?;
     let mut states: BTreeMap<_, _> =
         stored.into_iter().map(|state| (state.element.element_id.clone(), state)).collect();
-    let now_ms = transaction.clock.elapsed_ms();
+    let now_ms = transaction.service_clock.elapsed_ms();
     for (element_id, events) in ids.into_iter().zip(by_element.values()) {
         let first_heard = events.first().map_or(transaction.now, |first| first.at);
         let state = states.entry(element_id.clone()).or_insert_with(|| ElementState {

@@ -37,7 +37,7 @@ pub async fn evaluate(
     for (number, mut history) in histories {
         let changes = changes.get(number.as_str()).map_or(&[][..], Vec::as_slice);
         let verdict =
-            fraud.watch.review(&number, &mut history, changes, transaction.clock.elapsed_ms());
+            fraud.watch.review(&number, &mut history, changes, transaction.service_clock.elapsed_ms());
         findings.extend(verdict.findings.into_iter().map(|finding| (number.clone(), finding)));
         if let Some(wake_ms) = verdict.wake_ms {
             kept.add(&number, &history, wake_ms);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use config::metrics::Metrics;
-use config::{Live, Signals};
+use config::{LiveSettings, Signals};
 use store::correlation::{fence_unresponsive, try_lead};
 use store::{Connection, Store, with_timeout};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -27,9 +27,10 @@ const MAX_BUDGET_BYTES: i64 = 4 << 20;
 const PASS_DEADLINE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
+/// The part of the server that runs correlation. The logic is in the library `correlator`.
 pub struct Correlator {
     pub store: Store,
-    pub live: Live,
+    pub live: LiveSettings,
     pub metrics: Arc<Metrics>,
     pub signals: Arc<Signals>,
 }

@@ -1,12 +1,17 @@
 //! Reads the journal and turns it into CDRs, with one transaction for each pass.
 //!
-//! `leader` runs the loop, and `pass` is one iteration. `batch` moves the calls between PostgreSQL
-//! and [`correlator::pass`], which makes every decision. `element_stats` and `fraud` follow in the
-//! same transaction. `replay` puts stored calls through the same `batch`.
+//! 1. `leader` runs the loop, and `pass` is one iteration of the loop.
+//! 2. `pass` reads the new journal rows, and the crate's `validator` decodes their events.
+//! 3. `call_batch` fetches the calls of those events and the calls whose timers have expired. It
+//! hands each call to [`correlator::pass`], which makes every decision and does no I/O.
+//! 4. `call_batch` stores the open calls and the new CDR revisions through [`store::calls`].
+//! 5. `element_stats` and `fraud` follow in the same transaction.
+//!
+//! `replay` puts stored calls through the same `call_batch`.
 //!
 //! A pass keeps nothing in memory for the next, so any instance can take over at any moment.
 
-mod batch;
+mod call_batch;
 mod element_stats;
 mod fraud;
 mod leader;

@@ -11,7 +11,7 @@ use store::journal::{self, Unread};
 use store::journal_entry::Entry;
 use store::{Connection, backfill, calls, future_weeks, gaps};
 
-use super::batch::Batch;
+use super::call_batch::CallBatch;
 use super::{element_stats, fraud};
 use crate::validator::Validator;
 
@@ -30,7 +30,8 @@ pub struct Report {
     alerts: Vec<(String, Finding)>,
 }
 
-/// `due_from_ms` is from the previous pass's report.
+/// Runs one pass, which reads about `budget_bytes` of the journal. `due_from_ms` is from the
+/// previous pass's report.
 pub async fn run(
     connection: &mut Connection,
     settings: &Settings,
@@ -38,18 +39,20 @@ pub async fn run(
     due_from_ms: i64,
 ) -> Result<Report> {
     let mut transaction = CorrelatorTransaction::lock(connection).await?;
-    backfill::use_numbering(&mut transaction, &settings.numbering).await?;
+    backfill::restart_if_numbering_changed(&mut transaction, &settings.numbering).await?;
     future_weeks::move_to_present(&mut transaction).await?;
 
     let (now, clocks) = (transaction.now, transaction.clocks);
     let unread = journal::take_unread(transaction.connection(), clocks, budget_bytes).await?;
-    unread.live.iter().for_each(|row| transaction.clock.advance(row.stored_at()));
-    transaction.clock.advance(unread.horizon);
+    // The service clock follows the times of arrival, so a backlog does not expire any timer.
+    unread.live.iter().for_each(|row| transaction.service_clock.advance(row.stored_at()));
+    transaction.service_clock.advance(unread.horizon);
     let is_behind = unread.has_more;
     let backlog_ms = unread.backlog_since.map_or(0, |since| now.ms_since(since).max(1));
 
-    let mut batch = Batch::new(&transaction, settings, Purpose::Live { backlog_ms });
-    add_events(&mut batch, unread, transaction.connection(), settings).await?;
+    let mut batch = CallBatch::new(&transaction, settings, Purpose::Live { backlog_ms });
+    add_journal_events(&mut batch, unread, transaction.connection(), settings).await?;
+    // A call is due when its timer has expired. Most calls close here, and not on their last event.
     let max_due = (budget_bytes as usize / MIN_CALL_BYTES).max(1);
     let due = calls::due(&mut transaction, due_from_ms, max_due).await?;
     let has_more_due = due.len() >= max_due;
@@ -62,7 +65,7 @@ pub async fn run(
         fraud::evaluate(&mut transaction, &settings.fraud, &output.fraud_observations).await?;
     gaps::mark_overdue_lost(&mut transaction, &settings.retransmit).await?;
 
-    let due_from_ms = if has_more_due { due_from_ms } else { transaction.clock.elapsed_ms() };
+    let due_from_ms = if has_more_due { due_from_ms } else { transaction.service_clock.elapsed_ms() };
     transaction.commit().await?;
     Ok(Report {
         has_more: is_behind || has_more_due,
@@ -75,8 +78,8 @@ pub async fn run(
 
 /// Decodes and validates the journal's rows. It consumes them, so that their memory is free before
 /// the calls are fetched.
-async fn add_events(
-    batch: &mut Batch<'_>,
+async fn add_journal_events(
+    batch: &mut CallBatch<'_>,
     unread: Unread,
     connection: &mut Connection,
     settings: &Settings,

@@ -15,7 +15,7 @@ use store::replay::{Cursor, next_calls};
 use store::{Store, journal_counts, rejects};
 use utoipa::ToSchema;
 
-use super::batch::Batch;
+use super::call_batch::CallBatch;
 use super::element_stats;
 use crate::validator::Validator;
 
@@ -86,7 +86,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
     let sources = held.iter().map(|(_, received)| received.source).collect();
     let validator = Validator::load(transaction.connection(), settings, sources).await?;
     let purpose = Purpose::Replay { accepts_too_old: request.too_old };
-    let mut batch = Batch::new(&transaction, settings, purpose);
+    let mut batch = CallBatch::new(&transaction, settings, purpose);
     batch.add_calls(&bcids);
     for (id, received) in held {
         if let Ok(valid) = validator.check(received) {

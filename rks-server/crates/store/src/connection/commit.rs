@@ -19,7 +19,7 @@ tokio::task_local! {
 }
 
 /// Runs a commit on which an acknowledgement depends, and fails if the server warns meanwhile.
-pub(crate) async fn confirmed<T>(commit: impl Future<Output = Result<T>>) -> Result<T> {
+pub(crate) async fn checked_commit<T>(commit: impl Future<Output = Result<T>>) -> Result<T> {
     let checked = async {
         let outcome = commit.await?;
         if IS_WARNED.with(Cell::get) {
@@ -39,7 +39,7 @@ struct Warnings;
 
 impl<S: Subscriber> Layer<S> for Warnings {
     fn on_event(&self, _: &Event<'_>, _: Context<'_, S>) {
-        // A warning outside `confirmed` has no flag to set, and is ignored.
+        // A warning outside `checked_commit` has no flag to set, and is ignored.
         let _ = IS_WARNED.try_with(|is_warned| is_warned.set(true));
     }
 }

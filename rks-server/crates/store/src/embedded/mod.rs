@@ -134,9 +134,9 @@ impl Embedded {
     /// partial cluster.
     async fn create(&self) -> Result<()> {
         info!("creating a PostgreSQL cluster in {}", self.home.path("").display());
-        let draft = self.home.path("data.new");
-        if draft.exists() {
-            std::fs::remove_dir_all(&draft)?;
+        let temporary = self.home.path("data.new");
+        if temporary.exists() {
+            std::fs::remove_dir_all(&temporary)?;
         }
         let mut initdb = self.home.command(&self.bin_dir.join("initdb"))?;
         initdb.args([
@@ -153,11 +153,11 @@ impl Embedded {
             .context("cannot run initdb")?;
         ensure!(status.success(), "initdb failed: {}", self.home.last_error());
 
-        let settings = draft.join("postgresql.conf");
+        let settings = temporary.join("postgresql.conf");
         let mut settings = std::fs::OpenOptions::new().append(true).open(settings)?;
         std::io::Write::write_all(&mut settings, TUNING.as_bytes())?;
         settings.sync_all()?;
-        std::fs::rename(draft, self.home.path("data"))?;
+        std::fs::rename(temporary, self.home.path("data"))?;
         self.home.sync()
     }
 

@@ -15,7 +15,7 @@ use toml::Spanned;
 
 pub use self::peers::{Peer, PeerRole, PolicyServer};
 pub(crate) use self::section::Section;
-pub use self::section::{Ru, Verdict};
+pub use self::section::{Ru, Permission};
 pub use self::values::Transport;
 use self::values::{domain_name, duration, seconds};
 use super::elements::IdText;
@@ -93,7 +93,7 @@ impl Section {
             // RFC 3539 clause 3.4.1.
             watchdog: duration(&self.watchdog, text)?.unwrap_or(Duration::from_secs(30)),
             keep_alive_s: seconds(&self.keep_alive, text)?.unwrap_or(30),
-            accepts_subscriptions: self.signalling_subscription == Verdict::Allow,
+            accepts_subscriptions: self.signalling_subscription == Permission::Allow,
             aborts_on_refusal: self.abort_on_refusal,
             peers: peers::peers(&self.peer, ru.is_some(), text)?,
             policy_servers: peers::policy_servers(&self.policy_server, text)?,

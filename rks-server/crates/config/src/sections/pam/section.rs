@@ -17,7 +17,7 @@ use crate::sections::elements::IdText;
 #[serde(default, deny_unknown_fields)]
 pub struct Ru {
     pub address_realm: String,
-    pub unknown_subscriber: Verdict,
+    pub unknown_subscriber: Permission,
     /// Whether preferential calls are also checked against the subscriber profile.
     pub check_preferential: bool,
     /// The wait before a failed profile push is retried.
@@ -28,7 +28,7 @@ impl Default for Ru {
     fn default() -> Self {
         Self {
             address_realm: "access.example.net".to_owned(),
-            unknown_subscriber: Verdict::Allow,
+            unknown_subscriber: Permission::Allow,
             check_preferential: false,
             retry: Period::from_seconds(5),
         }
@@ -37,7 +37,7 @@ impl Default for Ru {
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Verdict {
+pub enum Permission {
     Allow,
     #[default]
     Deny,
@@ -56,7 +56,7 @@ pub(crate) struct Section {
     pub(super) timeout: Option<Spanned<Period>>,
     pub(super) watchdog: Option<Spanned<Period>>,
     pub(super) keep_alive: Option<Spanned<Period>>,
-    pub(super) signalling_subscription: Verdict,
+    pub(super) signalling_subscription: Permission,
     pub(super) abort_on_refusal: bool,
     pub(super) peer: Vec<PeerEntry>,
     pub(super) policy_server: Vec<ServerEntry>,

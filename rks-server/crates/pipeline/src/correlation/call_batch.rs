@@ -1,8 +1,9 @@
 //! The calls that one transaction works on. They are fetched with their other halves, given their
 //! new events, evaluated and stored.
 //!
-//! The calls go in chunks. Each chunk needs the database and the [`Pass`] in turn, and several
-//! chunks are under way at once, so that PostgreSQL and this thread each keep a processor busy.
+//! The calls are split into chunks. Each chunk needs the database and the [`Pass`] in turn, and
+//! several chunks are under way at once, so that PostgreSQL and this thread each keep a processor
+//! busy.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
@@ -43,7 +44,8 @@ type NewReject = (Reject, Option<SocketAddr>);
 /// The events of the calls that are evaluated, and of the calls that are linked to them.
 type EventSets<'a> = HashMap<Bcid, &'a EventSet>;
 
-pub struct Batch<'a> {
+/// Collects the events and calls of one transaction, until [`Self::run`] processes them.
+pub struct CallBatch<'a> {
     settings: &'a Settings,
     pass: Pass<'a>,
     jobs: BTreeMap<Bcid, Vec<Arrival>>,
@@ -51,7 +53,7 @@ pub struct Batch<'a> {
     rejects: Vec<NewReject>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> CallBatch<'a> {
     pub fn new(
         transaction: &CorrelatorTransaction<'_>,
         settings: &'a Settings,
@@ -67,7 +69,8 @@ impl<'a> Batch<'a> {
         Self { settings, pass, jobs: BTreeMap::new(), arrival_count: 0, rejects: Vec::new() }
     }
 
-    /// `server` is the address to which the event's RADIUS request was sent.
+    /// Adds an event to its call, or to the rejects if it failed validation. `server` is the
+    /// address to which the event's RADIUS request was sent.
     pub fn add_from_journal(&mut self, event: Validated, server: Option<SocketAddr>) {
         match event {
             Ok(received) => {
@@ -81,7 +84,8 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Releases the reject with this ID, if its call accepts the event.
+    /// Adds the event of the stored reject `id`. The reject is released if its call accepts the
+    /// event.
     pub fn add_from_reject(&mut self, id: i64, received: Received) {
         self.add_arrival(received, Origin::Reject(id));
     }
@@ -188,11 +192,11 @@ impl Chunks<'_, '_, '_> {
         let bcids: Vec<_> = chunk.iter().map(|(bcid, _)| *bcid).collect();
         let mut transaction = self.transaction.lock().await;
         let fetched = calls::take(&mut transaction, &bcids).await?;
-        let naming = links::naming(transaction.connection(), &bcids).await?;
+        let incoming = links::incoming(transaction.connection(), &bcids).await?;
         drop(transaction);
 
         let (mut pass, mut links) = (self.pass.lock().await, self.links.lock().await);
-        naming.into_iter().for_each(|(named, by)| links.add(named, by));
+        incoming.into_iter().for_each(|(named, by)| links.add(named, by));
         let mut calls = Vec::with_capacity(chunk.len());
         for (index, (bcid, arrivals)) in chunk.into_iter().enumerate() {
             yield_at(index).await;
@@ -222,6 +226,8 @@ impl Chunks<'_, '_, '_> {
         self.fetch(others.iter().map(|bcid| (*bcid, Vec::new())).collect(), &others).await
     }
 
+    /// Reads the linked calls and the clock steps that the records depend on, and then evaluates
+    /// and stores `calls`.
     async fn evaluate(&self, calls: &[CallState]) -> Result<()> {
         let links = self.links.lock().await;
         let mut sets: EventSets<'_> =
