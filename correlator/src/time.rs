@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::toml_file::parsed;
 
-/// An instant. As text it is RFC 3339 in UTC, with milliseconds.
+/// A point in time. As text it is in the format of RFC 3339, in UTC and with milliseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
 #[schema(value_type = String, format = DateTime, example = "2026-07-01T16:00:05.250Z")]
 pub struct Time(i64);

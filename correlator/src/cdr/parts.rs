@@ -8,7 +8,9 @@ use crate::time::Time;
 use crate::words::words;
 
 words! {
-    /// Whether a record is final, and whether it is complete.
+    /// The status of a record: `open` before the record is published, `interim` while the call is
+    /// in progress, `complete` if every required event has arrived, or `incomplete` if the wait for
+    /// the missing events has timed out.
     Status {
         /// Not published yet.
         Open "open",
@@ -34,7 +36,7 @@ words! {
 }
 
 words! {
-    /// A side of a call.
+    /// The caller's side of a call (`originating`), or the called party's side (`terminating`).
     Direction {
         /// The caller's side.
         Originating "originating",
@@ -44,7 +46,8 @@ words! {
 }
 
 words! {
-    /// What was done with a service.
+    /// Whether a service was used (`instance`), switched on (`activation`) or switched off
+    /// (`deactivation`).
     Action {
         /// The service was used.
         Instance "instance",
@@ -133,15 +136,15 @@ pub struct Service {
     pub action: Action,
     /// The time of the event.
     pub time: Time,
-    /// The subscriber who owns the service.
+    /// The number of the subscriber who has the service.
     pub charge_number: Option<String>,
     /// On a forwarded leg, the original caller.
     pub calling_number: Option<String>,
-    /// The party called.
+    /// The called number.
     pub called_number: Option<String>,
-    /// Where a returned or repeated call went.
+    /// The number to which a returned or repeated call was routed.
     pub routing_number: Option<String>,
-    /// Where calls will be forwarded.
+    /// The number to which calls will be forwarded.
     pub forwarded_number: Option<String>,
     /// In call waiting, the first caller.
     pub first_calling_number: Option<String>,
@@ -149,9 +152,9 @@ pub struct Service {
     pub second_calling_number: Option<String>,
     /// The account to charge.
     pub account_code: Option<String>,
-    /// The code that lifted a restriction.
+    /// The authorization code that the caller entered to lift a call restriction.
     pub authorization_code: Option<String>,
-    /// Why a call was blocked, or how a code was received.
+    /// The cause for which a call was blocked, or the completion code of the service.
     #[schema(value_type = Option<schema::TerminationCause>)]
     pub termination_cause: Option<TerminationCause>,
 }
@@ -162,7 +165,7 @@ pub struct Service {
 pub struct Query {
     /// The database's name.
     pub database: Option<String>,
-    /// `toll_free`, `number_portability`, `calling_name`, or another type's number.
+    /// `toll_free`, `number_portability`, `calling_name`, or the number of any other query type.
     #[serde(rename = "type")]
     pub query_type: Option<String>,
     /// The number that was looked up.
@@ -175,24 +178,24 @@ pub struct Query {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Flow {
-    /// The CMTS.
+    /// The Element_ID of the CMTS that provided the flow.
     #[schema(value_type = String)]
     pub element_id: ElementId,
-    /// The CMTS's ID for the flow.
+    /// The service flow ID that the CMTS assigned.
     pub sf_id: Option<u64>,
     /// `upstream` or `downstream`. Null in the 2001 edition, where one flow covers both directions.
     #[serde(deserialize_with = "flow_direction")]
     #[schema(value_type = Option<String>)]
     pub direction: Option<Word>,
-    /// The time of the first reservation.
+    /// When resources were first reserved for the flow.
     pub reserved_at: Option<Time>,
-    /// The time of the first commitment.
+    /// When the flow's resources were first committed.
     pub committed_at: Option<Time>,
-    /// The time of the release.
+    /// When the flow's resources were released.
     pub released_at: Option<Time>,
     /// The number of octets that a Multimedia gate carried.
     pub octets: Option<u64>,
-    /// How long a Multimedia gate was committed, without its pauses.
+    /// The total number of seconds for which a Multimedia gate was committed.
     pub committed_seconds: Option<u64>,
     /// The last QoS_Descriptor: `state`, `service_class`, and each parameter by name.
     #[schema(value_type = Option<Object>)]
@@ -235,16 +238,16 @@ pub struct Element {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct MediaStatistics {
-    /// The sender.
+    /// The Element_ID of the element that sent the report.
     #[schema(value_type = String)]
     pub element_id: ElementId,
     /// The time of the report.
     pub time: Time,
-    /// Packet counts, loss, jitter and delay.
+    /// The RTCP report: packet counts, loss, jitter and delay.
     pub rtcp: Option<String>,
-    /// Voice quality at this end.
+    /// The RTCP extended report (XR) on voice quality at the local end.
     pub local_xr: Option<String>,
-    /// Voice quality at the far end.
+    /// The RTCP extended report (XR) on voice quality at the remote end.
     pub remote_xr: Option<String>,
 }
 
@@ -255,25 +258,33 @@ pub(super) mod schema {
     #[derive(utoipa::ToSchema)]
     #[schema(as = TrunkGroup)]
     pub struct TrunkGroup {
+        /// The Trunk_Type, as reported.
         r#type: u16,
+        /// The trunk group number, of up to four digits.
         number: String,
     }
 
-    /// The operator with whom a call is settled.
+    /// A Financial Entity ID, which identifies an operator for settlement.
     #[derive(utoipa::ToSchema)]
     #[schema(as = Feid)]
     pub struct Feid {
+        /// Up to eight bytes that the operator defines.
         prefix: String,
+        /// The operator's domain name.
         domain: String,
     }
 
-    /// Under source 1, codes below 1,000 are the causes of ITU-T Q.850.
+    /// The cause for which a call or a service ended.
     #[derive(utoipa::ToSchema)]
     #[schema(as = TerminationCause)]
     pub struct TerminationCause {
+        /// The list that `code` comes from: 1 for call causes, or 2 for a service's completion
+        /// codes.
         source: u16,
+        /// The cause code. If `source` is 1, the codes below 1,000 are those of ITU-T Q.850.
         #[schema(format = Int64)]
         code: u32,
+        /// The name of the cause. Null if the code is not known.
         name: Option<String>,
     }
 }

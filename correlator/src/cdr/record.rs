@@ -67,12 +67,14 @@ fields! {
     /// A hash that chains this record to all earlier records in the feed.
     #[schema(value_type = Option<String>)]
     digest: Option<Digest> => Text, Bookkeeping, 1;
-    /// The previous revision's position.
+    /// The position of the previous revision, which this revision replaces. Null in a first
+    /// revision.
     replaces: Option<i64> => Integer, Bookkeeping, 1;
     /// The change in duration since the previous revision. In the first revision, the whole
     /// duration.
     duration_delta_ms: Option<i64> => Integer, Bookkeeping, 1;
-    /// False if only detail such as `event_count` changed, or an older record only gained fields.
+    /// Whether this revision can affect a bill. False if only details such as `event_count`
+    /// changed, or if a record from an earlier release only gained fields.
     billing_changed: Option<bool> => Boolean, Bookkeeping, 1;
     /// `call`, `service`, `multimedia`, or a kind from the operator's rules.
     #[schema(value_type = String)]
@@ -90,7 +92,8 @@ fields! {
     /// The type of element that controlled the call: `cms`, `mgc`, `cmts` or `policy_server`.
     #[schema(value_type = String)]
     element_type: ElementType => Text, Billing, 1;
-    /// Whether the rules say that someone may be charged. `bill_to` says who.
+    /// Whether the record is chargeable according to the rules. `bill_to` gives the party to
+    /// charge.
     billable: bool => Boolean, Billing, 1, billable { billable: Is };
     /// `emergency`, `freephone`, `operator`, `short_code`, `voicemail`, or a category from the
     /// operator's rules.
@@ -98,23 +101,24 @@ fields! {
     /// The version of the rules that made this revision.
     #[schema(value_type = String)]
     rules_version: Arc<str> => Text, Bookkeeping, 1;
-    /// The caller. On a forwarded leg, the subscriber who forwarded it.
+    /// The calling number, as reported. On a forwarded leg, this is the number of the subscriber
+    /// who forwarded the call.
     calling_number: Option<String> => Telephone, Billing, 1,
         calling { calling_number: Is, calling_prefix: StartsWith };
     /// The number that was dialled.
     called_number: Option<String> => Telephone, Billing, 1,
         called { called_number: Is, called_prefix: StartsWith };
-    /// The number that pays. If a billable call reports no charge number, this is the calling
+    /// The number to charge. If a billable call reports no charge number, this is the calling
     /// number, or the called number for a freephone call.
     charge_number: Option<String> => Telephone, Billing, 1,
         charge { charge_number: Is, charge_prefix: StartsWith };
     /// The called number after translation.
     routing_number: Option<String> => Telephone, Route, 1;
-    /// The switch that serves a ported number.
+    /// The location routing number (LRN), which identifies the switch that serves a ported number.
     location_routing_number: Option<String> => Telephone, Route, 1;
-    /// The carrier that took the call.
+    /// The Carrier_Identification_Code of the carrier that took the call.
     carrier_code: Option<String> => Text, Route, 1, carrier_code { carrier_code: Is };
-    /// The trunks that carried the call.
+    /// The trunk group that carried the call.
     #[schema(value_type = Option<parts::schema::TrunkGroup>)]
     trunk_group: Option<TrunkGroup> => TrunkGroup, Route, 1, trunk_group { trunk_group: Is };
     /// The time of Signaling_Start, or else of the first event.
@@ -129,7 +133,8 @@ fields! {
     utc_offset: String => Text, Billing, 1;
     /// Whether the called party answered.
     answered: bool => Boolean, Billing, 1, answered { answered: Is };
-    /// From answer to disconnect, corrected for clock steps. 0 if unanswered.
+    /// The time from the answer to the disconnect in milliseconds, corrected for clock steps. It is
+    /// 0 for an unanswered call, and null if the duration is unknown.
     duration_ms: Option<i64> => Integer, Billing, 1,
         duration_ms { min_duration_ms: AtLeast, max_duration_ms: AtMost };
     /// Why the call ended.
@@ -141,7 +146,7 @@ fields! {
     queries: Vec<Query> => Json, Billing, 1;
     /// The service flows that the access network provided.
     flows: Vec<Flow> => Json, Billing, 1;
-    /// The other legs that this record's events name.
+    /// The other call legs to which this record's events refer.
     related_bcids: Vec<Related> => Json, Billing, 1;
     /// The elements that sent the events.
     elements: Vec<Element> => Elements, Detail, 1, elements { element_id: Is };
@@ -151,7 +156,7 @@ fields! {
     priority: u8 => Priority, Detail, 1, priority { min_priority: AtLeast };
     /// The IMS charging identifier.
     icid: Option<String> => Text, Billing, 1, icid { icid: Is };
-    /// The subscriber's IP address, or else user ID.
+    /// The subscriber's IP address or, if none was reported, the subscriber's user ID.
     subscriber: Option<String> => Subscriber, Billing, 1, subscriber { subscriber: Is };
     /// The priority with which an application manager reserved the gate.
     reservation_priority: Option<u32> => Priority, Billing, 1,
@@ -161,7 +166,7 @@ fields! {
     extra: serde_json::Map<String, serde_json::Value> => Json, Billing, 1;
     /// The account to which the caller charged the call.
     account_code: Option<String> => Text, Billing, 1;
-    /// What the gateways reported of the call's quality.
+    /// The gateways' reports on the quality of the call.
     media_statistics: Vec<MediaStatistics> => Json, Detail, 1;
 
     /// The originating half's BCID, on both halves of a call. On any other record, the record's own
@@ -184,17 +189,17 @@ fields! {
     /// Whether the call is international, national, interstate or intrastate.
     jurisdiction: Option<Jurisdiction> => Word(Jurisdiction::WORDS), Billing, 2,
         jurisdiction { jurisdiction: Is };
-    /// The country code of a call abroad, as reported.
+    /// The country code of an international call, as reported.
     intl_code: Option<String> => Text, Billing, 2, intl_code {};
     /// The code with which the caller chose a carrier, as reported.
     dial_around_code: Option<String> => Text, Billing, 2;
     /// The Jurisdiction Information Parameter: the area code and exchange of the caller's switch.
     jip: Option<String> => Text, Billing, 2;
-    /// The Financial Entity ID. For a call, it names the operator of the far side, with whom the
-    /// call is settled. For a gate, it names the payer.
+    /// The Financial Entity ID. For a call, it identifies the operator at the far end, with whom
+    /// the call is settled. For a gate, it identifies the payer.
     #[schema(value_type = Option<parts::schema::Feid>)]
     feid: Option<Feid> => Feid, Billing, 2;
-    /// `measured`, `flat`, or another type's number.
+    /// `measured`, `flat`, or the number of any other billing type.
     billing_type: Option<String> => Text, Billing, 2;
     /// Whether this record represents its call in lists and statistics. It is false only on a
     /// terminating half that is still ringing, or whose originating half is also on this server.

@@ -7,7 +7,8 @@ use utoipa::ToSchema;
 use super::object::{Writer, text};
 use crate::direction::Direction;
 
-/// The level to which a gate's resources are granted.
+/// The state of a gate's resources: `authorized` (allowed, with no bandwidth reserved), `reserved`
+/// (bandwidth is reserved, but no packet passes) or `committed` (packets pass).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Envelope {

@@ -16,17 +16,18 @@ const MAX_ITEMS: usize = 32;
 /// The maximum length in bytes of any text in a profile.
 const MAX_TEXT_LEN: usize = 253;
 
-/// A subscriber's line, and what the subscriber may use.
+/// A subscriber's access line, and the limits on the subscriber's traffic.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = SubscriberProfile)]
 #[non_exhaustive]
 pub struct Profile {
-    /// The line, such as a DHCP circuit ID. Bytes that are not text are written as `0x` and hex.
+    /// The identifier of the access line, such as a DHCP circuit ID. A value that is not text is
+    /// written as `0x` followed by hex digits.
     pub logical_access_id: String,
-    /// The subscriber.
+    /// The subscriber's user name.
     pub user_name: Option<String>,
-    /// The port of the access node.
+    /// The identifier of the port on the access node.
     pub physical_access_id: Option<String>,
     /// The NAS-Port-Type. 17 is cable.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
@@ -34,24 +35,25 @@ pub struct Profile {
     /// The Aggregation-Network-Type. 1 is ATM, and 2 is Ethernet.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub aggregation_network_type: Option<u32>,
-    /// Gates that exist without a session.
+    /// The gates that are set for the subscriber without an Rx session.
     pub initial_gates: Option<InitialGates>,
     /// The limits on the subscriber's sessions. If the list is empty, there is no limit.
     #[serde(default)]
     pub qos_profiles: Vec<QosProfile>,
 }
 
-/// The Initial-Gate-Setting.
+/// The Initial-Gate-Setting: the traffic that a subscriber may send and receive without an Rx
+/// session.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct InitialGates {
-    /// IP filter rules. The first that matches a packet decides.
+    /// IP filter rules. The first rule that matches a packet applies.
     pub filters: Vec<String>,
-    /// In kbit/s. Null for no limit.
+    /// The upstream limit in kbit/s. Null for no limit.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub uplink_kbps: Option<u32>,
-    /// In kbit/s. Null for no limit.
+    /// The downstream limit in kbit/s. Null for no limit.
     #[schema(format = Int64, maximum = 4_294_967_295u32)]
     pub downlink_kbps: Option<u32>,
 }
@@ -61,11 +63,12 @@ pub struct InitialGates {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct QosProfile {
-    /// The AF-Application-Identifiers that the limit applies to. Empty for any.
+    /// The AF-Application-Identifiers to which the limit applies. An empty list matches every
+    /// application.
     pub applications: Vec<String>,
-    /// The media types that the limit applies to. Empty for any.
+    /// The media types to which the limit applies. An empty list matches every type.
     pub media_types: Vec<MediaType>,
-    /// The highest Reservation-Priority. Null for any.
+    /// The highest Reservation-Priority that is allowed. Null for no limit.
     #[schema(maximum = 15)]
     pub max_priority: Option<u32>,
     /// The upstream limit in kbit/s at the IP layer, for all the subscriber's sessions together.

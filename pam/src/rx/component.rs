@@ -68,7 +68,7 @@ pub enum FlowStatus {
     Removed,
 }
 
-/// What a flow carries.
+/// Whether a flow carries media, RTCP reports or SIP signalling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -81,7 +81,7 @@ pub enum Usage {
     Signalling,
 }
 
-/// A medium, as SDP names them.
+/// A media type, as named in SDP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]

@@ -235,7 +235,8 @@ impl utoipa::PartialSchema for Filter {
             (parameter.name.to_owned(), json!({"oneOf": either, "description": description}))
         };
         let properties: serde_json::Map<_, _> = PARAMETERS.iter().map(property).collect();
-        from_json(json!({"type": "object", "description": "Every condition must hold.",
+        from_json(json!({"type": "object",
+            "description": "Conditions on calls. A call matches if it meets every condition.",
                          "properties": properties, "additionalProperties": false}))
     }
 }

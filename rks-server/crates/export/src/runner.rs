@@ -80,7 +80,7 @@ pub enum Task {
 pub struct Run {
     /// The batches whose delivery was attempted, oldest first. Only the last can have failed.
     pub items: Vec<Batch>,
-    /// Whether records are left for another batch.
+    /// Whether more records are waiting to be exported.
     pub more: bool,
 }
 

@@ -40,7 +40,7 @@ pub struct AuditedRequest {
     pub path: String,
     /// The start of the request's body, if the request makes a change.
     pub body: Option<String>,
-    /// False if the role may not use the route.
+    /// False if the request was refused because the token's role may not use the route.
     pub allowed: bool,
 }
 

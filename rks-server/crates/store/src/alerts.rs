@@ -17,19 +17,23 @@ use crate::types::{At, MaybeAt};
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Alert {
     pub id: i64,
+    /// The name of the fraud rule.
     pub rule: String,
+    /// `warning` or `critical`.
     #[schema(value_type = Level)]
     pub level: String,
     /// The charge number, or the calling number if there is none. With `[numbering]`, a number that
     /// has an E.164 form is in that form. Any other number is given without punctuation.
     pub number: String,
+    /// The metric that the rule measures, such as `concurrent_calls`.
     pub metric: String,
-    /// A count, or seconds.
+    /// The metric's value: seconds for a duration, and otherwise a count.
     pub value: i64,
+    /// The threshold that was reached, in the same unit as `value`.
     pub threshold: i64,
-    /// The last 100 of the calls that count towards the value.
+    /// The BCIDs of the calls that count towards `value`. Only the last 100 are listed.
     pub bcids: Vec<String>,
-    /// When the last of those calls started, by its element's clock.
+    /// When the last call in `bcids` started, by its element's clock.
     #[sqlx(try_from = "At")]
     pub call_time: Time,
     #[sqlx(try_from = "At")]
@@ -52,9 +56,9 @@ pub struct AlertFilter {
     pub level: Option<Level>,
     pub number: Option<String>,
     pub acknowledged: Option<bool>,
-    /// Alerts raised at or after this time.
+    /// Only alerts that were raised at or after this time.
     pub from: Option<Time>,
-    /// Alerts raised before this time.
+    /// Only alerts that were raised before this time.
     pub to: Option<Time>,
 }
 

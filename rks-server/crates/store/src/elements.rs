@@ -22,32 +22,35 @@ const VERSION: u8 = 1;
 #[derive(Clone, Default, Serialize, FromRow, ToSchema)]
 #[schema(as = NetworkElement)]
 pub struct Element {
-    /// Its Element_ID.
+    /// The element's Element_ID.
     #[sqlx(rename = "id")]
     pub element_id: String,
-    /// Its name in the configuration.
+    /// The element's name in the configuration.
     #[sqlx(skip)]
     pub name: Option<String>,
-    /// Its roles. A combined CMS and MGC has two.
+    /// The types under which the element has sent events. A combined CMS and MGC has two types.
     #[sqlx(rename = "types")]
     pub element_types: Vec<String>,
-    /// The edition of its last event: `2001`, `1.0`, `1.5` or `multimedia`.
+    /// The edition of the standard that the element's last event used: `2001`, `1.0`, `1.5` or
+    /// `multimedia`.
     pub edition: String,
-    /// The source address of its last RADIUS request.
+    /// The source address of the element's last RADIUS request.
     pub address: Option<String>,
+    /// When the element's first event arrived.
     #[sqlx(try_from = "At")]
     pub first_heard: Time,
+    /// When the element's last event arrived.
     #[sqlx(try_from = "At")]
     pub last_heard: Time,
     /// The number of distinct events that were accepted.
     pub events: i64,
     pub duplicates: i64,
     pub rejects: i64,
-    /// How many times its sequence numbers have restarted.
+    /// How many times the element's sequence numbers have restarted.
     pub reboots: i64,
     pub last_sequence: Option<i64>,
-    /// The time in its latest event minus the time of arrival. Batching and retries make the
-    /// element's clock appear slow.
+    /// The timestamp of the element's latest event minus the event's time of arrival. Batching and
+    /// retries make the element's clock appear slow.
     pub clock_skew_ms: Option<i64>,
     #[sqlx(default)]
     pub open_gaps: i64,

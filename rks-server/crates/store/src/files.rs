@@ -26,7 +26,15 @@ macro_rules! file_columns {
     };
 }
 
-/// How a transfer ended. The complete events that arrived are stored whatever the outcome.
+/// The outcome of a transfer. The complete events that arrived are stored whatever the outcome.
+///
+/// - `receiving`: the transfer is in progress.
+/// - `stored`: the file arrived in full.
+/// - `truncated`: the file is incomplete.
+/// - `oversized`: the file exceeds the size limit.
+/// - `foreign`: the file is not in a supported format.
+/// - `line_ends`: the client converted the line endings, as FTP's ASCII mode does.
+/// - `interrupted`: the server or its database stopped during the transfer.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
@@ -62,7 +70,7 @@ impl Outcome {
 #[derive(Serialize, FromRow, ToSchema)]
 pub struct File {
     pub id: i64,
-    /// `ftp` or `import`.
+    /// How the file arrived: `ftp` or `import`.
     pub route: String,
     #[sqlx(rename = "ftp_user")]
     pub user: Option<String>,
@@ -78,21 +86,24 @@ pub struct File {
     /// The size in bytes as the file arrived, before any decompression.
     pub size: Option<i64>,
     pub sha256: Option<String>,
-    /// `2001`, `1.5`, `pcap` or `detail`.
+    /// `2001` or `1.5` for an event-message file, `pcap` for a capture, or `detail` for a
+    /// FreeRADIUS detail file.
     pub format: Option<String>,
-    /// This field and `sequence` come from the file's header.
+    /// The Element_ID in the file's header.
     pub element_id: Option<String>,
+    /// The file sequence number in the file's header.
     pub sequence: Option<i64>,
-    /// This field and `resent` come from the file's name.
+    /// The priority in the file's name, from 1 to 4. The default is 3.
     pub priority: i16,
+    /// Whether the file's name marks the file as sent before.
     pub resent: bool,
-    /// The events that were journalled, duplicates included.
+    /// The number of events that were stored in the journal, including duplicates.
     pub events: i64,
     /// The number of damaged byte ranges, each of which is held as a reject.
     pub damaged: i64,
-    /// Packets or lines of an import that could not be used.
+    /// The number of packets or lines of an import that could not be used.
     pub skipped: i64,
-    /// How many bytes of the file `/content` returns.
+    /// How many bytes of a refused file can be downloaded from `/v1/files/{id}/content`.
     pub kept_bytes: Option<i32>,
 }
 
@@ -124,10 +135,12 @@ pub struct TransferResult {
 /// A range of file sequence numbers that an element has skipped.
 #[derive(Serialize, FromRow, ToSchema)]
 pub struct FileGap {
-    /// The file that came after the gap.
+    /// The ID of the file that arrived after the gap.
     pub file_id: i64,
     pub element_id: String,
+    /// The first missing file sequence number.
     pub first: i64,
+    /// The last missing file sequence number.
     pub last: i64,
 }
 

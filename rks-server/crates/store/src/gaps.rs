@@ -20,7 +20,9 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::At;
 
-/// The status of a gap.
+/// The status of a gap: `open` while its events are expected, `filled` once they have all arrived,
+/// or `lost` if they are no longer expected. A lost gap still becomes `filled` if its events
+/// arrive.
 #[derive(Clone, Copy, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
@@ -38,11 +40,13 @@ pub struct Gap {
     pub id: i64,
     pub element_id: String,
     pub element_type: String,
+    /// The first sequence number of the gap.
     pub first: i64,
-    /// This is below `first` if the sequence number wrapped around within the gap.
+    /// The last sequence number of the gap. It is below `first` if the sequence number wrapped
+    /// around within the gap.
     pub last: i64,
     pub status: GapStatus,
-    /// How many of its events are still missing.
+    /// How many of the gap's events are still missing.
     pub missing: i64,
     /// How many retransmit requests have been sent for the gap.
     pub requests: i32,

@@ -10,22 +10,28 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
 use crate::types::{At, Day};
 
-/// Where the events that arrived on one day are now. `received` is counted in the journal, and the
-/// other columns are counted as calls are written, so a difference shows that an event was lost.
+/// The reconciliation of the events that arrived on one day. `received` is counted in the journal,
+/// and the other fields are counted as calls are written, so a difference shows that an event was
+/// lost.
 #[derive(Serialize, ToSchema)]
 pub struct Reconciliation {
-    /// In UTC.
+    /// The day of arrival, in UTC.
     pub day: String,
+    /// The number of events that were stored in the journal.
     pub received: i64,
+    /// The number of events that are part of a CDR.
     pub in_cdrs: i64,
+    /// The number of events that belong to an open call, and are not yet part of a CDR.
     pub in_open_calls: i64,
     pub duplicates: i64,
     pub rejects: i64,
-    /// Events of which the rules make no record, such as Time_Change.
+    /// The number of events that produce no CDR under the rules, such as Time_Change.
     pub no_cdr: i64,
-    /// `received` minus all the other columns. It should be 0.
+    /// `received` minus the sum of `in_cdrs`, `in_open_calls`, `duplicates`, `rejects` and
+    /// `no_cdr`. It should be 0.
     pub difference: i64,
-    /// The part of the difference that is in the journal and was never read. A replay recovers it.
+    /// How many of the events in `difference` are in the journal but were never read by the
+    /// correlator. A replay recovers these events.
     pub unread: i64,
 }
 

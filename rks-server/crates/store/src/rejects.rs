@@ -18,6 +18,12 @@ use crate::error::Result;
 use crate::types::{self, At, keys};
 
 /// Why an event was rejected.
+///
+/// - `damaged`: the bytes cannot be decoded as an event message.
+/// - `bad_time`: the Event_Time is not a valid date and time.
+/// - `element_id`: the sender may not use the Element_ID.
+/// - `too_many_events`: the call has reached the limit on the number or size of its events.
+/// - `too_old`: the call may already have been billed and purged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {

@@ -135,7 +135,7 @@ async fn lock_sums(connection: &mut Connection) -> Result<i64> {
         .await?)
 }
 
-/// What to group calls by.
+/// The property by which calls are grouped. `destination` is the first digits of the called number.
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Dimension {
@@ -157,17 +157,21 @@ pub enum Interval {
 /// The calls that started in one interval.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Statistic {
+    /// The start of the interval.
     #[sqlx(try_from = "At")]
     pub start: Time,
-    /// The element, trunk group, destination or country. Null without `by`.
+    /// The element, trunk group, destination or country that the row covers. Null if the request
+    /// has no `by`.
     pub key: Option<String>,
     pub calls: i64,
     pub answered: i64,
+    /// `answered` divided by `calls`.
     pub answer_ratio: f64,
     pub total_duration_ms: i64,
-    /// The average over the answered calls.
+    /// The average duration of the answered calls whose duration is known.
     pub average_duration_ms: Option<i64>,
-    /// Calls by the code of their termination cause, or `unknown`.
+    /// The number of calls for each termination cause code. Calls without a cause are counted under
+    /// `unknown`.
     #[schema(value_type = BTreeMap<String, i64>)]
     pub causes: Json<BTreeMap<String, i64>>,
 }

@@ -16,11 +16,12 @@ const MAX_REASONS: usize = 8;
 pub struct Counts {
     /// `packet` or `line`.
     unit: &'static str,
-    /// The number that held event messages, or a part of an event message.
+    /// The number of packets or lines that held event messages, or a part of an event message.
     read: u64,
-    /// The number that were recognized as unrelated to event messages.
+    /// The number of packets or lines that are unrelated to event messages.
     not_ours: u64,
-    /// The number that were skipped, although they may have held event messages.
+    /// The number of packets or lines that were skipped, although they may have held event
+    /// messages.
     pub not_understood: u64,
     #[serde(skip)]
     unrelated: Reasons,

@@ -24,7 +24,9 @@ pub struct Refused {
     pub reason: &'static str,
     /// The cause, and how to correct it.
     pub detail: String,
+    /// The number of datagrams that were refused.
     pub count: u64,
+    /// When the last datagram was refused.
     pub last_time: Time,
     #[serde(skip)]
     logged_at: Option<Time>,

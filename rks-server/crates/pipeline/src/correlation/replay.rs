@@ -26,21 +26,24 @@ const CALLS_PER_PAGE: usize = 250;
 /// The longest wait for another count of the journal to end, and the longest time spent counting.
 const COUNT_TIME: Duration = Duration::from_secs(15);
 
-/// What to replay.
+/// The time range and the options of a replay.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = ReplayRequest)]
 pub struct Request {
-    /// Every call that was in progress at any moment between `from` and `to` is correlated again.
+    /// The start of the range. Every call that was in progress at any moment between `from` and
+    /// `to` is correlated again.
     pub from: Time,
+    /// The end of the range.
     pub to: Time,
-    /// Only report the differences.
+    /// If true, the differences are reported and nothing is changed.
     #[serde(default)]
     pub dry_run: bool,
-    /// Release `too_old` rejects too. A call that was billed and purged is then billed again.
+    /// If true, `too_old` rejects are released too. A call that was billed and purged is then
+    /// billed again.
     #[serde(default)]
     pub too_old: bool,
-    /// The `next` of the previous page.
+    /// The `next` value of the previous page.
     #[schema(value_type = Option<String>)]
     pub after: Option<Cursor>,
 }
@@ -58,13 +61,13 @@ pub struct Page {
     recovered: i64,
 }
 
-/// What a replay does to one call.
+/// The effect of a replay on one call.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Difference {
     bcid: String,
     /// The new revision. Null if the call gained events and now waits for its timer.
     revision: Option<i32>,
-    /// Empty for a first revision.
+    /// The fields that differ from the previous revision. Empty for a first revision.
     changes: Vec<Change>,
     /// How many of the call's rejects were released.
     released: usize,

@@ -28,7 +28,7 @@ pub(super) async fn alerts(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Acknowledgement {
-    /// A note on what was found or done.
+    /// Free text to store with the alert, such as the action that was taken.
     note: Option<String>,
 }
 

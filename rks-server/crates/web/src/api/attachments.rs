@@ -78,7 +78,7 @@ pub(super) async fn profiles(
 
 /// Get an attachment
 #[utoipa::path(get, path = "/v1/pam/attachments/{address}", tag = "pam",
-    params(("address" = String, Path, description = "The / of an IPv6 prefix is written %2F", example = "192.0.2.10"), RealmParam),
+    params(("address" = String, Path, description = "An IPv4 address, or an IPv6 address or prefix. Write the / of a prefix as %2F", example = "192.0.2.10"), RealmParam),
     responses(
         (status = 200, description = "The attachment", body = Attachment),
         (status = 404, description = "No such attachment"),

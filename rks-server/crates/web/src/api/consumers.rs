@@ -46,7 +46,7 @@ pub(super) struct ConsumerSettings {
     /// sent, whether or not they match.
     #[serde(default)]
     filter: Filter,
-    /// Also send revisions that do not affect billing.
+    /// If true, revisions that do not affect billing are sent too.
     #[serde(default)]
     all_revisions: bool,
     /// The position after which a new consumer starts. By default it starts at the oldest record.

@@ -42,8 +42,8 @@ pub(super) async fn batches(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ExportRequest {
-    /// Export the records after this position instead of the profile's stored position. This
-    /// repeats or skips records.
+    /// Exports the records after this position, instead of after the profile's stored position. An
+    /// earlier position repeats records, and a later position skips records.
     #[schema(minimum = 0)]
     after: Option<i64>,
 }

@@ -56,7 +56,7 @@ pub(super) enum Format {
 #[derive(Serialize, ToSchema)]
 pub(super) struct FeedPage {
     items: Vec<Cdr>,
-    /// The position to resume after.
+    /// Pass this position as `after` to get the next page.
     next: i64,
 }
 
@@ -68,7 +68,7 @@ pub(super) struct FeedPage {
         content((FeedPage = "application/json"), (String = "application/x-ndjson"), (String = "text/csv")),
         headers(("Rks-Next" = i64, description = "The position to resume after"))),
     (status = 409, description = "`after` is past the end of the feed, or `digest` does not match"),
-    (status = 410, description = "The records after `after` have been purged"),
+    (status = 410, description = "The records that follow the position `after` have been purged"),
 ))]
 pub(super) async fn feed(
     app: State,

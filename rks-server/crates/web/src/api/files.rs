@@ -30,7 +30,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct FileParams {
-    /// An FTP user.
+    /// Only files that this FTP user uploaded.
     user: Option<String>,
     outcome: Option<Outcome>,
     element_id: Option<String>,
@@ -100,8 +100,8 @@ pub(super) struct ImportParams {
     address: Option<IpAddr>,
     /// If false, captured RADIUS requests are accepted without checking their Authenticator.
     verify: Option<bool>,
-    /// True for a file from an archive, whose sequence number is not part of its element's
-    /// sequence.
+    /// Set this to true for a file from an `rks` archive, so that the file's sequence number is not
+    /// checked for gaps.
     archive: Option<bool>,
 }
 

@@ -86,6 +86,7 @@ pub(super) struct Status {
     ready: bool,
     /// Whether this instance is the leader, which runs the correlator.
     correlating: bool,
+    /// How far correlation is behind the arrival of events.
     correlator_lag_ms: i64,
     rules_version: String,
     /// The last position of the feed.

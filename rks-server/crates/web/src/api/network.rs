@@ -36,7 +36,7 @@ pub(super) struct RejectParams {
 pub(super) struct Reject {
     id: i64,
     received_at: Time,
-    /// The sender's address, or the file.
+    /// The sender's address, or the file that held the event.
     source: String,
     reason: String,
     detail: String,

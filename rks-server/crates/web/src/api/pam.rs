@@ -16,7 +16,7 @@ use crate::state::State;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct SessionParams {
-    /// An IPv4 or IPv6 address.
+    /// Only the sessions of the subscriber who has this IPv4 or IPv6 address.
     #[param(value_type = Option<String>)]
     subscriber: Option<IpAddr>,
     bcid: Option<String>,
@@ -50,7 +50,7 @@ pub(super) async fn sessions(
 
 /// List this instance's Diameter peers and policy servers
 #[utoipa::path(get, path = "/v1/pam/peers", tag = "pam",
-    responses((status = 200, description = "Both lists, which are empty if the application manager is not enabled", body = PamPeers)))]
+    responses((status = 200, description = "The peers and the policy servers. Both lists are empty if the application manager is not enabled", body = PamPeers)))]
 pub(super) async fn peers(app: State, _: Params<NoParams>) -> Json<PamPeers> {
     Json(PamPeers::of(&app))
 }

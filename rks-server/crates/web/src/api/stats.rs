@@ -18,7 +18,8 @@ pub(super) struct StatsParams {
     by: Option<Dimension>,
     /// Restricts the result to one element, trunk group, destination or country. Requires `by`.
     key: Option<String>,
-    /// The default is `hour`. `minute` cannot be combined with `by`.
+    /// The period that each row covers. The default is `hour`. `minute` cannot be combined with
+    /// `by`.
     interval: Option<Interval>,
     /// The result starts with the interval that contains this time.
     from: Option<Time>,

@@ -67,8 +67,8 @@ pub(super) struct StreamParams {
 /// The filter applies to calls and CDRs. A client that resumes misses no CDR and no alert.
 #[utoipa::path(get, path = "/v1/stream", tag = "fraud", params(Filter, StreamParams), responses(
     (status = 200, description = "Events named `call`, `cdr` and `alert`", body = String, content_type = "text/event-stream"),
-    (status = 409, description = "The id to resume after is past the end of the feed or of the alerts"),
-    (status = 410, description = "The records after that id have been purged"),
+    (status = 409, description = "The event ID in `after` or `Last-Event-ID` is past the end of the feed or of the alerts"),
+    (status = 410, description = "The records after the given event ID have been purged"),
     (status = 429, description = "This instance is already streaming to 32 clients"),
 ))]
 pub(super) async fn stream(

@@ -108,9 +108,11 @@ pub(super) async fn link(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct AuditParams {
-    /// A token's name.
+    /// Only requests that were made with the token of this name.
     token: Option<String>,
+    /// Only requests that were made at or after this time.
     from: Option<Time>,
+    /// Only requests that were made before this time.
     to: Option<Time>,
     /// The `next` value of the previous page.
     after: Option<i64>,

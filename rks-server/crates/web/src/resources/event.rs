@@ -16,8 +16,9 @@ pub struct EventView {
     name: String,
     type_id: u16,
     bcid: String,
-    /// `2001`, `1.0`, `1.5` or `multimedia`.
+    /// The edition of the standard: `2001`, `1.0`, `1.5` or `multimedia`.
     edition: String,
+    /// The Version_ID in the event's header.
     version: u16,
     element_id: String,
     element_type: String,
@@ -27,6 +28,7 @@ pub struct EventView {
     /// The event time as sent, in the element's local time.
     event_time: String,
     time_zone: Option<String>,
+    /// The Status bit mask in the event's header.
     status: i64,
     priority: u8,
     attribute_count: u16,

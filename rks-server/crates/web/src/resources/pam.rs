@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use crate::state::AppState;
 
-/// An Rx session, or the initial gates that a subscriber's Initial-Gate-Setting asks for.
+/// An Rx session, or the initial gates that were set for a subscriber's Initial-Gate-Setting.
 #[derive(Serialize, ToSchema)]
 #[schema(as = PamSession)]
 pub(crate) struct SessionView {
@@ -37,9 +37,12 @@ pub(crate) struct SessionView {
 pub(crate) struct GateView {
     pub gate_id: i64,
     pub policy_server: String,
-    /// Differs from the session's BCID if the policy server has replaced the BCID.
+    /// The gate's BCID. It differs from the session's BCID if the policy server has replaced the
+    /// BCID.
     pub bcid: Option<String>,
+    /// The Media-Component-Number of the media component that the gate serves.
     pub component: i64,
+    /// The Flow-Number within that media component.
     pub flow: i64,
     pub direction: Direction,
     pub state: Envelope,
