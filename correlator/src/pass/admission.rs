@@ -12,7 +12,7 @@ use crate::timeline::{Zones, utc_time};
 pub struct Arrival {
     pub received: Received,
     pub origin: Origin,
-    /// Its place in the order of arrival within the pass.
+    /// The event's place in the order of arrival within the pass.
     pub order: usize,
 }
 
@@ -37,7 +37,7 @@ pub enum Refusal {
 pub struct Refused {
     pub received: Received,
     pub refusal: Refusal,
-    /// As in [`Origin::Journal`].
+    /// The address to which the event's RADIUS request was sent.
     pub server: Option<SocketAddr>,
 }
 
@@ -50,7 +50,7 @@ pub struct RejectedEvent {
     /// Whether the event counts in its element's sequence, so that its number is not a gap.
     pub is_in_sequence: bool,
     pub source: Source,
-    /// As in [`Origin::Journal`].
+    /// The address to which the event's RADIUS request was sent.
     pub server: Option<SocketAddr>,
     pub at: Time,
 }

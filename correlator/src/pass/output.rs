@@ -47,7 +47,7 @@ pub struct ObservedEvent {
     /// The address to which its RADIUS request was sent.
     pub server: Option<SocketAddr>,
     pub at: Time,
-    /// Its place in the order of arrival within the pass.
+    /// The event's place in the order of arrival within the pass.
     pub order: usize,
     pub outcome: EventOutcome,
 }

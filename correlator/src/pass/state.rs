@@ -10,11 +10,11 @@ use crate::time::Time;
 /// A call that was stored with [`CallWriter::keep_open`] or [`CallWriter::park`].
 pub struct OpenCall {
     pub events: EventSet,
-    /// As in [`Waiting`].
+    /// When the call's last new event arrived; see [`Waiting::heard_ms`].
     pub heard_ms: Option<i64>,
     /// Whether the rules made no record of its events.
     pub is_parked: bool,
-    /// As in [`Waiting`].
+    /// See [`Waiting::awaits_other_half`].
     pub awaits_other_half: bool,
 }
 
@@ -135,7 +135,7 @@ impl CallState {
         self.heard_ms.is_none()
     }
 
-    /// Whether its latest revision was made from exactly these events.
+    /// Whether the call's latest revision was made from exactly these events.
     pub(super) fn is_as_published(&self) -> bool {
         self.published.as_ref().is_some_and(|published| published.events == self.events)
     }

@@ -78,8 +78,13 @@ pub(super) async fn run(
     let pam_settings = live.borrow().pam.clone();
     let pam = match pam_settings {
         Some(settings) => {
-            let pam =
-                PamServer::new(settings, live.clone(), store.clone(), metrics.clone(), radius_address);
+            let pam = PamServer::new(
+                settings,
+                live.clone(),
+                store.clone(),
+                metrics.clone(),
+                radius_address,
+            );
             Some(Arc::new(pam.await?))
         }
         None => None,

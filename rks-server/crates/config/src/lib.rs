@@ -37,7 +37,7 @@ pub use self::sections::fraud::{Fraud, Webhook};
 pub use self::sections::ftp::{Ftp, FtpUser, Password};
 pub use self::sections::log::{Log, LogFormat, LogLevel};
 pub use self::sections::numbering::Numbering;
-pub use self::sections::pam::{Pam, Peer, PeerRole, PolicyServer, Ru, Transport, Permission};
+pub use self::sections::pam::{Pam, Peer, PeerRole, Permission, PolicyServer, Ru, Transport};
 pub use self::sections::retransmit::Retransmit;
 pub use self::settings::{LiveSettings, Settings};
 pub use self::signals::Signals;

@@ -58,8 +58,10 @@ pub async fn restart_if_numbering_changed(
         "WITH woken AS (UPDATE open_calls SET wake_ms = $3 WHERE listed)
          UPDATE backfill SET numbering = $1, position = CASE WHEN $1 = '' THEN position ELSE $2 END",
     );
-    let query =
-        query.bind(summary).bind(transaction.head.position).bind(transaction.service_clock.elapsed_ms());
+    let query = query
+        .bind(summary)
+        .bind(transaction.head.position)
+        .bind(transaction.service_clock.elapsed_ms());
     query.execute(transaction.connection()).await?;
     Ok(())
 }

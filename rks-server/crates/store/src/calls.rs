@@ -10,7 +10,7 @@
 //! | `talking_since` | The time of the answer, until the call ends |
 //! | `published` | Whether the call already has a revision in `cdrs` |
 //! | `listed` | Whether the API and the console list the call as open |
-//! | `other_half_changed` | Whether the call was reopened only because its other half has new events |
+//! | `other_half_changed` | Whether the call is open only because its other half has new events |
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -155,8 +155,10 @@ pub async fn due(
 ) -> Result<Vec<Bcid>> {
     let query =
         "SELECT bcid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3";
-    let query =
-        sqlx::query(query).bind(since_ms).bind(transaction.service_clock.elapsed_ms()).bind(limit as i64);
+    let query = sqlx::query(query)
+        .bind(since_ms)
+        .bind(transaction.service_clock.elapsed_ms())
+        .bind(limit as i64);
     let rows = query.fetch_all(transaction.connection()).await?;
     rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
 }

@@ -134,7 +134,12 @@ impl<'c> CorrelatorTransaction<'c> {
     /// The state from which a pass starts.
     pub fn checkpoint(&self) -> Checkpoint {
         let Self { head, purged_before, reconciled_since, .. } = *self;
-        Checkpoint { now_ms: self.service_clock.elapsed_ms(), head, purged_before, reconciled_since }
+        Checkpoint {
+            now_ms: self.service_clock.elapsed_ms(),
+            head,
+            purged_before,
+            reconciled_since,
+        }
     }
 
     pub fn connection(&mut self) -> &mut Connection {

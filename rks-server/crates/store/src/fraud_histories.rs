@@ -28,7 +28,8 @@ pub async fn take(
              SELECT number COLLATE \"default\" FROM fraud_histories WHERE wake_ms <= $2 ORDER BY wake_ms LIMIT $3))
          RETURNING number, history",
     );
-    let query = query.bind(numbers).bind(transaction.service_clock.elapsed_ms()).bind(max_due as i64);
+    let query =
+        query.bind(numbers).bind(transaction.service_clock.elapsed_ms()).bind(max_due as i64);
     let rows: Vec<(String, Vec<u8>)> = query.fetch_all(transaction.connection()).await?;
     // An unreadable history is discarded, because it must not stop billing.
     let read = |(number, bytes): (String, Vec<u8>)| {

@@ -149,7 +149,8 @@ pub async fn mark_overdue_lost(
         "UPDATE gaps SET status = 'lost', closed_at = now()
          WHERE status = 'open' AND (lose_ms <= $1 OR (asks >= greatest($2, 1) AND ask_at <= $3))",
     );
-    let query = query.bind(transaction.service_clock.elapsed_ms()).bind(i32::from(settings.attempts));
+    let query =
+        query.bind(transaction.service_clock.elapsed_ms()).bind(i32::from(settings.attempts));
     let query = query.bind(At(transaction.service_clock.reached()));
     Ok(query.execute(transaction.connection()).await?.rows_affected())
 }

@@ -1,8 +1,8 @@
 //! Lets a search of the records use an index.
 //!
-//! Only the reported digits and the BCID are indexed, which keeps writes cheap. For a condition on
-//! an E.164 form or on a `call_id`, this module adds a second condition that follows from the first
-//! and that an index can answer.
+//! The reported digits and the BCID are indexed, but the E.164 forms and `call_id` are not, which
+//! keeps writes cheap. For a condition on an E.164 form or on a `call_id`, this module adds a
+//! second condition that follows from the first and that an index can answer.
 
 use std::collections::BTreeMap;
 

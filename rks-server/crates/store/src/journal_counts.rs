@@ -63,7 +63,7 @@ impl JournalCounter {
             let snapshot = self.snapshot().await?;
             let deadline = Instant::now() + budget;
             for (day, stream, rows) in snapshot.uncounted {
-                let (mut counted_to, last) = (numbers.start() - 1, *rows.end());
+                let (mut counted_to, last) = (rows.start() - 1, *rows.end());
                 while counted_to < last {
                     if Instant::now() > deadline {
                         return Ok(false);

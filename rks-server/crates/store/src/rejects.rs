@@ -27,15 +27,15 @@ use crate::types::{self, At, keys};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
-    /// Its bytes cannot be read as an event message.
+    /// The event's bytes cannot be read as an event message.
     Damaged,
-    /// Its Event_Time is not a valid date and time.
+    /// The event's Event_Time is not a valid date and time.
     BadTime,
-    /// Its sender may not use its Element_ID.
+    /// The sender may not use the event's Element_ID.
     ElementId,
-    /// Its call has reached the limit on the number or size of events.
+    /// The event's call has reached the limit on the number or size of events.
     TooManyEvents,
-    /// Its call may have been billed and purged.
+    /// The event's call may have been billed and purged.
     TooOld,
 }
 

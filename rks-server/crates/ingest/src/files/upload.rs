@@ -68,7 +68,12 @@ pub struct Uploads {
 }
 
 impl Uploads {
-    pub fn new(store: Store, settings: LiveSettings, metrics: Arc<Metrics>, signals: Arc<Signals>) -> Self {
+    pub fn new(
+        store: Store,
+        settings: LiveSettings,
+        metrics: Arc<Metrics>,
+        signals: Arc<Signals>,
+    ) -> Self {
         Self { store, settings, metrics, signals, permits: Semaphore::new(MAX_CONCURRENT_UPLOADS) }
     }
 

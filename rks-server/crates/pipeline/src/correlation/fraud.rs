@@ -36,8 +36,12 @@ pub async fn evaluate(
     let (mut kept, mut findings) = (Histories::default(), Vec::new());
     for (number, mut history) in histories {
         let changes = changes.get(number.as_str()).map_or(&[][..], Vec::as_slice);
-        let verdict =
-            fraud.watch.review(&number, &mut history, changes, transaction.service_clock.elapsed_ms());
+        let verdict = fraud.watch.review(
+            &number,
+            &mut history,
+            changes,
+            transaction.service_clock.elapsed_ms(),
+        );
         findings.extend(verdict.findings.into_iter().map(|finding| (number.clone(), finding)));
         if let Some(wake_ms) = verdict.wake_ms {
             kept.add(&number, &history, wake_ms);

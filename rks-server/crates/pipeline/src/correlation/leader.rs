@@ -18,7 +18,7 @@ use super::pass;
 /// under a second, because the service clock counts a longer pause as an outage.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Under light load, passes start at least this far apart, so that each has more to do.
+/// Under light load, passes start at least this far apart, so that each pass handles more events.
 const MIN_PASS_INTERVAL: Duration = Duration::from_millis(25);
 
 /// Journal bytes for one pass: about 25,000 events, which keeps a pass under a second.

@@ -15,8 +15,8 @@ use super::call_batch::CallBatch;
 use super::{element_stats, fraud};
 use crate::validator::Validator;
 
-/// A call's events take more journal bytes than this, so a pass can close at least as many calls as
-/// it opens.
+/// A call's events take more journal bytes than this. The limit on due calls is derived from this
+/// size, so that a pass can close at least as many calls as it opens.
 const MIN_CALL_BYTES: usize = 512;
 
 /// What a pass has done.
@@ -65,7 +65,8 @@ pub async fn run(
         fraud::evaluate(&mut transaction, &settings.fraud, &output.fraud_observations).await?;
     gaps::mark_overdue_lost(&mut transaction, &settings.retransmit).await?;
 
-    let due_from_ms = if has_more_due { due_from_ms } else { transaction.service_clock.elapsed_ms() };
+    let due_from_ms =
+        if has_more_due { due_from_ms } else { transaction.service_clock.elapsed_ms() };
     transaction.commit().await?;
     Ok(Report {
         has_more: is_behind || has_more_due,

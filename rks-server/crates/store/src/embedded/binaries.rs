@@ -52,7 +52,7 @@ fn usual_folders() -> Vec<PathBuf> {
 
 fn major_version(folder: &Path) -> Option<u32> {
     folder.join("initdb").exists().then_some(())?;
-    // It prints, for example, "postgres (PostgreSQL) 15.4 (Debian 15.4-1)".
+    // The output is, for example, "postgres (PostgreSQL) 15.4 (Debian 15.4-1)".
     let output = Command::new(folder.join("postgres")).arg("--version").output().ok()?;
     let version = String::from_utf8_lossy(&output.stdout).split_whitespace().nth(2)?.to_owned();
     version.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()

@@ -15,7 +15,7 @@ use toml::Spanned;
 
 pub use self::peers::{Peer, PeerRole, PolicyServer};
 pub(crate) use self::section::Section;
-pub use self::section::{Ru, Permission};
+pub use self::section::{Permission, Ru};
 pub use self::values::Transport;
 use self::values::{domain_name, duration, seconds};
 use super::elements::IdText;

@@ -10,7 +10,7 @@ use em_codec::radius::{Code, Packet};
 
 use crate::files::item::Class;
 
-/// A tunnel takes about six steps, and each VLAN tag or MPLS label one.
+/// A tunnel takes about six steps, and each VLAN tag or MPLS label takes one step.
 const MAX_STEPS: u8 = 64;
 
 const IPV4: u16 = 0x0800;
