@@ -3,7 +3,7 @@
 //! `read` is the entry point, and builds a record in these steps:
 //!
 //! 1. The crate's `timeline` puts each BCID's events in order of corrected time, and `auxiliary`
-//! flags the events of tones and announcements.
+//!    flags the events of tones and announcements.
 //! 2. `half` finds the start, the answer and the end under one BCID.
 //! 3. `join` finds the other half, and `joined` combines the two halves, with their `numbers`.
 //! 4. `summary` applies the rules, and builds the record with its `duration` and `flows`.

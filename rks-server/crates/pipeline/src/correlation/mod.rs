@@ -3,7 +3,7 @@
 //! 1. `leader` runs the loop, and `pass` is one iteration of the loop.
 //! 2. `pass` reads the new journal rows, and the crate's `validator` decodes their events.
 //! 3. `call_batch` fetches the calls of those events and the calls whose timers have expired. It
-//! hands each call to [`correlator::pass`], which makes every decision and does no I/O.
+//!    hands each call to [`correlator::pass`], which makes every decision and does no I/O.
 //! 4. `call_batch` stores the open calls and the new CDR revisions through [`store::calls`].
 //! 5. `element_stats` and `fraud` follow in the same transaction.
 //!
