@@ -12,7 +12,7 @@ use crate::timeline::{Zones, utc_time};
 pub struct Arrival {
     pub received: Received,
     pub origin: Origin,
-    /// Its place in the order of arrival within the pass.
+    /// The event's place in the order of arrival within the pass.
     pub order: usize,
 }
 
@@ -37,19 +37,20 @@ pub enum Refusal {
 pub struct Refused {
     pub received: Received,
     pub refusal: Refusal,
-    /// As in [`Origin::Journal`].
+    /// The address to which the event's RADIUS request was sent.
     pub server: Option<SocketAddr>,
 }
 
-/// What is counted of a reject, whether a call or an earlier check refused it.
+/// The details that are needed to count a reject, whether a call or the validator refused the
+/// event.
 #[derive(Clone, Copy)]
 pub struct RejectedEvent {
-    /// Damaged bytes may have none.
+    /// `None` if the bytes are too damaged to have a header.
     pub header: Option<Header>,
-    /// Whether it takes its place in its element's sequence, so that its number is not a gap.
+    /// Whether the event counts in its element's sequence, so that its number is not a gap.
     pub is_in_sequence: bool,
     pub source: Source,
-    /// As in [`Origin::Journal`].
+    /// The address to which the event's RADIUS request was sent.
     pub server: Option<SocketAddr>,
     pub at: Time,
 }

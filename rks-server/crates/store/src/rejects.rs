@@ -1,4 +1,7 @@
 //! Rejects: events that are held back from billing, each with its reason.
+//!
+//! The column `held` is the decoded event, which a replay may release. It is null for damaged
+//! bytes.
 
 use std::collections::HashSet;
 
@@ -15,18 +18,24 @@ use crate::error::Result;
 use crate::types::{self, At, keys};
 
 /// Why an event was rejected.
+///
+/// - `damaged`: the bytes cannot be decoded as an event message.
+/// - `bad_time`: the Event_Time is not a valid date and time.
+/// - `element_id`: the sender may not use the Element_ID.
+/// - `too_many_events`: the call has reached the limit on the number or size of its events.
+/// - `too_old`: the call may already have been billed and purged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
-    /// Its bytes cannot be read as an event message.
+    /// The event's bytes cannot be read as an event message.
     Damaged,
-    /// Its Event_Time is not a valid date and time.
+    /// The event's Event_Time is not a valid date and time.
     BadTime,
-    /// Its sender may not use its Element_ID.
+    /// The sender may not use the event's Element_ID.
     ElementId,
-    /// Its call has reached the limit on the number or size of events.
+    /// The event's call has reached the limit on the number or size of events.
     TooManyEvents,
-    /// Its call may have been billed and purged.
+    /// The event's call may have been billed and purged.
     TooOld,
 }
 
