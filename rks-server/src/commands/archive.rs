@@ -10,8 +10,8 @@ use config::Config;
 use correlator::Time;
 use pipeline::archive::{self, MANIFEST, Manifest, Proof};
 use serde_json::{Value, json};
-use store::retention::{Day, RetentionLock};
-use store::{Store, block_on, embedded};
+use store::retention::RetentionLock;
+use store::{Day, Store, block_on, embedded};
 
 use super::local::Local;
 use super::output;

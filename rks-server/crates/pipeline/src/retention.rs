@@ -9,8 +9,8 @@ use config::metrics::Metrics;
 use config::{LiveSettings, Settings};
 use correlator::{Period, Time};
 use store::clocks::Clocks;
-use store::retention::{self, Day, RetentionLock};
-use store::{Store, block_on, journal, journal_counts, partitions, stats};
+use store::retention::{self, RetentionLock};
+use store::{Day, Store, block_on, journal, journal_counts, partitions, stats};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 

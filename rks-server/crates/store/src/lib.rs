@@ -74,4 +74,4 @@ pub use self::connection::primary::{Store, address};
 pub use self::error::{Error, Result};
 pub use self::finding::{Finding, Level};
 pub use self::startup::open;
-pub use self::types::Connection;
+pub use self::types::{Connection, Day};

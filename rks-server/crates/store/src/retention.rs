@@ -10,8 +10,7 @@ use crate::correlation::CorrelatorTransaction;
 use crate::error::{Error, Result};
 use crate::journal;
 use crate::locks::lock_key;
-pub use crate::types::Day;
-use crate::types::{At, Connection};
+use crate::types::{At, Connection, Day};
 
 /// A connection that holds the lock for archiving and purging until it is closed.
 pub struct RetentionLock {

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use config::Settings;
 use store::journal::Extent;
 use store::journal_entry::Entry;
-use store::retention::{Day, RetentionLock};
-use store::{block_on, journal};
+use store::retention::RetentionLock;
+use store::{Day, block_on, journal};
 
 use super::folder::parts_of;
 use super::manifest::Manifest;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use store::retention::Day;
+use store::Day;
 
 use super::manifest::{MANIFEST, Manifest};
 

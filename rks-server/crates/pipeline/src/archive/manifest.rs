@@ -11,7 +11,7 @@ use config::durable::sha256;
 use correlator::Time;
 use ingest::files::{self, Accept, Item};
 use serde::{Deserialize, Serialize};
-use store::retention::Day;
+use store::Day;
 
 pub const MANIFEST: &str = "manifest.json";
 

@@ -21,8 +21,7 @@ use store::clock_steps::{self, Spans};
 use store::correlation::CorrelatorTransaction;
 use store::links::{self, Links};
 use store::rejects::{self, Reason, Reject};
-use store::retention::Day;
-use store::{changes, reconciliation};
+use store::{Day, changes, reconciliation};
 use tokio::sync::Mutex;
 use tokio::task::yield_now;
 
