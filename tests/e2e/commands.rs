@@ -160,7 +160,7 @@ fn simulate_status_and_cdrs_find_the_local_server() {
     assert!(run_failing(remote().env("RKS_TOKEN", "wrong")).contains("not valid"));
     assert!(run(remote().env("RKS_TOKEN", &rks.token)).contains("30 records in the feed"));
     let refused = ["simulate", "--secret", "wrong", "--timeout", "50ms", "--retries", "0"];
-    assert!(run_failing(&mut rks.command(&refused)).contains("with this secret?"));
+    assert!(run_failing(&mut rks.command(&refused)).contains("with the same shared secret"));
 }
 
 #[test]

@@ -18,6 +18,8 @@ const OLDEST_POSTGRESQL: i32 = 14;
 /// Shorter than the connection deadline, so that the probe's more precise error comes first.
 const PROBE_DEADLINE: Duration = Duration::from_millis(2500);
 
+const PREPARE_ATTEMPTS: usize = 10;
+
 /// Reads the server's version and role, and detects a pooler. On a direct connection, the four
 /// settings named here come from the client's start-up message. A pooler opens its own connections
 /// and applies the settings with SET, so their source is not `client`.
@@ -83,6 +85,18 @@ pub(crate) async fn prepare(
     connection: &mut Connection,
     server: &PgConnectOptions,
 ) -> Result<Session> {
+    // These statements start under the role's default `statement_timeout`. A very short default can
+    // cancel one of them on a busy host before it has turned the time-out off.
+    for _ in 1..PREPARE_ATTEMPTS {
+        match try_prepare(connection, server).await {
+            Err(error) if error.is_too_slow() => {}
+            result => return result,
+        }
+    }
+    try_prepare(connection, server).await
+}
+
+async fn try_prepare(connection: &mut Connection, server: &PgConnectOptions) -> Result<Session> {
     let row = connection.fetch_one(SERVER_STATE).await?;
     let (version, is_standby): (i32, bool) = (row.try_get(0)?, row.try_get(1)?);
     let session = Session { is_read_only: row.try_get(2)?, is_pooled: row.try_get(3)? };
