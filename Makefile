@@ -1,6 +1,11 @@
 # ARGS goes to the server, the benchmark or the fuzzer: make run ARGS="--config rks.toml"
 RKS := $(or $(CARGO_TARGET_DIR),target)/release/rks
-CLIPPY := cargo clippy --locked --workspace --all-targets --test shared --test recovery -- -D warnings
+
+# --all-targets leaves out the tests that have `test = false`, even if they are also named.
+define CLIPPY
+cargo clippy --locked --workspace --all-targets -- -D warnings
+cargo clippy --locked --workspace --test shared --test recovery -- -D warnings
+endef
 
 .PHONY: run demo check test chaos recovery fuzz bench lint deb build
 

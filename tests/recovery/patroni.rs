@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use simulator::{Delivery, Traffic, deliver};
 
-use crate::audit::{BRISK, US, assert_billed_as_simulated, standard_calls};
+use crate::audit::{SHORT_TIMERS, US, assert_billed_as_simulated, standard_calls};
 use crate::billing::{Importer, assert_right};
 use crate::folder::{Folder, postgres_programs};
 use crate::from_manual;
@@ -24,7 +24,7 @@ const PORTS: [u16; 4] = [2379, 2380, 8008, 5432];
 fn billing_is_right_after_a_switchover_and_a_failover() {
     let mut cluster = Cluster::start();
     let database = cluster.localize(from_manual("[database]"));
-    let instances = [(); 2].map(|()| Rks::start(&format!("{database}{BRISK}{US}")));
+    let instances = [(); 2].map(|()| Rks::start(&format!("{database}{SHORT_TIMERS}{US}")));
     let rks = &instances[0];
     rks.send("PUT", "/v1/consumers/all", json!({"all_revisions": true}));
     let importer = Importer::start(rks, "all");
