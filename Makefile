@@ -1,11 +1,6 @@
 # ARGS goes to the server, the benchmark or the fuzzer: make run ARGS="--config rks.toml"
 RKS := $(or $(CARGO_TARGET_DIR),target)/release/rks
-
-# --all-targets leaves out the tests that have `test = false`, even if they are also named.
-define CLIPPY
-cargo clippy --locked --workspace --all-targets -- -D warnings
-cargo clippy --locked --workspace --test shared --test recovery -- -D warnings
-endef
+CLIPPY := cargo clippy --locked --workspace
 
 .PHONY: run demo check test chaos recovery fuzz bench lint deb build
 
@@ -19,7 +14,7 @@ demo: build
 # The quick loop. It starts no server and installs nothing.
 check:
 	cargo fmt --all --check
-	$(CLIPPY)
+	$(CLIPPY) --all-targets -- -D warnings
 	cargo test --locked --workspace --exclude rks-server --quiet
 
 test:
@@ -47,7 +42,9 @@ bench:
 lint:
 	@deploy/setup lint
 	cargo fmt --all --check
-	$(CLIPPY)
+	$(CLIPPY) --all-targets -- -D warnings
+	@# --all-targets leaves out the tests that have `test = false`, even if they are also named.
+	$(CLIPPY) --test shared --test recovery -- -D warnings
 	shellcheck .ci/run deploy/setup deploy/demo deploy/debian/build deploy/debian/p* deploy/debian/upgrade-postgresql fuzz/run
 	/usr/bin/flake8 --max-line-length 100 tests
 	NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs /usr/bin/eslint --format unix rks-server/crates/web/src/console/assets
