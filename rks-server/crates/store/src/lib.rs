@@ -31,6 +31,7 @@ pub mod changes;
 pub mod checks;
 pub mod clock_steps;
 pub mod clocks;
+pub mod compression;
 mod conditions;
 mod connection;
 pub mod console;
