@@ -1,7 +1,8 @@
 //! Three nodes of Patroni and etcd, through a switchover and a failover under load.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;

@@ -6,8 +6,9 @@
 //! have no timer. The *service clock* is [`crate::ServiceClock`].
 //!
 //! The server fetches each call as a [`CallState`]. It gives the call and its new events to
-//! [`Pass::add_events`], and then to [`Pass::evaluate`], which tells a [`CallWriter`] what to
-//! store. Everything else that the pass must store or report collects in its [`Output`].
+//! [`Pass::add_events`], then to [`Pass::evaluate`] and [`Pass::publish`], which tell a [`CallWriter`]
+//! what to store. All but the last step can run on several threads, each with a [`Pass::fork`].
+//! Everything else that the pass must store or report collects in its [`Output`].
 //!
 //! This module exists for the `rks` server, and changes with the server's storage. Unlike the rest
 //! of the crate, it is not a stable interface.
@@ -24,5 +25,5 @@ mod state;
 pub use self::admission::{Arrival, Origin, Refusal, Refused, RejectedEvent};
 pub use self::output::{Counters, EventOutcome, ObservedEvent, Output};
 pub use self::reconciliation::{Activity, Column, DayCounts, Reconciliation};
-pub use self::run::{Checkpoint, Pass, Policy, Purpose, link_to_call_id};
+pub use self::run::{Checkpoint, Draft, Pass, Policy, Purpose, link_to_call_id};
 pub use self::state::{CallState, CallWriter, OpenCall, PublishedCall, Waiting};

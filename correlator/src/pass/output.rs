@@ -78,6 +78,20 @@ impl Output {
         }
     }
 
+    /// Adds the output of a pass that has published nothing.
+    pub(super) fn add(&mut self, other: Self) {
+        self.reconciliation.add_all(other.reconciliation);
+        self.counters.counted += other.counters.counted;
+        self.counters.duplicates += other.counters.duplicates;
+        self.counters.rejected += other.counters.rejected;
+        self.observed.extend(other.observed);
+        self.clock_steps.extend(other.clock_steps);
+        self.links.extend(other.links);
+        self.changed.extend(other.changed);
+        self.fraud_observations.extend(other.fraud_observations);
+        self.released.extend(other.released);
+    }
+
     /// Ignores the application manager's notes, since they do not come from an element.
     pub(super) fn observe(&mut self, event: ObservedEvent) {
         if !Note::is(&event.header) {

@@ -79,12 +79,17 @@ impl Reconciliation {
         if Some(at) < self.since || header.is_some_and(Note::is) {
             return;
         }
-        let day = round_down(at, DAY_MS);
-        let index = self.days.iter().position(|(known, _)| *known == day).unwrap_or_else(|| {
-            self.days.push((day, DayCounts::default()));
-            self.days.len() - 1
-        });
-        self.days[index].1.0[column as usize] += count;
+        self.counts_of(round_down(at, DAY_MS)).0[column as usize] += count;
+    }
+
+    pub(super) fn add_all(&mut self, other: Self) {
+        for (day, DayCounts(counts)) in other.days {
+            self.counts_of(day).0.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
+        }
+        for (minute, Activity { events, incomplete }) in other.minutes {
+            let sums = self.activity_at(minute);
+            (sums.events, sums.incomplete) = (sums.events + events, sums.incomplete + incomplete);
+        }
     }
 
     /// Adds a call's events where they are being stored, or with a `count` of -1, subtracts them
@@ -106,6 +111,14 @@ impl Reconciliation {
 
     pub(super) fn activity_at(&mut self, time: Time) -> &mut Activity {
         self.minutes.entry(round_down(time, MINUTE_MS)).or_default()
+    }
+
+    fn counts_of(&mut self, day: Time) -> &mut DayCounts {
+        let index = self.days.iter().position(|(known, _)| *known == day).unwrap_or_else(|| {
+            self.days.push((day, DayCounts::default()));
+            self.days.len() - 1
+        });
+        &mut self.days[index].1
     }
 }
 

@@ -49,6 +49,12 @@ pub enum Purpose {
     Replay { accepts_too_old: bool },
 }
 
+/// A record that is ready for [`Pass::publish`].
+pub struct Draft {
+    cdr: Cdr,
+    previous: Option<Box<Previous>>,
+}
+
 /// The work of one transaction.
 pub struct Pass<'a> {
     policy: Policy<'a>,
@@ -62,6 +68,17 @@ impl<'a> Pass<'a> {
     pub fn new(policy: Policy<'a>, start: Checkpoint, purpose: Purpose) -> Self {
         let output = Output::new(start.head, Reconciliation::new(start.reconciled_since));
         Self { policy, start, purpose, refused: Vec::new(), output }
+    }
+
+    /// Returns a pass with no output yet, which another thread can use for some of the calls. Its
+    /// output is added to this pass with [`Self::join`]. Only this pass may publish.
+    pub fn fork(&self) -> Self {
+        Self::new(self.policy, self.start, self.purpose)
+    }
+
+    pub fn join(&mut self, fork: Self) {
+        self.refused.extend(fork.refused);
+        self.output.add(fork.output);
     }
 
     /// Counts an event that was read from the journal. Damaged bytes may have no header.
@@ -96,25 +113,57 @@ impl<'a> Pass<'a> {
         Some(call)
     }
 
-    /// Decides whether a call waits, is parked or gets a revision, and passes the result to
-    /// `writer`. `linked` has the events of the calls that this call names, and of the calls that
-    /// name it. Fails if the call's stored revision cannot be read.
+    /// Decides whether a call waits, is parked or gets a revision. A call that waits or is parked is
+    /// passed to `writer`, and a record that is returned must be published. `linked` has the events of
+    /// the calls that this call names, and of the calls that name it. Fails if the call's stored
+    /// revision cannot be read.
     pub fn evaluate(
         &mut self,
         call: &CallState,
         linked: &[&EventSet],
         steps: &ClockSteps,
         writer: &mut impl CallWriter,
-    ) -> serde_json::Result<()> {
+    ) -> serde_json::Result<Option<Draft>> {
         let Policy { rules, zones, plans, .. } = self.policy;
         let context = Context::new(rules, zones, steps).with_plans(plans);
         let previous = call.published.as_ref().map(|published| Previous::parse(&published.record));
         let previous = previous.transpose()?;
-        let location = match Call::read_joined(&call.events, linked, context) {
-            Some(joined) => self.apply_timers(call, joined, previous.as_ref(), writer)?,
-            None => self.park(call, writer),
+        let (location, cdr) = match Call::read_joined(&call.events, linked, context) {
+            Some(joined) => self.apply_timers(call, joined, previous.as_ref(), writer),
+            None => (self.park(call, writer), None),
         };
         self.output.reconciliation.add_call(call, location, 1);
+        Ok(cdr.map(|cdr| Draft { cdr, previous: previous.map(Box::new) }))
+    }
+
+    /// Appends a revision to the feed, unless the record has the same content as the previous
+    /// revision.
+    pub fn publish(
+        &mut self,
+        call: &CallState,
+        Draft { cdr, previous }: Draft,
+        writer: &mut impl CallWriter,
+    ) -> serde_json::Result<()> {
+        let (output, previous) = (&mut self.output, previous.as_deref());
+        let Some(revision) = output.head.append(cdr, previous)? else {
+            if !call.is_as_published() {
+                writer.amend(call.bcid, &call.events);
+            }
+            return Ok(());
+        };
+        writer.publish(&revision, &call.events);
+        let cdr = &revision.cdr;
+        *output.counters.revisions.entry(cdr.status.as_str()).or_default() += 1;
+        output.links.extend(link_to_call_id(cdr));
+        if let Some(start) = previous.and_then(Previous::incomplete_since) {
+            output.reconciliation.activity_at(start).incomplete -= 1;
+        }
+        if cdr.status == Status::Incomplete {
+            output.reconciliation.activity_at(cdr.start_time).incomplete += 1;
+        }
+        if matches!(self.purpose, Purpose::Replay { .. }) {
+            output.replayed.push(revision);
+        }
         Ok(())
     }
 
@@ -210,15 +259,15 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// Keeps a call open, publishes a revision, or does both for an interim revision. `state` is
-    /// the call as it is stored, and `call` is what its events show.
+    /// Keeps a call open, returns a record to publish, or does both for an interim revision. `state`
+    /// is the call as it is stored, and `call` is what its events show.
     fn apply_timers(
         &mut self,
         state: &CallState,
         call: Call<'_>,
         previous: Option<&Previous>,
         writer: &mut impl CallWriter,
-    ) -> serde_json::Result<Location> {
+    ) -> (Location, Option<Cdr>) {
         let timing = Timing {
             now_ms: self.start.now_ms,
             settle: self.policy.rules.timers().settle,
@@ -230,11 +279,11 @@ impl<'a> Pass<'a> {
         };
         let mut waiting = waiting(state, Some(call.summary()));
         let (status, wait) = match decide(state, &call, previous, timing) {
-            Decision::Unchanged => return Ok(Location::NotRewritten),
+            Decision::Unchanged => return (Location::NotRewritten, None),
             Decision::AwaitOtherHalf { wake_ms } => {
                 (waiting.wake_ms, waiting.awaits_other_half) = (Some(wake_ms), true);
                 writer.keep_open(call.summary(), &state.events, &waiting);
-                return Ok(Location::Open);
+                return (Location::Open, None);
             }
             Decision::Step(Step::Wait(quiet)) => (None, Some(quiet)),
             Decision::Step(Step::Interim(quiet)) => (Some(Status::Interim), Some(quiet)),
@@ -255,41 +304,10 @@ impl<'a> Pass<'a> {
                 .changed
                 .extend((waiting.is_listed && state.has_new_events).then_some(state.bcid));
         }
-        let Some(status) = status else { return Ok(Location::Open) };
-        self.publish(state, call.into_cdr(status), previous, writer)?;
-        Ok(Location::Published)
-    }
-
-    /// Appends a revision to the feed, unless the record has the same content as the previous
-    /// revision.
-    fn publish(
-        &mut self,
-        call: &CallState,
-        cdr: Cdr,
-        previous: Option<&Previous>,
-        writer: &mut impl CallWriter,
-    ) -> serde_json::Result<()> {
-        let output = &mut self.output;
-        let Some(revision) = output.head.append(cdr, previous)? else {
-            if !call.is_as_published() {
-                writer.amend(call.bcid, &call.events);
-            }
-            return Ok(());
-        };
-        writer.publish(&revision, &call.events);
-        let cdr = &revision.cdr;
-        *output.counters.revisions.entry(cdr.status.as_str()).or_default() += 1;
-        output.links.extend(link_to_call_id(cdr));
-        if let Some(start) = previous.and_then(Previous::incomplete_since) {
-            output.reconciliation.activity_at(start).incomplete -= 1;
+        match status {
+            Some(status) => (Location::Published, Some(call.into_cdr(status))),
+            None => (Location::Open, None),
         }
-        if cdr.status == Status::Incomplete {
-            output.reconciliation.activity_at(cdr.start_time).incomplete += 1;
-        }
-        if matches!(self.purpose, Purpose::Replay { .. }) {
-            output.replayed.push(revision);
-        }
-        Ok(())
     }
 }
 

@@ -126,7 +126,12 @@ impl Server {
                 calls.get(&other).map(|call| call.events().clone()).or(self.stored_events(other))
             });
             let linked = Vec::from_iter(&linked);
-            pass.evaluate(call, &linked, &self.clock_steps, &mut self.tables).unwrap();
+            let mut fork = pass.fork();
+            let draft = fork.evaluate(call, &linked, &self.clock_steps, &mut self.tables).unwrap();
+            pass.join(fork);
+            if let Some(draft) = draft {
+                pass.publish(call, draft, &mut self.tables).unwrap();
+            }
         }
         self.commit(pass)
     }

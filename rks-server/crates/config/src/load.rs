@@ -93,6 +93,7 @@ impl Config {
                     .map_err(in_file(path))?,
                 numbering,
                 rules: rules.with_timers(&file.correlation.timers()),
+                correlation_memory: file.correlation.memory(),
                 minute_warnings: minutes::warnings::<File>(
                     path,
                     &text,

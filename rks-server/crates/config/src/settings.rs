@@ -13,6 +13,7 @@ use crate::sections::numbering::Numbering;
 use crate::sections::pam::Pam;
 use crate::sections::retention::{Archive, Retention};
 use crate::sections::retransmit::Retransmit;
+use crate::size::Size;
 
 /// The current settings, as each part of the server sees them. SIGHUP replaces them as a whole.
 pub type LiveSettings = tokio::sync::watch::Receiver<Arc<Settings>>;
@@ -21,6 +22,8 @@ pub struct Settings {
     pub elements: Elements,
     pub numbering: Numbering,
     pub rules: Rules,
+    /// How much memory the open calls and the fraud histories may take together.
+    pub correlation_memory: Size,
     pub retransmit: Retransmit,
     pub ftp: Option<Arc<Ftp>>,
     pub ftp_users: Vec<FtpUser>,

@@ -128,11 +128,13 @@ async fn purge_weeks(lock: &mut RetentionLock, settings: &Settings, clocks: Cloc
     let exports: Vec<_> = scheduled.map(|profile| profile.name.as_str()).collect();
     let weeks = lock.weeks().await?;
     for week in expired(weeks, 7, settings.retention.cdrs(), clocks) {
-        if let Some(reason) = lock.reason_to_keep_week(week, &exports).await? {
-            warn!("the records of the week from {week} have expired but are kept: {reason}");
-            break;
+        match lock.drop_week(week, &exports).await {
+            Err(store::Error::StillNeeded(reason)) => {
+                warn!("the records of the week from {week} have expired but are kept: {reason}");
+                break;
+            }
+            result => result?,
         }
-        lock.drop_week(week, &exports).await?;
         info!("purged the records of the week from {week}");
     }
     Ok(())

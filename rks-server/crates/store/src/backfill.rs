@@ -2,46 +2,48 @@
 //! numbering plan was set. The records themselves never change.
 //!
 //! The backfill works backwards from the end of the feed, since billing needs the newest records
-//! first.
-
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::LazyLock;
+//! first. It updates a narrow row in place, and hands a wide row to the `conversion`.
 
 use config::{Numbering, Settings};
-use correlator::Cdr;
 use correlator::cdr::{FIELDS, Key, Search};
 use correlator::pass::link_to_call_id;
+use correlator::{Cdr, EventSet};
 use serde_json::{Value, json};
-use sqlx::Row;
+use sqlx::QueryBuilder;
 
+use crate::aliases::Aliases;
 use crate::conditions::is_backfilled;
 use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::correlation::CorrelatorTransaction;
-use crate::error::Result;
-use crate::index_keys::Aliases;
-use crate::links::{self, RelatedData};
-use crate::stats;
+use crate::error::{Error, Result};
+use crate::records::read::{self, Parts, Stored};
+use crate::records::write::stored_key;
+use crate::records::{Layout, Source, block, weeks};
+use crate::related::RelatedData;
 use crate::types::{self, Connection, Day};
+use crate::{calls, conversion, links, stats};
 
 /// Feed positions for each transaction. The number is small because the correlator may have to wait
 /// for the transaction.
-const STEP_POSITIONS: i64 = 500;
+const STEP_POSITIONS: i64 = 4 * block::POSITIONS;
 
-static UPDATE: LazyLock<String> = LazyLock::new(|| {
-    let list = |table: &str| {
-        Vec::from_iter(searches().map(|search| format!("{table}{}", search.column))).join(", ")
-    };
-    let (columns, old, new) = (list(""), list("cdrs."), list("filled."));
-    format!(
-        "UPDATE cdrs SET ({columns}) = ({new}) FROM jsonb_populate_recordset(NULL::cdrs, $1) AS filled
-         WHERE cdrs.position = filled.position AND cdrs.position BETWEEN $2 AND $3
-             AND ({old}) IS DISTINCT FROM ({new})"
-    )
-});
+/// What is left after a step.
+pub struct Left {
+    /// Positions whose keys may be missing.
+    pub positions: i64,
+    /// Whether the step converted wide rows.
+    pub is_converting: bool,
+}
 
-fn searches() -> impl Iterator<Item = &'static Search> {
-    FIELDS.iter().filter(|field| is_backfilled(field)).filter_map(|field| field.search.as_ref())
+/// One step's positions, which are in one week, and are all wide or all narrow.
+struct Step<'a> {
+    store: &'a Store,
+    settings: &'a Settings,
+    layout: Layout,
+    week: Day,
+    first: i64,
+    last: i64,
 }
 
 /// Records which numbering plans the correlator uses. If the plans have changed, this restarts the
@@ -63,76 +65,147 @@ pub async fn restart_if_numbering_changed(
         .bind(transaction.head.position)
         .bind(transaction.service_clock.elapsed_ms());
     query.execute(transaction.connection()).await?;
-    Ok(())
+    calls::wake_in_memory(transaction, |call| call.waiting.is_listed)
 }
 
-/// Fills in one range of positions. Returns how many positions are left, or `None` if there was
-/// nothing to do.
-pub async fn step(store: &Store, settings: &Settings) -> Result<Option<i64>> {
-    with_deadline(QUERY_DEADLINE, step_in_transaction(store, settings)).await
+/// Fills in one range of positions. Returns `None` if there was nothing to do.
+pub async fn step(store: &Store, settings: &Settings) -> Result<Option<Left>> {
+    loop {
+        match with_deadline(QUERY_DEADLINE, step_in_transaction(store, settings)).await? {
+            Outcome::Idle => return Ok(None),
+            Outcome::Done(left) => return Ok(Some(left)),
+            Outcome::NeedsSums => _ = stats::roll_up(store).await?,
+        }
+    }
 }
 
-async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Option<i64>> {
+enum Outcome {
+    Idle,
+    Done(Left),
+    /// The statistics must reach the step's records before their keys change.
+    NeedsSums,
+}
+
+async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Outcome> {
     // With the short lock timeout, this transaction fails instead of delaying the correlator's.
     let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
                  SET LOCAL lock_timeout = '500ms'; SET LOCAL enable_seqscan = off";
-    let pending = "SELECT backfill.position, purged_to FROM backfill, correlator
+    let pending = "SELECT backfill.position FROM backfill, correlator
                    WHERE numbering = $1 AND backfill.position > purged_to
                    FOR UPDATE OF backfill SKIP LOCKED";
     let mut transaction = store.pool.0.begin_with(begin).await?;
-    let pending = sqlx::query_as(pending).bind(settings.numbering.summary());
-    let Some((last, purged_to)): Option<(i64, i64)> =
-        pending.fetch_optional(&mut *transaction).await?
-    else {
-        return Ok(None);
+    let pending = sqlx::query_scalar(pending).bind(settings.numbering.summary());
+    let Some(last): Option<i64> = pending.fetch_optional(&mut *transaction).await? else {
+        return Ok(Outcome::Idle);
     };
-    let after = purged_to.max(last - STEP_POSITIONS);
-    fill_in(&mut transaction, settings, after + 1, last).await?;
-    let done = sqlx::query("UPDATE backfill SET position = $1").bind(after);
-    done.execute(&mut *transaction).await?;
+    let layout = Layout::load(&mut transaction).await?;
+    let Some(week) = layout.week_of(last) else { return Ok(Outcome::Idle) };
+    let first_narrow = layout.wide_to.filter(|wide_to| *wide_to < last).unwrap_or(0) + 1;
+    let first = (last - (last - 1) % STEP_POSITIONS).max(week.first_position).max(first_narrow);
+    let left =
+        Left { positions: first - 1 - layout.purged_to, is_converting: layout.is_wide(last) };
+
+    let step = Step { store, settings, week: week.week, layout, first, last };
+    if !step.run(&mut transaction).await? {
+        return Ok(Outcome::NeedsSums);
+    }
+    let done = "UPDATE backfill SET position = $1, wide_to = CASE WHEN wide_to > $1 THEN $1 ELSE wide_to END";
+    sqlx::query(done).bind(first - 1).execute(&mut *transaction).await?;
     transaction.commit().await?;
-    Ok(Some(after - purged_to))
+    Ok(Outcome::Done(left))
 }
 
-async fn fill_in(
-    connection: &mut Connection,
-    settings: &Settings,
-    first: i64,
-    last: i64,
-) -> Result<()> {
-    let query = sqlx::query(
-        "SELECT week, events, record FROM cdrs WHERE position BETWEEN $1 AND $2
-         AND (call_id IS NULL OR jurisdiction IS NULL OR calling_e164 IS NULL)",
-    );
-    let rows = query.bind(first).bind(last).fetch_all(&mut *connection).await?;
-    let sets = rows.iter().map(|row| types::event_set(row.try_get("events")?));
-    let sets = sets.collect::<Result<Vec<_>>>()?;
-    let related = RelatedData::of(connection, &sets).await?;
+impl Step<'_> {
+    /// Returns false, having changed nothing, if the statistics have not reached these positions.
+    async fn run(&self, connection: &mut Connection) -> Result<bool> {
+        let Self { ref layout, week, first, last, .. } = *self;
+        let (is_wide, narrow) = (layout.is_wide(last), Source::whole_week(false, week));
+        let source = Source::whole_week(is_wide, week);
+        let mut query = QueryBuilder::new(format!(
+            "SELECT position, events FROM {} AND position BETWEEN {first} AND {last}
+             AND ({is_wide} OR is_primary IS NULL OR jurisdiction IS NULL OR calling_e164 IS NULL) ORDER BY position",
+            source.keys()
+        ));
+        let rows: Vec<(i64, Option<Vec<u8>>)> =
+            query.build_query_as().persistent(false).fetch_all(&mut *connection).await?;
+        let (positions, amended): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+        if is_wide && !positions.iter().copied().eq(first..=last) {
+            return Err(Error::Unreadable(format!(
+                "a record between positions {first} and {last} is missing"
+            )));
+        }
+        if positions.is_empty() {
+            return Ok(true);
+        }
+        let stored = read::at(connection, layout, &positions, Parts::Both).await?;
+        let cdrs = self.fill_in(connection, &stored, &amended).await?;
 
-    let (mut filled, mut aliases) = (Vec::new(), Aliases::default());
-    let mut new_links = BTreeMap::<Day, BTreeSet<_>>::new();
-    for (row, set) in rows.iter().zip(&sets) {
-        let (mut cdr, week) = (Cdr::parse(types::json_text(row, "record")?)?, row.try_get("week")?);
-        let Some(call) = related.read(set, settings) else { continue };
-        call.fill_in(&mut cdr);
-        aliases.add(&cdr, week);
-        new_links.entry(week).or_default().extend(link_to_call_id(&cdr));
-        let keys = searches().map(|search| (search.column, as_json(search.key(&cdr))));
-        filled.push(Value::from_iter(keys.chain([("position", json!(cdr.position))])));
+        // The statistics are grouped by these keys, so the records are subtracted under their old keys
+        // and added under the new keys.
+        let Some(counted) = stats::lock_counted(connection, &source, (first, last)).await? else {
+            return Ok(false);
+        };
+        stats::add_positions(connection, &source, -1, &counted).await?;
+        if is_wide {
+            weeks::add_partitions(connection, week).await?;
+            conversion::copy(connection, layout, week, &positions, (&cdrs, &stored)).await?;
+        } else {
+            self.update(connection, &cdrs).await?;
+        }
+        stats::add_positions(connection, &narrow, 1, &counted).await?;
+        let new_links = cdrs.iter().filter(|_| is_wide).filter_map(link_to_call_id);
+        links::write(connection, week, &Vec::from_iter(new_links)).await?;
+        Ok(true)
     }
-    if filled.is_empty() {
-        return Ok(());
+
+    /// Returns the records with the fields that they lack.
+    async fn fill_in(
+        &self,
+        connection: &mut Connection,
+        stored: &[Stored],
+        amended: &[Option<Vec<u8>>],
+    ) -> Result<Vec<Cdr>> {
+        let events = stored
+            .iter()
+            .zip(amended)
+            .map(|(own, amended)| amended.as_ref().unwrap_or(&own.events));
+        let sets: Vec<EventSet> =
+            events.map(|bytes| types::event_set(bytes)).collect::<Result<_>>()?;
+        let related = RelatedData::of(self.store, connection, &self.layout, &sets).await?;
+        let fill = |(stored, set): (&Stored, &EventSet)| {
+            let mut cdr = Cdr::parse(&stored.record)?;
+            related.read(set, self.settings).inspect(|call| call.fill_in(&mut cdr));
+            Ok(cdr)
+        };
+        stored.iter().zip(&sets).map(fill).collect()
     }
-    // The statistics are grouped by these keys, so the records are subtracted under their old keys
-    // and added under the new keys.
-    stats::add_counted(connection, -1, first, last).await?;
-    let update = sqlx::query(UPDATE.as_str()).bind(Value::from(filled)).bind(first).bind(last);
-    update.persistent(false).execute(&mut *connection).await?;
-    stats::add_counted(connection, 1, first, last).await?;
-    for (week, pairs) in &new_links {
-        links::write(connection, *week, pairs).await?;
+
+    async fn update(&self, connection: &mut Connection, cdrs: &[Cdr]) -> Result<()> {
+        let Self { week, first, last, .. } = *self;
+        let (mut filled, mut aliases) = (Vec::new(), Aliases::default());
+        for cdr in cdrs {
+            let keys = searches().map(|search| (search.column, as_json(stored_key(search, cdr))));
+            filled.push(Value::from_iter(keys.chain([("position", json!(cdr.position))])));
+            aliases.add(cdr);
+        }
+        let list = |table: &str| {
+            Vec::from_iter(searches().map(|search| format!("{table}{}", search.column))).join(", ")
+        };
+        let (columns, old, new) = (list(""), list("old."), list("filled."));
+        let mut query = QueryBuilder::new(format!(
+            "UPDATE cdr_rows AS old SET ({columns}) = ({new}) FROM jsonb_populate_recordset(NULL::cdr_rows, "
+        ));
+        query.push_bind(Value::from(filled)).push(format!(
+            ") AS filled WHERE old.week = '{week}' AND old.position = filled.position
+             AND old.position BETWEEN {first} AND {last} AND ({old}) IS DISTINCT FROM ({new})"
+        ));
+        query.build().persistent(false).execute(&mut *connection).await?;
+        aliases.write(connection, week).await
     }
-    aliases.write(connection).await
+}
+
+fn searches() -> impl Iterator<Item = &'static Search> {
+    FIELDS.iter().filter(|field| is_backfilled(field)).filter_map(|field| field.search.as_ref())
 }
 
 /// Converts a key to the JSON that `jsonb_populate_recordset` expects for its column.

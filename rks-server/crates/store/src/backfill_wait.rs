@@ -5,11 +5,13 @@ use std::time::Duration;
 use config::Numbering;
 use config::filter::Filter;
 use correlator::Time;
+use sqlx::QueryBuilder;
 use tokio::time::{Instant, sleep};
 
 use crate::conditions::{self, is_backfilled};
 use crate::connection::primary::Store;
 use crate::error::{Error, Result};
+use crate::records::{Week, read_consistently};
 use crate::types::At;
 
 /// A query waits this long for a backfill that has at most `NEARLY_DONE` positions left.
@@ -79,9 +81,20 @@ pub(crate) async fn await_backfill(
 
 async fn has_started_since(store: &Store, since: Option<Time>, last_position: i64) -> Result<bool> {
     let Some(since) = since else { return Ok(true) };
-    let query = sqlx::query_scalar(
-        "SELECT EXISTS (SELECT FROM (SELECT position FROM cdrs WHERE start_time >= $1 ORDER BY start_time OFFSET 0) AS since
-                        WHERE position <= $2)",
-    );
-    Ok(query.bind(At(since)).bind(last_position).persistent(false).fetch_one(&store.pool).await?)
+    read_consistently!(store, |connection, layout| async {
+        let is_wanted = |week: &Week| {
+            week.first_position <= last_position && week.has_starts(Some(since), None)
+        };
+        for source in layout.of_weeks(is_wanted) {
+            let mut query = QueryBuilder::new("SELECT EXISTS (SELECT FROM (SELECT position FROM ");
+            query.push(source.keys()).push(" AND start_time >= ").push_bind(At(since));
+            query.push(" ORDER BY start_time OFFSET 0) AS since WHERE position <= ");
+            let query = query.push_bind(last_position).push(")").build_query_scalar();
+            if query.persistent(false).fetch_one(&mut *connection).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+    .await)
 }

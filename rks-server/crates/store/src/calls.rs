@@ -1,142 +1,131 @@
-//! The correlator's reads and writes of the call tables. A pass deletes a call from `open_calls`,
-//! and then writes it to `open_calls` again, to `cdrs`, or to both.
-//!
-//! Apart from the search keys and the events, `open_calls` has these columns:
-//!
-//! | Column | Meaning |
-//! |---|---|
-//! | `heard_ms` | When the call's last new event arrived, on the service clock |
-//! | `wake_ms` | When the call's timer expires, on the service clock. Null for a parked call |
-//! | `talking_since` | The time of the answer, until the call ends |
-//! | `published` | Whether the call already has a revision in `cdrs` |
-//! | `listed` | Whether the API and the console list the call as open |
-//! | `other_half_changed` | Whether the call is open only because its other half has new events |
+//! The correlator's reads and writes of calls. A pass takes a call out of the open calls, and then
+//! puts it back, appends a revision to the feed, or does both.
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
+use std::sync::Arc;
 
-use correlator::cdr::{FIELDS, Key, Search};
+use correlator::cdr::{Key, Search};
 use correlator::pass::{CallState, CallWriter, OpenCall, PublishedCall, Waiting};
 use correlator::{Cdr, EventSet, Revision, Time};
 use em_codec::Bcid;
-use sqlx::Row;
-use sqlx::postgres::PgRow;
+use foldhash::HashMap;
 
-use crate::copy::Rows;
+use crate::compression::damaged;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
-use crate::index_keys::Aliases;
-use crate::types::{self, Day, keys};
+use crate::links::{self, Linked};
+use crate::open_calls::read::missing;
+use crate::open_calls::table;
+use crate::open_calls::value::{self, OpenValue};
+use crate::records::directory::Weeks;
+use crate::records::read::{self, Parts, Stored};
+use crate::records::write::{self, NewRevisions};
+use crate::state::Entry;
+use crate::types::{self, Day};
 
-/// The searchable fields, each of which has a column in both tables.
-static SEARCHES: LazyLock<Vec<&Search>> =
-    LazyLock::new(|| FIELDS.iter().filter_map(|field| field.search.as_ref()).collect());
-
-/// The columns that both tables have, in the order that [`start_row`] writes them.
-pub(crate) static SHARED_COLUMNS: LazyLock<String> = LazyLock::new(|| {
-    let columns = SEARCHES.iter().map(|search| search.column).chain(["bcid", "events"]);
-    Vec::from_iter(columns).join(", ")
-});
-
-const OPEN_COLUMNS: [&str; 6] =
-    ["talking_since", "heard_ms", "wake_ms", "published", "listed", "other_half_changed"];
-const CDR_COLUMNS: [&str; 5] = ["week", "position", "revision", "latest", "record"];
-
-/// The stored rows of some calls. A row is decoded on demand, so that PostgreSQL can run the next
-/// statement meanwhile.
+/// What is stored of some calls. A call is decoded on demand, so that threads can share the work.
 pub struct FetchedCalls {
-    open: BTreeMap<Bcid, PgRow>,
-    published: BTreeMap<Bcid, PgRow>,
+    in_memory: HashMap<Bcid, Entry>,
+    in_table: HashMap<Bcid, (Waiting, Vec<u8>)>,
+    published: BTreeMap<Bcid, Stored>,
+    /// For the calls that were not in memory, the calls that name them.
+    named_by: BTreeMap<Bcid, Linked>,
 }
 
 impl FetchedCalls {
-    pub fn call(&self, bcid: Bcid) -> Result<CallState> {
-        Ok(CallState::new(bcid, self.open(bcid)?, self.published(bcid)?))
-    }
-
-    fn open(&self, bcid: Bcid) -> Result<Option<OpenCall>> {
-        let Some(row) = self.open.get(&bcid) else { return Ok(None) };
-        Ok(Some(OpenCall {
-            events: types::event_set(row.try_get(1)?)?,
-            heard_ms: row.try_get(2)?,
-            is_parked: row.try_get(3)?,
-            awaits_other_half: row.try_get(6)?,
-        }))
-    }
-
-    fn published(&self, bcid: Bcid) -> Result<Option<PublishedCall>> {
-        let Some(row) = self.published.get(&bcid) else { return Ok(None) };
-        let record = types::json_text(row, "record")?.to_owned();
-        Ok(Some(PublishedCall { events: types::event_set(row.try_get("events")?)?, record }))
+    pub fn call(&self, bcid: Bcid) -> Result<(CallState, Linked)> {
+        let read = |Stored { record, events }: &Stored| -> Result<_> {
+            Ok(PublishedCall { events: types::event_set(events)?, record: record.clone() })
+        };
+        let published = self.published.get(&bcid).map(read).transpose()?;
+        let in_memory = self.in_memory.get(&bcid).map(OpenValue::of).transpose()?;
+        let linked = match &in_memory {
+            Some(call) => call.linked().collect(),
+            None => self.named_by.get(&bcid).cloned().unwrap_or_default(),
+        };
+        let in_table = || self.in_table.get(&bcid).map(|(waiting, events)| (*waiting, &events[..]));
+        let Some((waiting, events)) =
+            in_memory.map(|call| (call.waiting, call.events)).or_else(in_table)
+        else {
+            return Ok((CallState::new(bcid, None, published), linked));
+        };
+        let open = OpenCall {
+            events: match (events, &published) {
+                ([], Some(published)) => published.events.clone(),
+                ([], None) => EventSet::default(),
+                (events, _) => types::event_set(events)?,
+            },
+            heard_ms: waiting.heard_ms,
+            is_parked: waiting.wake_ms.is_none(),
+            awaits_other_half: waiting.awaits_other_half,
+        };
+        Ok((CallState::new(bcid, Some(open), published), linked))
     }
 }
 
-/// The rows that a chunk of calls has to write.
+/// What has to be written for some calls.
 pub struct Writes {
-    /// The partition of new revisions.
-    week: Day,
-    /// Rows for `open_calls`.
-    open: Rows,
-    /// How many of the rows in `open` are listed.
+    /// The links of the call that is being evaluated, which are kept with it if it stays open.
+    pub linked: Linked,
+    /// Each call with its timer and its encoded value. A parked call has no timer.
+    open: Vec<(Bcid, Option<i64>, Arc<[u8]>)>,
+    /// How many of the calls in `open` are listed.
     listed: i64,
-    /// Rows for `cdrs`.
-    revisions: Rows,
-    /// The calls whose stored revision is no longer the latest.
-    superseded: Vec<Bcid>,
+    revisions: NewRevisions,
+    /// The calls whose stored revision is no longer the latest, each with the new position.
+    replaced: Vec<(Bcid, i64)>,
     /// The calls whose record is unchanged, each with its new set of events.
     amended: Vec<(Bcid, Vec<u8>)>,
-    aliases: Aliases,
+    buffer: Vec<u8>,
 }
 
 impl Writes {
+    /// `week` is the partition of new revisions.
     pub fn new(week: Day) -> Self {
         Self {
-            week,
-            open: Rows::default(),
+            linked: Linked::default(),
+            open: Vec::new(),
             listed: 0,
-            revisions: Rows::default(),
-            superseded: Vec::new(),
+            revisions: NewRevisions::new(week),
+            replaced: Vec::new(),
             amended: Vec::new(),
-            aliases: Aliases::default(),
+            buffer: Vec::new(),
         }
     }
 
-    fn finish_open(&mut self, waiting: &Waiting) {
+    fn add_open<'k>(
+        &mut self,
+        bcid: Bcid,
+        key_of: impl Fn(&Search) -> Key<'k>,
+        events: &EventSet,
+        waiting: &Waiting,
+    ) {
+        self.buffer.clear();
+        value::encode(waiting, self.linked.as_slice(), key_of, events, &mut self.buffer);
+        self.open.push((bcid, waiting.wake_ms, self.buffer.as_slice().into()));
         self.listed += i64::from(waiting.is_listed);
-        (self.open.time(waiting.talking_since).bigint(waiting.heard_ms).bigint(waiting.wake_ms))
-            .boolean(Some(waiting.is_published))
-            .boolean(Some(waiting.is_listed))
-            .boolean(Some(waiting.awaits_other_half));
     }
 }
 
 impl CallWriter for Writes {
     fn keep_open(&mut self, summary: &Cdr, events: &EventSet, waiting: &Waiting) {
-        let key = |search: &Search| search.key(summary);
-        start_row(&mut self.open, &OPEN_COLUMNS, key, summary.bcid, events);
-        self.finish_open(waiting);
+        self.add_open(summary.bcid, |search| search.key(summary), events, waiting);
     }
 
     fn park(&mut self, bcid: Bcid, span: (Time, Time), events: &EventSet, waiting: &Waiting) {
-        let key = |search: &Search| match search.column {
+        let key_of = |search: &Search| match search.column {
             "start_time" => Key::Time(span.0),
             "end_time" => Key::Time(span.1),
             _ => Key::Null,
         };
-        start_row(&mut self.open, &OPEN_COLUMNS, key, bcid, events);
-        self.finish_open(waiting);
+        self.add_open(bcid, key_of, events, waiting);
     }
 
-    fn publish(&mut self, revision: &Revision, events: &EventSet) {
-        let cdr = &revision.cdr;
-        start_row(&mut self.revisions, &CDR_COLUMNS, |search| search.key(cdr), cdr.bcid, events)
-            .day(self.week)
-            .bigint(cdr.position)
-            .integer(cdr.revision)
-            .boolean(Some(true))
-            .bytes(Some(&revision.json));
-        self.aliases.add(cdr, self.week);
-        self.superseded.extend(cdr.replaces.map(|_| cdr.bcid));
+    fn publish(&mut self, Revision { cdr, json, .. }: &Revision, events: &EventSet) {
+        self.buffer.clear();
+        events.encode(&mut self.buffer);
+        self.revisions.add(cdr, json, &self.buffer, None);
+        self.replaced.extend(cdr.replaces.and(cdr.position).map(|position| (cdr.bcid, position)));
     }
 
     fn amend(&mut self, bcid: Bcid, events: &EventSet) {
@@ -147,93 +136,141 @@ impl CallWriter for Writes {
 }
 
 /// Returns up to `limit` calls whose timers have expired. The caller knows that no timer expires
-/// before `since_ms`, which lets the scan skip the dead entries at the start of the index.
+/// before `since_ms`.
 pub async fn due(
     transaction: &mut CorrelatorTransaction<'_>,
     since_ms: i64,
     limit: usize,
 ) -> Result<Vec<Bcid>> {
-    let query =
-        "SELECT bcid FROM open_calls WHERE wake_ms BETWEEN $1 AND $2 ORDER BY wake_ms LIMIT $3";
-    let query = sqlx::query(query)
-        .bind(since_ms)
-        .bind(transaction.service_clock.elapsed_ms())
-        .bind(limit as i64);
-    let rows = query.fetch_all(transaction.connection()).await?;
-    rows.iter().map(|row| types::bcid(row.try_get(0)?)).collect()
+    let now_ms = transaction.service_clock.elapsed_ms();
+    let mut due = table::due(transaction.connection(), (since_ms, now_ms), limit).await?;
+    due.extend(transaction.calls.due(now_ms).take(limit - due.len()));
+    Ok(due)
 }
 
-/// Removes these calls from `open_calls`, and fetches their latest revisions.
+/// Whether a call is open and in memory.
+pub fn is_in_memory(transaction: &CorrelatorTransaction<'_>, bcid: Bcid) -> bool {
+    transaction.calls.get(&bcid).is_some()
+}
+
+/// Removes these calls from the open calls, and fetches their latest revisions and their links.
 pub async fn take(
     transaction: &mut CorrelatorTransaction<'_>,
     bcids: &[Bcid],
 ) -> Result<FetchedCalls> {
-    const TAKE: &str = "
-        DELETE FROM open_calls WHERE bcid = ANY($1)
-        RETURNING bcid, events, heard_ms, wake_ms IS NULL, listed, published, other_half_changed";
-    const FIND: &str = "SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest";
-    let open = rows_of(transaction, TAKE, bcids).await?;
-    transaction.open_calls -= open.values().filter(|row| row.get(4)).count() as i64;
-    let mut maybe_published = bcids.to_vec();
-    maybe_published.retain(|bcid| open.get(bcid).is_none_or(|row| row.get(5)));
-    Ok(FetchedCalls { published: rows_of(transaction, FIND, &maybe_published).await?, open })
-}
-
-/// Writes the open calls and the new revisions of one chunk.
-pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
-    if !writes.superseded.is_empty() {
-        let query = sqlx::query("UPDATE cdrs SET latest = false WHERE bcid = ANY($1) AND latest");
-        query.bind(keys(&writes.superseded)).execute(transaction.connection()).await?;
-    }
-    for (bcid, events) in &writes.amended {
-        let query = sqlx::query("UPDATE cdrs SET events = $2 WHERE bcid = $1 AND latest");
-        query.bind(bcid.as_bytes()).bind(events).execute(transaction.connection()).await?;
-    }
-    let copy = |table: &str, own_columns: &[&str]| {
-        format!(
-            "COPY {table} ({}, {}) FROM STDIN (FORMAT binary)",
-            *SHARED_COLUMNS,
-            own_columns.join(", ")
-        )
-    };
-    transaction.open_calls += writes.listed;
-    writes.open.send(transaction.connection(), &copy("open_calls", &OPEN_COLUMNS)).await?;
-    writes.revisions.send(transaction.connection(), &copy("cdrs", &CDR_COLUMNS)).await?;
-    writes.aliases.write(transaction.connection()).await
-}
-
-async fn rows_of(
-    transaction: &mut CorrelatorTransaction<'_>,
-    query: &'static str,
-    bcids: &[Bcid],
-) -> Result<BTreeMap<Bcid, PgRow>> {
-    if bcids.is_empty() {
-        return Ok(BTreeMap::new());
-    }
-    let rows = sqlx::query(query).bind(keys(bcids)).fetch_all(transaction.connection()).await?;
-    rows.into_iter().map(|row| Ok((types::bcid(row.try_get(0)?)?, row))).collect()
-}
-
-/// Writes the shared columns of a row. The caller must then write the columns named in `own_columns`.
-fn start_row<'r, 'k>(
-    rows: &'r mut Rows,
-    own_columns: &[&str],
-    key: impl Fn(&Search) -> Key<'k>,
-    bcid: Bcid,
-    events: &EventSet,
-) -> &'r mut Rows {
-    let row = rows.row((SEARCHES.len() + 2 + own_columns.len()) as i16);
-    for search in SEARCHES.iter() {
-        match key(search) {
-            Key::Null => row.bigint(None),
-            Key::Text(text) => row.bytes(Some(&*text)),
-            Key::Texts(texts) => row.texts(texts.iter()),
-            Key::Bytes(bytes) => row.bytes(Some(bytes)),
-            Key::Boolean(yes) => row.boolean(Some(yes)),
-            Key::SmallInteger(number) => row.integer(Some(number)),
-            Key::Integer(number) => row.bigint(Some(number)),
-            Key::Time(time) => row.time(Some(time)),
+    let CorrelatorTransaction { sql, layout, calls, open_calls, .. } = transaction;
+    let (mut in_memory, mut elsewhere) = (HashMap::default(), Vec::new());
+    let mut maybe_published = Vec::new();
+    for bcid in bcids {
+        let Some(entry) = calls.take(bcid) else {
+            elsewhere.push(*bcid);
+            continue;
         };
+        let waiting = OpenValue::of(&entry)?.waiting;
+        *open_calls -= i64::from(waiting.is_listed);
+        maybe_published.extend(waiting.is_published.then_some(*bcid));
+        in_memory.insert(*bcid, entry);
     }
-    row.bytes(Some(bcid.as_bytes())).with(|out| events.encode(out))
+    let mut in_table = HashMap::default();
+    for (bcid, waiting, events) in table::take(sql, &elsewhere).await? {
+        *open_calls -= i64::from(waiting.is_listed);
+        in_table.insert(bcid, (waiting, events));
+    }
+    let weeks = Weeks::of(sql, &[&elsewhere[..], &maybe_published].concat()).await?;
+    let named_by = links::incoming(sql, layout, &weeks, &elsewhere).await?;
+    elsewhere.retain(|bcid| in_table.get(bcid).is_none_or(|(waiting, _)| waiting.is_published));
+    maybe_published.append(&mut elsewhere);
+    let published = read::latest(sql, layout, &weeks, &maybe_published, Parts::Both).await?;
+    Ok(FetchedCalls { in_memory, in_table, published, named_by })
+}
+
+/// Returns all the events of each of these calls, and leaves the calls as they are. Unknown BCIDs are
+/// left out.
+pub async fn read_sets(
+    transaction: &mut CorrelatorTransaction<'_>,
+    bcids: &[Bcid],
+) -> Result<BTreeMap<Bcid, EventSet>> {
+    let CorrelatorTransaction { sql, layout, calls, .. } = transaction;
+    let mut sets = BTreeMap::new();
+    for (bcid, entry) in bcids.iter().filter_map(|bcid| Some((*bcid, calls.get(bcid)?))) {
+        sets.insert(bcid, types::event_set(OpenValue::of(entry)?.events)?);
+    }
+    for (bcid, events) in table::events(sql, &missing(bcids, &sets)).await? {
+        sets.insert(bcid, types::event_set(&events)?);
+    }
+    let closed = missing(bcids, &sets);
+    let weeks = Weeks::of(sql, &closed).await?;
+    for (bcid, stored) in read::latest(sql, layout, &weeks, &closed, Parts::Events).await? {
+        sets.insert(bcid, types::event_set(&stored.events)?);
+    }
+    Ok(sets)
+}
+
+/// Writes open calls and new revisions.
+pub async fn write(transaction: &mut CorrelatorTransaction<'_>, writes: Writes) -> Result<()> {
+    let CorrelatorTransaction { sql, layout, calls, open_calls, .. } = transaction;
+    *open_calls += writes.listed;
+    let mut parked = Vec::new();
+    for (bcid, wake_ms, value) in &writes.open {
+        match *wake_ms {
+            Some(wake_ms) => calls.put(*bcid, Entry { wake_ms, value: value.clone() }),
+            // A parked call is kept until it is purged, so it does not belong in memory.
+            None => {
+                let call =
+                    OpenValue::decode(value, None).ok_or_else(|| damaged("a parked call"))?;
+                parked.push((*bcid, call));
+            }
+        }
+    }
+    table::insert(sql, &parked).await?;
+    write::update_latest(sql, layout, &writes.replaced, &writes.amended).await?;
+    writes.revisions.write(sql).await
+}
+
+/// Moves open calls to the table, those that have been quiet longest first, until the rest take
+/// about `max_bytes` of memory.
+pub async fn limit_memory(
+    transaction: &mut CorrelatorTransaction<'_>,
+    max_bytes: usize,
+) -> Result<()> {
+    let (overflow, now_ms) =
+        (transaction.calls.retire(max_bytes), transaction.service_clock.elapsed_ms());
+    let mut calls = Vec::with_capacity(overflow.len());
+    for (bcid, entry) in &overflow {
+        let mut call = OpenValue::of(entry)?;
+        // The next search for due calls in the table may start at the present time.
+        call.waiting.wake_ms = Some(entry.wake_ms.max(now_ms));
+        calls.push((*bcid, call));
+    }
+    table::insert(transaction.connection(), &calls).await
+}
+
+/// Makes some of the calls in memory due now. The caller does the same for the table.
+pub(crate) fn wake_in_memory(
+    transaction: &mut CorrelatorTransaction<'_>,
+    is_wanted: impl Fn(&OpenValue<'_>) -> bool,
+) -> Result<()> {
+    let wake_ms = transaction.service_clock.elapsed_ms();
+    let mut woken = Vec::new();
+    for (bcid, entry) in transaction.calls.iter() {
+        if is_wanted(&OpenValue::of(entry)?) {
+            woken.push((*bcid, Entry { wake_ms, value: entry.value.clone() }));
+        }
+    }
+    woken.into_iter().for_each(|(bcid, entry)| transaction.calls.put(bcid, entry));
+    Ok(())
+}
+
+/// The calls that have a timer and already have a revision.
+pub(crate) async fn open_and_published(
+    transaction: &mut CorrelatorTransaction<'_>,
+) -> Result<Vec<Bcid>> {
+    let query =
+        sqlx::query_scalar("SELECT bcid FROM open_calls WHERE published AND wake_ms IS NOT NULL");
+    let in_table: Vec<Vec<u8>> = query.fetch_all(transaction.connection()).await?;
+    let mut all = in_table.iter().map(|bytes| types::bcid(bytes)).collect::<Result<Vec<_>>>()?;
+    for (bcid, entry) in transaction.calls.iter() {
+        all.extend(OpenValue::of(entry)?.waiting.is_published.then_some(*bcid));
+    }
+    Ok(all)
 }

@@ -4,12 +4,12 @@ use config::Numbering;
 use config::filter::Filter;
 use correlator::EventSet;
 use em_codec::Bcid;
-use sqlx::QueryBuilder;
 
-use crate::conditions::{self, Table};
+use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
+use crate::open_calls::read as open_calls;
 use crate::types::{self, keys};
 
 /// The number of passes that the ring buffer holds, which covers at least twelve seconds.
@@ -58,15 +58,8 @@ pub async fn open_among(
     filter: &Filter,
     numbering: &Numbering,
 ) -> Result<Vec<EventSet>> {
-    // The planner's statistics often say that the table is empty, so the lateral subquery forces an
-    // index lookup.
-    let mut query = QueryBuilder::new("SELECT events FROM unnest(");
-    query.push_bind(bcids).push(
-        ") AS changed (key), LATERAL (SELECT * FROM open_calls WHERE bcid = key OFFSET 0) AS call
-         WHERE listed",
-    );
-    conditions::push(&mut query, filter, Table::OpenCalls, numbering);
-    let query = query.build_query_scalar().persistent(false);
-    let sets: Vec<Vec<u8>> = query.fetch_all(&store.pool).await?;
-    sets.iter().map(|bytes| types::event_set(bytes)).collect()
+    let bcids = bcids.iter().map(|bytes| types::bcid(bytes)).collect::<Result<Vec<_>>>()?;
+    let (mut connection, replica) = (store.pool.0.acquire().await?, &store.replicas.calls);
+    let read = open_calls::matching_among(&mut connection, replica, &bcids, filter, numbering);
+    with_deadline(QUERY_DEADLINE, read).await?.values().map(|set| types::event_set(set)).collect()
 }

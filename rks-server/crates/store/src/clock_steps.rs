@@ -1,32 +1,21 @@
 //! Elements' clock steps, and the closed calls that must be evaluated again when a step is reported
 //! late.
 
-use std::collections::HashMap;
-use std::sync::LazyLock;
-
+use correlator::cdr::Key;
 use correlator::{ClockStep, ClockSteps, EventSet, Received, Time};
 use em_codec::ElementId;
+use foldhash::HashMap;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
+use sqlx::QueryBuilder;
 
-use crate::calls::SHARED_COLUMNS;
+use crate::calls;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::Result;
-use crate::types::{self, At, Connection};
-
-/// Reopens closed calls. A call's duration can come from its terminating half, so the originating
-/// half is reopened too.
-static REVISIT: LazyLock<String> = LazyLock::new(|| {
-    let columns = &*SHARED_COLUMNS;
-    format!(
-        "INSERT INTO open_calls ({columns}, wake_ms, published, listed)
-         SELECT {columns}, $6, true, false FROM cdrs WHERE latest AND bcid = ANY(ARRAY(
-             SELECT unnest(ARRAY[bcid, call_id]) FROM cdrs
-             WHERE start_time BETWEEN $1 AND $2 AND end_time BETWEEN $3 AND $4
-               AND latest AND $5 = ANY(elements)))
-         ON CONFLICT (bcid) DO NOTHING"
-    )
-});
+use crate::records::Layout;
+use crate::records::directory::Weeks;
+use crate::search_keys::KeyId;
+use crate::types::{self, At, Connection, keys};
 
 pub async fn insert(
     transaction: &mut CorrelatorTransaction<'_>,
@@ -68,15 +57,8 @@ pub async fn revisit_calls_at(
     let margin_ms = stepped_ms + 5000;
     let element = step.element_id.as_typed().to_string();
     let now_ms = transaction.service_clock.elapsed_ms();
-    sqlx::query(REVISIT.as_str())
-        .bind(At(old.plus_ms(-MONTH_MS)))
-        .bind(At(old.plus_ms(margin_ms + 3_600_000)))
-        .bind(At(at.plus_ms(-margin_ms)))
-        .bind(At(at.plus_ms(MONTH_MS)))
-        .bind(&element)
-        .bind(now_ms)
-        .execute(transaction.connection())
-        .await?;
+    let starts = (old.plus_ms(-MONTH_MS), old.plus_ms(margin_ms + 3_600_000));
+    reopen(transaction, &element, starts, (at.plus_ms(-margin_ms), at.plus_ms(MONTH_MS))).await?;
     // An interim record has no end, and its call is still open.
     sqlx::query(
         "UPDATE open_calls SET wake_ms = $2 WHERE published AND listed AND $1 = ANY(elements)",
@@ -85,23 +67,84 @@ pub async fn revisit_calls_at(
     .bind(now_ms)
     .execute(transaction.connection())
     .await?;
+    let elements = KeyId::of("elements");
+    calls::wake_in_memory(transaction, |call| {
+        call.waiting.is_published
+            && call.waiting.is_listed
+            && matches!(call.keys.get(elements), Key::Texts(all) if all.contains(&element))
+    })
+}
+
+/// Reopens the element's closed calls that started and ended within these bounds. A call's duration
+/// can come from its terminating half, so the originating half is reopened too.
+async fn reopen(
+    transaction: &mut CorrelatorTransaction<'_>,
+    element: &str,
+    starts: (Time, Time),
+    ends: (Time, Time),
+) -> Result<()> {
+    let CorrelatorTransaction { sql, calls, service_clock, .. } = transaction;
+    // This transaction's own revisions may have widened the week's bounds.
+    let layout = Layout::load(sql).await?;
+    let mut bcids = Vec::new();
+    for source in layout.of_starts(Some(starts.0), Some(starts.1)) {
+        let mut query =
+            QueryBuilder::new("SELECT unnest(ARRAY[bcid, coalesce(call_id, bcid)]) FROM ");
+        query
+            .push(source.keys())
+            .push(" AND latest AND ")
+            .push_bind(element)
+            .push(" = ANY(elements)");
+        for (column, (from, to)) in [("start_time", starts), ("end_time", ends)] {
+            query.push(format!(" AND {column} BETWEEN ")).push_bind(At(from));
+            query.push(" AND ").push_bind(At(to));
+        }
+        let found: Vec<Vec<u8>> =
+            query.build_query_scalar().persistent(false).fetch_all(&mut **sql).await?;
+        bcids.extend(found.iter().filter_map(|bytes| em_codec::Bcid::from_bytes(bytes)));
+    }
+    bcids.retain(|bcid| calls.get(bcid).is_none());
+    for source in
+        Weeks::of(sql, &bcids).await?.records(&layout).iter().filter(|_| !bcids.is_empty())
+    {
+        let mut query = QueryBuilder::new(
+            "INSERT INTO open_calls (bcid, events, start_time, end_time, published, listed, wake_ms)
+             SELECT bcid, '', start_time, end_time, true, false, ",
+        );
+        query.push_bind(service_clock.elapsed_ms()).push(" FROM ").push(source.keys());
+        query.push(" AND latest AND bcid = ANY(").push_bind(keys(&bcids));
+        let query = query.push(") ON CONFLICT (bcid) DO NOTHING").build();
+        query.persistent(false).execute(&mut **sql).await?;
+    }
     Ok(())
 }
 
 /// The earliest and latest event time of each element in a group of calls.
+#[derive(Default)]
 pub struct Spans(HashMap<ElementId, (DateTime, DateTime)>);
 
 impl Spans {
     pub fn of<'a>(sets: impl IntoIterator<Item = &'a EventSet>) -> Self {
-        let mut spans = HashMap::new();
+        let mut spans = Self::default();
         for header in
             sets.into_iter().flat_map(EventSet::iter).map(|received| &received.event.header)
         {
-            let Ok(time) = header.time.civil() else { continue };
-            let (first, last) = spans.entry(header.element_id).or_insert((time, time));
-            (*first, *last) = (time.min(*first), time.max(*last));
+            if let Ok(time) = header.time.civil() {
+                spans.add(header.element_id, (time, time));
+            }
         }
-        Self(spans)
+        spans
+    }
+
+    #[must_use]
+    pub fn merge(mut self, other: Self) -> Self {
+        other.0.into_iter().for_each(|(element, span)| self.add(element, span));
+        self
+    }
+
+    fn add(&mut self, element: ElementId, span: (DateTime, DateTime)) {
+        let (first, last) = self.0.entry(element).or_insert(span);
+        (*first, *last) = (span.0.min(*first), span.1.max(*last));
     }
 }
 

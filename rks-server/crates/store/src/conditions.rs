@@ -1,11 +1,13 @@
-//! Translates a [`Filter`] into SQL conditions, which work on both `cdrs` and `open_calls`.
+//! Translates a [`Filter`] into conditions on search keys, and those into SQL for the records and for
+//! the table `open_calls`.
 
 use std::net::IpAddr;
 
 use config::Numbering;
 use config::filter::{Filter, Operand, Parameter};
+use correlator::Time;
 use correlator::cdr::{Comparison, FIELDS, Field, FieldType, Key, Role};
-use em_codec::ElementId;
+use em_codec::{Bcid, ElementId};
 use sqlx::{Postgres, QueryBuilder};
 
 use crate::number_query::NumberQuery;
@@ -27,6 +29,35 @@ macro_rules! is_primary {
 }
 pub(crate) use is_primary;
 
+/// One condition of a filter.
+pub(crate) enum Condition {
+    /// Any of these columns of reported digits, or its `_e164` column, has the number.
+    Number(Vec<&'static str>, NumberQuery),
+    Compare(&'static str, Comparison, Value),
+}
+
+/// A filter's value, in the form that the search key has.
+pub(crate) enum Value {
+    Text(String),
+    /// One of a list of elements.
+    Element(String),
+    Bytes(Vec<u8>),
+    Boolean(bool),
+    Integer(i64),
+    Time(Time),
+}
+
+pub(crate) fn of(filter: &Filter, numbering: &Numbering) -> impl Iterator<Item = Condition> {
+    filter.conditions().filter_map(|(parameter, operand)| {
+        if let Some(number) = number_query(parameter, operand, numbering) {
+            return Some(Condition::Number(number_columns(parameter).collect(), number));
+        }
+        let column = parameter.field?.search.as_ref()?.column;
+        let value = value_of(operand, parameter.field_type());
+        Some(Condition::Compare(column, parameter.comparison, value))
+    })
+}
+
 /// Adds ` AND ...` for each condition.
 pub(crate) fn push(
     query: &mut QueryBuilder<Postgres>,
@@ -34,17 +65,32 @@ pub(crate) fn push(
     table: Table,
     numbering: &Numbering,
 ) {
-    for (parameter, operand) in filter.conditions() {
-        match (number_query(parameter, operand, numbering), parameter.field) {
-            (Some(number), _) => {
+    for condition in of(filter, numbering) {
+        match condition {
+            Condition::Number(columns, number) => {
                 query.push(" AND (false");
-                number_columns(parameter).for_each(|column| push_number(query, column, &number));
+                columns.iter().for_each(|column| push_number(query, column, &number));
                 query.push(")");
             }
-            (None, Some(field)) => push_comparison(query, field, parameter, operand, table),
-            (None, None) => {}
+            Condition::Compare(column, comparison, value) => {
+                push_comparison(query, column, comparison, value, table);
+            }
         }
     }
+}
+
+/// Ends a query with the newest `limit` calls that sort before a start time and a BCID.
+pub(crate) fn push_page(
+    query: &mut QueryBuilder<Postgres>,
+    before: Option<(Time, Bcid)>,
+    limit: usize,
+) {
+    if let Some((time, bcid)) = before {
+        query.push(" AND start_time <= ").push_bind(At(time));
+        query.push(" AND (start_time < ").push_bind(At(time));
+        query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
+    }
+    query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64);
 }
 
 /// Returns the number that a condition searches for, if the condition is on a telephone number.
@@ -65,7 +111,7 @@ pub(crate) fn number_query(
 }
 
 /// The columns of reported digits to which a condition applies. Each has a matching `_e164` column.
-pub(crate) fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'static str> {
+fn number_columns(parameter: &Parameter) -> impl Iterator<Item = &'static str> {
     let is_searched = |field: &&Field| {
         field.field_type == FieldType::Telephone
             && parameter.field.is_none_or(|own| own.name == field.name)
@@ -107,39 +153,51 @@ fn push_number(query: &mut QueryBuilder<Postgres>, column: &str, number: &Number
 
 fn push_comparison(
     query: &mut QueryBuilder<Postgres>,
-    field: &Field,
-    parameter: &Parameter,
-    operand: &Operand,
+    column: &str,
+    comparison: Comparison,
+    value: Value,
     table: Table,
 ) {
-    let column = match field.search.as_ref().map_or(field.name, |search| search.column) {
+    let column = match column {
         "duration_ms" if table == Table::OpenCalls => {
             "coalesce(extract(epoch FROM now() - talking_since) * 1000, duration_ms)"
         }
         "is_primary" => is_primary!(),
         column => column,
     };
-    let operator = match parameter.comparison {
+    let operator = match comparison {
         Comparison::AtLeast => ">=",
         Comparison::AtMost => "<=",
         Comparison::Below => "<",
-        _ if field.field_type == FieldType::Elements => "@>",
+        _ if matches!(value, Value::Element(_)) => "@>",
         _ => "=",
     };
     query.push(format!(" AND {column} {operator} "));
-    match (operand, field.field_type) {
-        (Operand::Boolean(yes), _) => query.push_bind(*yes),
-        (Operand::Integer(number), _) => query.push_bind(*number),
-        (Operand::Time(time), _) => query.push_bind(At(*time)),
-        (Operand::Text(hex), FieldType::Bcid) => query.push_bind(hex::decode(hex).ok()),
-        (Operand::Text(number), FieldType::TrunkGroup) => {
-            query.push_bind(Key::of_trunk_group(number))
-        }
-        (Operand::Text(id), FieldType::Elements) => query.push_bind(vec![
-            id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string()),
-        ]),
-        (Operand::Text(text), FieldType::Subscriber) => query
-            .push_bind(text.parse().map_or(text.clone(), |address: IpAddr| address.to_string())),
-        (Operand::Text(text), _) => query.push_bind(text),
+    match value {
+        Value::Text(text) => query.push_bind(text),
+        Value::Element(id) => query.push_bind(vec![id]),
+        Value::Bytes(bytes) => query.push_bind(bytes),
+        Value::Boolean(yes) => query.push_bind(yes),
+        Value::Integer(number) => query.push_bind(number),
+        Value::Time(time) => query.push_bind(At(time)),
     };
+}
+
+fn value_of(operand: &Operand, field_type: FieldType) -> Value {
+    match (operand, field_type) {
+        (Operand::Boolean(yes), _) => Value::Boolean(*yes),
+        (Operand::Integer(number), _) => Value::Integer(*number),
+        (Operand::Time(time), _) => Value::Time(*time),
+        (Operand::Text(hex), FieldType::Bcid) => Value::Bytes(hex::decode(hex).unwrap_or_default()),
+        (Operand::Text(number), FieldType::TrunkGroup) => {
+            Value::Text(Key::of_trunk_group(number).to_owned())
+        }
+        (Operand::Text(id), FieldType::Elements) => {
+            Value::Element(id.parse().map_or(id.clone(), |id| ElementId::as_typed(id).to_string()))
+        }
+        (Operand::Text(text), FieldType::Subscriber) => {
+            Value::Text(text.parse().map_or(text.clone(), |address: IpAddr| address.to_string()))
+        }
+        (Operand::Text(text), _) => Value::Text(text.clone()),
+    }
 }

@@ -1,17 +1,25 @@
 //! Queries that only the console uses.
 
+use std::collections::BTreeMap;
+
 use config::Numbering;
 use config::filter::Filter;
 use correlator::Time;
 use em_codec::Bcid;
 use sqlx::QueryBuilder;
 
-use crate::conditions::Table;
+use crate::backfill_wait::{Scope, require_keys};
 use crate::connection::primary::Store;
 use crate::error::Result;
+use crate::index_keys::IndexedFilters;
+use crate::open_calls::read as open_calls;
 use crate::reconciliation;
-use crate::search::push_filters;
-use crate::types::At;
+use crate::records::read::{self, Parts};
+use crate::records::read_consistently;
+use crate::types::{At, keys};
+
+/// A number's chart counts at most this many of its open calls.
+const MAX_OPEN: usize = 10_000;
 
 /// The counts for one interval of a chart.
 #[derive(sqlx::FromRow)]
@@ -93,22 +101,39 @@ pub async fn calls_by_interval(
     let within = Filter::default().with("from", Some(first)).with("to", Some(end));
     let filters = ["calling_number", "charge_number"]
         .map(|party| within.clone().with("primary", Some(true)).with(party, Some(number)));
-    let mut query = QueryBuilder::new("SELECT floor(extract(epoch FROM start_time - ");
-    query.push_bind(At(first)).push(") * 1000 / ").push_bind(length_ms);
-    query.push(
-        ")::bigint, count(DISTINCT bcid) FROM (SELECT bcid, start_time FROM cdrs WHERE latest",
-    );
-    push_filters(store, &mut query, Table::Cdrs, &filters, numbering).await?;
-    query.push(" UNION ALL SELECT bcid, start_time FROM open_calls WHERE listed");
-    push_filters(store, &mut query, Table::OpenCalls, &filters, numbering).await?;
-    let query = query.push(") AS calls GROUP BY 1").build_query_as();
-    Ok(query.persistent(false).fetch_all(&store.pool).await?)
+    for filter in &filters {
+        require_keys(store, filter, Scope::StartedSince(Some(first)), numbering).await?;
+    }
+    read_consistently!(store, |connection, layout| async {
+        let (replica, mut counts) = (&store.replicas.calls, BTreeMap::<i64, i64>::new());
+        let open =
+            open_calls::search(connection, replica, (&filters, numbering), None, MAX_OPEN).await?;
+        for ((start, _), _) in &open {
+            *counts.entry(start.ms_since(first) / length_ms).or_default() += 1;
+        }
+        let filters = IndexedFilters::new(store, connection, layout, &filters, numbering).await?;
+        for source in layout.of_starts(Some(first), Some(end)) {
+            let mut query = QueryBuilder::new("SELECT floor(extract(epoch FROM start_time - ");
+            query.push_bind(At(first)).push(") * 1000 / ").push_bind(length_ms);
+            filters.push_latest(query.push(")::bigint, count(*) FROM "), layout, &source);
+            query.push(" AND bcid <> ALL(").push_bind(keys(open.iter().map(|((_, bcid), _)| bcid)));
+            let query = query.push(") GROUP BY 1").build_query_as::<(i64, i64)>();
+            for (index, count) in query.persistent(false).fetch_all(&mut *connection).await? {
+                *counts.entry(index).or_default() += count;
+            }
+        }
+        Ok(counts.into_iter().collect())
+    }
+    .await)
 }
 
 /// A call's latest revisions, newest first.
 pub async fn latest_revisions(store: &Store, bcid: Bcid, limit: usize) -> Result<Vec<String>> {
-    let query = sqlx::query_scalar(
-        "SELECT record::text FROM cdrs WHERE bcid = $1 ORDER BY revision DESC LIMIT $2",
-    );
-    Ok(query.bind(bcid.as_bytes()).bind(limit as i64).fetch_all(&store.pool).await?)
+    read_consistently!(store, |connection, layout| async {
+        let all = read::revisions(connection, layout, bcid).await?;
+        let positions = Vec::from_iter(all.iter().rev().take(limit).map(|(_, position)| *position));
+        let found = read::at(connection, layout, &positions, Parts::Record).await?;
+        Ok(found.into_iter().map(|stored| stored.record).collect())
+    }
+    .await)
 }

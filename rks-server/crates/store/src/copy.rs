@@ -1,6 +1,7 @@
 //! Builds rows in the binary format of COPY, which is the fastest way to load a table.
 
 use correlator::Time;
+use correlator::cdr::Key;
 
 use crate::error::Result;
 use crate::types::{At, Connection, Day};
@@ -70,7 +71,20 @@ impl Rows {
         self.integer(Some(day.0))
     }
 
-    pub fn texts(&mut self, values: impl ExactSizeIterator<Item = impl AsRef<str>>) -> &mut Self {
+    pub fn key(&mut self, key: &Key<'_>) -> &mut Self {
+        match key {
+            Key::Null => self.bigint(None),
+            Key::Text(text) => self.bytes(Some(&**text)),
+            Key::Texts(texts) => self.texts(texts.iter()),
+            Key::Bytes(bytes) => self.bytes(Some(bytes)),
+            Key::Boolean(yes) => self.boolean(Some(*yes)),
+            Key::SmallInteger(number) => self.integer(Some(*number)),
+            Key::Integer(number) => self.bigint(Some(*number)),
+            Key::Time(time) => self.time(Some(*time)),
+        }
+    }
+
+    fn texts(&mut self, values: impl ExactSizeIterator<Item = impl AsRef<str>>) -> &mut Self {
         self.with(|out| {
             // One dimension, no nulls, the type, the length, and the first index.
             out.extend(

@@ -4,15 +4,19 @@
 //! In that row, `clock_ms` is the service clock, and `reached` is the wall-clock time up to which
 //! the journal has been correlated. `books_since` is the time at which the reconciliation began.
 
+use std::sync::Arc;
+
 use correlator::pass::Checkpoint;
 use correlator::{Digest, FeedHead, ServiceClock, Time};
+use em_codec::Bcid;
 use sqlx::{Connection as _, Postgres, Transaction};
 
 use crate::clocks::{Clocks, ConfirmedTime};
 use crate::connection::primary::Store;
 use crate::error::{Error, Result};
 use crate::locks::lock_key;
-use crate::partitions;
+use crate::records::{Layout, weeks};
+use crate::state::{Edit, Replica};
 use crate::types::{At, Connection, Day};
 
 /// Tries to become the leader, which is the one instance that correlates. The lock is held until
@@ -45,7 +49,12 @@ pub async fn fence_unresponsive(connection: &mut Connection) -> Result<bool> {
 
 /// A transaction with exclusive write access to the calls and the feed.
 pub struct CorrelatorTransaction<'c> {
-    transaction: Transaction<'c, Postgres>,
+    pub(crate) sql: Transaction<'c, Postgres>,
+    pub(crate) layout: Layout,
+    /// The open calls that are in memory.
+    pub(crate) calls: Edit<Bcid>,
+    /// The fraud histories that are in memory. They are loaded only when they are needed.
+    histories: (Replica<Arc<str>>, Option<Edit<Arc<str>>>),
     /// The database's clock, which all instances share.
     pub now: Time,
     /// The wall clocks, which select partitions.
@@ -58,7 +67,7 @@ pub struct CorrelatorTransaction<'c> {
     pub head: FeedHead,
     purged_before: Option<Time>,
     reconciled_since: Option<Time>,
-    /// The partition of `cdrs` to which new revisions go.
+    /// The key of the partitions to which new revisions go.
     pub week: Day,
     /// The number of open calls that the API lists.
     pub(crate) open_calls: i64,
@@ -73,7 +82,6 @@ struct Row {
     clock_ms: i64,
     confirmed_time: Option<At>,
     clock_jumped_ms: i64,
-    week: Option<Day>,
     position: i64,
     digest: [u8; 32],
     open_calls: i64,
@@ -84,7 +92,7 @@ struct Row {
 
 impl<'c> CorrelatorTransaction<'c> {
     /// Begins the transaction. It waits for any other correlator transaction, such as a replay's.
-    pub async fn lock(connection: &'c mut Connection) -> Result<Self> {
+    pub async fn lock(store: &Store, connection: &'c mut Connection) -> Result<Self> {
         // These tables change between empty and huge faster than the planner's statistics follow,
         // so sequential scans are disabled. Every statement here has an index that suits any size.
         let mut transaction = connection
@@ -99,7 +107,7 @@ impl<'c> CorrelatorTransaction<'c> {
             ))
             .await?;
         let row: Row = sqlx::query_as(
-            "SELECT clock_timestamp() AS now, reached, clock_ms, confirmed_time, clock_jumped_ms, week, position, digest,
+            "SELECT clock_timestamp() AS now, reached, clock_ms, confirmed_time, clock_jumped_ms, position, digest,
                     open_calls, purged_before, books_since, (SELECT numbering FROM backfill)
              FROM correlator FOR UPDATE",
         )
@@ -111,13 +119,13 @@ impl<'c> CorrelatorTransaction<'c> {
         let counted_from = ServiceClock::new(reached, row.clock_ms);
         let jumped_ms = row.confirmed_time.map_or(row.clock_ms, |_| row.clock_jumped_ms);
 
-        // The week never goes back, so that dropping old weeks removes a prefix of the feed.
-        let week = Day::of(clocks.for_new_data()).week().max(row.week.unwrap_or(Day(0)));
-        if Some(week) != row.week {
-            partitions::add_week(&mut transaction, week).await?;
-        }
+        let mut layout = Layout::load(&mut transaction).await?;
+        let week = weeks::in_use(&mut transaction, &mut layout, clocks).await?;
         Ok(Self {
-            transaction,
+            calls: Edit::begin(&store.replicas.calls, &mut transaction).await?,
+            histories: (store.replicas.histories.clone(), None),
+            sql: transaction,
+            layout,
             now: row.now.0,
             clocks,
             service_clock: ServiceClock::new(row.reached.0, row.clock_ms),
@@ -129,6 +137,18 @@ impl<'c> CorrelatorTransaction<'c> {
             open_calls: row.open_calls,
             numbering: row.numbering,
         })
+    }
+
+    /// Begins a transaction in which to drop a partition. A drop blocks the table's writers while it
+    /// waits for readers. This transaction excludes the correlator, so the only readers are queries,
+    /// and the short lock timeout limits the wait for them.
+    pub(crate) async fn lock_to_drop(
+        store: &Store,
+        connection: &'c mut Connection,
+    ) -> Result<Self> {
+        let mut transaction = Self::lock(store, connection).await?;
+        sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;
+        Ok(transaction)
     }
 
     /// The state from which a pass starts.
@@ -143,10 +163,24 @@ impl<'c> CorrelatorTransaction<'c> {
     }
 
     pub fn connection(&mut self) -> &mut Connection {
-        &mut self.transaction
+        &mut self.sql
+    }
+
+    pub(crate) async fn histories(&mut self) -> Result<&mut Edit<Arc<str>>> {
+        let (replica, edit) = &mut self.histories;
+        let begun = match edit.take() {
+            Some(begun) => begun,
+            None => Edit::begin(replica, &mut self.sql).await?,
+        };
+        Ok(edit.insert(begun))
     }
 
     pub async fn commit(mut self) -> Result<()> {
+        let calls = self.calls.write(&mut self.sql).await?;
+        let histories = match self.histories.1 {
+            Some(edit) => Some(edit.write(&mut self.sql).await?),
+            None => None,
+        };
         let (before, mut confirmed) = self.stored_clocks;
         confirmed.follow(before, self.service_clock);
         sqlx::query(
@@ -162,13 +196,18 @@ impl<'c> CorrelatorTransaction<'c> {
         .bind(self.open_calls)
         .bind(At(confirmed.time))
         .bind(confirmed.jumped_ms)
-        .execute(&mut *self.transaction)
+        .execute(&mut *self.sql)
         .await?;
-        self.transaction.commit().await.map_err(|error| Error::from(error).context("cannot commit"))
+        self.sql.commit().await.map_err(|error| Error::from(error).context("cannot commit"))?;
+        calls.apply().await;
+        if let Some(histories) = histories {
+            histories.apply().await;
+        }
+        Ok(())
     }
 
     pub async fn roll_back(self) -> Result<()> {
-        Ok(self.transaction.rollback().await?)
+        Ok(self.sql.rollback().await?)
     }
 }
 
@@ -182,11 +221,14 @@ pub struct Progress {
     pub files_waiting: i64,
     pub open_calls: i64,
     pub lag_ms: i64,
+    /// Records that are still in the format of an earlier release.
+    pub records_to_convert: i64,
 }
 
 pub async fn progress(store: &Store) -> Result<Progress> {
     let query = "
         SELECT position, purged_to, open_calls,
+               (SELECT greatest(0, wide_to - purged_to) FROM backfill) AS records_to_convert,
                (SELECT count(file) + count(reopened_at) FROM journal_streams) AS files_waiting,
                greatest(0, extract(epoch FROM clock_timestamp() - reached) * 1000)::bigint AS lag_ms
         FROM correlator";

@@ -3,36 +3,52 @@
 use config::Numbering;
 use config::filter::Filter;
 use correlator::{Cdr, Digest};
+use em_codec::Bcid;
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use sqlx::postgres::PgRow;
 use sqlx::{Postgres, QueryBuilder, Row};
 
 use crate::backfill_wait::{Scope, require_keys};
 use crate::conditions::{self, Table};
 use crate::connection::primary::Store;
-use crate::correlation::progress;
 use crate::error::{Error, Result};
-use crate::types;
+use crate::records::directory::Weeks;
+use crate::records::read::{self, Parts, Stored};
+use crate::records::{Layout, read_consistently};
+use crate::types::{self, Connection, keys};
 
 /// How many positions to read at a time, which bounds memory use.
 pub const CHUNK: i64 = 1000;
 
 /// Some records, as the exact JSON text that was published.
-pub struct Records(pub(crate) Vec<PgRow>);
+pub struct Records {
+    positions: Vec<i64>,
+    stored: Vec<Stored>,
+}
 
 impl Records {
+    pub(crate) async fn at(
+        connection: &mut Connection,
+        layout: &Layout,
+        positions: Vec<i64>,
+    ) -> Result<Self> {
+        Ok(Self {
+            stored: read::at(connection, layout, &positions, Parts::Record).await?,
+            positions,
+        })
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &str> {
-        // The column is never null, and PostgreSQL has checked its text.
-        self.0.iter().filter_map(|row| types::json_text(row, "record").ok())
+        self.stored.iter().map(|stored| stored.record.as_str())
     }
 
     pub fn parse(&self) -> Result<Vec<Cdr>> {
         Ok(self.iter().map(Cdr::parse).collect::<Result<_, _>>()?)
     }
 
-    /// The records with their positions. Only records from [`read`] have positions.
+    /// The records with their positions.
     pub fn positioned(&self) -> impl Iterator<Item = (i64, &str)> {
-        self.0.iter().filter_map(|row| row.try_get("position").ok()).zip(self.iter())
+        self.positions.iter().copied().zip(self.iter())
     }
 }
 
@@ -81,7 +97,8 @@ impl Selection {
         Self { filters: Filters::new(filter), all_revisions: true }
     }
 
-    /// Adds the SQL condition that selects a revision. A revision is sent in either of two cases:
+    /// Returns the selected positions after `after`, up to and including `through`. A revision is
+    /// selected in either of two cases:
     ///
     /// - It matches the filter, and the reader may not have its call yet.
     /// - The reader may already have its call, and the revision changes billing or the reader wants
@@ -89,32 +106,119 @@ impl Selection {
     ///
     /// If a call's first revision has been purged, the reader is assumed to have the call, because
     /// a needless correction does less harm than a missing correction.
-    fn push(&self, query: &mut QueryBuilder<Postgres>, numbering: &Numbering) {
-        let Filters { current, since, former } = &self.filters;
-        if self.all_revisions && *current == Filter::default() {
-            return;
+    async fn positions(
+        &self,
+        connection: &mut Connection,
+        layout: &Layout,
+        (after, through): (i64, i64),
+        numbering: &Numbering,
+    ) -> Result<Vec<i64>> {
+        if after < through.min(layout.purged_to) {
+            return Err(Error::Purged(layout.purged_to));
         }
-        const EARLIER: &str =
-            "FROM cdrs AS earlier WHERE bcid = cdrs.bcid AND revision < cdrs.revision";
-        let push_filter = |query: &mut QueryBuilder<Postgres>, filter| {
-            conditions::push(query, filter, Table::Cdrs, numbering);
-            query.push(")");
-        };
-        push_filter(query.push(" AND ((true"), current);
-        query.push(" AND (revision = 1 OR (SELECT count(*) = 0 ").push(EARLIER);
-        push_filter(query.push(" AND position > ").push_bind(*since), current);
-
-        query.push(") OR revision > 1 AND (").push_bind(self.all_revisions);
-        query.push(" OR (record ->> 'billing_changed')::boolean)");
-        push_filter(
-            query.push(" AND (SELECT coalesce(min(revision), 0) <> 1 OR bool_or((true"),
-            current,
-        );
-        for (filter, until) in former {
-            push_filter(query.push(" OR (position <= ").push_bind(*until), filter);
+        if self.all_revisions && self.filters.current == Filter::default() {
+            return Ok((after + 1..=through).collect());
         }
-        query.push(") ").push(EARLIER).push("))");
+        let mut revisions = Vec::new();
+        for source in layout.of_range(after + 1..=through) {
+            let mut query = QueryBuilder::new(
+                "SELECT position, CASE WHEN revision > 1 THEN bcid END, revision > 1 AND billing_changed, ",
+            );
+            push_matches(&mut query, &self.filters.current, numbering);
+            query.push(" FROM ").push(source.keys());
+            query
+                .push(" AND position > ")
+                .push_bind(after)
+                .push(" AND position <= ")
+                .push_bind(through);
+            for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
+                revisions.push(Candidate {
+                    position: row.try_get(0)?,
+                    revises: row.try_get::<Option<_>, _>(1)?.map(types::bcid).transpose()?,
+                    changes_billing: row.try_get::<Option<_>, _>(2)? == Some(true),
+                    matches: row.try_get(3)?,
+                });
+            }
+        }
+        revisions.sort_unstable_by_key(|revision| revision.position);
+        if !revisions.iter().map(|revision| revision.position).eq(after + 1..=through) {
+            let first = after + 1;
+            return Err(Error::Unreadable(format!(
+                "a record between positions {first} and {through} is missing"
+            )));
+        }
+        let revised = Vec::from_iter(revisions.iter().filter_map(|revision| revision.revises));
+        let histories = self.histories(connection, layout, &revised, numbering).await?;
+        revisions.retain(|Candidate { position, revises, changes_billing, matches }| {
+            let Some(call) = revises.and_then(|bcid| histories.get(&bcid)) else { return *matches };
+            let may_have_call = call.first_revision > 1 || call.first_selected < *position;
+            *matches && call.first_under_current >= *position
+                || may_have_call && (self.all_revisions || *changes_billing)
+        });
+        Ok(revisions.iter().map(|revision| revision.position).collect())
     }
+
+    async fn histories(
+        &self,
+        connection: &mut Connection,
+        layout: &Layout,
+        bcids: &[Bcid],
+        numbering: &Numbering,
+    ) -> Result<HashMap<Bcid, CallHistory>> {
+        let Filters { current, since, former } = &self.filters;
+        let mut all = HashMap::<Bcid, CallHistory>::default();
+        for source in
+            Weeks::of(connection, bcids).await?.records(layout).iter().filter(|_| !bcids.is_empty())
+        {
+            let mut query = QueryBuilder::new(
+                "SELECT bcid, min(revision), min(position) FILTER (WHERE position > ",
+            );
+            push_matches(query.push_bind(*since).push(" AND "), current, numbering);
+            push_matches(query.push("), min(position) FILTER (WHERE "), current, numbering);
+            for (filter, until) in former {
+                push_matches(
+                    query.push(" OR position <= ").push_bind(*until).push(" AND "),
+                    filter,
+                    numbering,
+                );
+            }
+            query.push(") FROM ").push(source.keys());
+            query.push(" AND bcid = ANY(").push_bind(keys(bcids)).push(") GROUP BY bcid");
+            for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
+                let position =
+                    |index| row.try_get(index).map(|at: Option<i64>| at.unwrap_or(i64::MAX));
+                let (first_revision, first_under_current, first_selected) =
+                    (row.try_get(1)?, position(2)?, position(3)?);
+                let found = CallHistory { first_revision, first_under_current, first_selected };
+                let call = all.entry(types::bcid(row.try_get(0)?)?).or_insert(found);
+                call.first_revision = call.first_revision.min(first_revision);
+                call.first_under_current = call.first_under_current.min(first_under_current);
+                call.first_selected = call.first_selected.min(first_selected);
+            }
+        }
+        Ok(all)
+    }
+}
+
+/// A revision in the range that is being read.
+struct Candidate {
+    position: i64,
+    /// Its call, unless it is a first revision.
+    revises: Option<Bcid>,
+    changes_billing: bool,
+    /// Whether it matches the current filter.
+    matches: bool,
+}
+
+/// What a reader's filters have selected of one call. A position is `i64::MAX` if there is none.
+#[derive(Clone, Copy)]
+struct CallHistory {
+    /// The first revision that is still stored.
+    first_revision: i32,
+    /// The first position that matches the current filter, since that filter was set.
+    first_under_current: i64,
+    /// The first position that the current filter or a former filter may have selected.
+    first_selected: i64,
 }
 
 /// Returns the selected revisions after the position `after`, up to and including `through`.
@@ -125,18 +229,13 @@ pub async fn read(
     selection: &Selection,
     numbering: &Numbering,
 ) -> Result<Records> {
-    let mut query =
-        positions(store, "position, record", after, through, selection, numbering).await?;
-    let records = Records(query.build().persistent(false).fetch_all(&store.pool).await?);
-    // This check follows the read, so that a concurrent purge cannot be mistaken for a range with
-    // no matching records.
-    if (records.0.len() as i64) < through - after {
-        let purged_to = progress(store).await?.purged_to;
-        if purged_to > after {
-            return Err(Error::Purged(purged_to));
-        }
+    require_keys(store, &selection.filters.current, Scope::AfterPosition(after), numbering).await?;
+    read_consistently!(store, |connection, layout| async {
+        let positions =
+            selection.positions(connection, layout, (after, through), numbering).await?;
+        Records::at(connection, layout, positions).await
     }
-    Ok(records)
+    .await)
 }
 
 /// Returns the first position that [`read`] would return for the same range.
@@ -147,32 +246,29 @@ pub async fn first_position(
     selection: &Selection,
     numbering: &Numbering,
 ) -> Result<Option<i64>> {
-    let mut query = positions(store, "position", after, through, selection, numbering).await?;
-    let query = query.push(" LIMIT 1").build_query_scalar().persistent(false);
-    Ok(query.fetch_optional(&store.pool).await?)
+    require_keys(store, &selection.filters.current, Scope::AfterPosition(after), numbering).await?;
+    // The first position is usually near the start, so the range is read in growing steps.
+    let (mut from, mut step) = (after, CHUNK);
+    while from < through {
+        let range = (from, through.min(from + step));
+        let positions = read_consistently!(store, |connection, layout| {
+            selection.positions(connection, layout, range, numbering).await
+        })?;
+        if let Some(first) = positions.first() {
+            return Ok(Some(*first));
+        }
+        (from, step) = (range.1, (2 * step).min(16 * CHUNK));
+    }
+    Ok(None)
 }
 
 pub async fn digest_at(store: &Store, position: i64) -> Result<Option<Digest>> {
-    let query = sqlx::query_scalar(
-        "SELECT record ->> 'digest' FROM cdrs WHERE position = $1
-         UNION ALL SELECT encode(purged_digest, 'hex') FROM correlator WHERE purged_to = $1",
-    );
-    let digest: Option<String> = query.bind(position).fetch_optional(&store.pool).await?;
-    Ok(digest.and_then(|digest| digest.parse().ok()))
+    read_consistently!(store, |connection, layout| read::digest_at(connection, layout, position)
+        .await)
 }
 
-async fn positions(
-    store: &Store,
-    columns: &str,
-    after: i64,
-    through: i64,
-    selection: &Selection,
-    numbering: &Numbering,
-) -> Result<QueryBuilder<Postgres>> {
-    require_keys(store, &selection.filters.current, Scope::AfterPosition(after), numbering).await?;
-    let mut query = QueryBuilder::new(format!("SELECT {columns} FROM cdrs WHERE position > "));
-    query.push_bind(after).push(" AND position <= ").push_bind(through);
-    selection.push(&mut query, numbering);
-    query.push(" ORDER BY position");
-    Ok(query)
+/// Adds an expression that is true if a revision matches the filter, and otherwise false.
+fn push_matches(query: &mut QueryBuilder<Postgres>, filter: &Filter, numbering: &Numbering) {
+    conditions::push(query.push("(true"), filter, Table::Cdrs, numbering);
+    query.push(") IS TRUE");
 }

@@ -4,44 +4,130 @@
 //! keeps writes cheap. For a condition on an E.164 form or on a `call_id`, this module adds a
 //! second condition that follows from the first and that an index can answer.
 
-use std::collections::BTreeMap;
-
 use config::Numbering;
-use config::filter::{Filter, Operand};
-use correlator::cdr::FieldType;
-use correlator::numbering::{international_forms, national_forms};
-use correlator::{Cdr, number_key};
+use config::filter::Filter;
+use correlator::Time;
+use correlator::cdr::Comparison;
+use em_codec::Bcid;
 use sqlx::{Postgres, QueryBuilder};
 
-use crate::conditions::{self, push_any};
+use crate::conditions::{self, Condition, Table, Value, push_any};
 use crate::connection::primary::Store;
 use crate::error::Result;
-use crate::types::{Connection, Day};
+use crate::records::directory::Weeks;
+use crate::records::{Layout, Source};
+use crate::types::{Connection, keys};
+use crate::{links, related};
 
 /// A number range with more aliases than this has many calls, so a scan backwards by start time
 /// fills a page sooner than the number indexes would.
 const MAX_ALIASES: usize = 2000;
 
-/// Indexed values. Every record that matches a filter has one of them.
-pub(crate) enum IndexKeys {
-    Digits { columns: Vec<&'static str>, whole: Vec<String>, starts: Vec<String> },
-    CallId(Option<Vec<u8>>),
+/// Far more halves than a call has, even if it tried many gateways.
+const MAX_HALVES: usize = 10_000;
+
+/// Filters, any of which a record may match, each with the keys that find its records.
+pub(crate) struct IndexedFilters<'a> {
+    filters: &'a [Filter],
+    keys: Vec<Option<IndexKeys>>,
+    numbering: &'a Numbering,
 }
 
-pub(crate) async fn for_filter(
+/// Indexed values. Every record that matches a filter has one of them.
+enum IndexKeys {
+    Digits { columns: Vec<&'static str>, whole: Vec<String>, starts: Vec<String> },
+    Bcids(Vec<Bcid>),
+}
+
+impl<'a> IndexedFilters<'a> {
+    pub async fn new(
+        store: &Store,
+        connection: &mut Connection,
+        layout: &Layout,
+        filters: &'a [Filter],
+        numbering: &'a Numbering,
+    ) -> Result<Self> {
+        let mut keys = Vec::new();
+        for filter in filters {
+            let call_id = conditions::of(filter, numbering).find_map(|condition| match condition {
+                Condition::Compare(_, _, Value::Bytes(bytes)) => Bcid::from_bytes(&bytes),
+                _ => None,
+            });
+            keys.push(match call_id {
+                Some(call_id) => Some(halves_of(store, connection, layout, call_id).await?),
+                None => digits_of(connection, filter, numbering).await?,
+            });
+        }
+        Ok(Self { filters, keys, numbering })
+    }
+
+    /// The earliest and the latest start time of a matching call, where every filter limits them.
+    pub fn starts(&self) -> (Option<Time>, Option<Time>) {
+        let end_of = |filter| {
+            conditions::of(filter, self.numbering).find_map(|condition| match condition {
+                Condition::Compare("start_time", Comparison::Below, Value::Time(to)) => Some(to),
+                _ => None,
+            })
+        };
+        let ends: Option<Vec<_>> = self.filters.iter().map(end_of).collect();
+        let from = self.filters.iter().map(Filter::earliest).min().flatten();
+        (from, ends.and_then(|ends| ends.into_iter().max()))
+    }
+
+    /// Adds the SQL that follows `FROM`, to select the matching revisions that were the latest when the
+    /// layout was read. A call that is revised during a search of several sources is then found once.
+    pub fn push_latest(
+        &self,
+        query: &mut QueryBuilder<Postgres>,
+        layout: &Layout,
+        source: &Source,
+    ) {
+        let head = layout.head;
+        query.push(source.keys());
+        query.push(format!(
+            " AND position + 0 <= {head} AND (latest OR replaced_by > {head}) AND (false"
+        ));
+        for (filter, keys) in self.filters.iter().zip(&self.keys) {
+            conditions::push(query.push(" OR true"), filter, Table::Cdrs, self.numbering);
+            if let Some(keys) = keys {
+                keys.push(query.push(" AND (false"));
+                query.push(")");
+            }
+        }
+        query.push(")");
+        if self.keys.iter().all(|keys| keys.as_ref().is_some_and(IndexKeys::is_range)) {
+            push_latest_start(query, source, self.keys.iter().flatten());
+        }
+    }
+}
+
+/// The BCIDs that may have this `call_id`: itself, those that it names, and those that name it.
+async fn halves_of(
     store: &Store,
+    connection: &mut Connection,
+    layout: &Layout,
+    call_id: Bcid,
+) -> Result<IndexKeys> {
+    let (own, mut named) = (&[call_id], links::Linked::default());
+    for set in related::read_sets(store, connection, layout, own).await?.values() {
+        named.add_named_in(set);
+    }
+    let weeks = Weeks::of(connection, own).await?;
+    let naming = links::naming(connection, layout, &weeks, own, MAX_HALVES).await?;
+    let naming = Vec::from_iter(naming.into_iter().map(|(_, by)| by));
+    Ok(IndexKeys::Bcids([own, named.as_slice(), &naming].concat()))
+}
+
+async fn digits_of(
+    connection: &mut Connection,
     filter: &Filter,
     numbering: &Numbering,
 ) -> Result<Option<IndexKeys>> {
-    let mut all = Vec::new();
-    for (parameter, operand) in filter.conditions() {
-        if let (FieldType::Bcid, Operand::Text(hex)) = (parameter.field_type(), operand) {
-            return Ok(Some(IndexKeys::CallId(hex::decode(hex).ok())));
-        }
-        all.extend(conditions::number_query(parameter, operand, numbering).zip(Some(parameter)));
-    }
-    let Some((number, parameter)) = all.into_iter().min_by_key(|(number, _)| number.is_prefix)
-    else {
+    let numbers = conditions::of(filter, numbering).filter_map(|condition| match condition {
+        Condition::Number(columns, number) => Some((columns, number)),
+        Condition::Compare(..) => None,
+    });
+    let Some((columns, number)) = numbers.min_by_key(|(_, number)| number.is_prefix) else {
         return Ok(None);
     };
     let mut whole: Vec<String> = Vec::new();
@@ -49,7 +135,7 @@ pub(crate) async fn for_filter(
         let mut query = QueryBuilder::new("SELECT digits FROM number_aliases WHERE false");
         push_any(&mut query, "e164", number.e164.as_slice(), number.is_prefix);
         query.push(" LIMIT ").push_bind(MAX_ALIASES as i64 + 1);
-        whole = query.build_query_scalar().persistent(false).fetch_all(&store.pool).await?;
+        whole = query.build_query_scalar().persistent(false).fetch_all(connection).await?;
     }
     if whole.len() > MAX_ALIASES {
         return Ok(None);
@@ -58,14 +144,13 @@ pub(crate) async fn for_filter(
     if !number.is_prefix {
         whole.append(&mut starts);
     }
-    let columns = conditions::number_columns(parameter).collect();
     let is_narrowing = !starts.iter().any(String::is_empty);
     Ok(is_narrowing.then_some(IndexKeys::Digits { columns, whole, starts }))
 }
 
 impl IndexKeys {
     /// Adds ` OR ...` for each key.
-    pub fn push(&self, query: &mut QueryBuilder<Postgres>) {
+    fn push(&self, query: &mut QueryBuilder<Postgres>) {
         match self {
             Self::Digits { columns, whole, starts } => {
                 for column in columns {
@@ -73,14 +158,13 @@ impl IndexKeys {
                     push_any(query, column, starts, true);
                 }
             }
-            Self::CallId(bcid) => {
-                query.push(" OR bcid = ANY(ARRAY(SELECT bcid FROM call_links WHERE related = ");
-                query.push_bind(bcid.clone()).push(") || ").push_bind(bcid.clone()).push(")");
+            Self::Bcids(bcids) => {
+                query.push(" OR bcid = ANY(").push_bind(keys(bcids)).push(")");
             }
         }
     }
 
-    pub fn is_range(&self) -> bool {
+    fn is_range(&self) -> bool {
         matches!(self, Self::Digits { starts, .. } if !starts.is_empty())
     }
 }
@@ -90,7 +174,11 @@ impl IndexKeys {
 /// A search scans backwards in time until its page is full, which is slow if a number range was
 /// once busy and is now quiet. The number indexes alone give the time at which to start the scan,
 /// unless the range has very many calls.
-pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[IndexKeys]) {
+fn push_latest_start<'a>(
+    query: &mut QueryBuilder<Postgres>,
+    source: &Source,
+    all: impl Iterator<Item = &'a IndexKeys>,
+) {
     const MAX_ROWS: u32 = 100_000;
     query.push(format!(" AND start_time <= (SELECT CASE WHEN count(*) < {MAX_ROWS} THEN max(start_time) ELSE 'infinity' END"));
     query.push(" FROM (SELECT NULL::timestamptz AS start_time");
@@ -99,54 +187,14 @@ pub(crate) fn push_latest_start(query: &mut QueryBuilder<Postgres>, all: &[Index
         let ranges = starts.chunks(1).map(|start| (start, true)).chain([(&whole[..], false)]);
         for (texts, is_prefix) in ranges {
             for column in columns {
-                query.push(" UNION ALL SELECT start_time FROM cdrs WHERE false");
+                query.push(format!(
+                    " UNION ALL SELECT start_time FROM {} AND (false",
+                    source.keys()
+                ));
                 push_any(query, column, texts, is_prefix);
+                query.push(")");
             }
         }
     }
     query.push(format!(" LIMIT {MAX_ROWS}) AS having_key)"));
-}
-
-/// Reported digits that a search could not derive from their E.164 form, each with the latest week
-/// in which it occurred.
-#[derive(Default)]
-pub(crate) struct Aliases(BTreeMap<(String, String), Day>);
-
-impl Aliases {
-    pub fn add(&mut self, cdr: &Cdr, week: Day) {
-        let numbers = [
-            (&cdr.calling_number, &cdr.calling_e164),
-            (&cdr.called_number, &cdr.called_e164),
-            (&cdr.charge_number, &cdr.charge_e164),
-        ];
-        for (reported, e164) in numbers {
-            let (Some(reported), Some(e164)) = (reported, e164) else { continue };
-            let digits = number_key(reported);
-            // With an Intl_Code, a number in national form belongs to another country.
-            let may_be_foreign = cdr.intl_code.is_some() && cdr.called_e164.as_ref() == Some(e164);
-            let national = national_forms(e164).filter(|_| !may_be_foreign);
-            let is_usual = national
-                .is_some_and(|(_, forms)| forms.iter().any(|form| *form == digits))
-                || international_forms(e164).iter().any(|form| *form == digits);
-            if !is_usual {
-                let latest = self.0.entry((e164.clone(), digits.into_owned())).or_insert(week);
-                *latest = week.max(*latest);
-            }
-        }
-    }
-
-    pub async fn write(self, connection: &mut Connection) -> Result<()> {
-        if self.0.is_empty() {
-            return Ok(());
-        }
-        let (pairs, weeks): (Vec<_>, Vec<_>) = self.0.into_iter().unzip();
-        let (e164s, digits): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
-        let query = sqlx::query(
-            "INSERT INTO number_aliases SELECT * FROM unnest($1::text[], $2::text[], $3::date[])
-             ON CONFLICT (e164, digits) DO UPDATE SET week = excluded.week
-             WHERE number_aliases.week < excluded.week",
-        );
-        query.bind(e164s).bind(digits).bind(weeks).execute(connection).await?;
-        Ok(())
-    }
 }

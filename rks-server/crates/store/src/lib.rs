@@ -7,15 +7,16 @@
 //! |---|---|
 //! | Connecting | `connection`, `startup`, `checks`, `finding`, `embedded` |
 //! | Incoming events | `journal`, `journal_entry`, `journal_counts`, `files` |
-//! | The correlator's calls | `correlation`, `calls`, `links`, `clock_steps`, `rejects`, `replay` |
+//! | The correlator's calls | `correlation`, `calls`, `links`, `related`, `clock_steps`, `rejects`, `replay` |
+//! | Where calls are stored | `open_calls`, `state`, `records`, `conversion` |
 //! | What else a pass writes | `elements`, `gaps`, `reconciliation`, `changes` |
 //! | Fraud | `fraud_histories`, `alerts` |
 //! | Readers of the feed | `feed`, `readers`, `batches`, `stats` |
-//! | Search | `search`, `conditions`, `number_query`, `index_keys`, `backfill`, `backfill_wait` |
-//! | Partitions and purging | `clocks`, `partitions`, `future_weeks`, `retention` |
+//! | Search | `search`, `conditions`, `number_query`, `search_keys`, `index_keys`, `aliases`, `backfill`, `backfill_wait` |
+//! | Partitions and purging | `clocks`, `partitions`, `retention` |
 //! | The API and the console | `access`, `console` |
 //! | The application manager | `pam_sessions`, `profiles` |
-//! | Used throughout | `error`, `failures`, `locks`, `types`, `copy` |
+//! | Used throughout | `error`, `failures`, `locks`, `types`, `copy`, `compression`, `framing` |
 //!
 //! This crate is an internal layer of the `rks` binary. It is not a public interface.
 
@@ -23,6 +24,7 @@
 
 pub mod access;
 pub mod alerts;
+mod aliases;
 pub mod backfill;
 mod backfill_wait;
 pub mod batches;
@@ -35,6 +37,7 @@ pub mod compression;
 mod conditions;
 mod connection;
 pub mod console;
+pub mod conversion;
 mod copy;
 pub mod correlation;
 pub mod elements;
@@ -44,8 +47,8 @@ pub mod failures;
 pub mod feed;
 pub mod files;
 mod finding;
+mod framing;
 pub mod fraud_histories;
-pub mod future_weeks;
 pub mod gaps;
 mod index_keys;
 pub mod journal;
@@ -54,16 +57,21 @@ pub mod journal_entry;
 pub mod links;
 mod locks;
 mod number_query;
+pub mod open_calls;
 pub mod pam_sessions;
 pub mod partitions;
 pub mod profiles;
 pub mod readers;
 pub mod reconciliation;
+pub mod records;
 pub mod rejects;
+pub mod related;
 pub mod replay;
 pub mod retention;
 pub mod search;
+mod search_keys;
 mod startup;
+pub mod state;
 pub mod stats;
 mod types;
 

@@ -4,6 +4,7 @@ use correlator::Time;
 
 use crate::clocks::Clocks;
 use crate::error::Result;
+use crate::records::weeks;
 use crate::types::{At, Connection, Day};
 
 /// Attaching a partition waits for ANALYZE and similar commands. Partitions are created this many
@@ -21,18 +22,12 @@ pub(crate) async fn add_day(connection: &mut Connection, day: Day) -> Result<()>
     Ok(query.bind(day).execute(connection).await.map(drop)?)
 }
 
-pub(crate) async fn add_week(connection: &mut Connection, week: Day) -> Result<()> {
-    let query =
-        sqlx::query("SELECT add_partition('cdrs', $1, 7), add_partition('call_links', $1, 7)");
-    Ok(query.bind(week).execute(connection).await.map(drop)?)
-}
-
 /// Makes the partitions of today and of the next few days.
 pub async fn add_ahead(connection: &mut Connection) -> Result<()> {
     let today = Day::of(clocks(connection).await?.for_new_data());
     for day in (today.0..=today.0 + DAYS_AHEAD).map(Day) {
         add_day(connection, day).await?;
-        add_week(connection, day.week()).await?;
+        weeks::add_ahead(connection, day).await?;
     }
     Ok(())
 }

@@ -1,14 +1,19 @@
 //! Finds the calls that a replay of a time range must correlate again, a page at a time.
 
 use std::fmt;
+use std::time::Duration;
 
 use correlator::Time;
 use em_codec::Bcid;
 use serde::Deserialize;
+use sqlx::{Connection as _, Postgres, QueryBuilder};
 
+use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::error::Result;
-use crate::types::{self, At};
+use crate::open_calls::read as open_calls;
+use crate::records::{Source, read_consistently};
+use crate::types::{self, At, keys};
 
 /// SQL that selects the rejects that a replay of the range `$1` to `$2` examines.
 macro_rules! held_in_range {
@@ -17,6 +22,12 @@ macro_rules! held_in_range {
          AND (received_at BETWEEN $1 AND $2 OR event_time BETWEEN $1 AND $2)"
     };
 }
+
+/// A page of closed calls looks at no more positions than this, however few calls match.
+const WINDOW: i64 = 100_000;
+
+/// Finding the positions of a long time range reads the rows of all its calls.
+const POSITIONS_DEADLINE: Duration = Duration::from_secs(600);
 
 /// The progress of a replay. A replay goes through the rejects, the open calls and the closed calls
 /// in that order, and handles each call in the first of those tables that has it.
@@ -61,84 +72,128 @@ impl TryFrom<String> for Cursor {
 /// The next calls, and the cursor after them.
 pub async fn next_calls(
     store: &Store,
-    (from, to): (Time, Time),
+    times: (Time, Time),
     cursor: Cursor,
     limit: usize,
 ) -> Result<(Vec<Bcid>, Option<Cursor>)> {
-    const WITH_REJECTS: &str = concat!(
+    let last_of_full = |bcids: &[Bcid]| bcids.last().copied().filter(|_| bcids.len() == limit);
+    let (bcids, next) = match cursor {
+        Cursor::Rejects(after) => {
+            let bcids = with_rejects(store, times, after, limit).await?;
+            let next =
+                last_of_full(&bcids).map_or(Cursor::Open(None), |last| Cursor::Rejects(Some(last)));
+            return Ok((bcids, Some(next)));
+        }
+        Cursor::Open(after) => {
+            let (mut connection, replica) = (store.pool.0.acquire().await?, &store.replicas.calls);
+            let find = open_calls::in_progress(&mut connection, replica, times, after, limit);
+            let bcids = with_deadline(QUERY_DEADLINE, find).await?;
+            drop(connection);
+            let next = match last_of_full(&bcids) {
+                Some(last) => Some(Cursor::Open(Some(last))),
+                None => positions_of(store, times).await?,
+            };
+            (bcids, next)
+        }
+        Cursor::Closed(after, through) => {
+            let window = (after, through.min(after.saturating_add(WINDOW)));
+            let (bcids, reached) = closed(store, times, window, limit).await?;
+            (bcids, (reached < through).then_some(Cursor::Closed(reached, through)))
+        }
+    };
+    Ok((without_rejects(store, times, bcids).await?, next))
+}
+
+async fn with_rejects(
+    store: &Store,
+    (from, to): (Time, Time),
+    after: Option<Bcid>,
+    limit: usize,
+) -> Result<Vec<Bcid>> {
+    let query = sqlx::query_scalar(concat!(
         "SELECT DISTINCT bcid FROM rejects WHERE ",
         held_in_range!(),
         " AND bcid > $3 ORDER BY bcid LIMIT $4"
-    );
-    const OPEN: &str = concat!(
-        "SELECT bcid FROM open_calls AS call
-         WHERE start_time <= $2 AND coalesce(end_time, 'infinity') >= $1 AND bcid > $3
-           AND NOT EXISTS (SELECT FROM rejects WHERE bcid = call.bcid AND ",
+    ));
+    let query =
+        query.bind(At(from)).bind(At(to)).bind(after.as_ref().map_or(&[][..], Bcid::as_bytes));
+    let found: Vec<Vec<u8>> =
+        query.bind(limit as i64).persistent(false).fetch_all(&store.pool).await?;
+    found.iter().map(|bytes| types::bcid(bytes)).collect()
+}
+
+/// Leaves out the calls that the replay has already handled with their rejects.
+async fn without_rejects(
+    store: &Store,
+    (from, to): (Time, Time),
+    mut bcids: Vec<Bcid>,
+) -> Result<Vec<Bcid>> {
+    let query = concat!(
+        "SELECT DISTINCT bcid FROM rejects WHERE ",
         held_in_range!(),
-        ")
-         ORDER BY bcid LIMIT $4"
+        " AND bcid = ANY($3)"
     );
-    const CLOSED: &str = concat!(
-        "SELECT bcid, position FROM cdrs AS call
-         WHERE start_time <= $2 AND end_time >= $1 AND latest AND position > $3 AND position <= $4
-           AND NOT EXISTS (SELECT FROM open_calls WHERE bcid = call.bcid)
-           AND NOT EXISTS (SELECT FROM rejects WHERE bcid = call.bcid AND ",
-        held_in_range!(),
-        ")
-         ORDER BY position LIMIT $5"
-    );
-    let by_bcid = async |query: &'static str, after: Option<Bcid>| -> Result<Vec<Bcid>> {
-        let after = after.as_ref().map_or(Vec::new(), |bcid| bcid.as_bytes().to_vec());
-        let query =
-            sqlx::query_scalar(query).bind(At(from)).bind(At(to)).bind(after).bind(limit as i64);
-        let found: Vec<Vec<u8>> = query.persistent(false).fetch_all(&store.pool).await?;
-        found.iter().map(|bytes| types::bcid(bytes)).collect()
-    };
-    let last_of_full = |bcids: &[Bcid]| bcids.last().copied().filter(|_| bcids.len() == limit);
-    match cursor {
-        Cursor::Rejects(after) => {
-            let bcids = by_bcid(WITH_REJECTS, after).await?;
-            let next =
-                last_of_full(&bcids).map_or(Cursor::Open(None), |last| Cursor::Rejects(Some(last)));
-            Ok((bcids, Some(next)))
+    let query = sqlx::query_scalar(query).bind(At(from)).bind(At(to)).bind(keys(&bcids));
+    let handled: Vec<Vec<u8>> = query.persistent(false).fetch_all(&store.pool).await?;
+    bcids.retain(|bcid| !handled.iter().any(|bytes| bytes == bcid.as_bytes()));
+    Ok(bcids)
+}
+
+/// Returns the closed calls in a window of positions, and the last position that it examined.
+async fn closed(
+    store: &Store,
+    times: (Time, Time),
+    (after, through): (i64, i64),
+    limit: usize,
+) -> Result<(Vec<Bcid>, i64)> {
+    read_consistently!(store, |connection, layout| async {
+        let mut rows = Vec::<(i64, Vec<u8>)>::new();
+        for source in layout.of_range(after.saturating_add(1)..=through) {
+            let mut query = QueryBuilder::new("SELECT position, bcid FROM ");
+            push_in_progress(&mut query, &source, times);
+            query.push(" AND latest AND position > ").push_bind(after);
+            query.push(" AND position <= ").push_bind(through);
+            let query = query
+                .push(format!(" ORDER BY position LIMIT {limit}"))
+                .build_query_as::<(i64, Vec<u8>)>();
+            rows.extend(query.persistent(false).fetch_all(&mut *connection).await?);
         }
-        Cursor::Open(after) => {
-            let bcids = by_bcid(OPEN, after).await?;
-            let next = match last_of_full(&bcids) {
-                Some(last) => Some(Cursor::Open(Some(last))),
-                None => positions_of(store, from, to).await?,
-            };
-            Ok((bcids, next))
-        }
-        Cursor::Closed(after, through) => {
-            // A window of positions bounds the work of one page, however few calls match.
-            let window_end = through.min(after.saturating_add(100_000));
-            let query =
-                sqlx::query_as(CLOSED).bind(At(from)).bind(At(to)).bind(after).bind(window_end);
-            let rows: Vec<(Vec<u8>, i64)> =
-                query.bind(limit as i64).persistent(false).fetch_all(&store.pool).await?;
-            let reached = rows
-                .last()
-                .filter(|_| rows.len() == limit)
-                .map_or(window_end, |(_, position)| *position);
-            let bcids = rows.iter().map(|(bytes, _)| types::bcid(bytes)).collect::<Result<_>>()?;
-            Ok((bcids, (reached < through).then_some(Cursor::Closed(reached, through))))
-        }
+        rows.sort_unstable();
+        rows.truncate(limit);
+        let reached = rows.get(limit - 1).map_or(through, |(position, _)| *position);
+        let bcids = rows.iter().map(|(_, bytes)| types::bcid(bytes)).collect::<Result<Vec<_>>>()?;
+        let open = open_calls::events(connection, &store.replicas.calls, &bcids).await?;
+        Ok((open_calls::missing(&bcids, &open), reached))
     }
+    .await)
 }
 
 /// Returns a cursor over the feed positions that hold the time range's calls. The revisions that
 /// the replay adds come after those positions, so it does not examine them.
-async fn positions_of(store: &Store, from: Time, to: Time) -> Result<Option<Cursor>> {
-    let mut transaction =
-        store.pool.0.begin_with("BEGIN; SET LOCAL statement_timeout = '10min'").await?;
-    let (first, last): (Option<i64>, Option<i64>) = sqlx::query_as(
-        "SELECT min(position), max(position) FROM cdrs WHERE start_time <= $2 AND end_time >= $1",
-    )
-    .bind(At(from))
-    .bind(At(to))
-    .persistent(false)
-    .fetch_one(&mut *transaction)
-    .await?;
-    Ok(first.zip(last).map(|(first, last)| Cursor::Closed(first - 1, last)))
+async fn positions_of(store: &Store, times: (Time, Time)) -> Result<Option<Cursor>> {
+    read_consistently!(store, POSITIONS_DEADLINE, |connection, layout| async {
+        let mut ends = Vec::new();
+        for source in layout.of_starts(None, Some(times.1)) {
+            let mut transaction =
+                connection.begin_with("BEGIN; SET LOCAL statement_timeout = '10min'").await?;
+            let mut query = QueryBuilder::new("SELECT min(position), max(position) FROM ");
+            push_in_progress(&mut query, &source, times);
+            let query = query.build_query_as().persistent(false);
+            let (first, last): (Option<i64>, Option<i64>) =
+                query.fetch_one(&mut *transaction).await?;
+            ends.extend(first.into_iter().chain(last));
+            transaction.commit().await?;
+        }
+        Ok(ends
+            .iter()
+            .min()
+            .zip(ends.iter().max())
+            .map(|(first, last)| Cursor::Closed(first - 1, *last)))
+    }
+    .await)
+}
+
+fn push_in_progress(query: &mut QueryBuilder<Postgres>, source: &Source, (from, to): (Time, Time)) {
+    query.push(source.keys()).push(" AND start_time <= ").push_bind(At(to));
+    query.push(" AND end_time >= ").push_bind(At(from));
 }

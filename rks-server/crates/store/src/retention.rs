@@ -2,21 +2,23 @@
 //! needed, and dropping them.
 
 use correlator::Time;
-use sqlx::Connection as _;
+use sqlx::{Connection as _, QueryBuilder};
 
 use crate::connection::deadline::with_timeout;
 use crate::connection::primary::Store;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::{Error, Result};
-use crate::journal;
 use crate::locks::lock_key;
-use crate::types::{At, Connection, Day};
+use crate::records::{Layout, Week, read};
+use crate::types::{At, Connection, Day, keys};
+use crate::{calls, journal};
 
 /// A connection that holds the lock for archiving and purging until it is closed.
 pub struct RetentionLock {
     pub connection: Connection,
     /// The database's ID, which distinguishes its archives from those of other databases.
     pub identity: String,
+    store: Store,
 }
 
 /// Returns `None` if another instance, or `rks archive`, holds the lock.
@@ -35,7 +37,7 @@ pub async fn lock(store: &Store) -> Result<Option<RetentionLock>> {
         Ok(sqlx::query_scalar(query).fetch_optional(&mut connection).await?)
     };
     let identity = with_timeout(lock).await?;
-    Ok(identity.map(|identity| RetentionLock { connection, identity }))
+    Ok(identity.map(|identity| RetentionLock { connection, identity, store: store.clone() }))
 }
 
 impl RetentionLock {
@@ -51,11 +53,15 @@ impl RetentionLock {
         journal::days(&mut self.connection).await
     }
 
-    /// The weeks of the feed, oldest first.
+    /// The Monday of each week of the feed, oldest first. After a clock has been wrong, a Monday can
+    /// repeat.
     pub async fn weeks(&mut self) -> Result<Vec<Day>> {
-        Ok(sqlx::query_scalar("SELECT first FROM partitions('cdrs') ORDER BY 1")
-            .fetch_all(&mut self.connection)
-            .await?)
+        Ok(Layout::load(&mut self.connection)
+            .await?
+            .weeks
+            .iter()
+            .map(|week| week.written)
+            .collect())
     }
 
     /// Returns the reason why a day of the journal cannot be dropped yet, if there is one.
@@ -71,7 +77,8 @@ impl RetentionLock {
     /// Drops a day of the journal. Fails if the day's rows are no longer `extent`, which the caller
     /// has checked.
     pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
-        let mut transaction = begin_drop(&mut self.connection).await?;
+        let mut transaction =
+            CorrelatorTransaction::lock_to_drop(&self.store, &mut self.connection).await?;
         let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
         if !is_unchanged {
             return Err(Error::StillNeeded(
@@ -85,45 +92,47 @@ impl RetentionLock {
         transaction.commit().await
     }
 
-    /// Returns the reason why a week of records cannot be dropped yet, if there is one.
-    pub async fn reason_to_keep_week(
-        &mut self,
-        week: Day,
-        exports: &[&str],
-    ) -> Result<Option<String>> {
-        reason_to_keep_week(&mut self.connection, week, exports).await
-    }
-
-    /// Drops the oldest week of records, and records the position and time up to which the feed is
-    /// purged.
-    pub async fn drop_week(&mut self, week: Day, exports: &[&str]) -> Result<()> {
-        let query = sqlx::query_scalar("SELECT max(position) FROM cdrs WHERE week = $1");
-        let last: Option<i64> = query.bind(week).fetch_one(&mut self.connection).await?;
-        // The events of the week's records had all arrived by the week's end. The extra day allows
-        // for an element's clock that ran ahead, and for a duplicate that is read in another time
-        // zone.
-        let newest = At(Day(week.0 + 8).start());
-
-        let mut transaction = begin_drop(&mut self.connection).await?;
-        // A reader may have been added or moved back since the caller checked.
-        if let Some(reason) = reason_to_keep_week(transaction.connection(), week, exports).await? {
+    /// Drops the oldest week of records, which was written in the week of `monday`, and records the
+    /// position and time up to which the feed is purged. Fails with [`Error::StillNeeded`] if the
+    /// week cannot be dropped yet. `exports` are the scheduled profiles.
+    pub async fn drop_week(&mut self, monday: Day, exports: &[&str]) -> Result<()> {
+        let mut transaction =
+            CorrelatorTransaction::lock_to_drop(&self.store, &mut self.connection).await?;
+        let Some(week) =
+            transaction.layout.weeks.first().filter(|week| week.written == monday).cloned()
+        else {
+            return Err(Error::StillNeeded("a clock has been corrected meanwhile".to_owned()));
+        };
+        if let Some(reason) = reason_to_keep_week(&mut transaction, &week, exports).await? {
             return Err(Error::StillNeeded(reason));
         }
-        if let Some(position) = last {
-            let record_purge = "
-                UPDATE correlator SET purged_to = $1, purged_before = greatest(purged_before, $2),
-                    purged_digest = (SELECT decode(record ->> 'digest', 'hex') FROM cdrs WHERE position = $1)";
-            sqlx::query(record_purge)
-                .bind(position)
-                .bind(newest)
-                .execute(transaction.connection())
-                .await?;
+        let CorrelatorTransaction { sql, layout, .. } = &mut transaction;
+        if week.first_position <= week.last_position {
+            let digest = read::digest_at(sql, layout, week.last_position).await?;
+            // The events of the week's records had all arrived by the week's end. The extra day allows
+            // for an element's clock that ran ahead, and for a duplicate that is read in another time
+            // zone.
+            let newest = At(Day(monday.0 + 8).start());
+            let query = sqlx::query(
+                "UPDATE correlator SET purged_to = $1, purged_before = greatest(purged_before, $2), purged_digest = $3",
+            );
+            let query =
+                query.bind(week.last_position).bind(newest).bind(digest.map(|digest| digest.0));
+            query.execute(&mut **sql).await?;
         }
-        let query =
-            sqlx::query("SELECT drop_partition('cdrs', $1), drop_partition('call_links', $1)");
-        query.bind(week).execute(transaction.connection()).await?;
+        // Earlier partitions that are not listed were made ahead of a week that was never used.
+        let statements = [
+            "DELETE FROM cdr_weeks WHERE week = $1",
+            "DELETE FROM bcid_weeks WHERE week = $1",
+            "SELECT drop_partition(parent, first) FROM unnest('{cdr_blocks, cdr_rows, call_links}'::text[]) AS parent,
+             partitions(parent::regclass) WHERE first <= $1 AND first NOT IN (SELECT week FROM cdr_weeks)",
+            "SELECT drop_partition('cdrs', $1)",
+        ];
+        for statement in statements {
+            sqlx::query(statement).bind(week.week).execute(&mut **sql).await?;
+        }
         transaction.commit().await?;
-        self.delete_related_rows(Day(week.0 + 7).start()).await
+        self.delete_related_rows(Day(monday.0 + 7).start()).await
     }
 
     /// Deletes the rows of the unpartitioned tables that belong to the purged period.
@@ -141,7 +150,7 @@ impl RetentionLock {
                  AND NOT EXISTS (SELECT FROM rejects WHERE source = 'file ' || files.id)",
             "DELETE FROM open_calls WHERE wake_ms IS NULL AND end_time < least($1, (SELECT purged_before FROM correlator))
                  AND (SELECT purged_before FROM correlator) IS NOT NULL",
-            "DELETE FROM clock_steps WHERE latest < least($1, (SELECT min(start_time) FROM cdrs)) - interval '7 days'",
+            "DELETE FROM clock_steps WHERE latest < least($1, (SELECT min(first_start) FROM cdr_weeks)) - interval '7 days'",
         ];
         for statement in statements {
             sqlx::query(statement).bind(At(before)).execute(&mut self.connection).await?;
@@ -150,33 +159,31 @@ impl RetentionLock {
     }
 }
 
-/// `exports` are the scheduled profiles. A profile that has never run counts as being at position
-/// 0.
+/// An export profile that has never run counts as being at position 0.
 async fn reason_to_keep_week(
-    connection: &mut Connection,
-    week: Day,
+    transaction: &mut CorrelatorTransaction<'_>,
+    week: &Week,
     exports: &[&str],
 ) -> Result<Option<String>> {
+    if week.week == transaction.week {
+        return Ok(Some("new records still go there".to_owned()));
+    }
+    let open = calls::open_and_published(transaction).await?;
+    for source in transaction.layout.of_weeks(|other| other.week == week.week) {
+        let mut query = QueryBuilder::new("SELECT EXISTS (SELECT FROM ");
+        query.push(source.keys()).push(" AND latest AND bcid = ANY(").push_bind(keys(&open));
+        let query = query.push("))").build_query_scalar().persistent(false);
+        if query.fetch_one(transaction.connection()).await? {
+            return Ok(Some("a call that is still open has its last revision there".to_owned()));
+        }
+    }
     let query = "
-        SELECT 'new records still go there' FROM correlator WHERE week <= $1
-        UNION ALL
-        SELECT 'a call that is still open has its last revision there' WHERE EXISTS (
-            SELECT FROM open_calls JOIN cdrs USING (bcid) WHERE published AND week = $1 AND latest AND wake_ms IS NOT NULL)
-        UNION ALL
         SELECT format('the %s %s has not read them all', kind, name) FROM (
             SELECT kind, name, position FROM readers WHERE kind = 'consumer'
             UNION ALL
             SELECT 'export', profile, coalesce((SELECT position FROM readers WHERE kind = 'export' AND name = profile), 0)
-            FROM unnest($2) AS profile) AS waiting
-        WHERE position < (SELECT max(position) FROM cdrs WHERE week = $1)";
-    Ok(sqlx::query_scalar(query).bind(week).bind(exports).fetch_optional(connection).await?)
-}
-
-/// Begins a transaction in which to drop a partition. A drop blocks the table's writers while it
-/// waits for readers. This transaction excludes the correlator, so the only readers are queries,
-/// and the short lock timeout limits the wait for them.
-async fn begin_drop(connection: &mut Connection) -> Result<CorrelatorTransaction<'_>> {
-    let mut transaction = CorrelatorTransaction::lock(connection).await?;
-    sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;
-    Ok(transaction)
+            FROM unnest($3) AS profile) AS waiting
+        WHERE $1 <= $2 AND position < $2";
+    let query = sqlx::query_scalar(query).bind(week.first_position).bind(week.last_position);
+    Ok(query.bind(exports).fetch_optional(transaction.connection()).await?)
 }

@@ -1,5 +1,7 @@
 //! Searches the open calls and the CDRs.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
@@ -8,16 +10,25 @@ use config::filter::Filter;
 use correlator::{EventSet, Time};
 use em_codec::Bcid;
 use serde::Deserialize;
-use sqlx::postgres::PgRow;
-use sqlx::{Postgres, QueryBuilder, Row};
+use sqlx::{QueryBuilder, Row};
 
 use crate::backfill_wait::{Scope, require_keys};
-use crate::conditions::{self, Table};
+use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::feed::Records;
-use crate::index_keys::{self, IndexKeys};
-use crate::types::{self, At, keys};
+use crate::index_keys::IndexedFilters;
+use crate::open_calls::read::{self as open_calls, SortKey};
+use crate::records::directory::Weeks;
+use crate::records::read::{self, Parts};
+use crate::records::{Layout, Week, read_consistently};
+use crate::types::{self, At, Connection};
+use crate::{conditions, links};
+
+/// A search reads the newest weeks alone first, since they usually fill the page, and then this many
+/// weeks at a time.
+const FIRST_WEEKS: usize = 2;
+const LATER_WEEKS: usize = 16;
 
 /// A position in a list of calls that is sorted newest first. Calls that arrive later do not shift
 /// it.
@@ -70,8 +81,18 @@ pub async fn cdrs(
     after: Option<Cursor>,
     limit: usize,
 ) -> Result<Page<Records>> {
-    let found = rows(store, Table::Cdrs, filters, numbering, after, limit).await?;
-    Ok(Page { items: Records(found.items), next: found.next })
+    for filter in filters {
+        require_keys(store, filter, Scope::StartedSince(filter.earliest()), numbering).await?;
+    }
+    read_consistently!(store, |connection, layout| async {
+        let filters = IndexedFilters::new(store, connection, layout, filters, numbering).await?;
+        let before = after.map(|Cursor(time, bcid)| (time, bcid));
+        let mut found = newest(connection, layout, &filters, before, limit + 1).await?;
+        let next = truncate_page(&mut found, limit).map(|((time, bcid), _)| Cursor(*time, *bcid));
+        let positions = found.into_iter().map(|(_, position)| position).collect();
+        Ok(Page { items: Records::at(connection, layout, positions).await?, next })
+    }
+    .await)
 }
 
 pub async fn open_calls(
@@ -81,26 +102,34 @@ pub async fn open_calls(
     after: Option<Cursor>,
     limit: usize,
 ) -> Result<Page<Vec<EventSet>>> {
-    let found = rows(store, Table::OpenCalls, filters, numbering, after, limit).await?;
-    let sets = found.items.iter().map(|row| types::event_set(row.try_get("events")?));
-    Ok(Page { items: sets.collect::<Result<_>>()?, next: found.next })
+    let mut connection = store.pool.0.acquire().await?;
+    let (replica, before) = (&store.replicas.calls, after.map(|Cursor(time, bcid)| (time, bcid)));
+    let search =
+        open_calls::search(&mut connection, replica, (filters, numbering), before, limit + 1);
+    let mut found = with_deadline(QUERY_DEADLINE, search).await?;
+    let next = truncate_page(&mut found, limit).map(|((time, bcid), _)| Cursor(*time, *bcid));
+    let sets = found.iter().map(|(_, events)| types::event_set(events));
+    Ok(Page { items: sets.collect::<Result<_>>()?, next })
 }
 
-/// Reads both tables in one statement, so that a call that is closing at that moment is not missed.
+/// Returns the calls in order of BCID. The revisions are read after the open calls, so that a call
+/// that is closing at that moment is not missed.
 pub async fn by_bcid(store: &Store, bcids: &[Bcid]) -> Result<Vec<StoredCall>> {
-    let rows = sqlx::query(
-        "SELECT coalesce(open.events, closed.events) AS events, record::text
-         FROM (SELECT bcid, events FROM open_calls WHERE bcid = ANY($1)) AS open
-         FULL JOIN (SELECT bcid, events, record FROM cdrs WHERE bcid = ANY($1) AND latest) AS closed USING (bcid)
-         ORDER BY bcid",
-    );
-    let read = |row: &PgRow| {
-        Ok(StoredCall {
-            events: types::event_set(row.try_get("events")?)?,
-            record: row.try_get("record")?,
-        })
-    };
-    rows.bind(keys(bcids)).fetch_all(&store.pool).await?.iter().map(read).collect()
+    read_consistently!(store, |connection, layout| async {
+        let mut open = open_calls::events(connection, &store.replicas.calls, bcids).await?;
+        let weeks = Weeks::of(connection, bcids).await?;
+        let mut closed = read::latest(connection, layout, &weeks, bcids, Parts::Both).await?;
+        let mut calls = Vec::new();
+        for bcid in BTreeSet::from_iter(bcids) {
+            let (record, events) =
+                closed.remove(bcid).map(|last| (last.record, last.events)).unzip();
+            if let Some(events) = open.remove(bcid).or(events) {
+                calls.push(StoredCall { events: types::event_set(&events)?, record });
+            }
+        }
+        Ok(calls)
+    }
+    .await)
 }
 
 /// Returns a call's revisions after the revision `after`, oldest first, and the `after` of the next
@@ -111,77 +140,66 @@ pub async fn revisions(
     after: i32,
     limit: usize,
 ) -> Result<(Records, Option<i32>)> {
-    let query = "SELECT revision, record FROM cdrs WHERE bcid = $1 AND revision > $2 ORDER BY revision LIMIT $3";
-    let query = sqlx::query(query).bind(bcid.as_bytes()).bind(after).bind(limit as i64 + 1);
-    let mut rows = query.fetch_all(&store.pool).await?;
-    let next = truncate_page(&mut rows, limit).map(|last| last.try_get("revision")).transpose()?;
-    Ok((Records(rows), next))
+    read_consistently!(store, |connection, layout| async {
+        let mut all = read::revisions(connection, layout, bcid).await?;
+        all.retain(|(revision, _)| *revision > after);
+        let next = truncate_page(&mut all, limit).map(|(revision, _)| *revision);
+        let positions = all.into_iter().map(|(_, position)| position).collect();
+        Ok((Records::at(connection, layout, positions).await?, next))
+    }
+    .await)
 }
 
-/// Returns the calls whose events name any of these BCIDs.
+/// Returns up to `limit` calls whose events name any of these BCIDs. A call that is named in return
+/// as the other half may be left out.
 pub async fn calls_naming(store: &Store, bcids: &[Bcid], limit: usize) -> Result<Vec<Bcid>> {
-    let query =
-        sqlx::query_scalar("SELECT DISTINCT bcid FROM call_links WHERE related = ANY($1) LIMIT $2");
-    let found: Vec<Vec<u8>> =
-        query.bind(keys(bcids)).bind(limit as i64).fetch_all(&store.pool).await?;
-    found.iter().map(|bytes| types::bcid(bytes)).collect()
+    read_consistently!(store, |connection, layout| async {
+        let weeks = Weeks::of(connection, bcids).await?;
+        let pairs = links::naming(connection, layout, &weeks, bcids, limit).await?;
+        let naming = BTreeSet::from_iter(pairs.into_iter().map(|(_, by)| by));
+        Ok(naming.into_iter().take(limit).collect())
+    }
+    .await)
 }
 
-/// Adds the SQL condition that a call matches any of the filters.
-pub(crate) async fn push_filters(
-    store: &Store,
-    query: &mut QueryBuilder<Postgres>,
-    table: Table,
-    filters: &[Filter],
-    numbering: &Numbering,
-) -> Result<()> {
-    let mut all_keys = Vec::new();
-    query.push(" AND (false");
-    for filter in filters {
-        conditions::push(query.push(" OR true"), filter, table, numbering);
-        if table == Table::Cdrs {
-            require_keys(store, filter, Scope::StartedSince(filter.earliest()), numbering).await?;
-            let keys = index_keys::for_filter(store, filter, numbering).await?;
-            if let Some(keys) = &keys {
-                keys.push(query.push(" AND (false"));
-                query.push(")");
-            }
-            all_keys.extend(keys.filter(IndexKeys::is_range));
-        }
-    }
-    query.push(")");
-    if all_keys.len() == filters.len() {
-        index_keys::push_latest_start(query, &all_keys);
-    }
-    Ok(())
-}
-
-async fn rows(
-    store: &Store,
-    table: Table,
-    filters: &[Filter],
-    numbering: &Numbering,
-    after: Option<Cursor>,
+/// Returns the newest `limit` calls before `before`, each with the position of its latest revision.
+async fn newest(
+    connection: &mut Connection,
+    layout: &Layout,
+    filters: &IndexedFilters<'_>,
+    before: Option<SortKey>,
     limit: usize,
-) -> Result<Page<Vec<PgRow>>> {
-    let mut query = QueryBuilder::new(match table {
-        Table::Cdrs => "SELECT start_time, bcid, record FROM cdrs WHERE latest",
-        Table::OpenCalls => "SELECT start_time, bcid, events FROM open_calls WHERE listed",
-    });
-    push_filters(store, &mut query, table, filters, numbering).await?;
-    if let Some(Cursor(time, bcid)) = after {
-        query.push(" AND start_time <= ").push_bind(At(time));
-        query.push(" AND (start_time < ").push_bind(At(time));
-        query.push(" OR bcid < ").push_bind(bcid.as_bytes()).push(")");
+) -> Result<Vec<(SortKey, i64)>> {
+    let (mut from, to) = filters.starts();
+    let to = to.into_iter().chain(before.map(|(time, _)| time)).min();
+    let mut weeks = Vec::from_iter(layout.weeks.iter().filter(|week| week.has_starts(from, to)));
+    weeks.sort_by_key(|week| Reverse(week.last_start));
+    let (first, later) = weeks.split_at(FIRST_WEEKS.min(weeks.len()));
+
+    let mut found = Vec::<(SortKey, i64)>::new();
+    for group in Vec::from_iter([first].into_iter().chain(later.chunks(LATER_WEEKS))) {
+        let is_wanted = |week: &Week| {
+            week.has_starts(from, to) && group.iter().any(|member| member.week == week.week)
+        };
+        for source in layout.of_weeks(is_wanted) {
+            let mut query = QueryBuilder::new("SELECT start_time, bcid, position FROM ");
+            filters.push_latest(&mut query, layout, &source);
+            if let Some(from) = from {
+                query.push(" AND start_time >= ").push_bind(At(from));
+            }
+            conditions::push_page(&mut query, before, limit);
+            // The best plan depends on the values, so the statement is not cached.
+            for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
+                let key = (row.try_get::<At, _>(0)?.0, types::bcid(row.try_get(1)?)?);
+                found.push((key, row.try_get(2)?));
+            }
+        }
+        found.sort_unstable_by_key(|found| Reverse(*found));
+        found.truncate(limit);
+        // Once the page is full, only a call that is at least as new as its last can enter it.
+        from = found.get(limit - 1).map(|((time, _), _)| *time).or(from);
     }
-    query.push(" ORDER BY start_time DESC, bcid DESC LIMIT ").push_bind(limit as i64 + 1);
-    // The best plan depends on the values, so the statement is not cached.
-    let mut items = query.build().persistent(false).fetch_all(&store.pool).await?;
-    let cursor_at = |last: &PgRow| -> Result<Cursor> {
-        Ok(Cursor(last.try_get::<At, _>("start_time")?.0, types::bcid(last.try_get("bcid")?)?))
-    };
-    let next = truncate_page(&mut items, limit).map(cursor_at).transpose()?;
-    Ok(Page { items, next })
+    Ok(found)
 }
 
 /// Truncates a list that was fetched with `limit + 1` to `limit` items. If there is a next page,

@@ -10,8 +10,8 @@ use config::Numbering;
 use correlator::Time;
 use correlator::cdr::Key;
 use serde::{Deserialize, Serialize};
-use sqlx::Connection as _;
 use sqlx::types::Json;
+use sqlx::{Connection as _, Postgres, QueryBuilder};
 use utoipa::ToSchema;
 
 use crate::backfill_wait::{Scope, await_backfill};
@@ -19,84 +19,94 @@ use crate::conditions::is_primary;
 use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::error::Result;
+use crate::records::{Layout, Source};
 use crate::types::{At, Connection};
 
 /// Feed positions for each transaction.
 const STEP_POSITIONS: i64 = 20_000;
 
 /// The columns from which the sums are computed.
-macro_rules! summed {
-    () => {
-        "bcid, kind, direction, is_primary, start_time, called, called_e164, called_country, intl_code,
-         trunk_group, elements, cause, answered, billable, duration_ms"
-    };
-}
+const SUMMED: &str = "
+    bcid, kind, direction, is_primary, start_time, called, called_e164, called_country, intl_code,
+    trunk_group, elements, cause, answered, billable, duration_ms";
 
-/// A statement that adds the rows of a query, each multiplied by its `sign`, to the sums.
+/// The end of a statement that adds the rows of `change`, each multiplied by its `sign`, to the sums.
 ///
 /// A duration of over a week that is not billable comes from a wrong clock, and is left out because
 /// it would swamp the other durations. In SQL_ASCII, `left` counts bytes, so for that encoding a
 /// regular expression counts the UTF-8 characters.
-macro_rules! add_to_sums {
-    ($($change:tt)*) => {
-        concat!("WITH change AS (", $($change)*, "), by_minute AS (
-            SELECT dimension, key, date_bin('1 minute', start_time, 'epoch') AS minute, coalesce(cause, -1) AS cause,
-                   sum(sign) AS calls, sum(sign * answered::int) AS answered,
-                   sum(sign * (answered AND true_ms IS NOT NULL)::int) AS timed,
-                   coalesce(sum(sign * true_ms), 0) AS duration_ms
-            FROM change, LATERAL (
-                SELECT CASE WHEN billable OR is_primary IS NULL OR duration_ms <= 604800000 THEN duration_ms END) AS t (true_ms),
-            LATERAL (
-                SELECT CASE WHEN called LIKE '011%' THEN 6 WHEN called LIKE '00%' THEN 5
-                            WHEN called LIKE '1%' OR called LIKE '0%' THEN 4 ELSE 3 END) AS p (digits),
-            LATERAL (
-                VALUES ('all', ''), ('trunk_group', trunk_group), ('called_country', called_country),
-                       ('destination', CASE WHEN digits < 5 AND ltrim(intl_code, '0') <> '' AND called_e164 IS NOT NULL THEN left(called_e164, 4)
-                                            WHEN (SELECT getdatabaseencoding() <> 'SQL_ASCII') THEN left(called, digits)
-                                            ELSE substring(called FROM '^(?:[^\\x80-\\xBF][\\x80-\\xBF]*){0,' || digits || '}') END)
-                UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
-            WHERE kind = 'call' AND key IS NOT NULL AND ", is_primary!(), "
-            GROUP BY 1, 2, 3, 4
-        )
-        INSERT INTO stats
-        SELECT dimension, grain, date_bin(length, minute, 'epoch'), key, cause,
-               sum(calls), sum(answered), sum(timed), sum(duration_ms)
-        FROM by_minute, (VALUES ('minute', interval '1 minute'), ('hour', '1 hour'), ('day', '24 hours')) AS grains (grain, length)
-        WHERE grain <> 'minute' OR dimension = 'all'
-        GROUP BY 1, 2, 3, 4, 5
-        ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
-            calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
-            timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms")
-    };
+#[rustfmt::skip]
+const ADD_TO_SUMS: &str = concat!("by_minute AS (
+        SELECT dimension, key, date_bin('1 minute', start_time, 'epoch') AS minute, coalesce(cause, -1) AS cause,
+               sum(sign) AS calls, sum(sign * answered::int) AS answered,
+               sum(sign * (answered AND true_ms IS NOT NULL)::int) AS timed,
+               coalesce(sum(sign * true_ms), 0) AS duration_ms
+        FROM change, LATERAL (
+            SELECT CASE WHEN billable OR is_primary IS NULL OR duration_ms <= 604800000 THEN duration_ms END) AS t (true_ms),
+        LATERAL (
+            SELECT CASE WHEN called LIKE '011%' THEN 6 WHEN called LIKE '00%' THEN 5
+                        WHEN called LIKE '1%' OR called LIKE '0%' THEN 4 ELSE 3 END) AS p (digits),
+        LATERAL (
+            VALUES ('all', ''), ('trunk_group', trunk_group), ('called_country', called_country),
+                   ('destination', CASE WHEN digits < 5 AND ltrim(intl_code, '0') <> '' AND called_e164 IS NOT NULL THEN left(called_e164, 4)
+                                        WHEN (SELECT getdatabaseencoding() <> 'SQL_ASCII') THEN left(called, digits)
+                                        ELSE substring(called FROM '^(?:[^\\x80-\\xBF][\\x80-\\xBF]*){0,' || digits || '}') END)
+            UNION ALL SELECT DISTINCT 'element', unnest(elements) COLLATE \"C\") AS keys (dimension, key)
+        WHERE kind = 'call' AND key IS NOT NULL AND ", is_primary!(), "
+        GROUP BY 1, 2, 3, 4
+    )
+    INSERT INTO stats
+    SELECT dimension, grain, date_bin(length, minute, 'epoch'), key, cause,
+           sum(calls), sum(answered), sum(timed), sum(duration_ms)
+    FROM by_minute, (VALUES ('minute', interval '1 minute'), ('hour', '1 hour'), ('day', '24 hours')) AS grains (grain, length)
+    WHERE grain <> 'minute' OR dimension = 'all'
+    GROUP BY 1, 2, 3, 4, 5
+    ON CONFLICT (dimension, grain, start, key, cause) DO UPDATE SET
+        calls = stats.calls + excluded.calls, answered = stats.answered + excluded.answered,
+        timed = stats.timed + excluded.timed, duration_ms = stats.duration_ms + excluded.duration_ms");
+
+/// Locks the sums until the transaction ends. Returns the positions in a range whose revisions the
+/// sums include, or `None` if the sums have not reached the end of the range.
+pub(crate) async fn lock_counted(
+    connection: &mut Connection,
+    source: &Source,
+    (first, last): (i64, i64),
+) -> Result<Option<Vec<i64>>> {
+    let summed_to = lock_sums(connection).await?;
+    if summed_to < last {
+        return Ok(None);
+    }
+    let mut query = QueryBuilder::new(format!(
+        "SELECT position FROM {} AND position BETWEEN {first} AND {last} AND (latest OR replaced_by > {summed_to})",
+        source.keys()
+    ));
+    Ok(Some(query.build_query_scalar().persistent(false).fetch_all(connection).await?))
 }
 
-/// Adds each revision to the sums, and subtracts the revision that it replaces.
-#[rustfmt::skip]
-const ROLL_UP: &str = add_to_sums!(
-    "SELECT 1 AS sign, ", summed!(), " FROM cdrs WHERE position > $1 AND position <= $2
-     UNION ALL
-     SELECT -1, old.* FROM cdrs AS new, LATERAL (
-         SELECT ", summed!(), " FROM cdrs WHERE bcid = new.bcid AND revision = new.revision - 1 OFFSET 0) AS old
-     WHERE position > $1 AND position <= $2 AND revision > 1"
-);
-
-/// Finds the revisions in a range of positions that the sums currently include, and adds them or,
-/// with a `sign` of -1, subtracts them. The sums stay locked until the transaction ends.
-pub(crate) async fn add_counted(
+/// Adds the revisions at some positions to the sums or, with a `sign` of -1, subtracts them.
+pub(crate) async fn add_positions(
     connection: &mut Connection,
+    source: &Source,
     sign: i32,
-    first: i64,
-    last: i64,
+    positions: &[i64],
 ) -> Result<()> {
-    #[rustfmt::skip]
-    const COUNTED: &str = add_to_sums!(
-        "SELECT $1 AS sign, ", summed!(), " FROM cdrs AS own WHERE position BETWEEN $2 AND least($3, $4)
-         AND (latest OR NOT EXISTS (
-             SELECT FROM cdrs WHERE bcid = own.bcid AND revision = own.revision + 1 AND position <= $4 OFFSET 0))"
-    );
-    let summed_to = lock_sums(connection).await?;
-    let query = sqlx::query(COUNTED).bind(sign).bind(first).bind(last).bind(summed_to);
-    query.persistent(false).execute(connection).await?;
+    let mut query = start_change(source, sign);
+    query.push(" AND position = ANY(").push_bind(positions).push(")");
+    finish_change(connection, query).await
+}
+
+fn start_change(source: &Source, sign: i32) -> QueryBuilder<Postgres> {
+    QueryBuilder::new(format!(
+        "WITH change AS (SELECT {sign} AS sign, {SUMMED} FROM {}",
+        source.keys()
+    ))
+}
+
+async fn finish_change(
+    connection: &mut Connection,
+    mut query: QueryBuilder<Postgres>,
+) -> Result<()> {
+    query.push("), ").push(ADD_TO_SUMS).build().persistent(false).execute(connection).await?;
     Ok(())
 }
 
@@ -195,19 +205,15 @@ pub async fn roll_up(store: &Store) -> Result<bool> {
 async fn roll_up_step(store: &Store) -> Result<bool> {
     let mut transaction = store.pool.0.begin().await?;
     let from: i64 = lock_sums(&mut transaction).await?;
-    let end: i64 =
-        sqlx::query_scalar("SELECT position FROM correlator").fetch_one(&mut *transaction).await?;
+    // The conversion of wide rows takes the same lock, so the layout stays valid.
+    let layout = Layout::load(&mut transaction).await?;
+    let end = layout.head;
     let to = end.min(from + STEP_POSITIONS);
     if to > from {
         sqlx::raw_sql("SET LOCAL enable_seqscan = off; SET LOCAL work_mem = '32MB'")
             .execute(&mut *transaction)
             .await?;
-        sqlx::query(ROLL_UP)
-            .bind(from)
-            .bind(to)
-            .persistent(false)
-            .execute(&mut *transaction)
-            .await?;
+        add_range(&mut transaction, &layout, from, to).await?;
         sqlx::query("UPDATE stats_cursor SET position = $1")
             .bind(to)
             .execute(&mut *transaction)
@@ -215,6 +221,28 @@ async fn roll_up_step(store: &Store) -> Result<bool> {
     }
     transaction.commit().await?;
     Ok(to >= end)
+}
+
+/// Adds each revision after `from` and up to `to`, and subtracts the revision that it replaces.
+async fn add_range(connection: &mut Connection, layout: &Layout, from: i64, to: i64) -> Result<()> {
+    let (range, mut replaced) =
+        (format!(" AND position > {from} AND position <= {to}"), Vec::new());
+    for source in layout.of_range(from + 1..=to) {
+        let mut query = start_change(&source, 1);
+        query.push(&range);
+        finish_change(connection, query).await?;
+        let mut query = QueryBuilder::new("SELECT replaces FROM ");
+        let query = query
+            .push(source.keys())
+            .push(&range)
+            .push(" AND revision > 1")
+            .build_query_scalar::<i64>();
+        replaced.extend(query.persistent(false).fetch_all(&mut *connection).await?);
+    }
+    for source in layout.of_positions(replaced.iter().copied()) {
+        add_positions(connection, &source, -1, &replaced).await?;
+    }
+    Ok(())
 }
 
 /// Newest first.

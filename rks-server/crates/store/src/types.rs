@@ -133,11 +133,6 @@ pub fn decode_one(bytes: &[u8]) -> Result<Received> {
         .ok_or_else(|| Error::unreadable("a stored event is missing"))
 }
 
-/// Returns the text of a JSON column without parsing it.
-pub fn json_text<'r>(row: &'r sqlx::postgres::PgRow, column: &str) -> Result<&'r str> {
-    Ok(sqlx::Row::try_get_unchecked(row, column)?)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,6 +5,11 @@ use std::path::PathBuf;
 use correlator::{Period, TimerSettings};
 use serde::Deserialize;
 
+use crate::size::Size;
+
+/// Enough for about 200,000 open halves, and it keeps a whole instance under 512 MB.
+const DEFAULT_MEMORY: Size = Size(256_000_000);
+
 /// Repeats the fields of [`TimerSettings`], since `serde(flatten)` would lose an error's line number.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -16,9 +21,14 @@ pub(crate) struct Correlation {
     gap_after: Option<Period>,
     max_duration: Option<Period>,
     pub rules: Option<PathBuf>,
+    memory: Option<Size>,
 }
 
 impl Correlation {
+    pub fn memory(&self) -> Size {
+        self.memory.unwrap_or(DEFAULT_MEMORY)
+    }
+
     pub fn timers(&self) -> TimerSettings {
         let mut timers = TimerSettings::default();
         timers.settle = self.settle;

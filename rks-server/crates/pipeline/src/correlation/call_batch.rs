@@ -1,11 +1,10 @@
 //! The calls that one transaction works on. They are fetched with their other halves, given their
 //! new events, evaluated and stored.
 //!
-//! The calls are split into chunks. Each chunk needs the database and the [`Pass`] in turn, and
-//! several chunks are under way at once, so that PostgreSQL and this thread each keep a processor
-//! busy.
+//! Decoding and evaluating need nothing but the calls, so they are spread over all processors in
+//! chunks. Only publishing, which numbers the feed, is done by one thread.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use anyhow::Result;
@@ -13,26 +12,21 @@ use config::Settings;
 use correlator::pass::{
     Arrival, CallState, Origin, Output, Pass, Policy, Purpose, Refusal, Refused, RejectedEvent,
 };
-use correlator::{ClockSteps, EventSet, Received, utc_time};
+use correlator::{EventSet, Received, utc_time};
 use em_codec::Bcid;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use foldhash::HashMap;
+use rayon::prelude::*;
 use store::calls::{self, Writes};
 use store::clock_steps::{self, Spans};
 use store::correlation::CorrelatorTransaction;
-use store::links::{self, Links};
+use store::links::{self, Linked};
 use store::rejects::{self, Reason, Reject};
-use store::{Day, changes, reconciliation};
-use tokio::sync::Mutex;
-use tokio::task::yield_now;
+use store::{changes, reconciliation};
 
 use crate::validator::{self, Validated};
 
-/// Smaller chunks need more statements, and larger ones do not fit the processor's cache.
-const CHUNK_CALLS: usize = 512;
-const CHUNKS_AT_ONCE: usize = 4;
-
-/// A chunk yields after this many calls, so that another chunk can send the next statement.
-const YIELD_EVERY: usize = 8;
+/// Calls that one thread works on at a time. A pass with fewer calls uses no other thread.
+const CHUNK_CALLS: usize = 256;
 
 /// A call to fetch, and its new events in order of arrival.
 type Job = (Bcid, Vec<Arrival>);
@@ -40,14 +34,17 @@ type Job = (Bcid, Vec<Arrival>);
 /// A reject, and the address to which its RADIUS request was sent.
 type NewReject = (Reject, Option<SocketAddr>);
 
-/// The events of the calls that are evaluated, and of the calls that are linked to them.
-type EventSets<'a> = HashMap<Bcid, &'a EventSet>;
+/// A call that has to be evaluated.
+struct Fetched {
+    state: CallState,
+    linked: Linked,
+}
 
 /// Collects the events and calls of one transaction, until [`Self::run`] processes them.
 pub struct CallBatch<'a> {
     settings: &'a Settings,
     pass: Pass<'a>,
-    jobs: BTreeMap<Bcid, Vec<Arrival>>,
+    jobs: HashMap<Bcid, Vec<Arrival>>,
     arrival_count: usize,
     rejects: Vec<NewReject>,
 }
@@ -65,7 +62,7 @@ impl<'a> CallBatch<'a> {
             has_fraud_rules: !settings.fraud.watch.rules().is_empty(),
         };
         let pass = Pass::new(policy, transaction.checkpoint(), purpose);
-        Self { settings, pass, jobs: BTreeMap::new(), arrival_count: 0, rejects: Vec::new() }
+        Self { settings, pass, jobs: HashMap::default(), arrival_count: 0, rejects: Vec::new() }
     }
 
     /// Adds an event to its call, or to the rejects if it failed validation. `server` is the
@@ -96,20 +93,12 @@ impl<'a> CallBatch<'a> {
 
     /// Evaluates and stores every call, with the rejects, links and counts that follow from them.
     pub async fn run(self, transaction: &mut CorrelatorTransaction<'_>) -> Result<Output> {
-        let Self { settings, pass, jobs, rejects, .. } = self;
-        let week = transaction.week;
-        let chunks = Chunks {
-            week,
-            transaction: Mutex::new(transaction),
-            pass: Mutex::new(pass),
-            links: Mutex::default(),
-        };
-        let mut calls = chunks.fetch(jobs.into_iter().collect(), &BTreeSet::new()).await?;
-        let other_halves = chunks.fetch_other_halves(&mut calls).await?;
-        calls.extend(other_halves);
-        chunks.evaluate(&calls).await?;
-
-        let (transaction, mut pass) = (chunks.transaction.into_inner(), chunks.pass.into_inner());
+        let Self { settings, mut pass, jobs, rejects, .. } = self;
+        let mut jobs = Vec::from_iter(jobs);
+        jobs.sort_unstable_by_key(|(bcid, _)| *bcid);
+        let mut calls = fetch(transaction, &mut pass, jobs, &BTreeSet::new()).await?;
+        fetch_linked(transaction, &mut pass, &mut calls).await?;
+        evaluate(transaction, &mut pass, &calls).await?;
         store_rejects(transaction, &mut pass, rejects, settings).await?;
         let output = pass.finish();
         for (step, report) in &output.clock_steps {
@@ -117,7 +106,6 @@ impl<'a> CallBatch<'a> {
             clock_steps::revisit_calls_at(transaction, step, at).await?;
         }
         transaction.head = output.head;
-        links::write(transaction.connection(), week, &output.links).await?;
         changes::record(transaction, &output.changed).await?;
         reconciliation::add(transaction, &output.reconciliation).await?;
         Ok(output)
@@ -165,110 +153,123 @@ fn to_reject(Refused { received, refusal, server }: Refused, settings: &Settings
     (validator::reject(received, reason, detail, settings), server)
 }
 
-/// The state that the chunks share. All chunks run in one task, so the mutexes only decide the
-/// order in which the chunks proceed.
-struct Chunks<'a, 't, 'c> {
-    week: Day,
-    transaction: Mutex<&'t mut CorrelatorTransaction<'c>>,
-    pass: Mutex<Pass<'a>>,
-    links: Mutex<Links>,
+/// Takes calls out of storage, adds their new events, and returns those that need evaluating.
+/// `other_halves` are the calls among them that are linked to a call with new events.
+async fn fetch(
+    transaction: &mut CorrelatorTransaction<'_>,
+    pass: &mut Pass<'_>,
+    mut jobs: Vec<Job>,
+    other_halves: &BTreeSet<Bcid>,
+) -> Result<Vec<Fetched>> {
+    let stored =
+        calls::take(transaction, &Vec::from_iter(jobs.iter().map(|(bcid, _)| *bcid))).await?;
+    let add_events = |chunk: &mut [Job]| {
+        let (mut fork, mut calls) = (pass.fork(), Vec::with_capacity(chunk.len()));
+        for (bcid, arrivals) in chunk {
+            let (mut state, mut linked) = stored.call(*bcid)?;
+            if other_halves.contains(bcid) && !state.events().is_empty() {
+                state.note_new_events_in_other_half();
+            }
+            if let Some(state) = fork.add_events(state, std::mem::take(arrivals)) {
+                linked.add_named_in(state.events());
+                calls.push(Fetched { state, linked });
+            }
+        }
+        Ok((fork, calls))
+    };
+    let chunks: Vec<_> = jobs.par_chunks_mut(CHUNK_CALLS).map(add_events).collect::<Result<_>>()?;
+    let mut all = Vec::with_capacity(jobs.len());
+    for (fork, calls) in chunks {
+        pass.join(fork);
+        all.extend(calls);
+    }
+    Ok(all)
 }
 
-impl Chunks<'_, '_, '_> {
-    /// Takes calls out of the tables, adds their new events, and returns those that need evaluating.
-    /// `other_halves` are the calls among them that are linked to a call with new events.
-    async fn fetch(&self, jobs: Vec<Job>, other_halves: &BTreeSet<Bcid>) -> Result<Vec<CallState>> {
-        let chunks = stream::iter(jobs).chunks(CHUNK_CALLS);
-        let fetches = chunks.map(|chunk| self.fetch_chunk(chunk, other_halves));
-        fetches.buffered(CHUNKS_AT_ONCE).try_concat().await
-    }
-
-    async fn fetch_chunk(
-        &self,
-        chunk: Vec<Job>,
-        other_halves: &BTreeSet<Bcid>,
-    ) -> Result<Vec<CallState>> {
-        let bcids: Vec<_> = chunk.iter().map(|(bcid, _)| *bcid).collect();
-        let mut transaction = self.transaction.lock().await;
-        let fetched = calls::take(&mut transaction, &bcids).await?;
-        let incoming = links::incoming(transaction.connection(), &bcids).await?;
-        drop(transaction);
-
-        let (mut pass, mut links) = (self.pass.lock().await, self.links.lock().await);
-        incoming.into_iter().for_each(|(named, by)| links.add(named, by));
-        let mut calls = Vec::with_capacity(chunk.len());
-        for (index, (bcid, arrivals)) in chunk.into_iter().enumerate() {
-            yield_at(index).await;
-            let mut call = fetched.call(bcid)?;
-            if other_halves.contains(&bcid) && !call.events().is_empty() {
-                call.note_new_events_in_other_half();
-            }
-            let call = pass.add_events(call, arrivals);
-            calls.extend(call.inspect(|call| links.add_named_in(call.events())));
+/// A new event can change the record of its call's other half, so that half is evaluated too. So is a
+/// call in memory that a new event names, because such a call keeps its own list of links.
+async fn fetch_linked(
+    transaction: &mut CorrelatorTransaction<'_>,
+    pass: &mut Pass<'_>,
+    calls: &mut Vec<Fetched>,
+) -> Result<()> {
+    add_new_links(pass, calls);
+    let changed = calls.iter().filter(|call| call.state.has_new_events());
+    let mut others = BTreeSet::from_iter(changed.flat_map(|call| call.linked.as_slice()).copied());
+    for Fetched { state, .. } in &mut *calls {
+        if others.remove(&state.bcid()) {
+            state.note_new_events_in_other_half();
         }
-        Ok(calls)
     }
+    let named = pass.output().links.iter().map(|(named, _)| *named);
+    let named = named.filter(|named| calls::is_in_memory(transaction, *named));
+    let bcids = BTreeSet::from_iter(named.chain(others.iter().copied()));
+    let jobs = bcids.into_iter().map(|bcid| (bcid, Vec::new())).collect();
+    let mut linked = fetch(transaction, pass, jobs, &others).await?;
+    add_new_links(pass, &mut linked);
+    calls.extend(linked);
+    Ok(())
+}
 
-    /// A new event can change the record of its call's other half, so that half is evaluated too.
-    async fn fetch_other_halves(&self, calls: &mut [CallState]) -> Result<Vec<CallState>> {
-        let mut links = self.links.lock().await;
-        self.pass.lock().await.output().links.iter().for_each(|(named, by)| links.add(*named, *by));
-        let changed = calls.iter().filter(|call| call.has_new_events());
-        let mut others: BTreeSet<_> =
-            changed.flat_map(|call| links.of(call.bcid())).copied().collect();
-        drop(links);
-        for call in calls {
-            if others.remove(&call.bcid()) {
-                call.note_new_events_in_other_half();
-            }
+/// Tells each call which calls have named it in this pass. `calls` must be in order of BCID.
+fn add_new_links(pass: &Pass<'_>, calls: &mut [Fetched]) {
+    for (named, by) in &pass.output().links {
+        if let Ok(index) = calls.binary_search_by_key(named, |call| call.state.bcid()) {
+            calls[index].linked.add(*by);
         }
-        self.fetch(others.iter().map(|bcid| (*bcid, Vec::new())).collect(), &others).await
-    }
-
-    /// Reads the linked calls and the clock steps that the records depend on, and then evaluates
-    /// and stores `calls`.
-    async fn evaluate(&self, calls: &[CallState]) -> Result<()> {
-        let links = self.links.lock().await;
-        let mut sets: EventSets<'_> =
-            calls.iter().map(|call| (call.bcid(), call.events())).collect();
-        let linked = calls.iter().flat_map(|call| links.of(call.bcid()));
-        let unread: Vec<_> = linked.filter(|bcid| !sets.contains_key(bcid)).copied().collect();
-
-        let mut transaction = self.transaction.lock().await;
-        let read = links::read_sets(transaction.connection(), &unread).await?;
-        sets.extend(read.iter().map(|(bcid, set)| (*bcid, set)));
-        for (step, report) in &self.pass.lock().await.output().clock_steps {
-            clock_steps::insert(&mut transaction, step, report).await?;
-        }
-        let spans = Spans::of(sets.values().copied());
-        let steps = clock_steps::around(transaction.connection(), &spans).await?;
-        drop(transaction);
-
-        let chunks = calls.chunks(CHUNK_CALLS);
-        let evaluations = chunks.map(|chunk| self.evaluate_chunk(chunk, &links, &sets, &steps));
-        stream::iter(Vec::from_iter(evaluations)).buffered(CHUNKS_AT_ONCE).try_collect().await
-    }
-
-    async fn evaluate_chunk(
-        &self,
-        chunk: &[CallState],
-        links: &Links,
-        sets: &EventSets<'_>,
-        steps: &ClockSteps,
-    ) -> Result<()> {
-        let (mut pass, mut writes) = (self.pass.lock().await, Writes::new(self.week));
-        for (index, call) in chunk.iter().enumerate() {
-            yield_at(index).await;
-            let linked = links.of(call.bcid()).iter().filter_map(|bcid| sets.get(bcid).copied());
-            pass.evaluate(call, &Vec::from_iter(linked), steps, &mut writes)?;
-        }
-        drop(pass);
-        Ok(calls::write(*self.transaction.lock().await, writes).await?)
     }
 }
 
-async fn yield_at(index: usize) {
-    if index.is_multiple_of(YIELD_EVERY) {
-        yield_now().await;
+/// Reads the linked calls and the clock steps that the records depend on, and then evaluates and
+/// stores `calls`.
+async fn evaluate(
+    transaction: &mut CorrelatorTransaction<'_>,
+    pass: &mut Pass<'_>,
+    calls: &[Fetched],
+) -> Result<()> {
+    let mut sets =
+        HashMap::from_iter(calls.iter().map(|call| (call.state.bcid(), call.state.events())));
+    let linked = calls.iter().flat_map(|call| call.linked.as_slice());
+    let unread = Vec::from_iter(linked.filter(|bcid| !sets.contains_key(bcid)).copied());
+    let read = calls::read_sets(transaction, &unread).await?;
+    sets.extend(read.iter().map(|(bcid, set)| (*bcid, set)));
+    for (step, report) in &pass.output().clock_steps {
+        clock_steps::insert(transaction, step, report).await?;
     }
+    let spans_of = |chunk: &[Fetched]| Spans::of(chunk.iter().map(|call| call.state.events()));
+    let spans = calls.par_chunks(CHUNK_CALLS).map(spans_of).reduce(Spans::default, Spans::merge);
+    let spans = spans.merge(Spans::of(read.values()));
+    let steps = clock_steps::around(transaction.connection(), &spans).await?;
+
+    let week = transaction.week;
+    let evaluate_chunk = |chunk: &[Fetched]| {
+        let (mut fork, mut writes) = (pass.fork(), Writes::new(week));
+        let mut drafts = Vec::with_capacity(chunk.len());
+        for Fetched { state, linked } in chunk {
+            let others = linked.as_slice().iter().filter_map(|bcid| sets.get(bcid).copied());
+            writes.linked.clone_from(linked);
+            drafts.push(
+                fork.evaluate(state, &Vec::from_iter(others), &steps, &mut writes)?.map(Box::new),
+            );
+        }
+        Ok((fork, writes, drafts))
+    };
+    let chunks: Vec<_> =
+        calls.par_chunks(CHUNK_CALLS).map(evaluate_chunk).collect::<Result<_>>()?;
+
+    let mut revisions = Writes::new(week);
+    for ((fork, open, drafts), chunk) in chunks.into_iter().zip(calls.chunks(CHUNK_CALLS)) {
+        pass.join(fork);
+        calls::write(transaction, open).await?;
+        for (call, draft) in chunk.iter().zip(drafts) {
+            draft.map(|draft| pass.publish(&call.state, *draft, &mut revisions)).transpose()?;
+        }
+    }
+    calls::write(transaction, revisions).await?;
+
+    let needs_row = |(named, by): &(Bcid, Bcid)| {
+        !sets.get(named).is_some_and(|named| links::is_named_in_return(named, *by))
+    };
+    let new_links = Vec::from_iter(pass.output().links.iter().copied().filter(needs_row));
+    Ok(links::write(transaction.connection(), week, &new_links).await?)
 }

@@ -73,7 +73,7 @@ impl Correlator {
         loop {
             let started = Instant::now();
             let settings = self.live.borrow().clone();
-            let pass = pass::run(connection, &settings, *budget_bytes, due_from_ms);
+            let pass = pass::run(&self.store, connection, &settings, *budget_bytes, due_from_ms);
             let timed_out = |_| store::Error::Timeout(PASS_DEADLINE);
             let report = timeout(PASS_DEADLINE, pass).await.map_err(timed_out)??;
             if self.metrics.is_correlating.set(1) == 0 {

@@ -9,7 +9,8 @@
 //!
 //! `replay` puts stored calls through the same `call_batch`.
 //!
-//! A pass keeps nothing in memory for the next, so any instance can take over at any moment.
+//! The open calls and the fraud histories stay in memory between passes, but only as a copy of
+//! [`store::state`]'s log, so any instance can take over at any moment.
 
 mod call_batch;
 mod element_stats;

@@ -6,10 +6,11 @@ use config::Settings;
 use config::metrics::Metrics;
 use correlator::fraud::Finding;
 use correlator::pass::{Counters, Purpose};
+use rayon::prelude::*;
 use store::correlation::CorrelatorTransaction;
 use store::journal::{self, Unread};
 use store::journal_entry::Entry;
-use store::{Connection, backfill, calls, future_weeks, gaps};
+use store::{Connection, Store, backfill, calls, gaps};
 
 use super::call_batch::CallBatch;
 use super::{element_stats, fraud};
@@ -19,12 +20,18 @@ use crate::validator::Validator;
 /// size, so that a pass can close at least as many calls as it opens.
 const MIN_CALL_BYTES: usize = 512;
 
+/// Journal entries that one thread decodes at a time.
+const CHUNK_ENTRIES: usize = 1024;
+
+/// The fraud histories get an eighth of the memory, since a history is far smaller than a call.
+const HISTORIES_DIVISOR: usize = 8;
+
 /// What a pass has done.
 pub struct Report {
     /// Whether work is left, so that the next pass should start at once.
     pub has_more: bool,
     pub has_opened_gaps: bool,
-    /// No call is due before this time on the service clock.
+    /// No call or fraud history is due before this time on the service clock.
     pub due_from_ms: i64,
     counters: Counters,
     alerts: Vec<(String, Finding)>,
@@ -33,14 +40,14 @@ pub struct Report {
 /// Runs one pass, which reads about `budget_bytes` of the journal. `due_from_ms` is from the
 /// previous pass's report.
 pub async fn run(
+    store: &Store,
     connection: &mut Connection,
     settings: &Settings,
     budget_bytes: i64,
     due_from_ms: i64,
 ) -> Result<Report> {
-    let mut transaction = CorrelatorTransaction::lock(connection).await?;
+    let mut transaction = CorrelatorTransaction::lock(store, connection).await?;
     backfill::restart_if_numbering_changed(&mut transaction, &settings.numbering).await?;
-    future_weeks::move_to_present(&mut transaction).await?;
 
     let (now, clocks) = (transaction.now, transaction.clocks);
     let unread = journal::take_unread(transaction.connection(), clocks, budget_bytes).await?;
@@ -55,14 +62,20 @@ pub async fn run(
     // A call is due when its timer has expired. Most calls close here, and not on their last event.
     let max_due = (budget_bytes as usize / MIN_CALL_BYTES).max(1);
     let due = calls::due(&mut transaction, due_from_ms, max_due).await?;
-    let has_more_due = due.len() >= max_due;
+    let has_more_calls = due.len() >= max_due;
     batch.add_calls(&due);
 
     let output = batch.run(&mut transaction).await?;
     let has_opened_gaps =
         element_stats::update(&mut transaction, &output.observed, settings).await?;
-    let alerts =
-        fraud::evaluate(&mut transaction, &settings.fraud, &output.fraud_observations).await?;
+    let memory = usize::try_from(settings.correlation_memory.0).unwrap_or(usize::MAX);
+    let for_histories = memory / HISTORIES_DIVISOR;
+    calls::limit_memory(&mut transaction, memory - for_histories).await?;
+    let limits = fraud::Limits { due_from_ms, memory_bytes: for_histories };
+    let (alerts, has_more_histories) =
+        fraud::evaluate(&mut transaction, &settings.fraud, &output.fraud_observations, limits)
+            .await?;
+    let has_more_due = has_more_calls || has_more_histories;
     gaps::mark_overdue_lost(&mut transaction, &settings.retransmit).await?;
 
     let due_from_ms =
@@ -89,9 +102,14 @@ async fn add_journal_events(
     let entries = rows.collect::<store::Result<Vec<_>>>()?.concat();
     let sources = entries.iter().map(|entry| entry.source).collect();
     let validator = Validator::load(connection, settings, sources).await?;
-    for entry in &entries {
-        validator.decode(entry).for_each(|event| batch.add_from_journal(event, entry.server));
-    }
+    let decode = |chunk: &[Entry<'_>]| {
+        let events = chunk
+            .iter()
+            .flat_map(|entry| validator.decode(entry).map(|event| (event, entry.server)));
+        Vec::from_iter(events)
+    };
+    let chunks: Vec<_> = entries.par_chunks(CHUNK_ENTRIES).map(decode).collect();
+    chunks.into_iter().flatten().for_each(|(event, server)| batch.add_from_journal(event, server));
     Ok(())
 }
 

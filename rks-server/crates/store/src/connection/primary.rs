@@ -13,6 +13,7 @@ use super::pool::{self, Pool};
 use super::session::{self, Session};
 use super::transport::{self, Transport};
 use crate::error::{Error, Result};
+use crate::state::Replicas;
 use crate::types::Connection;
 
 /// The database. Clones share one pool.
@@ -23,6 +24,8 @@ pub struct Store {
     primary: watch::Sender<usize>,
     /// For queries. Writers hold connections of their own, so no reader can starve them.
     pub(crate) pool: Pool,
+    /// This process's copies of the open calls and the fraud histories.
+    pub(crate) replicas: Replicas,
     /// Whether the last connection fell back from TLS, so that the fallback is logged only once.
     has_fallen_back: Arc<AtomicBool>,
 }
@@ -45,7 +48,13 @@ impl Store {
         let servers: Arc<[_]> = servers.iter().map(named).collect();
         let first = servers.first().ok_or(Error::NoServer)?;
         let pool = Pool::new(first.clone(), pool::CONNECTIONS);
-        Ok(Self { servers, primary: watch::Sender::new(0), pool, has_fallen_back: Arc::default() })
+        Ok(Self {
+            servers,
+            primary: watch::Sender::new(0),
+            pool,
+            replicas: Replicas::default(),
+            has_fallen_back: Arc::default(),
+        })
     }
 
     /// Opens a dedicated connection to the primary. The pool then connects to the same server.

@@ -103,6 +103,8 @@ pub(super) struct Status {
     interception_dropped: u64,
     /// The senders whose datagrams this instance has refused without a reply, most recent first.
     refused: Vec<Refused>,
+    /// How many records of an earlier release are still to be converted in the background.
+    records_to_convert: i64,
 }
 
 /// Get the server's status
@@ -129,6 +131,7 @@ pub(super) async fn status(
         gaps: store::gaps::count(&app.store).await?,
         interception_dropped: app.metrics.intercepted.load(Ordering::Relaxed),
         refused: app.radius.refusals.list(),
+        records_to_convert: progress.records_to_convert,
     }))
 }
 

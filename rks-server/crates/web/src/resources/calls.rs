@@ -4,6 +4,7 @@ use anyhow::Result;
 use correlator::cdr::{Related, Status};
 use correlator::{Cdr, EventSet};
 use em_codec::Bcid;
+use store::related::RelatedData;
 use store::search::StoredCall;
 
 use super::event::EventView;
@@ -69,7 +70,7 @@ pub(crate) async fn records(app: &AppState, calls: Vec<StoredCall>) -> Result<Ve
 
 /// Builds a record with the status `open` from the events that each call has so far.
 pub(crate) async fn open_records(app: &AppState, sets: &[EventSet]) -> Result<Vec<Cdr>> {
-    let (related, settings) = (store::links::related_data(&app.store, sets).await?, app.settings());
+    let (related, settings) = (RelatedData::load(&app.store, sets).await?, app.settings());
     let calls = sets.iter().filter_map(|set| related.read(set, &settings));
     Ok(calls.map(|call| call.into_cdr(Status::Open)).collect())
 }
