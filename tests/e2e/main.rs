@@ -20,6 +20,7 @@ mod clocks;
 mod commands;
 mod console;
 mod consumers;
+mod conversion;
 mod database;
 mod detail_files;
 mod durability;
