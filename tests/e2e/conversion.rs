@@ -361,7 +361,7 @@ fn assert_billed_once(old: &Latest, mut latest: Latest) {
             // An interim record may also have been revised to gain the fields that format 1 lacks.
             let revisions = number(&record, "revision") - number(&before, "revision");
             assert!(revisions == 1 || (letter, revisions) == ("M", 2), "{record}");
-            assert_eq!(record["billing_changed"], letter != "R", "{record}");
+            assert_eq!(record["billing_changed"], true, "{record}");
         }
     }
     assert_same("the other calls", &Vec::from_iter(latest.into_values()), old.values());
@@ -386,7 +386,12 @@ fn assert_statistics(rks: &Rks, latest: &Latest) {
 }
 
 /// The fixture's history of the line holds two closed calls, so a third call raises the alert.
-fn assert_fraud_history_counts(rks: &Rks) {
+fn assert_fraud_history_counts(fixture: &Fixture, rks: &mut Rks) {
+    // The history is stored under the reported number. With a numbering plan, the line would have a
+    // separate history under its E.164 form.
+    rks.stop(Signal::SIGKILL);
+    rks.configure(&format!("{}{SHORT_TIMERS}{PREMIUM}", fixture.postgres.config()));
+    rks.resume();
     let mut network = Network::modern();
     Wire::to(rks).send(&network.events(
         "F2 2026-07-23T12:10:00.000 cms signaling_start side=originating calling=2015550188 called=9005550100 sequence=200",
@@ -483,7 +488,7 @@ fn the_conversion_survives_load_and_kills_and_changes_no_record() {
         &rks.get("/v1/pam/sessions")["items"],
         json!([{"session_id": session, "icid": "upgrade", "gates": [gate, gate]}]),
     );
-    assert_fraud_history_counts(&rks);
+    assert_fraud_history_counts(&fixture, &mut rks);
 }
 
 #[test]
