@@ -1,8 +1,9 @@
-//! A load generator. Its requests are signed in advance and sent in batches, so that it leaves the
-//! CPU to the server under test.
+//! A load generator. It sends ordinary datagrams, as an element does. Its requests are signed in
+//! advance and sent many to a system call, so that it leaves the CPU to the server under test.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
@@ -10,9 +11,7 @@ use em_codec::EventMessage;
 use em_codec::radius::{Packet, PacketBuilder, STANDARD_SECRET};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::socket::{
-    ControlMessage, MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, sendmsg, setsockopt, sockopt,
-};
+use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, sendmmsg, setsockopt, sockopt};
 
 use crate::delivery::DeliveryError;
 
@@ -20,13 +19,18 @@ use crate::delivery::DeliveryError;
 const SOCKETS: usize = 8;
 const SLOTS: usize = SOCKETS * 256;
 const BURST: usize = 64;
+/// Room for a response with a retransmit request.
+const MAX_RESPONSE_LEN: usize = 128;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(15);
 
 /// Signed requests, ready to send.
 #[derive(Debug, Default)]
 pub struct Requests {
-    datagrams: Vec<Vec<u8>>,
+    /// The datagrams, one after another.
+    bytes: Vec<u8>,
+    /// Where each datagram ends in `bytes`.
+    ends: Vec<usize>,
     events: usize,
 }
 
@@ -40,24 +44,30 @@ impl Requests {
                 PacketBuilder::accounting_request_from(requests.len() as u8, Ipv4Addr::LOCALHOST);
             let packed = std::iter::from_fn(|| events.next_if(|event| packet.event(event).is_ok()));
             requests.events += packed.take(batch.max(1)).count();
-            requests.datagrams.push(packet.sign(STANDARD_SECRET));
+            packet.sign_into(STANDARD_SECRET, &mut requests.bytes);
+            requests.ends.push(requests.bytes.len());
         }
         requests
     }
 
     /// How many requests there are.
     pub fn len(&self) -> usize {
-        self.datagrams.len()
+        self.ends.len()
     }
 
     /// Whether there are no requests.
     pub fn is_empty(&self) -> bool {
-        self.datagrams.is_empty()
+        self.ends.is_empty()
     }
 
     /// The number of events in all the requests.
     pub fn events(&self) -> usize {
         self.events
+    }
+
+    fn datagram(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        &self.bytes[start..self.ends[index]]
     }
 }
 
@@ -96,28 +106,25 @@ pub struct Outcome {
 /// Sends every request to an IPv4 server, and checks the signature of every answer.
 pub fn run(requests: &Requests, server: SocketAddr, pace: Pace) -> Result<Outcome, DeliveryError> {
     let sockets = (0..SOCKETS).map(|_| connect(server)).collect::<io::Result<Vec<_>>>()?;
+    let timings = vec![Default::default(); requests.len()];
     let mut run = Run {
-        datagrams: &requests.datagrams,
+        requests,
+        buffers: Buffers::new(),
         slots: vec![None; SLOTS],
         next: 0,
         in_flight: 0,
-        outcome: Outcome {
-            started: Instant::now(),
-            elapsed: Duration::ZERO,
-            timings: vec![Default::default(); requests.len()],
-            retries: 0,
-        },
+        outcome: Outcome { started: Instant::now(), elapsed: Duration::ZERO, timings, retries: 0 },
     };
+    let mut waiting: Vec<_> =
+        sockets.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
     let mut checked_at = Instant::now();
     while run.next < requests.len() || run.in_flight > 0 {
         run.send(&sockets, pace)?;
-        let mut waiting: Vec<_> =
-            sockets.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
         let _ = poll(&mut waiting, 1u8);
         for (index, _) in
             waiting.iter().enumerate().filter(|(_, socket)| socket.any() == Some(true))
         {
-            run.receive(index, &sockets[index])?;
+            while run.receive(index, &sockets[index])? == BURST {}
         }
         if checked_at.elapsed() > RETRY_AFTER {
             checked_at = Instant::now();
@@ -137,18 +144,11 @@ pub fn flood(
     length: Duration,
 ) -> io::Result<(usize, usize)> {
     let (socket, started, mut sent, mut answered) = (connect(server)?, Instant::now(), 0, 0);
-    let mut buffers = [[0; 32]; BURST];
+    let mut buffers = Buffers::new();
     while started.elapsed() < length {
         let due = ((started.elapsed().as_secs_f64() * per_second) as usize).min(requests.len());
-        let burst = &requests.datagrams[sent..due.min(sent + BURST)];
-        send_burst(&socket, burst)?;
-        sent += burst.len();
-        let mut slices: Vec<_> =
-            buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
-        let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
-        let answers =
-            recvmmsg(socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
-                .map_or(0, Iterator::count);
+        sent += buffers.send(&socket, requests, sent..due.min(sent + BURST))?;
+        let answers = buffers.receive(&socket, |_| {}).unwrap_or(0);
         answered += answers;
         if sent == due && answers < BURST {
             std::thread::sleep(Duration::from_micros(300));
@@ -158,7 +158,8 @@ pub fn flood(
 }
 
 struct Run<'a> {
-    datagrams: &'a [Vec<u8>],
+    requests: &'a Requests,
+    buffers: Buffers,
     /// The request that waits in each slot.
     slots: Vec<Option<usize>>,
     next: usize,
@@ -175,13 +176,13 @@ impl Run<'_> {
             let limit = (self.next + BURST.min(pace.window - self.in_flight)).min(end_of_socket);
             let free = |index: &usize| self.slots[index % SLOTS].is_none();
             let count =
-                (self.next..limit.min(due).min(self.datagrams.len())).take_while(free).count();
+                (self.next..limit.min(due).min(self.requests.len())).take_while(free).count();
             if count == 0 {
                 return Ok(());
             }
-            let burst = self.next..self.next + count;
-            send_burst(&sockets[self.next % SLOTS / 256], &self.datagrams[burst.clone()])?;
-            for index in burst {
+            let socket = &sockets[self.next % SLOTS / 256];
+            let count = self.buffers.send(socket, self.requests, self.next..self.next + count)?;
+            for index in self.next..self.next + count {
                 self.slots[index % SLOTS] = Some(index);
                 self.outcome.timings[index].0 = now;
             }
@@ -190,26 +191,14 @@ impl Run<'_> {
         }
     }
 
-    fn receive(&mut self, socket_index: usize, socket: &UdpSocket) -> io::Result<()> {
-        let mut buffers = [[0; 128]; BURST];
-        let mut slices: Vec<_> =
-            buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
-        let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BURST, None);
-        let messages = match recvmmsg(
-            socket.as_raw_fd(),
-            &mut headers,
-            &mut slices,
-            MsgFlags::MSG_DONTWAIT,
-            None,
-        ) {
-            Err(Errno::EAGAIN) => return Ok(()),
-            result => result?,
-        };
-        let now = self.outcome.started.elapsed();
-        for response in messages.filter_map(|message| Packet::parse(message.iovs().next()?).ok()) {
+    /// Reads one burst of answers, and returns how many there were.
+    fn receive(&mut self, socket_index: usize, socket: &UdpSocket) -> io::Result<usize> {
+        let mut now = None;
+        self.buffers.receive(socket, |datagram| {
+            let Ok(response) = Packet::parse(datagram) else { return };
             let slot = &mut self.slots[socket_index * 256 + usize::from(response.identifier())];
             let answers = |index: &mut usize| {
-                Packet::parse(&self.datagrams[*index])
+                Packet::parse(self.requests.datagram(*index))
                     .and_then(|request| {
                         response.verify_response(&request.authenticator(), STANDARD_SECRET)
                     })
@@ -217,11 +206,10 @@ impl Run<'_> {
             };
             if let Some(index) = slot.take_if(answers) {
                 let (sent, took) = &mut self.outcome.timings[index];
-                *took = now - *sent;
+                *took = *now.get_or_insert_with(|| self.outcome.started.elapsed()) - *sent;
                 self.in_flight -= 1;
             }
-        }
-        Ok(())
+        })
     }
 
     fn repeat_overdue(
@@ -236,7 +224,7 @@ impl Run<'_> {
                     return Err(DeliveryError::NoAnswer(vec![server]));
                 }
                 waited if waited > RETRY_AFTER => {
-                    sockets[index % SLOTS / 256].send(&self.datagrams[*index])?;
+                    sockets[index % SLOTS / 256].send(self.requests.datagram(*index))?;
                     self.outcome.retries += 1;
                 }
                 _ => {}
@@ -246,27 +234,44 @@ impl Run<'_> {
     }
 }
 
-/// Sends the requests as generic segmentation offload (GSO) batches, which the kernel splits into
-/// datagrams. GSO needs datagrams of one length, so the requests are padded (RFC 2866 section 3).
-/// If the route refuses GSO, the requests are sent one by one.
-fn send_burst(socket: &UdpSocket, requests: &[Vec<u8>]) -> io::Result<()> {
-    const MAX_GSO_BYTES: usize = 65_000;
-    let size = requests.iter().map(Vec::len).max().unwrap_or(1);
-    for gso_batch in requests.chunks(MAX_GSO_BYTES / size) {
-        let mut whole = vec![0; gso_batch.len() * size];
-        for (place, request) in whole.chunks_mut(size).zip(gso_batch) {
-            place[..request.len()].copy_from_slice(request);
-        }
-        let (whole, cut) =
-            ([IoSlice::new(&whole)], [ControlMessage::UdpGsoSegments(&(size as u16))]);
-        match sendmsg::<()>(socket.as_raw_fd(), &whole, &cut, MsgFlags::empty(), None) {
-            Err(Errno::EINVAL | Errno::EIO | Errno::EMSGSIZE) => {
-                gso_batch.iter().try_for_each(|request| socket.send(request).map(drop))?;
-            }
-            result => _ = result?,
+/// The memory for system calls that send or receive up to [`BURST`] datagrams. The sockets are
+/// connected, so the headers hold no addresses.
+struct Buffers {
+    send_headers: MultiHeaders<()>,
+    receive_headers: MultiHeaders<()>,
+    responses: [[u8; MAX_RESPONSE_LEN]; BURST],
+}
+
+impl Buffers {
+    fn new() -> Self {
+        Self {
+            send_headers: MultiHeaders::preallocate(BURST, None),
+            receive_headers: MultiHeaders::preallocate(BURST, None),
+            responses: [[0; MAX_RESPONSE_LEN]; BURST],
         }
     }
-    Ok(())
+
+    /// Returns how many requests were sent, from the start of `burst`.
+    fn send(
+        &mut self,
+        socket: &UdpSocket,
+        requests: &Requests,
+        burst: Range<usize>,
+    ) -> io::Result<usize> {
+        let slices: Vec<_> = burst.map(|index| [IoSlice::new(requests.datagram(index))]).collect();
+        let (socket, headers) = (socket.as_raw_fd(), &mut self.send_headers);
+        Ok(sendmmsg(socket, headers, &slices, [None; BURST], [], MsgFlags::empty())?.count())
+    }
+
+    /// Passes each waiting datagram to `handle`, and returns how many there were.
+    fn receive(&mut self, socket: &UdpSocket, mut handle: impl FnMut(&[u8])) -> io::Result<usize> {
+        let mut slices = self.responses.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
+        let (socket, headers) = (socket.as_raw_fd(), &mut self.receive_headers);
+        match recvmmsg(socket, headers, &mut slices, MsgFlags::MSG_DONTWAIT, None) {
+            Err(Errno::EAGAIN) => Ok(0),
+            messages => Ok(messages?.map(|message| message.iovs().for_each(&mut handle)).count()),
+        }
+    }
 }
 
 fn connect(server: SocketAddr) -> io::Result<UdpSocket> {
