@@ -105,8 +105,11 @@ async fn read_requests(
                 tokio::time::sleep(PAUSE_AFTER_READ_ERROR).await;
             }
         }
-        // The committer shares this thread, and a flood of datagrams must not starve it.
-        tokio::task::yield_now().await;
+        // The committer shares this thread, and a flood of datagrams must not starve it. After a
+        // short read, the wait for the next datagram yields anyway.
+        if buffers.is_full() {
+            tokio::task::yield_now().await;
+        }
     }
 }
 

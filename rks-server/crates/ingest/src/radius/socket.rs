@@ -107,6 +107,11 @@ impl Default for Buffers {
 }
 
 impl Buffers {
+    /// Whether the read filled every buffer, so that more datagrams may be waiting.
+    pub fn is_full(&self) -> bool {
+        self.filled.len() == DATAGRAMS_PER_CALL
+    }
+
     pub fn datagrams(&self) -> impl Iterator<Item = (&[u8], Route)> {
         let both = self.bytes.iter().zip(&self.filled);
         both.filter_map(|(bytes, (length, route))| Some((bytes.get(..*length)?, (*route)?)))
@@ -121,7 +126,20 @@ impl Socket {
     /// Waits for datagrams. Returns the number that the kernel has dropped since the last call.
     pub async fn receive(&self, buffers: &mut Buffers) -> io::Result<u32> {
         let before = self.dropped.get();
-        self.socket.async_io(Interest::READABLE, || self.try_receive(buffers)).await?;
+        buffers.filled.clear();
+        while buffers.filled.is_empty() {
+            self.socket.readable().await?;
+            // A short read has emptied the socket. Reporting that to the runtime as `WouldBlock`
+            // saves the system call that would otherwise find it out.
+            let read = self.socket.try_io(Interest::READABLE, || {
+                self.try_receive(buffers)?;
+                if buffers.is_full() { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) }
+            });
+            match read {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                _ => {}
+            }
+        }
         Ok(self.dropped.get().wrapping_sub(before))
     }
 
@@ -175,7 +193,6 @@ impl Socket {
         );
         let mut slices: Vec<_> =
             buffers.bytes.iter_mut().map(|bytes| [IoSliceMut::new(bytes)]).collect();
-        buffers.filled.clear();
         for message in
             recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::empty(), None)?
         {
