@@ -3,15 +3,27 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed unwrap fails the benchmark")]
 
+mod age;
+mod backup;
+mod cpu;
+mod disk;
 mod file;
+mod filler;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod open;
+mod packets;
 mod pam_server;
+mod peer;
 mod radius;
 mod readers;
 mod runaway;
+mod server;
 mod summary;
+mod trickle;
 mod workload;
+
+use std::time::Instant;
 
 use harness::Postgres;
 
@@ -29,8 +41,13 @@ type Part = (&'static str, fn(&Postgres, f64));
 
 const PARTS: &[Part] = &[
     ("radius", radius::run),
-    ("file", file::run),
+    ("packets", packets::run),
+    ("open", open::run),
+    ("trickle", trickle::run),
     ("readers", readers::run),
+    ("age", age::run),
+    ("backup", backup::run),
+    ("file", file::run),
     ("runaway", runaway::run),
     ("pam", pam_server::run),
 ];
@@ -45,7 +62,7 @@ fn main() {
     for name in &names {
         assert!(PARTS.iter().any(|(known, _)| known == name), "there is no part called {name}");
     }
-    for (_, run) in
+    for (part, run) in
         PARTS.iter().filter(|(part, _)| names.is_empty() || names.iter().any(|name| name == part))
     {
         let postgres = Postgres::start(&TUNING);
@@ -53,22 +70,17 @@ fn main() {
             split_part(current_setting('server_version'), ' ', 1), current_setting('fsync'),
             current_setting('synchronous_commit'))";
         println!(
-            "\n{}, {} cores",
+            "\n== {part}: {}, {} cores\n",
             postgres.sql("postgres", durability),
             std::thread::available_parallelism().unwrap()
         );
-        let (all_before, stolen_before) = processor_ticks();
+        let (started, (all_before, stolen_before)) = (Instant::now(), cpu::machine_ticks());
         run(&postgres, scale);
-        let (all, stolen) = processor_ticks();
+        let (all, stolen) = cpu::machine_ticks();
         let share = 100.0 * (stolen - stolen_before) / (all - all_before);
-        println!("\nThe hypervisor took {share:.0}% of the processors' time during this part.");
+        println!(
+            "\nThis part took {:.0} s, and the hypervisor took {share:.0}% of the processors' time.",
+            started.elapsed().as_secs_f64()
+        );
     }
-}
-
-/// Returns the total CPU ticks and the steal ticks. Steal time would distort the figures.
-fn processor_ticks() -> (f64, f64) {
-    let stat = std::fs::read_to_string("/proc/stat").unwrap();
-    let ticks: Vec<f64> =
-        stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
-    (ticks.iter().sum(), ticks[7])
 }

@@ -109,6 +109,18 @@ impl Postgres {
         psql(&self.url(database), statement)
     }
 
+    /// The ID of the server's first process, which is the parent of all the others.
+    pub fn postmaster(&self) -> u32 {
+        self.server.as_ref().unwrap().id()
+    }
+
+    /// A command that dumps a database to its standard output.
+    pub fn dump_command(&self, database: &str) -> Command {
+        let mut pg_dump = Command::new(program("pg_dump"));
+        pg_dump.args(["-d", &self.url(database)]);
+        pg_dump
+    }
+
     /// Stops at once, as in a crash: there is no checkpoint.
     pub fn crash(&mut self) {
         if let Some(mut server) = self.server.take() {
