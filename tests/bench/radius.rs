@@ -20,6 +20,7 @@ const PEER_PACKETS: f64 = 60_000.0;
 struct Round {
     peer: Rate,
     sustained: Run,
+    sustained_s: f64,
     paced: Rate,
     paced_p99_ms: f64,
 }
@@ -28,22 +29,20 @@ pub fn run(postgres: &Postgres, scale: f64) {
     let short = Workload::short(scale, 0);
     let for_peer = traffic(short.calls, 0).take((PEER_PACKETS * scale) as usize);
     let for_peer = Requests::new(for_peer, 1);
-    let sustained = sustained_workload(postgres, &short, SUSTAINED_S * scale);
-    let seconds = |rate: Rate| sustained.requests.events() as f64 / rate.per_s;
+    let wanted_s = SUSTAINED_S * scale;
+    let mut workload = sustained_workload(postgres, &short, wanted_s);
 
-    let mut sizes = None;
-    let mut round = |number| {
+    let (mut rounds, mut sizes) = (Vec::new(), None);
+    for number in 1..=ROUNDS {
         let (peer, _) = peer::measure(postgres, &for_peer, peer::WINDOW);
         let (paced, paced_p99_ms) = measure_latency(postgres, &short.requests, 5.0 * peer.per_s);
-        let sustained = on_new_database(postgres, |server| {
+        let round = on_new_database(postgres, |server| {
             let before = Sizes::after_vacuum(server);
-            let run = sustained.correlate(server);
+            let sustained = workload.correlate(server);
+            let sustained_s = workload.requests.events() as f64 / sustained.correlated.per_s;
             println!(
-                "Round {number}: FreeRADIUS {:.0} a second; rks {:.0} acknowledged, {:.0} into CDRs for {:.0} s, p99 {paced_p99_ms:.1} ms",
-                peer.per_s,
-                run.acknowledged.per_s,
-                run.correlated.per_s,
-                seconds(run.correlated)
+                "Round {number}: FreeRADIUS {:.0} a second; rks {:.0} acknowledged, {:.0} into CDRs for {sustained_s:.0} s, p99 {paced_p99_ms:.1} ms",
+                peer.per_s, sustained.acknowledged.per_s, sustained.correlated.per_s
             );
             // The size hardly varies, so only one round waits for it.
             if number == ROUNDS {
@@ -51,11 +50,15 @@ pub fn run(postgres: &Postgres, scale: f64) {
                 server::wait_for_statistics(&server.rks);
                 sizes = Some((before, Sizes::after_vacuum(server)));
             }
-            run
+            Round { peer, sustained, sustained_s, paced, paced_p99_ms }
         });
-        Round { peer, sustained, paced, paced_p99_ms }
-    };
-    let rounds: Vec<_> = (1..=ROUNDS).map(&mut round).collect();
+        // The short run may have been a poor guide to the sustained rate.
+        if number == 1 && !(0.95..1.25).contains(&(round.sustained_s / wanted_s)) {
+            let calls = workload.calls as f64 * wanted_s / round.sustained_s;
+            workload = Workload::new(calls as u64, 0);
+        }
+        rounds.push(round);
+    }
 
     let of = |rate: fn(&Round) -> Rate| Rate::median(rounds.iter().map(rate));
     let (peer, correlated) = (of(|round| round.peer), of(|round| round.sustained.correlated));
@@ -67,9 +70,12 @@ pub fn run(postgres: &Postgres, scale: f64) {
     println!();
     let p99_ms = median(rounds.iter().map(|round| round.paced_p99_ms));
     row("Acknowledgement at 5 times the peer's rate, p99, ms", &[p99_ms]);
-    row("Seconds that the sustained run took", &[seconds(correlated)]);
+    row(
+        "Seconds that the sustained run took",
+        &[median(rounds.iter().map(|round| round.sustained_s))],
+    );
     let (before, after) = sizes.unwrap();
-    after.print_growth(&before, sustained.calls as f64);
+    after.print_growth(&before, workload.calls as f64);
 }
 
 /// As many calls as `rks` correlates in `seconds`, judging by a short run.
