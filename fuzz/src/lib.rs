@@ -3,20 +3,23 @@
 //! does not hold. `fuzz/run` searches for input that makes a check panic.
 //!
 //! `events` has the checks for event messages, and `gates` has those for the application manager.
-//! `seeds` generates valid input for the search to start from.
+//! `journal` has the check for the journal's blocks. `seeds` generates valid input for the search
+//! to start from.
 
 mod events;
 mod fixtures;
 mod gates;
+mod journal;
 mod seeds;
 
 pub use self::events::{capture, detail_file, event, event_file, radius};
 pub use self::gates::{cops, diameter, filter, sdp};
+pub use self::journal::journal_block;
 pub use self::seeds::seeds;
 
 pub type Check = fn(&[u8]);
 
-pub const TARGETS: [(&str, Check); 9] = [
+pub const TARGETS: [(&str, Check); 10] = [
     ("radius", radius),
     ("event", event),
     ("event_file", event_file),
@@ -26,6 +29,7 @@ pub const TARGETS: [(&str, Check); 9] = [
     ("cops", cops),
     ("filter", filter),
     ("sdp", sdp),
+    ("journal_block", journal_block),
 ];
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use pam::ru::{Key, Push};
 use simulator::{Profile, Traffic};
 
 use crate::fixtures::{bcid, diameter_request};
+use crate::journal;
 
 const SDP: &str = "v=0\nc=IN IP4 203.0.113.5\nm=audio 40000 RTP/SAVP 0 15 96 97\nb=TIAS:64000\nb=AS:80\nb=RS:1\nb=RR:2\n\
     a=maxprate:50\na=ptime:20\na=mptime:20 10 - -\na=rtpmap:96 iLBC/8000\na=fmtp:96 mode=20\na=extmap:1 x\na=sendonly\n\
@@ -95,13 +96,16 @@ fn event_seeds(call: &[EventMessage], format: FileFormat) -> Vec<(&'static str, 
     let request = packet.sign(STANDARD_SECRET);
     let nested =
         "\tVendor-Specific = { CableLabs = { raw.37 = 0x0002, Charge-Number = 'a\nb' } }\n";
-    vec![
+    let blocks = journal::seeds(&request[20..]).map(|seed| ("journal_block", seed));
+    let mut seeds = vec![
         ("capture", capture(&request)),
         ("radius", request),
         ("event", event),
         ("event_file", file),
         ("detail_file", (detail + nested + "\n").into()),
-    ]
+    ];
+    seeds.extend(blocks);
+    seeds
 }
 
 /// A pcap with a request in two fragments, inside ERSPAN II.

@@ -118,7 +118,7 @@ fn measure_rks(postgres: &Postgres, packets: &Packets, peer_per_s: f64) -> Figur
             );
             postgres.sql("rks", &sum).parse::<f64>().unwrap() / packets.sustained.calls as f64
         };
-        (rate, [size("journal"), size("cdrs") + size("call_links")])
+        (rate, [size("journal") + size("journal_blocks"), size("cdrs") + size("call_links")])
     });
     let mut pace = Pace::window(2048);
     pace.per_second = 5.0 * peer_per_s;

@@ -169,7 +169,10 @@ impl Cluster {
     fn purge(&mut self) {
         let sql =
             |cluster: &Self, query: &str| cluster.databases[cluster.primary].sql("postgres", query);
-        let oldest = sql(self, "SELECT min(day) FROM journal");
+        let oldest = sql(
+            self,
+            "SELECT least((SELECT min(day) FROM journal_blocks), (SELECT min(day) FROM journal))",
+        );
         // Retention accepts a clock jump only after another jump has followed it.
         for _ in 0..3 {
             self.advance_clocks(6 * DAY_S);
@@ -177,7 +180,8 @@ impl Cluster {
             self.instances[0].catch_up(0);
         }
         let is_gone = format!(
-            "SELECT NOT EXISTS (SELECT FROM journal WHERE day = nullif('{oldest}', '')::date)"
+            "SELECT NOT EXISTS (SELECT FROM (SELECT day FROM journal_blocks UNION ALL SELECT day FROM journal) AS stored
+             WHERE day = nullif('{oldest}', '')::date)"
         );
         wait_for("the purge", || {
             self.instances[0].reload();

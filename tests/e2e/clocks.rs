@@ -10,6 +10,7 @@ use simulator::{Delivery, Profile, Traffic, deliver};
 use crate::audit::{SHORT_TIMERS, import_feed, reconciliation};
 use crate::harness::{Clock, DAY_S, Postgres, Rks, hold, run, wait_for};
 use crate::notation::Network;
+use crate::support::journal::count_where;
 use crate::wire::Wire;
 
 const RETENTION: &str = "[retention]\ncdrs = '7d'\n";
@@ -48,7 +49,7 @@ fn a_wrong_clock_purges_nothing_and_leaves_no_trace_in_the_weeks() {
     let (host, database) = (Clock::new(), Clock::new());
     let postgres = postgres_on(&database);
     let mut rks = rks_on(&host, &postgres, RETENTION);
-    let journal = || postgres.sql("postgres", "SELECT count(*) FROM journal WHERE stream = 1");
+    let journal = || postgres.sql("postgres", &format!("SELECT {}", count_where("stream = 1")));
     send_calls(&rks, 0, 0);
     wait_for_position(&rks, 20);
     let (rows, mut sent) = (journal(), 1);
@@ -77,7 +78,8 @@ fn a_wrong_clock_purges_nothing_and_leaves_no_trace_in_the_weeks() {
         let misplaced = "
             SELECT (SELECT count(*) FROM cdrs WHERE abs(week - current_date) > 9)
                  + (SELECT count(*) FROM call_links WHERE abs(week - current_date) > 9)
-                 + (SELECT count(*) FROM journal WHERE day < current_date - 2)";
+                 + (SELECT count(*) FROM journal WHERE day < current_date - 2)
+                 + (SELECT count(*) FROM journal_blocks WHERE day < current_date - 2)";
         wait_for("the records to be in this week", || postgres.sql("postgres", misplaced) == "0");
     }
     assert!(!rks.log().contains("purged"));
@@ -154,7 +156,7 @@ fn over_sixty_days_with_an_idle_instance_the_disk_levels_off_and_the_archives_ha
                 postgres.sql("postgres", is_purged) == "t"
             });
             let size = "
-                SELECT sum(pg_total_relation_size(relid)) FROM unnest('{journal,cdrs,call_links}'::regclass[]) AS parent,
+                SELECT sum(pg_total_relation_size(relid)) FROM unnest('{journal,journal_blocks,cdrs,call_links}'::regclass[]) AS parent,
                     pg_partition_tree(parent)";
             sizes.push(postgres.sql("postgres", size).parse::<u64>().unwrap());
         }

@@ -8,6 +8,7 @@ use crate::audit::{SHORT_TIMERS, assert_has, final_records};
 use crate::harness::{Rks, run_failing};
 use crate::notation::Network;
 use crate::support::import::{assert_says, counts, import, import_partly};
+use crate::support::journal;
 use crate::wire::Wire;
 
 const DATE: &str = "Wed Jul  1 12:00:00 2026";
@@ -137,7 +138,7 @@ fn every_version_gives_the_record_that_radius_gives() {
     for record in records.values() {
         assert_has(record, json!({"calling_number": "2015550101", "direction": "terminating"}));
     }
-    assert!(!rks.sql("SELECT encode(body, 'escape') FROM journal").contains("TAPPED"));
+    assert!(!journal::text(&rks).contains("TAPPED"));
 }
 
 #[test]
@@ -255,7 +256,7 @@ fn the_attributes_of_an_unreadable_header_join_no_other_event_and_are_not_kept()
         let summary = import_partly(&rks, &rks.write("detail", format!("{before}{header}{after}")));
         assert_has(&summary, json!({"events": 1, "skipped": 2}));
     }
-    assert!(!rks.sql("SELECT encode(body, 'escape') FROM journal").contains("TAPPED"));
+    assert!(!journal::text(&rks).contains("TAPPED"));
 }
 
 #[test]

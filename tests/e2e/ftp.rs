@@ -15,8 +15,8 @@ use simulator::{Delivery, Traffic, deliver};
 use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, final_records};
 use crate::harness::{Rks, free_port, rks_command, run, wait_for};
 use crate::notation::Network;
-use crate::support::files_of;
 use crate::support::ftp::{Client, address, config, file, start};
+use crate::support::{files_of, journal};
 use crate::wire::Wire;
 
 fn curl(rks: &Rks, file: &Path, options: &[&str]) -> Command {
@@ -193,9 +193,9 @@ fn damage_in_a_whole_file_is_a_reject_and_interception_is_nowhere() {
         .into_iter()
         .for_each(|name| assert_eq!(rks.revision(network.bcid(name), 1)["status"], "complete"));
 
-    let everything = "SELECT encode(body, 'escape') FROM journal UNION ALL SELECT encode(bytes, 'escape') FROM rejects
-                      UNION ALL SELECT encode(kept, 'escape') FROM files";
-    assert!(rks.sql(everything).contains("2015550102") && !rks.sql(everything).contains("TAPPED"));
+    let everything = journal::text(&rks)
+        + &rks.sql("SELECT encode(bytes, 'escape') FROM rejects UNION ALL SELECT encode(kept, 'escape') FROM files");
+    assert!(everything.contains("2015550102") && !everything.contains("TAPPED"));
 }
 
 #[test]
@@ -332,7 +332,7 @@ fn kill_9_in_mid_upload_loses_and_doubles_nothing() {
     let mut data = client.begin("STOR cmts.bin");
     data.write_all(&files[1][..files[1].len() - 1000]).unwrap();
     wait_for("part of it to be stored", || {
-        rks.sql("SELECT count(DISTINCT stream) FROM journal") == "2"
+        rks.sql("SELECT count(*) FROM (SELECT stream FROM journal_blocks UNION SELECT stream FROM journal) AS streams") == "2"
     });
     // An upload that has stalled does not hold up RADIUS.
     Wire::to(&rks).send(&[]);

@@ -12,7 +12,7 @@ use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, 
 use crate::harness::{FreeRadius, Rks, output, run, run_failing, signal, wait_for};
 use crate::notation::Network;
 use crate::support::import::{assert_says, import, import_partly};
-use crate::support::{files_of, ftp};
+use crate::support::{files_of, ftp, journal};
 use crate::wire::Wire;
 
 #[test]
@@ -82,7 +82,7 @@ fn a_detail_file_and_a_capture_of_the_same_traffic_give_the_same_records() {
         let summary = import(&rks, &path);
         assert_has(&summary, json!({"files": 1, "damaged": 0, "skipped": 0}));
         assert_eq!(final_records(&rks), final_records(&direct), "{}", path.display());
-        assert!(!rks.sql("SELECT encode(body, 'escape') FROM journal").contains("TAPPED"));
+        assert!(!journal::text(&rks).contains("TAPPED"));
         assert_eq!(
             json!(rks.cli(&["decode", path.to_str().unwrap()]).as_array().unwrap().len()),
             summary["events"]

@@ -11,6 +11,7 @@ use simulator::Traffic;
 
 use crate::audit::{SHORT_TIMERS, assert_has, calls};
 use crate::harness::{Rks, run};
+use crate::support::journal;
 
 /// An EM_Header built from the standard's table, without the codec. The 2001 edition has no time
 /// zone.
@@ -178,7 +179,7 @@ fn radclient_accepts_the_replies_to_signed_requests_status_server_and_accounting
     assert!(!received(&signed).contains("Message-Authenticator"), "{signed}");
     let status = radclient(&rks, "status", "Message-Authenticator = 0x00\n");
     assert!(received(&status).contains("Message-Authenticator"), "{status}");
-    assert_eq!(rks.sql("SELECT count(*) FROM journal"), "1");
+    assert_eq!(journal::rows(&rks).len(), 1);
 }
 
 /// Runs `rks simulate` against a bare responder, and returns the datagrams that it sent.

@@ -1,19 +1,30 @@
-//! The journal behind each acknowledgement: its streams, its commits, and its independent event
-//! count.
+//! The journal behind each acknowledgement: its streams, its commits, its independent event
+//! count, and its packing into blocks.
 
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use serde_json::json;
 use simulator::{Delivery, Traffic, deliver};
 
 use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, reconciliation};
-use crate::harness::{Postgres, Rks, run, wait_for};
+use crate::harness::{Postgres, Rks, hold, run, run_failing, wait_for};
 use crate::notation::Network;
-use crate::support::age;
+use crate::support::{age, journal, with_calls};
 use crate::wire::Wire;
 
 fn readiness(rks: &Rks) -> u16 {
     rks.request("GET", "/readyz", None, "").status
+}
+
+fn wait_until_packed(rks: &Rks) {
+    wait_for("the rows to be packed", || rks.sql("SELECT count(*) FROM journal") == "0");
+}
+
+/// Closes every stream, so that even a few rows are packed.
+fn pack_all(rks: &Rks) {
+    rks.sql("DELETE FROM journal_writers");
+    wait_until_packed(rks);
 }
 
 #[test]
@@ -43,6 +54,8 @@ fn rows_that_were_never_read_unbalance_the_reconciliation_stop_the_purge_and_are
     rks.sql("DELETE FROM journal_writers; DELETE FROM journal_streams");
     drop(holder);
     rks.catch_up(0);
+    // The count and the replay must find the rows in their blocks.
+    wait_until_packed(&rks);
     let lost = unread.len();
     wait_for("the count", || reconciliation(&rks)["unread"] == lost);
     assert_has(&reconciliation(&rks), json!({"received": events.len(), "difference": lost}));
@@ -119,4 +132,109 @@ fn it_is_not_ready_while_the_journal_has_no_room_though_the_wal_has() {
     rks.sql("DROP FUNCTION no_room CASCADE");
     wait_for("readiness", || readiness(&rks) == 200);
     assert_eq!(rks.sql("SELECT count(*) FROM journal"), "0");
+}
+
+#[test]
+fn an_open_stream_is_packed_only_as_far_as_it_is_read_and_its_rows_stay_the_same() {
+    let (rks, profile) = (Rks::start(SHORT_TIMERS), calls(900));
+    let (events, mut delivery) =
+        (Vec::from_iter(Traffic::new(profile.clone())), Delivery::to(vec![rks.radius]));
+    delivery.retries = 60;
+    let (read, unread) = events.split_at(events.len() / 2);
+    // The packer waits until both halves are stored, and only the first has been read.
+    let packer = hold(&rks.connection(), "LOCK journal_blocks IN SHARE MODE; SELECT 1");
+    deliver(read.iter().cloned(), &delivery, |_| {}).unwrap();
+    rks.catch_up(0);
+    let correlator = rks.hold_correlator();
+    deliver(unread.iter().cloned(), &delivery, |_| {}).unwrap();
+    let rows = journal::rows(&rks);
+    drop(packer);
+    wait_for("a block", || rks.sql("SELECT count(*) FROM journal_blocks") != "0");
+    let ahead = "SELECT count(*) FROM journal_blocks JOIN journal_streams ON id = stream WHERE last_number > read_to";
+    assert_eq!(rks.sql(ahead), "0");
+    drop(correlator);
+
+    rks.drain();
+    pack_all(&rks);
+    assert!(journal::rows(&rks) == rows);
+    let bytes: u64 = rks.sql("SELECT sum(length(body)) FROM journal_blocks").parse().unwrap();
+    assert!(bytes < 200 * 900, "{bytes} bytes");
+    assert_billed_as_simulated(&rks, &profile);
+    assert_has(&reconciliation(&rks), json!({"unread": 0, "difference": 0}));
+    wait_for("the queue to empty", || rks.sql("SELECT count(*) FROM journal_unpacked") == "0");
+}
+
+#[test]
+fn an_archive_is_the_same_after_packing_and_a_damaged_block_is_named() {
+    let rks = with_calls("", 20);
+    let archive = |folder| {
+        let part = rks.cli(&["archive", folder])["items"][0]["path"].clone();
+        let manifest = std::path::Path::new(part.as_str().unwrap()).join("manifest.json");
+        let manifest: serde_json::Value =
+            serde_json::from_slice(&std::fs::read(manifest).unwrap()).unwrap();
+        // The manifest has each file's SHA-256, and that of each stream's last row.
+        ["files", "journal"].map(|key| manifest[key].as_array().unwrap().clone())
+    };
+    let before = archive("before");
+    assert_eq!(rks.sql("SELECT count(*) FROM journal_blocks"), "0");
+    pack_all(&rks);
+    assert_eq!(archive("after"), before);
+    assert_eq!(rks.cli(&["archive", "before"])["items"], json!([]));
+
+    rks.sql("UPDATE journal_blocks SET body = set_byte(body, 99, get_byte(body, 99) # 255)");
+    let printed = run_failing(&mut rks.command(&["archive", "damaged"]));
+    assert!(printed.contains("cannot read rows 1 to "), "{printed}");
+    assert!(printed.contains("a block of the journal is damaged"), "{printed}");
+}
+
+#[test]
+fn a_kill_between_storing_a_block_and_deleting_its_rows_loses_and_repeats_nothing() {
+    let mut rks = with_calls("", 20);
+    let rows = journal::rows(&rks);
+    rks.sql(
+        "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS $$
+             BEGIN SET LOCAL lock_timeout = 0; PERFORM pg_advisory_xact_lock(1, 1); RETURN NULL; END $$;
+         CREATE TRIGGER wait BEFORE DELETE ON journal EXECUTE FUNCTION wait()",
+    );
+    let lock = hold(&rks.connection(), "SELECT pg_advisory_xact_lock(1, 1), 1");
+    rks.sql("DELETE FROM journal_writers");
+    wait_for("the packer to wait", || {
+        rks.sql("SELECT count(*) FROM pg_locks WHERE classid = 1 AND objid = 1 AND NOT granted")
+            == "1"
+    });
+    assert!(journal::rows(&rks) == rows);
+    rks.stop(Signal::SIGKILL);
+    drop(lock);
+    rks.resume();
+    wait_until_packed(&rks);
+    assert!(journal::rows(&rks) == rows);
+    assert_has(&reconciliation(&rks), json!({"unread": 0, "difference": 0}));
+}
+
+#[test]
+fn a_day_of_an_earlier_release_is_packed_then_shrunk_and_purged() {
+    let mut rks = with_calls("", 20);
+    let rows = journal::rows(&rks);
+    // No stream of that day is queued, as after an upgrade.
+    age(&rks);
+    let restart = |rks: &mut Rks| {
+        rks.stop(Signal::SIGTERM);
+        rks.resume();
+    };
+    restart(&mut rks);
+    wait_until_packed(&rks);
+    // Each start sweeps the partitions.
+    wait_for("the partition to shrink", || {
+        restart(&mut rks);
+        rks.catch_up(500);
+        rks.sql("SELECT pg_total_relation_size('journal_20260701')") == "16384"
+    });
+    assert!(journal::rows(&rks) == rows);
+
+    rks.configure(&format!("{SHORT_TIMERS}[retention]\nevents = '7d'"));
+    wait_for("the purge", || {
+        rks.reload();
+        rks.log().contains("purged the events of 2026-07-01")
+    });
+    assert_eq!(rks.sql("SELECT to_regclass('journal_blocks_20260701')"), "");
 }

@@ -11,6 +11,7 @@ use serde_json::json;
 use crate::audit::{SHORT_TIMERS, assert_has};
 use crate::harness::{Rks, TIMEOUT, wait_for};
 use crate::notation::Network;
+use crate::support::journal;
 use crate::wire::Wire;
 
 fn datagrams(rks: &Rks, outcome: &str) -> f64 {
@@ -256,9 +257,9 @@ fn interception_is_acknowledged_and_never_reaches_the_disk() {
         json!({"interception_dropped": 5, "events": 4, "rejects": 0, "gaps": {"open": 0}}),
     );
     assert!(!rks.try_get("/metrics").body.contains("intercept"));
-    assert_eq!(rks.sql("SELECT count(*) FROM journal"), "1");
+    assert_eq!(journal::rows(&rks).len(), 1);
     // Compression could hide bytes from a search of the files, so the rows are searched too.
-    let stored = rks.sql("SELECT encode(body, 'escape') FROM journal UNION ALL SELECT encode(events, 'escape') FROM cdrs");
+    let stored = journal::text(&rks) + &rks.sql("SELECT encode(events, 'escape') FROM cdrs");
     rks.stop(Signal::SIGTERM);
     for (marker, is_kept) in [("2015550102", true), ("TAPPED", false), ("DELIVERYFUNCTION", false)]
     {

@@ -18,7 +18,7 @@ use ingest::files::Uploads;
 use ingest::{ftp, radius};
 use pam_server::PamServer;
 use pipeline::correlation::Correlator;
-use pipeline::{backfill, retention, statistics, webhook};
+use pipeline::{backfill, packing, retention, statistics, webhook};
 use store::Store;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -139,6 +139,7 @@ pub(super) async fn run(
     let first = tokio::select! {
         ended = parts.join_next() => ended,
         () = supervision => None,
+        () = packing::run(store) => None,
         () = retention::run(store, live.clone(), metrics) => None,
         () = listener.retransmit_requests.refresh(store, live, &signals) => None,
         () = export::run_schedule(&exports) => None,

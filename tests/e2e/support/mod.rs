@@ -3,6 +3,7 @@
 pub mod database;
 pub mod ftp;
 pub mod import;
+pub mod journal;
 pub mod markdown;
 
 use std::path::{Path, PathBuf};
@@ -74,6 +75,10 @@ pub fn outgoing(network: &mut Network, name: &str, trunk: &str) -> [Vec<EventMes
 
 /// Moves all that is stored back to the days after the simulated calls, in place of a long wait.
 pub fn age(rks: &Rks) {
+    rks.sql(
+        "LOCK journal_blocks; SELECT add_partition('journal_blocks', '2026-07-01', 1), add_partition('journal', '2026-07-01', 1);
+         UPDATE journal_blocks SET day = '2026-07-01'; UPDATE journal SET day = '2026-07-01'",
+    );
     rks.sql(
         "SELECT add_partition('journal', '2026-07-01', 1), add_partition('cdrs', '2026-06-29', 7);
          UPDATE journal SET day = '2026-07-01'; UPDATE cdrs SET week = '2026-06-29'",

@@ -10,7 +10,7 @@ use config::{LiveSettings, Settings};
 use correlator::{Period, Time};
 use store::clocks::Clocks;
 use store::retention::{self, RetentionLock};
-use store::{Day, Store, block_on, journal, journal_counts, partitions, stats};
+use store::{Day, Store, block_on, journal_counts, journal_reader, partitions, stats};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
@@ -112,7 +112,7 @@ fn purge_day(lock: &mut RetentionLock, day: Day, settings: &Settings) -> Result<
     if let Some(reason) = block_on(lock.reason_to_keep_day(day))? {
         bail!("{reason}");
     }
-    let extent = block_on(journal::extent(&mut lock.connection, day))?;
+    let extent = block_on(journal_reader::extent(&mut lock.connection, day))?;
     if let Some(folder) = &settings.archive.folder {
         ensure_archived(lock, folder, day, &extent, settings)?;
     }

@@ -188,7 +188,7 @@ async fn replication(connection: &mut Connection, names: &str) -> Result<Finding
 async fn lock_table(connection: &mut Connection, settings: &Settings) -> Result<Finding> {
     let query = "
         SELECT count(*), count(*) + coalesce(sum((SELECT count(*) FROM pg_index WHERE indrelid = inhrelid)), 0)::bigint
-        FROM pg_inherits WHERE inhparent IN (to_regclass('cdrs'), to_regclass('call_links'), to_regclass('journal'))";
+        FROM pg_inherits WHERE inhparent IN (to_regclass('cdrs'), to_regclass('call_links'), to_regclass('journal'), to_regclass('journal_blocks'))";
     let (partitions, locks): (i64, i64) = sqlx::query_as(query).fetch_one(connection).await?;
     let (needed, capacity) = (locks * WIDE_QUERIES, settings.locks_each * settings.lock_holders);
     let detail = format!("{partitions} partitions can take {needed} locks, of {capacity}");

@@ -39,7 +39,9 @@ pub fn compress(version: u8, content: &[u8]) -> Result<Vec<u8>> {
 /// Reads what [`compress`] wrote. `what` names the value in an error.
 pub fn decompress(version: u8, stored: &[u8], what: &str) -> Result<Vec<u8>> {
     let Some(frame) = stored.strip_prefix(&[version]) else {
-        return Err(Error::Unreadable(format!("{what} is damaged, or from a later release of rks")));
+        return Err(Error::Unreadable(format!(
+            "{what} is damaged, or from a later release of rks"
+        )));
     };
     let size = zstd_safe::get_frame_content_size(frame).ok().flatten();
     let size = size.filter(|size| *size <= MAX_BYTES as u64).ok_or_else(|| damaged(what))?;

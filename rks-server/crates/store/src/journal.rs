@@ -1,5 +1,6 @@
 //! The journal, which holds every event as it was received. A writer commits one batch of requests
-//! as one row, whose body is encoded by `journal_entry`.
+//! as one row, whose body is encoded by `journal_entry`. `journal_packing` later moves the rows into
+//! compressed blocks, and `journal_reader` reads them from either place.
 //!
 //! Each writer appends to a *stream* of its own, and numbers the rows of that stream from 1. The
 //! correlator keeps a cursor for each stream in the column `read_to`. One cursor for the whole
@@ -8,20 +9,19 @@
 //!
 //! *Live* traffic is what arrives over RADIUS or from the application manager, as opposed to files.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use config::Size;
 use correlator::Time;
-use sha2::{Digest, Sha256};
-use sqlx::postgres::PgRow;
-use sqlx::{Connection as _, FromRow, Row};
+use sqlx::{Connection as _, FromRow};
 
 use crate::clocks::Clocks;
 use crate::connection::commit::checked_commit;
 use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::files::{self, File, NewFile, TransferResult};
+use crate::journal_reader::{read, read_unpacked};
+use crate::journal_row::JournalRow;
 use crate::partitions;
 use crate::types::{At, Connection, Day};
 
@@ -123,68 +123,10 @@ async fn add_stream(connection: &mut Connection, day: Day, file: Option<i64>) ->
     // The advisory lock lasts as long as the connection, and tells the correlator that the stream
     // may still get more rows.
     let query = "
-        WITH stream AS (INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id)
+        WITH stream AS (INSERT INTO journal_streams (day, file) VALUES ($1, $2) RETURNING id),
+            queued AS (INSERT INTO journal_unpacked SELECT $1, id FROM stream)
         INSERT INTO journal_writers SELECT id FROM stream RETURNING stream, pg_advisory_lock(-stream)";
     Ok(sqlx::query_scalar(query).bind(day).bind(file).fetch_one(connection).await?)
-}
-
-/// The days that have a partition, oldest first.
-pub async fn days(connection: &mut Connection) -> Result<Vec<Day>> {
-    let query = sqlx::query_scalar("SELECT first FROM partitions('journal') ORDER BY 1");
-    Ok(query.fetch_all(connection).await?)
-}
-
-/// The number of the last row of each stream of one day.
-pub type Extent = BTreeMap<i64, i64>;
-
-/// Uses a skip scan, which reads only the last row of each stream.
-pub async fn extent(connection: &mut Connection, day: Day) -> Result<Extent> {
-    let query = "
-        WITH RECURSIVE last AS (
-            (SELECT stream, number FROM journal WHERE day = $1 ORDER BY stream DESC, number DESC LIMIT 1)
-            UNION ALL
-            SELECT earlier.* FROM last, LATERAL (
-                SELECT stream, number FROM journal WHERE day = $1 AND stream < last.stream
-                ORDER BY stream DESC, number DESC LIMIT 1) AS earlier)
-        SELECT * FROM last";
-    Ok(sqlx::query_as(query).bind(day).fetch_all(connection).await?.into_iter().collect())
-}
-
-/// One row, if it exists.
-pub async fn row(
-    connection: &mut Connection,
-    day: Day,
-    stream: i64,
-    number: i64,
-) -> Result<Option<JournalRow>> {
-    let query = sqlx::query(
-        "SELECT number, stored_at, body FROM journal WHERE (day, stream, number) = ($1, $2, $3)",
-    );
-    Ok(query.bind(day).bind(stream).bind(number).fetch_optional(connection).await?.map(JournalRow))
-}
-
-/// One row of the journal.
-pub struct JournalRow(PgRow);
-
-impl JournalRow {
-    pub fn number(&self) -> i64 {
-        self.0.get("number")
-    }
-
-    pub fn stored_at(&self) -> Time {
-        self.0.get::<At, _>("stored_at").0
-    }
-
-    pub fn body(&self) -> &[u8] {
-        self.0.get("body")
-    }
-
-    /// A hash that distinguishes this row from a row that got the same stream and number after a
-    /// restore.
-    pub fn sha256(&self) -> String {
-        let stored_at = self.stored_at().unix_ms().to_be_bytes();
-        hex::encode(Sha256::new().chain_update(stored_at).chain_update(self.body()).finalize())
-    }
 }
 
 /// Journal rows that the correlator has not read before.
@@ -230,8 +172,9 @@ pub async fn take_unread(
     close_streams(connection, clocks).await?;
     let mut fetched = Vec::new();
     for stream in sqlx::query_as::<_, Stream>(LIVE).fetch_all(&mut *connection).await? {
-        fetched
-            .push((read(connection, stream.day, stream.id, stream.read_to, budget).await?, stream));
+        // Only the rows up to the cursor are packed, and this cursor has never moved back.
+        let rows = read_unpacked(connection, stream.day, stream.id, stream.read_to, budget).await?;
+        fetched.push((rows, stream));
     }
     let unfinished = fetched.iter().filter(|((_, has_more), _)| *has_more);
     let horizon =
@@ -291,35 +234,6 @@ async fn close_streams(connection: &mut Connection, clocks: Clocks) -> Result<()
     );
     let oldest_kept = Day(Day::of(clocks.earliest()).0 - 2);
     Ok(query.bind(oldest_kept).execute(connection).await.map(drop)?)
-}
-
-/// Reads about `budget` bytes of a stream after the row `after`. Also returns whether there may be
-/// more rows.
-pub async fn read(
-    connection: &mut Connection,
-    day: Day,
-    stream: i64,
-    after: i64,
-    budget: i64,
-) -> Result<(Vec<JournalRow>, bool)> {
-    const MAX_ROWS: i64 = 4096;
-    let query = sqlx::query(
-        "SELECT number, stored_at, total, body FROM (
-             SELECT *, sum(size) OVER (ORDER BY number) AS total FROM journal
-             WHERE day = $1 AND stream = $2 AND number > $3 ORDER BY number LIMIT $4
-         ) AS next WHERE total - size < $5 ORDER BY number",
-    );
-    let rows = query
-        .bind(day)
-        .bind(stream)
-        .bind(after)
-        .bind(MAX_ROWS)
-        .bind(budget)
-        .fetch_all(connection)
-        .await?;
-    let has_more = rows.len() as i64 == MAX_ROWS
-        || rows.last().is_some_and(|last| last.get::<i64, _>("total") >= budget);
-    Ok((rows.into_iter().map(JournalRow).collect(), has_more))
 }
 
 impl Stream {

@@ -14,14 +14,15 @@ use tokio::time::Instant;
 use crate::connection::deadline::with_deadline;
 use crate::connection::primary::Store;
 use crate::error::{Error, Result};
-use crate::journal;
 use crate::journal_entry::Entry;
+use crate::journal_packing::MAX_BLOCK_BYTES;
+use crate::journal_reader;
+use crate::journal_row::JournalRow;
 use crate::locks::lock_key;
 use crate::types::{At, Connection, Day};
 
-/// Journal bytes for each statement. The number is small because the rows are decoded on a thread
-/// that also serves requests.
-const STEP_BYTES: i64 = 512 << 10;
+/// Journal bytes for each statement. A whole block fits, so that each block is decoded once.
+const STEP_BYTES: i64 = MAX_BLOCK_BYTES;
 
 /// The time allowed for a count's other statements, in addition to its budget for reading rows.
 const DEADLINE: Duration = Duration::from_secs(60);
@@ -128,8 +129,8 @@ impl JournalCounter {
         let read_to = pairs("SELECT id, read_to FROM journal_streams").await?;
         let counted_to = pairs("SELECT stream, counted_to FROM journal_counts").await?;
         let mut uncounted = Vec::new();
-        for day in journal::days(&mut transaction).await? {
-            for (stream, last) in journal::extent(&mut transaction, day).await? {
+        for day in journal_reader::days(&mut transaction).await? {
+            for (stream, last) in journal_reader::extent(&mut transaction, day).await? {
                 // A stream's cursor is deleted once the stream has been read to its end.
                 let last = read_to.get(&stream).map_or(last, |read_to| last.min(*read_to));
                 let rows = counted_to.get(&stream).unwrap_or(&0) + 1..=last;
@@ -154,16 +155,13 @@ impl JournalCounter {
         since: Option<Time>,
     ) -> Result<i64> {
         let (mut rows, _) =
-            journal::read(&mut self.0, day, stream, numbers.start() - 1, STEP_BYTES).await?;
+            journal_reader::read(&mut self.0, day, stream, numbers.start() - 1, STEP_BYTES).await?;
         rows.retain(|row| numbers.contains(&row.number()));
         let last =
             rows.last().ok_or_else(|| Error::unreadable("the journal has lost rows"))?.number();
-        let mut counts = BTreeMap::<Day, i64>::new();
-        for row in &rows {
-            for entry in Entry::read_all(row.body())?.iter().filter(|e| Some(e.at) >= since) {
-                *counts.entry(Day::of(entry.at)).or_default() += entry.event_count();
-            }
-        }
+        // The caller's thread may serve requests.
+        let counting = tokio::task::spawn_blocking(move || events_by_day(&rows, since));
+        let counts = counting.await.map_err(std::io::Error::other)??;
         let query = sqlx::query(
             "WITH days AS (
                  INSERT INTO journal_days SELECT * FROM unnest($4::date[], $5::bigint[])
@@ -183,4 +181,14 @@ impl JournalCounter {
             .await?;
         Ok(last)
     }
+}
+
+fn events_by_day(rows: &[JournalRow], since: Option<Time>) -> Result<BTreeMap<Day, i64>> {
+    let mut counts = BTreeMap::<Day, i64>::new();
+    for row in rows {
+        for entry in Entry::read_all(row.body())?.iter().filter(|e| Some(e.at) >= since) {
+            *counts.entry(Day::of(entry.at)).or_default() += entry.event_count();
+        }
+    }
+    Ok(counts)
 }

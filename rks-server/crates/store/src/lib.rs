@@ -6,7 +6,7 @@
 //! | Group | Modules |
 //! |---|---|
 //! | Connecting | `connection`, `startup`, `checks`, `finding`, `embedded` |
-//! | Incoming events | `journal`, `journal_entry`, `journal_counts`, `files` |
+//! | Incoming events | `journal`, `journal_row`, `journal_entry`, `journal_reader`, `journal_block`, `journal_packing`, `journal_counts`, `files` |
 //! | The correlator's calls | `correlation`, `calls`, `links`, `clock_steps`, `rejects`, `replay` |
 //! | What else a pass writes | `elements`, `gaps`, `reconciliation`, `changes` |
 //! | Fraud | `fraud_histories`, `alerts` |
@@ -49,8 +49,12 @@ pub mod future_weeks;
 pub mod gaps;
 mod index_keys;
 pub mod journal;
+pub mod journal_block;
 pub mod journal_counts;
 pub mod journal_entry;
+pub mod journal_packing;
+pub mod journal_reader;
+pub mod journal_row;
 pub mod links;
 mod locks;
 mod number_query;

@@ -24,6 +24,10 @@ macro_rules! lock_key {
     (journal_count) => {
         "4491, 5"
     };
+    // Held by the one instance that packs the journal.
+    (journal_packing) => {
+        "4491, 7"
+    };
     // A first key, held exclusively. The second is the hash of an export profile's name.
     (export_profiles) => {
         "4492"

@@ -8,7 +8,7 @@ use crate::connection::deadline::with_timeout;
 use crate::connection::primary::Store;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::{Error, Result};
-use crate::journal;
+use crate::journal_reader;
 use crate::locks::lock_key;
 use crate::types::{At, Connection, Day};
 
@@ -48,7 +48,7 @@ impl RetentionLock {
 
     /// The days of the journal, oldest first.
     pub async fn days(&mut self) -> Result<Vec<Day>> {
-        journal::days(&mut self.connection).await
+        journal_reader::days(&mut self.connection).await
     }
 
     /// The weeks of the feed, oldest first.
@@ -70,9 +70,11 @@ impl RetentionLock {
 
     /// Drops a day of the journal. Fails if the day's rows are no longer `extent`, which the caller
     /// has checked.
-    pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
+    pub async fn drop_day(&mut self, day: Day, extent: &journal_reader::Extent) -> Result<()> {
         let mut transaction = begin_drop(&mut self.connection).await?;
-        let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
+        // This waits for the packer and for other readers without blocking the writers.
+        sqlx::raw_sql("LOCK ONLY journal_blocks").execute(transaction.connection()).await?;
+        let is_unchanged = journal_reader::extent(transaction.connection(), day).await? == *extent;
         if !is_unchanged {
             return Err(Error::StillNeeded(
                 "more events were stored for that day during the purge".to_owned(),
@@ -80,7 +82,9 @@ impl RetentionLock {
         }
         let query = sqlx::query("DELETE FROM journal_counts WHERE day = $1");
         query.bind(day).execute(transaction.connection()).await?;
-        let query = sqlx::query("SELECT drop_partition('journal', $1)");
+        let query = sqlx::query(
+            "SELECT drop_partition('journal_blocks', $1), drop_partition('journal', $1)",
+        );
         query.bind(day).execute(transaction.connection()).await?;
         transaction.commit().await
     }

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use config::Settings;
-use store::journal::Extent;
 use store::journal_entry::Entry;
+use store::journal_reader::{self, Extent};
 use store::retention::RetentionLock;
-use store::{Day, block_on, journal};
+use store::{Day, block_on};
 
 use super::folder::parts_of;
 use super::manifest::Manifest;
@@ -37,7 +37,7 @@ pub fn archive_day(
 ) -> Result<Option<(PathBuf, Manifest)>> {
     let parts = parts_of(folder, day)?;
     let done = covered(&parts, lock, day, proof)?;
-    let extent = block_on(journal::extent(&mut lock.connection, day))?;
+    let extent = block_on(journal_reader::extent(&mut lock.connection, day))?;
     if covers(&done, &extent) {
         return Ok(None);
     }
@@ -46,8 +46,13 @@ pub fn archive_day(
         let start = done.get(&stream).copied().unwrap_or(0);
         let mut reached = start;
         while reached < last {
-            let (rows, _) =
-                block_on(journal::read(&mut lock.connection, day, stream, reached, 4 << 20))?;
+            let (rows, _) = block_on(journal_reader::read(
+                &mut lock.connection,
+                day,
+                stream,
+                reached,
+                4 << 20,
+            ))?;
             for row in &rows {
                 add_row(&mut part, lock, row.body(), settings)?;
             }
@@ -104,7 +109,8 @@ fn covered(
             if !(rows.first.saturating_sub(1)..rows.last).contains(reached) {
                 continue;
             }
-            let last = block_on(journal::row(&mut lock.connection, day, rows.stream, rows.last))?;
+            let last =
+                block_on(journal_reader::row(&mut lock.connection, day, rows.stream, rows.last))?;
             let is_same = last.is_some_and(|last| match &rows.last_sha256 {
                 Some(sha256) => last.sha256() == *sha256,
                 None => proof == Proof::ByTime && last.stored_at() <= manifest.created_at,

@@ -15,7 +15,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::json;
 use sha2::{Digest, Sha256};
-use store::journal::JournalRow;
+use store::journal_row::JournalRow;
 
 use super::manifest::{Listing, MANIFEST, Manifest, Rows};
 use crate::validator::Validated;
