@@ -99,23 +99,6 @@ fn cuts(body: &[u8]) -> Vec<usize> {
     cuts
 }
 
-/// All `pieces` have the same length.
-fn write_columns(pieces: &[&[u8]], content: &mut Vec<u8>) {
-    let Some(first) = pieces.first() else { return };
-    let start = content.len();
-    content.resize(start + first.len() * pieces.len(), 0);
-    let columns = &mut content[start..];
-    let mut previous = &[0; MAX_PIECE_BYTES][..];
-    for (index, piece) in pieces.iter().enumerate() {
-        let mut at = index;
-        for (byte, before) in piece.iter().zip(previous) {
-            columns[at] = byte.wrapping_sub(*before);
-            at += pieces.len();
-        }
-        previous = piece;
-    }
-}
-
 fn read(content: &[u8]) -> Option<Vec<JournalRow>> {
     let mut reader = Reader::new(content);
     let first = reader.u64()?.cast_signed();
@@ -132,46 +115,90 @@ fn read(content: &[u8]) -> Option<Vec<JournalRow>> {
     }
     // The length 0 ends a row, and stands for the row's time.
     let widths = std::iter::once(8).chain(1..);
-    let groups = widths.zip(counts).map(|(width, count)| Columns::take(&mut reader, width, count));
-    let mut groups: Vec<_> = groups.collect::<Option<_>>()?;
+    let groups = widths.zip(counts).map(|(width, count)| read_columns(&mut reader, width, count));
+    let groups: Vec<_> = groups.collect::<Option<_>>()?;
+    let mut groups: Vec<_> = groups.iter().map(|pieces| Reader::new(pieces)).collect();
 
     let (mut rows, mut body) = (Vec::with_capacity(row_count), Vec::new());
     for length in lengths {
-        let piece = groups.get_mut(length)?.next_piece();
+        let group = groups.get_mut(length)?;
         if length > 0 {
-            body.extend_from_slice(piece);
+            body.extend_from_slice(group.take(length)?);
             continue;
         }
-        let stored_at = Time::from_unix_ms(i64::from_be_bytes(piece.try_into().ok()?));
+        let stored_at = Time::from_unix_ms(group.u64()?.cast_signed());
         rows.push(JournalRow::new(first.checked_add(rows.len() as i64)?, stored_at, body.clone()));
         body.clear();
     }
     reader.is_empty().then_some(rows)
 }
 
-/// Reads what [`write_columns`] wrote.
-struct Columns<'a> {
-    bytes: &'a [u8],
-    count: usize,
-    next_index: usize,
-    piece: Vec<u8>,
+/// All `pieces` have the same length.
+fn write_columns(pieces: &[&[u8]], content: &mut Vec<u8>) {
+    let Some(first) = pieces.first() else { return };
+    let mut differences = Vec::with_capacity(first.len() * pieces.len());
+    differences.extend_from_slice(first);
+    for (piece, previous) in pieces[1..].iter().zip(pieces) {
+        differences.extend(piece.iter().zip(*previous).map(|(new, old)| new.wrapping_sub(*old)));
+    }
+    let start = content.len();
+    content.resize(start + differences.len(), 0);
+    transpose(&differences, pieces.len(), first.len(), &mut content[start..]);
 }
 
-impl<'a> Columns<'a> {
-    fn take(reader: &mut Reader<'a>, width: usize, count: usize) -> Option<Self> {
-        let bytes = reader.take(width.checked_mul(count)?)?;
-        Some(Self { bytes, count, next_index: 0, piece: vec![0; width.min(bytes.len())] })
+/// Reads `count` pieces of `width` bytes, and returns them one after another.
+fn read_columns(reader: &mut Reader<'_>, width: usize, count: usize) -> Option<Vec<u8>> {
+    let columns = reader.take(width.checked_mul(count)?)?;
+    let mut pieces = vec![0; columns.len()];
+    transpose(columns, width, count, &mut pieces);
+    let mut previous: &[u8] = &[];
+    for piece in pieces.chunks_exact_mut(width) {
+        piece.iter_mut().zip(previous).for_each(|(byte, old)| *byte = byte.wrapping_add(*old));
+        previous = piece;
     }
+    Some(pieces)
+}
 
-    fn next_piece(&mut self) -> &[u8] {
-        let (bytes, count, mut at) = (self.bytes, self.count, self.next_index);
-        for byte in &mut self.piece {
-            let Some(difference) = bytes.get(at) else { break };
-            *byte = byte.wrapping_add(*difference);
-            at += count;
+/// Transposes a matrix of `height` lines of `width` bytes. It moves tiles of 8 by 8 bytes, which is
+/// several times faster than moving single bytes.
+fn transpose(from: &[u8], height: usize, width: usize, to: &mut [u8]) {
+    if height < 8 || width < 8 {
+        for (index, byte) in from.iter().enumerate() {
+            to[index % width * height + index / width] = *byte;
         }
-        self.next_index += 1;
-        &self.piece
+        return;
+    }
+    // The last tile in each direction overlaps the one before it.
+    let starts = |length: usize| (0..length.div_ceil(8)).map(move |n| (8 * n).min(length - 8));
+    let mut move_tile = |top: usize, left: usize| {
+        let mut tile = [0; 8];
+        for (line, word) in tile.iter_mut().enumerate() {
+            let bytes = from[(top + line) * width + left..].first_chunk();
+            *word = bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes));
+        }
+        swap_corners::<1>(&mut tile, 0x00ff_00ff_00ff_00ff);
+        swap_corners::<2>(&mut tile, 0x0000_ffff_0000_ffff);
+        swap_corners::<4>(&mut tile, 0x0000_0000_ffff_ffff);
+        for (line, word) in tile.iter().enumerate() {
+            to[(left + line) * height + top..][..8].copy_from_slice(&word.to_le_bytes());
+        }
+    };
+    // The inner loop takes the shorter side, so that the memory in use fits the processor's cache.
+    if width < height {
+        starts(height).for_each(|top| starts(width).for_each(|left| move_tile(top, left)));
+    } else {
+        starts(width).for_each(|left| starts(height).for_each(|top| move_tile(top, left)));
+    }
+}
+
+/// In each square of `2 * N` bytes a side, swaps the top right quarter with the bottom left one.
+/// `left` selects the left quarters' bytes in a line.
+fn swap_corners<const N: usize>(tile: &mut [u64; 8], left: u64) {
+    for pair in 0..4 {
+        let line = pair / N * 2 * N + pair % N;
+        let difference = ((tile[line] >> (8 * N)) ^ tile[line + N]) & left;
+        tile[line] ^= difference << (8 * N);
+        tile[line + N] ^= difference;
     }
 }
 
@@ -202,6 +229,19 @@ mod tests {
             assert_eq!(error.to_string(), "a block of the journal is damaged");
         }
         assert!(decode(&compress(2, &content).unwrap()).is_err());
+    }
+
+    #[test]
+    fn tiles_put_each_byte_in_its_column() {
+        let mut rng = Rng::with_seed(1);
+        for (height, width) in (0..20).flat_map(|height| (1..20).map(move |width| (height, width)))
+        {
+            let from: Vec<_> = (0..height * width).map(|_| rng.u8(..)).collect();
+            let mut to = vec![0; from.len()];
+            transpose(&from, height, width, &mut to);
+            let columns = (0..width).flat_map(|column| from.iter().skip(column).step_by(width));
+            assert!(columns.eq(&to), "{height} by {width}");
+        }
     }
 
     #[test]
