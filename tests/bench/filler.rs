@@ -67,7 +67,12 @@ impl Filler {
             let store = Store::attach(&[postgres.url(database).parse().unwrap()]).unwrap();
             let mut connection = store.connect().await.unwrap();
             for week in 0..self.weeks {
-                self.write(&mut connection, week * self.per_week..(week + 1) * self.per_week).await;
+                self.write(
+                    &store,
+                    &mut connection,
+                    week * self.per_week..(week + 1) * self.per_week,
+                )
+                .await;
                 // The next transaction then starts a new partition.
                 sql("UPDATE cdr_weeks SET written = written - 7");
             }
@@ -99,8 +104,8 @@ impl Filler {
     }
 
     /// Writes copies to the current week. Another thread makes them while PostgreSQL loads them.
-    async fn write(&self, connection: &mut Connection, copies: Range<u64>) {
-        let transaction = CorrelatorTransaction::lock(connection).await.unwrap();
+    async fn write(&self, store: &Store, connection: &mut Connection, copies: Range<u64>) {
+        let transaction = CorrelatorTransaction::lock(store, connection).await.unwrap();
         let (week, mut head) = (transaction.week, transaction.head);
         transaction.commit().await.unwrap();
         let (sender, batches) = sync_channel(2);
@@ -120,7 +125,7 @@ impl Filler {
         });
         // An idle transaction is ended, so each begins only when its batch is ready.
         for (chunks, head) in batches {
-            let mut transaction = CorrelatorTransaction::lock(connection).await.unwrap();
+            let mut transaction = CorrelatorTransaction::lock(store, connection).await.unwrap();
             for writes in chunks {
                 store::calls::write(&mut transaction, writes).await.unwrap();
             }

@@ -16,8 +16,14 @@ use crate::notation::Network;
 use crate::support::{age, files_of, with_calls};
 use crate::wire::Wire;
 
+/// The journal's days and the records' weeks that [`age`] made, if they are still stored.
 fn partitions(rks: &Rks) -> String {
-    rks.sql("SELECT string_agg(name, ' ') FROM (SELECT * FROM partitions('journal') UNION ALL SELECT * FROM partitions('cdrs')) AS every WHERE first < '2026-07-02'")
+    rks.sql(
+        "SELECT string_agg(name, ' ') FROM (
+             SELECT * FROM partitions('journal')
+             UNION ALL SELECT 'cdrs_' || to_char(written, 'YYYYMMDD'), written FROM cdr_weeks) AS every
+         WHERE first < '2026-07-02'",
+    )
 }
 
 #[test]
@@ -294,14 +300,15 @@ fn the_command_waits_for_a_server_that_is_archiving_or_purging() {
 #[test]
 fn a_partition_that_is_purged_during_a_query_is_still_listed_by_its_date() {
     let rks = with_calls("", 1);
-    age(&rks);
+    rks.sql("SELECT add_partition('cdr_rows', '2026-06-29', 7)");
     let mut psql = psql_command(&rks.connection());
     let mut reader = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     // A transaction's snapshot stands in for that of a single slow statement.
     writeln!(reader.stdin.as_ref().unwrap(), "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1;")
         .unwrap();
     reader.stdout.as_mut().unwrap().read_exact(&mut [0; 2]).unwrap();
-    rks.sql("SELECT drop_partition('cdrs', '2026-06-29')");
-    writeln!(reader.stdin.take().unwrap(), "SELECT min(first) FROM partitions('cdrs');").unwrap();
+    rks.sql("SELECT drop_partition('cdr_rows', '2026-06-29')");
+    writeln!(reader.stdin.take().unwrap(), "SELECT min(first) FROM partitions('cdr_rows');")
+        .unwrap();
     assert_eq!(reader.wait_with_output().unwrap().stdout, b"2026-06-29\n");
 }

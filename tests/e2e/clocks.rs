@@ -10,6 +10,7 @@ use simulator::{Delivery, Profile, Traffic, deliver};
 use crate::audit::{SHORT_TIMERS, import_feed, reconciliation};
 use crate::harness::{Clock, DAY_S, Postgres, Rks, hold, run, wait_for};
 use crate::notation::Network;
+use crate::support::journal::count_where;
 use crate::wire::Wire;
 
 const RETENTION: &str = "[retention]\ncdrs = '7d'\n";
@@ -48,7 +49,7 @@ fn a_wrong_clock_purges_nothing_and_leaves_no_trace_in_the_weeks() {
     let (host, database) = (Clock::new(), Clock::new());
     let postgres = postgres_on(&database);
     let mut rks = rks_on(&host, &postgres, RETENTION);
-    let journal = || postgres.sql("postgres", "SELECT count(*) FROM journal WHERE stream = 1");
+    let journal = || postgres.sql("postgres", &format!("SELECT {}", count_where("stream = 1")));
     send_calls(&rks, 0, 0);
     wait_for_position(&rks, 20);
     let (rows, mut sent) = (journal(), 1);
@@ -75,9 +76,9 @@ fn a_wrong_clock_purges_nothing_and_leaves_no_trace_in_the_weeks() {
             database.set(0);
         }
         let misplaced = "
-            SELECT (SELECT count(*) FROM cdrs WHERE abs(week - current_date) > 9)
-                 + (SELECT count(*) FROM call_links WHERE abs(week - current_date) > 9)
-                 + (SELECT count(*) FROM journal WHERE day < current_date - 2)";
+            SELECT (SELECT count(*) FROM cdr_weeks WHERE abs(written - current_date) > 9)
+                 + (SELECT count(*) FROM journal WHERE day < current_date - 2)
+                 + (SELECT count(*) FROM journal_blocks WHERE day < current_date - 2)";
         wait_for("the records to be in this week", || postgres.sql("postgres", misplaced) == "0");
     }
     assert!(!rks.log().contains("purged"));
@@ -95,7 +96,10 @@ fn an_analyze_that_is_held_open_across_midnight_stops_nothing() {
     let rks = rks_on(&clock, &postgres, "");
     let is_ahead = "SELECT max(first) >= current_date + 2 FROM partitions('journal')";
     wait_for("the next days' partitions", || postgres.sql("postgres", is_ahead) == "t");
-    let _analyze = hold(&postgres.url("postgres"), "ANALYZE journal, cdrs, call_links; SELECT 1");
+    let _analyze = hold(
+        &postgres.url("postgres"),
+        "ANALYZE journal, cdr_rows, cdr_blocks, call_links; SELECT 1",
+    );
     clock.set(-9 * DAY_S);
     send_calls(&rks, 0, -9);
     wait_for_position(&rks, 20);
@@ -148,13 +152,13 @@ fn over_sixty_days_with_an_idle_instance_the_disk_levels_off_and_the_archives_ha
             // A week, the rest of the day or week, and the last jump, which is not confirmed yet.
             let is_purged = "
                 SELECT (SELECT min(first) FROM partitions('journal')) >= current_date - 10
-                   AND (SELECT min(first) FROM partitions('cdrs')) >= current_date - 16";
+                   AND (SELECT min(first) FROM partitions('cdr_rows')) >= current_date - 16";
             wait_for("the purge", || {
                 rks.reload();
                 postgres.sql("postgres", is_purged) == "t"
             });
             let size = "
-                SELECT sum(pg_total_relation_size(relid)) FROM unnest('{journal,cdrs,call_links}'::regclass[]) AS parent,
+                SELECT sum(pg_total_relation_size(relid)) FROM unnest('{journal,journal_blocks,cdr_rows,cdr_blocks,call_links}'::regclass[]) AS parent,
                     pg_partition_tree(parent)";
             sizes.push(postgres.sql("postgres", size).parse::<u64>().unwrap());
         }

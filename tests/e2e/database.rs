@@ -302,7 +302,7 @@ fn the_check_and_the_log_name_what_is_unsafe_or_slow() {
     // The host name is not a loopback name, but `hostaddr` keeps the connection on loopback.
     let url = postgres.url("postgres").replace("127.0.0.1", "db.invalid") + "?hostaddr=127.0.0.1";
     let mut rks = Rks::start(&config(&url));
-    let weeks = "SELECT add_partition('cdrs', date '2001-01-01' + 7 * n, 7) FROM generate_series(1, 4) AS n";
+    let weeks = "SELECT add_partition('cdr_rows', date '2001-01-01' + 7 * n, 7) FROM generate_series(1, 25) AS n";
     postgres.sql("postgres", weeks);
 
     let library = run(Command::new("sh").args(["-c", "ls /usr/lib/*/faketime/libfaketimeMT.so.1"]));

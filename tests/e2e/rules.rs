@@ -6,7 +6,7 @@ use simulator::{Delivery, Traffic, deliver};
 use crate::audit::{SHORT_TIMERS, assert_billed_as_simulated, assert_has, calls, import_feed};
 use crate::harness::{Rks, run, run_failing};
 use crate::notation::Network;
-use crate::support::with_calls;
+use crate::support::{records, with_calls};
 use crate::wire::Wire;
 
 const WITH_RULES: &str = "[correlation]\nsettle = \"50ms\"\nrules = \"rules.toml\"\n";
@@ -132,7 +132,7 @@ fn replay_releases_rejects_that_now_pass_and_applies_a_corrected_zone() {
 #[test]
 fn a_dry_run_goes_through_every_page_and_finds_a_record_that_was_tampered_with() {
     let rks = with_calls("", 1100);
-    rks.sql("UPDATE cdrs SET record = jsonb_set(record::jsonb, '{duration_ms}', '1')::json WHERE position = 2100");
+    records::rewrite(&rks, 2100, |record| record["duration_ms"] = json!(1));
     let expected = json!({"examined": 2200, "revised": 1, "items": [{"changes": [{"field": "duration_ms", "from": 1}]}]});
     assert_has(&rks.cli(&["replay", "--from", "2026-01-01", "--dry-run"]), expected);
     assert_eq!(rks.get("/v1/status")["position"], 2200);

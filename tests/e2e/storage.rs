@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::audit::{SHORT_TIMERS, assert_has, import_feed};
 use crate::harness::{Postgres, Rks};
 use crate::notation::Network;
+use crate::support::records::start_next_week;
 use crate::wire::Wire;
 
 #[test]
@@ -97,7 +98,7 @@ fn a_late_event_makes_a_new_revision_and_never_a_second_call() {
     assert_has(&rks.revision(bcid, 1), first.clone());
 
     // Days later: the first revision lies in an older partition.
-    rks.sql("SELECT add_partition('cdrs', '2026-01-05', 7); UPDATE cdrs SET week = '2026-01-05'");
+    start_next_week(&rks);
     wire.send(&[disconnect]);
     let second = json!({
         "revision": 2, "position": 2, "replaces": 1, "status": "complete", "missing": [],

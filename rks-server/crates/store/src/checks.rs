@@ -15,8 +15,9 @@ use crate::types::{At, Connection};
 /// Synchronised clocks differ by milliseconds, and the shortest default timer is 2 s.
 const CLOCK_TOLERANCE_MS: i64 = 2000;
 
-/// How many queries over all partitions the lock table should hold at once: half of the pool.
-const WIDE_QUERIES: i64 = 8;
+/// How many statements over all partitions the lock table should hold at once: a backup, and a query
+/// of the view `latest_cdrs`. The server's own statements read only a few weeks each.
+const WIDE_QUERIES: i64 = 2;
 
 /// Runs every check. It connects as the server would, and changes nothing. `embedded` is the data
 /// directory, if the database is the embedded one.
@@ -188,7 +189,8 @@ async fn replication(connection: &mut Connection, names: &str) -> Result<Finding
 async fn lock_table(connection: &mut Connection, settings: &Settings) -> Result<Finding> {
     let query = "
         SELECT count(*), count(*) + coalesce(sum((SELECT count(*) FROM pg_index WHERE indrelid = inhrelid)), 0)::bigint
-        FROM pg_inherits WHERE inhparent IN (to_regclass('cdrs'), to_regclass('cdr_rows'), to_regclass('cdr_blocks'), to_regclass('call_links'), to_regclass('journal'))";
+        FROM pg_inherits WHERE inhparent IN (
+            SELECT to_regclass(unnest('{cdrs, cdr_rows, cdr_blocks, call_links, journal, journal_blocks}'::text[])))";
     let (partitions, locks): (i64, i64) = sqlx::query_as(query).fetch_one(connection).await?;
     let (needed, capacity) = (locks * WIDE_QUERIES, settings.locks_each * settings.lock_holders);
     let detail = format!("{partitions} partitions can take {needed} locks, of {capacity}");

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::locks::lock_key;
 use crate::records::{Layout, Week, read};
 use crate::types::{At, Connection, Day, keys};
-use crate::{calls, journal};
+use crate::{calls, journal_reader};
 
 /// A connection that holds the lock for archiving and purging until it is closed.
 pub struct RetentionLock {
@@ -50,18 +50,14 @@ impl RetentionLock {
 
     /// The days of the journal, oldest first.
     pub async fn days(&mut self) -> Result<Vec<Day>> {
-        journal::days(&mut self.connection).await
+        journal_reader::days(&mut self.connection).await
     }
 
     /// The Monday of each week of the feed, oldest first. After a clock has been wrong, a Monday can
     /// repeat.
     pub async fn weeks(&mut self) -> Result<Vec<Day>> {
-        Ok(Layout::load(&mut self.connection)
-            .await?
-            .weeks
-            .iter()
-            .map(|week| week.written)
-            .collect())
+        let layout = Layout::load(&mut self.connection).await?;
+        Ok(layout.weeks.iter().map(|week| week.written).collect())
     }
 
     /// Returns the reason why a day of the journal cannot be dropped yet, if there is one.
@@ -76,10 +72,12 @@ impl RetentionLock {
 
     /// Drops a day of the journal. Fails if the day's rows are no longer `extent`, which the caller
     /// has checked.
-    pub async fn drop_day(&mut self, day: Day, extent: &journal::Extent) -> Result<()> {
+    pub async fn drop_day(&mut self, day: Day, extent: &journal_reader::Extent) -> Result<()> {
         let mut transaction =
             CorrelatorTransaction::lock_to_drop(&self.store, &mut self.connection).await?;
-        let is_unchanged = journal::extent(transaction.connection(), day).await? == *extent;
+        // This waits for the packer and for other readers without blocking the writers.
+        sqlx::raw_sql("LOCK ONLY journal_blocks").execute(transaction.connection()).await?;
+        let is_unchanged = journal_reader::extent(transaction.connection(), day).await? == *extent;
         if !is_unchanged {
             return Err(Error::StillNeeded(
                 "more events were stored for that day during the purge".to_owned(),
@@ -87,7 +85,9 @@ impl RetentionLock {
         }
         let query = sqlx::query("DELETE FROM journal_counts WHERE day = $1");
         query.bind(day).execute(transaction.connection()).await?;
-        let query = sqlx::query("SELECT drop_partition('journal', $1)");
+        let query = sqlx::query(
+            "SELECT drop_partition('journal_blocks', $1), drop_partition('journal', $1)",
+        );
         query.bind(day).execute(transaction.connection()).await?;
         transaction.commit().await
     }
