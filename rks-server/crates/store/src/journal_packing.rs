@@ -182,11 +182,12 @@ impl Packer {
 /// the past days that are packed in full.
 pub async fn sweep(store: &Store) -> Result<()> {
     let mut connection = connect(store).await?;
-    // An empty partition's indexes take two pages.
+    // An empty partition takes one page for each index, and one for the index of its TOAST table.
     let query = sqlx::query_as(
         "SELECT name, first, first < current_date AND NOT EXISTS (SELECT FROM journal_streams WHERE day = first)
          FROM partitions('journal')
-         WHERE pg_relation_size(to_regclass(name)) > 0 OR pg_total_relation_size(to_regclass(name)) > 65536
+         WHERE pg_total_relation_size(to_regclass(name))
+             > current_setting('block_size')::int * (SELECT count(*) + 1 FROM pg_index WHERE indrelid = to_regclass(name))
          ORDER BY first DESC",
     );
     let days: Vec<(String, Day, bool)> =
@@ -237,10 +238,12 @@ async fn connect(store: &Store) -> Result<Connection> {
     let mut connection = store.connect().await?;
     // A commit that is lost leaves the rows in `journal`, so it need not wait for the disk. The
     // table's size changes faster than its statistics, so the planner must keep to the index. The
-    // idle timeout takes the lock from an instance that has frozen.
+    // idle timeout takes the lock from an instance that has frozen. A vacuum that is skipped warns,
+    // but the next sweep repeats it.
     let settings = "
         SET synchronous_commit = off; SET enable_seqscan = off; SET enable_bitmapscan = off;
-        SET plan_cache_mode = force_custom_plan; SET lock_timeout = '2s'; SET idle_session_timeout = '1min'";
+        SET plan_cache_mode = force_custom_plan; SET lock_timeout = '2s'; SET idle_session_timeout = '1min';
+        SET client_min_messages = error";
     with_timeout(async { Ok(sqlx::raw_sql(settings).execute(&mut connection).await?) }).await?;
     Ok(connection)
 }
