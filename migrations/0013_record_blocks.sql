@@ -54,9 +54,9 @@ CREATE TABLE cdr_rows (
     icid                 text COLLATE "C",
     subscriber           text COLLATE "C",
     elements             text,       -- with a tab between IDs, which is half the size of an array
-    events               bytea       -- the whole set, if it has grown since the block was written
+    events               bytea,      -- the whole set, if it has grown since the block was written
+    PRIMARY KEY (bcid, revision, week)
 ) PARTITION BY RANGE (week);
-CREATE INDEX ON cdr_rows (bcid);
 CREATE INDEX ON cdr_rows (position);
 CREATE INDEX ON cdr_rows (start_time);
 CREATE INDEX ON cdr_rows (calling, start_time) WHERE calling IS NOT NULL;
@@ -100,10 +100,17 @@ CREATE TABLE state_log (
         toast.autovacuum_vacuum_cost_delay = 0);
 ALTER TABLE state_log ALTER body SET STORAGE EXTERNAL;
 
+-- An earlier release that is still running must not add records that nothing would read.
+ALTER TABLE cdrs ADD replaced_by bigint;
+CREATE FUNCTION refuse_wide_rows() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE 'the database has been upgraded by a later release of rks: stop this instance';
+END $$;
+CREATE TRIGGER refuse_wide_rows BEFORE INSERT ON cdrs EXECUTE FUNCTION refuse_wide_rows();
+
 -- The records up to this position are still wide rows. It is null once `cdrs` has been dropped.
 ALTER TABLE backfill ADD wide_to bigint;
 UPDATE backfill SET position = correlator.position, wide_to = correlator.position FROM correlator;
-ALTER TABLE cdrs ADD replaced_by bigint;
 
 DO $$
 DECLARE
@@ -151,7 +158,9 @@ SELECT * FROM wide_cdr_keys WHERE position <= (SELECT wide_to FROM backfill);
 
 -- The public interface for SQL users. Its columns are never removed or changed.
 CREATE VIEW latest_cdrs AS
-SELECT encode(bcid, 'hex') AS bcid, encode(call_id, 'hex') AS call_id, is_primary, revision, position,
+SELECT encode(bcid, 'hex') AS bcid, encode(call_id, 'hex') AS call_id,
+       coalesce(is_primary, direction IS DISTINCT FROM 'terminating' OR length(bcid) = 16) AS is_primary,
+       revision, position,
        kind, status, direction, category,
        calling AS calling_number, called AS called_number, charge AS charge_number,
        calling_e164, called_e164, charge_e164,
@@ -164,6 +173,7 @@ CREATE FUNCTION finish_conversion() RETURNS void LANGUAGE sql AS $$
     CREATE OR REPLACE VIEW all_cdr_keys AS SELECT * FROM cdr_keys;
     DROP VIEW wide_cdr_keys;
     DROP TABLE cdrs;
+    DROP FUNCTION refuse_wide_rows;
     UPDATE backfill SET wide_to = NULL;
 $$;
 SELECT finish_conversion() WHERE NOT EXISTS (SELECT FROM cdr_weeks);

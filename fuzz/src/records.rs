@@ -33,7 +33,7 @@ pub fn cdr_block(bytes: &[u8]) {
 pub fn state_segment(bytes: &[u8]) {
     for Entry { wake_ms, value } in entries::<Bcid>(bytes) {
         if let Some(call) = OpenValue::decode(&value, Some(wake_ms)) {
-            assert!(call.linked().count() <= value.len() / 16);
+            assert!(call.named_by().count() <= value.len() / 16);
             call.search_keys().for_each(drop);
             event_set(call.events);
         }

@@ -204,3 +204,18 @@ fn a_replay_on_another_instance_changes_the_leaders_calls() {
     leader.drain();
     assert_billed_as_simulated(&other, &standard_calls(200));
 }
+
+#[test]
+fn damaged_fraud_histories_are_reset_and_billing_goes_on() {
+    let postgres = Postgres::start(&[]);
+    let rule = "[[fraud.rule]]\nname = 'busy'\nmetric = 'calls'\nwindow = '24h'\nwarning = 12";
+    let (mut rks, mut network) = (start(&postgres, "1GB", rule), Network::modern());
+    send(&rks, &network.call("A"));
+    rks.revision(network.bcid("A"), 1);
+    rks.stop(Signal::SIGTERM);
+    postgres.sql("postgres", "UPDATE state_log SET body = substr(body, 1, 20) WHERE kind = 2");
+    rks.resume();
+    send(&rks, &network.call("B"));
+    rks.revision(network.bcid("B"), 1);
+    assert!(rks.log().contains("the fraud histories in memory have been reset"));
+}

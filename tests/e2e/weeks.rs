@@ -4,7 +4,7 @@ use em_codec::{Bcid, EventMessage};
 use serde_json::{Value, json};
 
 use crate::audit::{SHORT_TIMERS, US, assert_has, import_feed};
-use crate::harness::{Postgres, Rks, output, psql, psql_command, wait_for};
+use crate::harness::{Postgres, Rks, output, psql_command, wait_for};
 use crate::notation::Network;
 use crate::support::markdown::Page;
 use crate::support::records::start_next_week;
@@ -170,7 +170,7 @@ fn the_view_agrees_with_the_api_and_the_manuals_role_can_read_nothing_else() {
         );
     }
 
-    let rows = psql(&rks.connection(), &as_role("SELECT to_json(row) FROM latest_cdrs AS row"));
+    let rows = rks.sql(&as_role("SELECT to_json(row) FROM latest_cdrs AS row"));
     let mut records = import_feed(&rks);
     for row in rows.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()) {
         let record = records.remove(row["bcid"].as_str().unwrap()).unwrap();

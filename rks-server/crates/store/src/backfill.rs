@@ -17,6 +17,7 @@ use crate::connection::deadline::{QUERY_DEADLINE, with_deadline};
 use crate::connection::primary::Store;
 use crate::correlation::CorrelatorTransaction;
 use crate::error::{Error, Result};
+use crate::locks::lock_key;
 use crate::records::read::{self, Parts, Stored};
 use crate::records::write::stored_key;
 use crate::records::{Layout, Source, block, weeks};
@@ -87,9 +88,16 @@ enum Outcome {
 }
 
 async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Outcome> {
-    // With the short lock timeout, this transaction fails instead of delaying the correlator's.
-    let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
-                 SET LOCAL lock_timeout = '500ms'; SET LOCAL enable_seqscan = off";
+    // With the short lock timeout, this transaction fails instead of delaying the correlator's. The
+    // correlator can also wait for this transaction, so it is ended in the same ways if it freezes.
+    let begin = concat!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED;
+         SET LOCAL lock_timeout = '500ms'; SET LOCAL enable_seqscan = off;
+         SET LOCAL idle_in_transaction_session_timeout = '4s';
+         SELECT pg_advisory_xact_lock_shared(",
+        lock_key!(correlator_transaction),
+        ")"
+    );
     let pending = "SELECT backfill.position FROM backfill, correlator
                    WHERE numbering = $1 AND backfill.position > purged_to
                    FOR UPDATE OF backfill SKIP LOCKED";
@@ -106,7 +114,8 @@ async fn step_in_transaction(store: &Store, settings: &Settings) -> Result<Outco
         Left { positions: first - 1 - layout.purged_to, is_converting: layout.is_wide(last) };
 
     let step = Step { store, settings, week: week.week, layout, first, last };
-    if !step.run(&mut transaction).await? {
+    let at_positions = |error: Error| error.context(format!("at positions {first} to {last}"));
+    if !step.run(&mut transaction).await.map_err(at_positions)? {
         return Ok(Outcome::NeedsSums);
     }
     let done = "UPDATE backfill SET position = $1, wide_to = CASE WHEN wide_to > $1 THEN $1 ELSE wide_to END";

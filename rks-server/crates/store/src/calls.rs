@@ -39,10 +39,8 @@ impl FetchedCalls {
         };
         let published = self.published.get(&bcid).map(read).transpose()?;
         let in_memory = self.in_memory.get(&bcid).map(OpenValue::of).transpose()?;
-        let linked = match &in_memory {
-            Some(call) => call.linked().collect(),
-            None => self.named_by.get(&bcid).cloned().unwrap_or_default(),
-        };
+        let mut linked = self.named_by.get(&bcid).cloned().unwrap_or_default();
+        in_memory.iter().flat_map(OpenValue::named_by).for_each(|by| linked.add_naming(by));
         let in_table = || self.in_table.get(&bcid).map(|(waiting, events)| (*waiting, &events[..]));
         let Some((waiting, events)) =
             in_memory.map(|call| (call.waiting, call.events)).or_else(in_table)
@@ -65,8 +63,8 @@ impl FetchedCalls {
 
 /// What has to be written for some calls.
 pub struct Writes {
-    /// The links of the call that is being evaluated, which are kept with it if it stays open.
-    pub linked: Linked,
+    /// The calls that name the call that is being evaluated.
+    named_by: Vec<Bcid>,
     /// Each call with its timer and its encoded value. A parked call has no timer.
     open: Vec<(Bcid, Option<i64>, Arc<[u8]>)>,
     /// How many of the calls in `open` are listed.
@@ -83,7 +81,7 @@ impl Writes {
     /// `week` is the partition of new revisions.
     pub fn new(week: Day) -> Self {
         Self {
-            linked: Linked::default(),
+            named_by: Vec::new(),
             open: Vec::new(),
             listed: 0,
             revisions: NewRevisions::new(week),
@@ -91,6 +89,11 @@ impl Writes {
             amended: Vec::new(),
             buffer: Vec::new(),
         }
+    }
+
+    /// Gives the links of the next call, which are kept with the call if it stays open.
+    pub fn set_links(&mut self, linked: &Linked) {
+        linked.naming().clone_into(&mut self.named_by);
     }
 
     fn add_open<'k>(
@@ -101,7 +104,7 @@ impl Writes {
         waiting: &Waiting,
     ) {
         self.buffer.clear();
-        value::encode(waiting, self.linked.as_slice(), key_of, events, &mut self.buffer);
+        value::encode(waiting, &self.named_by, key_of, events, &mut self.buffer);
         self.open.push((bcid, waiting.wake_ms, self.buffer.as_slice().into()));
         self.listed += i64::from(waiting.is_listed);
     }

@@ -139,6 +139,13 @@ impl<'c> CorrelatorTransaction<'c> {
         })
     }
 
+    /// Like [`Self::lock`], for a caller that may not be the leader. It loads the open calls first, so
+    /// that the leader does not wait for that.
+    pub async fn lock_beside_leader(store: &Store, connection: &'c mut Connection) -> Result<Self> {
+        drop(store.replicas.calls.read(connection).await?);
+        Self::lock(store, connection).await
+    }
+
     /// Begins a transaction in which to drop a partition. A drop blocks the table's writers while it
     /// waits for readers. This transaction excludes the correlator, so the only readers are queries,
     /// and the short lock timeout limits the wait for them.
@@ -146,7 +153,7 @@ impl<'c> CorrelatorTransaction<'c> {
         store: &Store,
         connection: &'c mut Connection,
     ) -> Result<Self> {
-        let mut transaction = Self::lock(store, connection).await?;
+        let mut transaction = Self::lock_beside_leader(store, connection).await?;
         sqlx::raw_sql("SET LOCAL lock_timeout = '300ms'").execute(transaction.connection()).await?;
         Ok(transaction)
     }

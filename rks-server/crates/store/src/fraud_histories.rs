@@ -11,8 +11,9 @@ use tracing::warn;
 
 use crate::copy::Rows;
 use crate::correlation::CorrelatorTransaction;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::state::Entry;
+use crate::state::segment::StateKey;
 
 /// A history in its stored form, so that threads can share the work of decoding and encoding.
 #[derive(Clone)]
@@ -43,6 +44,12 @@ pub async fn take(
     max_due: usize,
 ) -> Result<Taken> {
     let now_ms = transaction.service_clock.elapsed_ms();
+    if let Err(error) = transaction.histories().await {
+        let Error::Unreadable(cause) = error else { return Err(error) };
+        warn!("the fraud histories in memory have been reset, since {cause}");
+        let reset = sqlx::query("DELETE FROM state_log WHERE kind = $1").bind(Arc::<str>::KIND);
+        reset.execute(transaction.connection()).await?;
+    }
     let in_memory = transaction.histories().await?;
     let due = Vec::from_iter(in_memory.due(now_ms).take(max_due).cloned());
     let (mut histories, mut elsewhere) = (Vec::new(), Vec::new());

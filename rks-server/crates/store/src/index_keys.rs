@@ -114,8 +114,8 @@ async fn halves_of(
     }
     let weeks = Weeks::of(connection, own).await?;
     let naming = links::naming(connection, layout, &weeks, own, MAX_HALVES).await?;
-    let naming = Vec::from_iter(naming.into_iter().map(|(_, by)| by));
-    Ok(IndexKeys::Bcids([own, named.as_slice(), &naming].concat()))
+    let naming = naming.into_iter().map(|(_, by)| by);
+    Ok(IndexKeys::Bcids(naming.chain(named.iter().copied()).chain([call_id]).collect()))
 }
 
 async fn digits_of(

@@ -23,28 +23,30 @@ const MAX_LINKS: usize = 64;
 
 /// The BCIDs that one call names or that name it.
 #[derive(Clone, Default)]
-pub struct Linked(Vec<Bcid>);
+pub struct Linked {
+    /// Those that it names as its other half.
+    named: Vec<Bcid>,
+    /// Those that name it, which its own events do not show.
+    naming: Vec<Bcid>,
+}
 
 impl Linked {
-    pub fn as_slice(&self) -> &[Bcid] {
-        &self.0
+    pub fn iter(&self) -> impl Iterator<Item = &Bcid> {
+        self.named.iter().chain(self.naming.iter().filter(|bcid| !self.named.contains(bcid)))
     }
 
-    pub fn add(&mut self, linked: Bcid) {
-        if self.0.len() < 2 * MAX_LINKS && !self.0.contains(&linked) {
-            self.0.push(linked);
-        }
+    pub(crate) fn naming(&self) -> &[Bcid] {
+        &self.naming
+    }
+
+    /// Adds a call that names this call.
+    pub fn add_naming(&mut self, by: Bcid) {
+        add_within_limit(&mut self.naming, by);
     }
 
     /// Adds the BCIDs that the call names as its other half.
     pub fn add_named_in(&mut self, set: &EventSet) {
-        other_halves_in(set).for_each(|named| self.add(named));
-    }
-}
-
-impl FromIterator<Bcid> for Linked {
-    fn from_iter<I: IntoIterator<Item = Bcid>>(bcids: I) -> Self {
-        Self(bcids.into_iter().collect())
+        other_halves_in(set).for_each(|named| add_within_limit(&mut self.named, named));
     }
 }
 
@@ -64,10 +66,7 @@ pub(crate) async fn incoming(
     let halves = Vec::from_iter(bcids.iter().filter(|bcid| bcid.as_bytes().len() > 16).copied());
     let mut found = BTreeMap::<Bcid, Linked>::new();
     for (named, by) in naming(connection, layout, weeks, &halves, MAX_LINKS).await? {
-        let linked = found.entry(named).or_default();
-        if linked.0.len() < MAX_LINKS {
-            linked.add(by);
-        }
+        found.entry(named).or_default().add_naming(by);
     }
     Ok(found)
 }
@@ -107,4 +106,10 @@ pub async fn write(connection: &mut Connection, week: Day, links: &[(Bcid, Bcid)
 
 fn other_halves_in(set: &EventSet) -> impl Iterator<Item = Bcid> {
     set.iter().filter_map(|received| Related::other_half_in(&received.event))
+}
+
+fn add_within_limit(bcids: &mut Vec<Bcid>, bcid: Bcid) {
+    if bcids.len() < MAX_LINKS && !bcids.contains(&bcid) {
+        bcids.push(bcid);
+    }
 }

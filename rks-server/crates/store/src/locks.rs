@@ -16,7 +16,8 @@ macro_rules! lock_key {
     (retention) => {
         "4491, 3"
     };
-    // Shared by correlator transactions, so that a waiting instance can find one that has frozen.
+    // Shared by the transactions of the correlator and of the backfill, so that a waiting instance
+    // can find one that has frozen.
     (correlator_transaction) => {
         "4491, 4"
     };

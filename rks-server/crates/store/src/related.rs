@@ -42,15 +42,15 @@ impl RelatedData {
         for (bcid, set) in sets.iter().filter_map(|set| Some((set.bcid()?, set))) {
             links.entry(bcid).or_default().add_named_in(set);
         }
-        let wanted = Vec::from_iter(links.values().flat_map(Linked::as_slice).copied());
+        let wanted = Vec::from_iter(links.values().flat_map(Linked::iter).copied());
         let linked = read_sets(store, connection, layout, &wanted).await?;
         let spans = Spans::of(sets.iter().chain(linked.values()));
         Ok(Self { steps: clock_steps::around(connection, &spans).await?, links, linked })
     }
 
     pub fn read<'a>(&'a self, set: &'a EventSet, settings: &'a Settings) -> Option<Call<'a>> {
-        let bcids = self.links.get(&set.bcid()?).map_or(&[][..], Linked::as_slice);
-        let linked: Vec<_> = bcids.iter().filter_map(|bcid| self.linked.get(bcid)).collect();
+        let bcids = self.links.get(&set.bcid()?).into_iter().flat_map(Linked::iter);
+        let linked: Vec<_> = bcids.filter_map(|bcid| self.linked.get(bcid)).collect();
         Call::read_joined(set, &linked, settings.context(&self.steps))
     }
 }

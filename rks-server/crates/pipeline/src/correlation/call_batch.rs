@@ -195,7 +195,7 @@ async fn fetch_linked(
 ) -> Result<()> {
     add_new_links(pass, calls);
     let changed = calls.iter().filter(|call| call.state.has_new_events());
-    let mut others = BTreeSet::from_iter(changed.flat_map(|call| call.linked.as_slice()).copied());
+    let mut others = BTreeSet::from_iter(changed.flat_map(|call| call.linked.iter()).copied());
     for Fetched { state, .. } in &mut *calls {
         if others.remove(&state.bcid()) {
             state.note_new_events_in_other_half();
@@ -215,7 +215,7 @@ async fn fetch_linked(
 fn add_new_links(pass: &Pass<'_>, calls: &mut [Fetched]) {
     for (named, by) in &pass.output().links {
         if let Ok(index) = calls.binary_search_by_key(named, |call| call.state.bcid()) {
-            calls[index].linked.add(*by);
+            calls[index].linked.add_naming(*by);
         }
     }
 }
@@ -229,7 +229,7 @@ async fn evaluate(
 ) -> Result<()> {
     let mut sets =
         HashMap::from_iter(calls.iter().map(|call| (call.state.bcid(), call.state.events())));
-    let linked = calls.iter().flat_map(|call| call.linked.as_slice());
+    let linked = calls.iter().flat_map(|call| call.linked.iter());
     let unread = Vec::from_iter(linked.filter(|bcid| !sets.contains_key(bcid)).copied());
     let read = calls::read_sets(transaction, &unread).await?;
     sets.extend(read.iter().map(|(bcid, set)| (*bcid, set)));
@@ -246,8 +246,8 @@ async fn evaluate(
         let (mut fork, mut writes) = (pass.fork(), Writes::new(week));
         let mut drafts = Vec::with_capacity(chunk.len());
         for Fetched { state, linked } in chunk {
-            let others = linked.as_slice().iter().filter_map(|bcid| sets.get(bcid).copied());
-            writes.linked.clone_from(linked);
+            let others = linked.iter().filter_map(|bcid| sets.get(bcid).copied());
+            writes.set_links(linked);
             drafts.push(
                 fork.evaluate(state, &Vec::from_iter(others), &steps, &mut writes)?.map(Box::new),
             );

@@ -83,7 +83,7 @@ pub async fn page(store: &Store, settings: &Settings, request: &Request) -> Resu
         next_calls(store, (request.from, request.to), cursor, CALLS_PER_PAGE).await?;
     let mut differences: BTreeMap<Bcid, Difference> = BTreeMap::new();
     let mut connection = store.connect().await?;
-    let mut transaction = CorrelatorTransaction::lock(store, &mut connection).await?;
+    let mut transaction = CorrelatorTransaction::lock_beside_leader(store, &mut connection).await?;
 
     let held = rejects::held_for(&mut transaction, &bcids).await?;
     let sources = held.iter().map(|(_, received)| received.source).collect();

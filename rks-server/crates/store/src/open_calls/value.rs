@@ -1,6 +1,6 @@
 //! The encoding of an open call in memory and in the state log.
 //!
-//! It has a version byte, a byte of flags, the two times that the flags announce, the linked BCIDs,
+//! It has a version byte, a byte of flags, the two times that the flags announce, the calls that name it,
 //! the search keys, and then the events. The timer is kept beside the value.
 
 use correlator::cdr::{Key, Search};
@@ -19,16 +19,16 @@ const VERSION: u8 = 1;
 /// A view of an encoded call.
 pub struct OpenValue<'a> {
     pub waiting: Waiting,
-    linked: &'a [u8],
+    named_by: &'a [u8],
     pub(crate) keys: Keys<'a>,
     /// The encoded set of events.
     pub events: &'a [u8],
 }
 
-/// Encodes a call into `out`. `linked` has the BCIDs that the call names or that name it.
+/// Encodes a call into `out`. `named_by` has the calls that name it.
 pub fn encode<'k>(
     waiting: &Waiting,
-    linked: &[Bcid],
+    named_by: &[Bcid],
     key_of: impl Fn(&Search) -> Key<'k>,
     events: &EventSet,
     out: &mut Vec<u8>,
@@ -44,7 +44,7 @@ pub fn encode<'k>(
     out.extend([VERSION, (0..).zip(flags).map(|(bit, is_set)| u8::from(is_set) << bit).sum()]);
     out.extend(times.into_iter().flatten().flat_map(i64::to_be_bytes));
     let mut part = Vec::with_capacity(256);
-    linked.iter().for_each(|bcid| put_bytes(bcid.as_bytes(), &mut part));
+    named_by.iter().for_each(|bcid| put_bytes(bcid.as_bytes(), &mut part));
     put_bytes(&part, out);
     part.clear();
     search_keys::encode(key_of, &mut part);
@@ -73,12 +73,12 @@ impl<'a> OpenValue<'a> {
             is_listed: is_set(3),
             awaits_other_half: is_set(4),
         };
-        let (linked, keys) = (take_bytes(&mut reader)?, Keys(take_bytes(&mut reader)?));
-        Some(Self { waiting, linked, keys, events: reader.rest() })
+        let (named_by, keys) = (take_bytes(&mut reader)?, Keys(take_bytes(&mut reader)?));
+        Some(Self { waiting, named_by, keys, events: reader.rest() })
     }
 
-    pub fn linked(&self) -> impl Iterator<Item = Bcid> + use<'a> {
-        let mut reader = Reader::new(self.linked);
+    pub fn named_by(&self) -> impl Iterator<Item = Bcid> + use<'a> {
+        let mut reader = Reader::new(self.named_by);
         std::iter::from_fn(move || Bcid::from_bytes(take_bytes(&mut reader)?))
     }
 
@@ -103,13 +103,13 @@ mod tests {
             (heard_ms, talking_since, is_published, is_listed),
             (Some(5), None, false, true)
         );
-        let linked = Vec::from_iter(value.linked());
-        assert_eq!(linked, [Bcid::from_bytes(&[0xab; 16]).unwrap()]);
+        let named_by = Vec::from_iter(value.named_by());
+        assert_eq!(named_by, [Bcid::from_bytes(&[0xab; 16]).unwrap()]);
 
         let key_of = |search: &Search| value.keys.get(search_keys::KeyId::of(search.column));
         assert_eq!(value.keys.get(search_keys::KeyId::of("kind")), Key::Text("call".into()));
         let mut written = Vec::new();
-        encode(&value.waiting, &linked, key_of, &EventSet::default(), &mut written);
+        encode(&value.waiting, &named_by, key_of, &EventSet::default(), &mut written);
         assert_eq!(written, stored);
     }
 }

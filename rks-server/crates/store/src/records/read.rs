@@ -14,6 +14,9 @@ use crate::compression::damaged;
 use crate::error::{Error, Result};
 use crate::types::{self, Connection, keys};
 
+/// Bounds the memory that a read of scattered positions takes.
+const BLOCKS_PER_STATEMENT: usize = 64;
+
 /// One revision.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Stored {
@@ -100,9 +103,10 @@ pub(crate) async fn latest(
     let mut rows = BTreeMap::<Bcid, (i64, Option<Vec<u8>>)>::new();
     for source in weeks.records(layout).iter().filter(|_| !bcids.is_empty()) {
         let mut query = QueryBuilder::new("SELECT bcid, position, events FROM ");
-        query.push(source.keys()).push(" AND latest AND bcid = ANY(").push_bind(keys(bcids));
+        // A newer revision may be in a week that was listed only after `weeks` was read.
+        query.push(source.keys()).push(format!(" AND (latest OR replaced_by > {})", layout.head));
+        query.push(" AND bcid = ANY(").push_bind(keys(bcids));
         for row in query.push(")").build().persistent(false).fetch_all(&mut *connection).await? {
-            // A call that was revised between two statements is found in both.
             let (known, new) = (rows.entry(types::bcid(row.get(0))?).or_default(), row.get(1));
             if new > known.0 {
                 *known = (new, row.try_get(2)?);
@@ -148,22 +152,25 @@ pub(crate) async fn from_blocks(
     parts: Parts,
 ) -> Result<BTreeMap<i64, Stored>> {
     let wanted = BTreeSet::from_iter(positions.iter().copied());
-    let weeks = wanted.iter().filter_map(|position| Some(layout.week_of(*position)?.week));
-    let weeks = Vec::from_iter(BTreeSet::from_iter(weeks));
     let mut blocks = Vec::from_iter(wanted.iter().copied().map(block::number_of));
     blocks.dedup();
 
     let mut found = BTreeMap::new();
-    for weeks in Vec::from_iter(week_lists(&weeks)) {
-        let columns = parts.columns("records");
-        let mut query = QueryBuilder::new(format!(
-            "SELECT {columns}, first_position, last_position FROM cdr_blocks WHERE {weeks}"
-        ));
-        query.push(" AND block = ANY(").push_bind(&blocks).push(")");
-        query.push(" AND last_position + 0 >= ").push_bind(wanted.first());
-        query.push(" AND first_position + 0 <= ").push_bind(wanted.last());
-        for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
-            unpack(&row, &wanted, &mut found)?;
+    for blocks in blocks.chunks(BLOCKS_PER_STATEMENT) {
+        let (first, last) =
+            (blocks[0] * block::POSITIONS + 1, (blocks[blocks.len() - 1] + 1) * block::POSITIONS);
+        let weeks = wanted.range(first..=last).filter_map(|at| Some(layout.week_of(*at)?.week));
+        for weeks in Vec::from_iter(week_lists(&Vec::from_iter(BTreeSet::from_iter(weeks)))) {
+            let columns = parts.columns("records");
+            let mut query = QueryBuilder::new(format!(
+                "SELECT {columns}, first_position, last_position FROM cdr_blocks WHERE {weeks}"
+            ));
+            query.push(" AND block = ANY(").push_bind(blocks).push(")");
+            query.push(" AND last_position + 0 >= ").push_bind(wanted.first());
+            query.push(" AND first_position + 0 <= ").push_bind(wanted.last());
+            for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
+                unpack(&row, &wanted, &mut found)?;
+            }
         }
     }
     Ok(found)

@@ -15,6 +15,9 @@ use crate::types::Connection;
 /// in small steps.
 const SEGMENT_BYTES: usize = 256 << 10;
 
+/// PostgreSQL ends a correlator transaction that is idle, so a large commit is sent in parts.
+const SEGMENTS_PER_STATEMENT: usize = 64;
+
 /// The memory that an entry takes in a replica's maps, besides its size in the log.
 const OVERHEAD_BYTES: usize = 220;
 
@@ -44,7 +47,7 @@ pub(crate) struct Appended<K> {
 
 impl<K: StateKey> Edit<K> {
     pub async fn begin(replica: &Replica<K>, connection: &mut Connection) -> Result<Self> {
-        let state = replica.read(connection).await?;
+        let state = replica.read_exactly(connection).await?;
         Ok(Self { replica: replica.clone(), state, changes: HashMap::default(), retired: 0 })
     }
 
@@ -132,17 +135,17 @@ impl<K: StateKey> Edit<K> {
         let mut changes = Vec::from_iter(changes);
         changes.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let segments = Vec::from_iter((next..).map(new_id).zip(split(changes, oldest, first_kept)));
-        if !segments.is_empty() {
-            let bodies = segments.par_iter().map(|(_, segment)| segment.encode());
+        for group in segments.chunks(SEGMENTS_PER_STATEMENT) {
+            let bodies = group.par_iter().map(|(_, segment)| segment.encode());
             let bodies = bodies.collect::<Result<Vec<_>>>()?;
+            let (numbers, ids): (Vec<_>, Vec<_>) =
+                group.iter().map(|(id, _)| (id.number, id.id)).unzip();
             let query = sqlx::query(
                 "WITH retired AS (DELETE FROM state_log WHERE kind = $1 AND number >= $2 AND number < $3)
-                 INSERT INTO state_log SELECT $1, $4 + n - 1, id, body
-                 FROM unnest($5::bigint[], $6::bytea[]) WITH ORDINALITY AS new (id, body, n)",
+                 INSERT INTO state_log SELECT $1, * FROM unnest($4::bigint[], $5::bigint[], $6::bytea[])",
             );
-            let ids = Vec::from_iter(segments.iter().map(|(id, _)| id.id));
-            let query = query.bind(K::KIND).bind(oldest).bind(first_kept).bind(next);
-            query.bind(ids).bind(bodies).execute(connection).await?;
+            let query = query.bind(K::KIND).bind(oldest).bind(first_kept);
+            query.bind(numbers).bind(ids).bind(bodies).execute(&mut *connection).await?;
         }
         Ok(Appended { replica, after, segments })
     }

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::types::Connection;
 
 /// Segments for each statement while catching up.
-const PAGE: i64 = 256;
+const PAGE_SEGMENTS: i64 = 256;
 
 /// The replicas of one process.
 #[derive(Clone, Default)]
@@ -52,6 +52,12 @@ pub(super) struct Applied<K> {
     keys: Vec<K>,
 }
 
+enum Page {
+    /// The log ends with this segment.
+    Last(Option<SegmentId>),
+    More,
+}
+
 impl<K> Default for Replica<K> {
     fn default() -> Self {
         Self(Arc::default())
@@ -78,10 +84,28 @@ impl<K: StateKey> Replica<K> {
         &self,
         connection: &mut Connection,
     ) -> Result<OwnedRwLockReadGuard<State<K>>> {
+        self.read_until(connection, |state, _| state.is_complete).await
+    }
+
+    /// Like [`Self::read`], but the state ends exactly where this connection's log does. After a
+    /// failover, a reader that is still connected to the old primary can apply segments that the new
+    /// primary never received.
+    pub(super) async fn read_exactly(
+        &self,
+        connection: &mut Connection,
+    ) -> Result<OwnedRwLockReadGuard<State<K>>> {
+        self.read_until(connection, |state, end| state.is_complete && state.head() == end).await
+    }
+
+    async fn read_until(
+        &self,
+        connection: &mut Connection,
+        is_acceptable: fn(&State<K>, Option<SegmentId>) -> bool,
+    ) -> Result<OwnedRwLockReadGuard<State<K>>> {
         loop {
-            if self.read_page(connection).await? {
+            if let Page::Last(end) = self.read_page(connection).await? {
                 let state = self.0.clone().read_owned().await;
-                if state.is_complete {
+                if is_acceptable(&state, end) {
                     return Ok(state);
                 }
             }
@@ -98,9 +122,8 @@ impl<K: StateKey> Replica<K> {
         }
     }
 
-    /// Returns whether the replica has reached the end of the log. No lock is held during the query,
-    /// so that a slow reader cannot delay the correlator.
-    async fn read_page(&self, connection: &mut Connection) -> Result<bool> {
+    /// No lock is held during the query, so that a slow reader cannot delay the correlator.
+    async fn read_page(&self, connection: &mut Connection) -> Result<Page> {
         let (head, is_complete) = {
             let state = self.0.read().await;
             (state.head(), state.is_complete)
@@ -109,9 +132,10 @@ impl<K: StateKey> Replica<K> {
             "SELECT number, id, CASE WHEN number > $2 THEN body END FROM state_log
              WHERE kind = $1 AND number >= $2 ORDER BY number LIMIT $3",
         );
-        let query = query.bind(K::KIND).bind(head.map_or(0, |head| head.number)).bind(PAGE);
+        let query =
+            query.bind(K::KIND).bind(head.map_or(0, |head| head.number)).bind(PAGE_SEGMENTS);
         let rows = query.fetch_all(connection).await?;
-        let is_end = (rows.len() as i64) < PAGE;
+        let is_end = (rows.len() as i64) < PAGE_SEGMENTS;
         let mut rows =
             rows.iter().map(|row| (SegmentId { number: row.get(0), id: row.get(1) }, row));
 
@@ -119,24 +143,24 @@ impl<K: StateKey> Replica<K> {
         // backup. Either way the replica has to be built again.
         let is_continuous = head.is_none() || rows.next().map(|(id, _)| id) == head;
         if is_continuous && is_complete && rows.len() == 0 {
-            return Ok(true);
+            return Ok(Page::Last(head));
         }
         if self.0.read().await.head() != head {
-            return Ok(false);
+            return Ok(Page::More);
         }
         let mut state = self.0.write().await;
         if state.head() != head {
-            return Ok(false);
+            return Ok(Page::More);
         }
         if !is_continuous {
             *state = State::default();
-            return Ok(false);
+            return Ok(Page::More);
         }
         for (id, row) in rows {
             state.apply(id, Segment::decode(row.try_get(2)?)?);
         }
         state.is_complete |= is_end;
-        Ok(is_end)
+        Ok(if is_end { Page::Last(state.head()) } else { Page::More })
     }
 }
 
