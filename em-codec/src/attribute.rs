@@ -32,6 +32,7 @@ macro_rules! attributes {
             }
 
             /// How the value is laid out. An unknown attribute is [`Format::Bytes`].
+            #[inline]
             pub fn format(self) -> Format {
                 match self.0 {
                     $($number => $format,)*

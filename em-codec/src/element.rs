@@ -68,6 +68,7 @@ impl ElementId {
     }
 
     /// The ID, padded as the standard specifies. Compare normalized IDs to ignore padding.
+    #[inline]
     pub fn normalized(self) -> Self {
         let is_standard = self.0[7] != b' ' && self.0.iter().all(|byte| *byte != 0);
         if is_standard { self } else { Self::right_justify(text::trim(&self.0)) }

@@ -7,7 +7,8 @@ use crate::attribute::AttributeId;
 use crate::error::MAX_EVENT_LEN;
 use crate::header::{Header, LONG_LEN, SHORT_LEN};
 use crate::reader::Reader;
-use crate::value::Value;
+use crate::text;
+use crate::value::{Format, Value};
 
 /// One event message: a header, then attributes in wire order with split values joined.
 ///
@@ -19,6 +20,9 @@ pub struct EventMessage {
     pub header: Header,
     /// The number, length and value of each attribute, packed into one allocation.
     packed: Vec<u8>,
+    /// The [`filter_bit`] of each attribute. Most look-ups are for an attribute that is absent, and
+    /// this answers them without a search.
+    filter: u64,
 }
 
 /// One attribute of an event message.
@@ -33,6 +37,7 @@ pub struct Attribute<'a> {
 
 impl<'a> Attribute<'a> {
     /// The value, typed by the table of attributes.
+    #[inline]
     pub fn value(&self) -> Value<'a> {
         self.id.format().decode(self.bytes)
     }
@@ -45,7 +50,7 @@ impl EventMessage {
 
     /// An event message with no attributes yet.
     pub fn new(header: Header) -> Self {
-        Self { header, packed: Vec::new() }
+        Self { header, packed: Vec::new(), filter: 0 }
     }
 
     /// Adds an attribute in its standard format, and counts it in the header.
@@ -59,27 +64,30 @@ impl EventMessage {
     }
 
     /// The attributes after the header.
+    #[inline]
     pub fn attributes(&self) -> impl Iterator<Item = Attribute<'_>> + Clone {
-        let mut reader = Reader::new(&self.packed);
-        std::iter::from_fn(move || unpack_attribute(&mut reader))
+        unpack_attributes(&self.packed)
     }
 
     /// The value of the first attribute with this number.
+    #[inline]
     pub fn get(&self, id: AttributeId) -> Option<Value<'_>> {
-        self.attributes().find(|attribute| attribute.id == id).map(|attribute| attribute.value())
+        self.find(id).map(|attribute| attribute.value())
     }
 
     /// A text attribute, unless it is absent or blank.
+    #[inline]
     pub fn text(&self, id: AttributeId) -> Option<Cow<'_, str>> {
-        match self.get(id)? {
-            Value::Text(text) if !text.is_empty() => Some(text),
-            _ => None,
-        }
+        let Attribute { bytes, .. } = self.find(id)?;
+        let is_text = matches!(id.format(), Format::Text | Format::Padded(_));
+        is_text.then(|| text::unpad(bytes)).filter(|text| !text.is_empty())
     }
 
     /// An unsigned or coded attribute.
+    #[inline]
     pub fn unsigned(&self, id: AttributeId) -> Option<u64> {
-        self.get(id)?.as_unsigned()
+        let Attribute { bytes, .. } = self.find(id)?;
+        id.format().decode_unsigned(bytes)
     }
 
     /// Appends a compact form that can hold any event message, and that [`Self::unpack`] reads.
@@ -98,14 +106,25 @@ impl EventMessage {
             reader.u8().map(usize::from).filter(|n| matches!(*n, SHORT_LEN | LONG_LEN))?;
         let header = Header::decode(reader.take(header_len)?).ok()?;
         let length = unpack_number(reader)?;
-        Some(Self { header, packed: reader.take(length as usize)?.to_vec() })
+        let packed = reader.take(length as usize)?;
+        let filter = unpack_attributes(packed).fold(0, |bits, found| bits | filter_bit(found.id));
+        Some(Self { header, packed: packed.to_vec(), filter })
+    }
+
+    #[inline]
+    fn find(&self, id: AttributeId) -> Option<Attribute<'_>> {
+        if self.filter & filter_bit(id) == 0 {
+            return None;
+        }
+        self.attributes().find(|attribute| attribute.id == id)
     }
 
     pub(crate) fn with_capacity(header: Header, capacity: usize) -> Self {
-        Self { header, packed: Vec::with_capacity(capacity) }
+        Self { header, packed: Vec::with_capacity(capacity), filter: 0 }
     }
 
     pub(crate) fn push(&mut self, id: AttributeId, bytes: &[u8]) {
+        self.filter |= filter_bit(id);
         pack_number(id.0, &mut self.packed);
         pack_number(bytes.len() as u32, &mut self.packed);
         self.packed.extend_from_slice(bytes);
@@ -125,6 +144,12 @@ impl fmt::Debug for EventMessage {
     }
 }
 
+/// Several attribute numbers share each bit.
+#[inline]
+fn filter_bit(id: AttributeId) -> u64 {
+    1 << (id.0 % u64::BITS)
+}
+
 /// A number is packed as one byte, or as this marker followed by four bytes.
 const WIDE: u8 = u8::MAX;
 
@@ -135,6 +160,7 @@ fn pack_number(number: u32, out: &mut Vec<u8>) {
     }
 }
 
+#[inline]
 fn unpack_number(reader: &mut Reader<'_>) -> Option<u32> {
     match reader.u8()? {
         WIDE => reader.u32(),
@@ -142,8 +168,12 @@ fn unpack_number(reader: &mut Reader<'_>) -> Option<u32> {
     }
 }
 
-fn unpack_attribute<'a>(reader: &mut Reader<'a>) -> Option<Attribute<'a>> {
-    let id = AttributeId(unpack_number(reader)?);
-    let length = unpack_number(reader)?;
-    Some(Attribute { id, bytes: reader.take(length as usize)? })
+#[inline]
+fn unpack_attributes(packed: &[u8]) -> impl Iterator<Item = Attribute<'_>> + Clone {
+    let mut reader = Reader::new(packed);
+    std::iter::from_fn(move || {
+        let id = AttributeId(unpack_number(&mut reader)?);
+        let length = unpack_number(&mut reader)?;
+        Some(Attribute { id, bytes: reader.take(length as usize)? })
+    })
 }

@@ -39,6 +39,7 @@ pub struct Note {
 
 impl Note {
     /// Whether a message with this header is a note, rather than an event of the call.
+    #[inline]
     pub fn is(header: &Header) -> bool {
         (header.event_type, header.element_type) == (EVENT_TYPE, ELEMENT_TYPE)
     }

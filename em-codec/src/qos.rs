@@ -89,12 +89,9 @@ impl QosDescriptor {
         let count = (mask >> FIRST_PARAMETER_BIT).count_ones() as usize;
         let name_len =
             reader.rest().len().checked_sub(4 * count).filter(|n| matches!(n, 4 | 16))?;
-        Some(Self {
-            mask,
-            service_class: text::unpad(reader.take(name_len)?).into_owned(),
-            values: (0..count).map_while(|_| reader.u32()).collect(),
-            is_2001: name_len == 4,
-        })
+        let service_class = text::unpad(reader.take(name_len)?).into_owned();
+        let values = reader.rest().as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+        Some(Self { mask, service_class, values, is_2001: name_len == 4 })
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {

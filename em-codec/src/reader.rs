@@ -6,6 +6,7 @@ pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Starts at the first byte.
+    #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -21,6 +22,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next `length` bytes.
+    #[inline]
     pub fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         let (taken, rest) = self.0.split_at_checked(length)?;
         self.0 = rest;
@@ -28,6 +30,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next `N` bytes.
+    #[inline]
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (taken, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
@@ -35,6 +38,7 @@ impl<'a> Reader<'a> {
     }
 
     /// One byte.
+    #[inline]
     pub fn u8(&mut self) -> Option<u8> {
         self.array().map(u8::from_be_bytes)
     }
@@ -45,6 +49,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Four bytes, big-endian.
+    #[inline]
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_be_bytes)
     }
@@ -56,6 +61,7 @@ impl<'a> Reader<'a> {
 }
 
 /// Reads a big-endian unsigned integer of one to eight bytes.
+#[inline]
 pub(crate) fn unsigned(bytes: &[u8]) -> Option<u64> {
     let number = || bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
     (1..=8).contains(&bytes.len()).then(number)

@@ -11,6 +11,11 @@ pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
     {
         return Cow::Borrowed(text);
     }
+    Cow::Owned(with_escapes(bytes))
+}
+
+#[cold]
+fn with_escapes(bytes: &[u8]) -> String {
     let mut text = String::new();
     let write_hex = |text: &mut String, bytes: &[u8]| {
         for byte in bytes {
@@ -27,7 +32,7 @@ pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
         }
         write_hex(&mut text, chunk.invalid());
     }
-    Cow::Owned(text)
+    text
 }
 
 /// The inverse of [`escape`].
@@ -47,6 +52,10 @@ pub(crate) fn unescape(text: &str) -> Vec<u8> {
 
 /// Removes padding. Equipment pads with spaces or NULs, on either side.
 pub(crate) fn trim(mut bytes: &[u8]) -> &[u8] {
+    // A telephone number has about ten spaces before it.
+    while let Some(rest) = bytes.strip_prefix(b"    ") {
+        bytes = rest;
+    }
     while let [b' ' | 0, rest @ ..] = bytes {
         bytes = rest;
     }

@@ -7,7 +7,6 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
 use crate::error::ParseError;
-use crate::reader::Reader;
 use crate::text::{escape, shown_as_text};
 
 /// An element's local time, as `yyyymmddhhmmss.mmm`.
@@ -36,7 +35,8 @@ impl EventTime {
     /// The local time, if such a time exists. A leap second reads as the end of its minute, and a
     /// space in place of a field's leading zero reads as that zero.
     pub fn civil(&self) -> Result<DateTime, ParseError> {
-        self.read().ok_or_else(|| ParseError::new(&self.0, "a time of the form yyyymmddhhmmss.mmm"))
+        let time = self.read().or_else(|| self.zero_padded().read());
+        time.ok_or_else(|| ParseError::new(&self.0, "a time of the form yyyymmddhhmmss.mmm"))
     }
 
     /// The bytes as sent.
@@ -62,14 +62,14 @@ impl EventTime {
     }
 
     fn read(&self) -> Option<DateTime> {
-        let Self(bytes) = self.zero_padded();
-        let mut reader = Reader::new(&bytes);
+        let [date_and_time @ .., _, ms1, ms2, ms3] = self.0;
+        let [y1, y2, y3, y4, mo1, mo2, d1, d2, h1, h2, mi1, mi2, s1, s2] = digits(date_and_time)?;
         // The bounds leave room for any offset, so later arithmetic cannot overflow.
-        let year = read_digits(&mut reader, 4).filter(|year| (1900..9999).contains(year))?;
-        let mut pair = || read_digits(&mut reader, 2).map(|number| number as i8);
-        let (month, day, hour, minute, second) = (pair()?, pair()?, pair()?, pair()?, pair()?);
-        reader.take(1)?;
-        let millisecond = read_digits(&mut reader, 3)?;
+        let year = Some(decimal([y1, y2, y3, y4])).filter(|year| (1900..9999).contains(year))?;
+        let pair = |tens, units| decimal([tens, units]) as i8;
+        let (month, day) = (pair(mo1, mo2), pair(d1, d2));
+        let (hour, minute, second) = (pair(h1, h2), pair(mi1, mi2), pair(s1, s2));
+        let millisecond = decimal(digits([ms1, ms2, ms3])?);
         let (second, millisecond) = if second == 60 { (59, 999) } else { (second, millisecond) };
         DateTime::new(year as i16, month, day, hour, minute, second, millisecond * 1_000_000).ok()
     }
@@ -115,16 +115,18 @@ impl Zone {
     }
 
     /// The offset of standard time, or `None` if the field breaks its format.
+    #[inline]
     pub fn standard_offset(&self) -> Option<Offset> {
         // Some senders write the flag as a number instead of a digit.
-        let [b'0' | b'1' | 0 | 1, sign @ (b'+' | b'-'), digits @ ..] = &self.0 else { return None };
-        let mut reader = Reader::new(digits);
-        let mut pair = |limit| read_digits(&mut reader, 2).filter(|number| *number < limit);
-        let seconds = pair(24)? * 3600 + pair(60)? * 60 + pair(60)?;
-        Offset::from_seconds(if *sign == b'-' { -seconds } else { seconds }).ok()
+        let [b'0' | b'1' | 0 | 1, sign @ (b'+' | b'-'), rest @ ..] = self.0 else { return None };
+        let [h1, h2, m1, m2, s1, s2] = digits(rest)?;
+        let pair = |pair, limit| Some(decimal(pair)).filter(|number| *number < limit);
+        let seconds = pair([h1, h2], 24)? * 3600 + pair([m1, m2], 60)? * 60 + pair([s1, s2], 60)?;
+        Offset::from_seconds(if sign == b'-' { -seconds } else { seconds }).ok()
     }
 
     /// Whether daylight saving is in force. The size of the shift is not sent.
+    #[inline]
     pub fn is_daylight_saving(&self) -> bool {
         matches!(self.0, [b'1' | 1, ..])
     }
@@ -153,10 +155,16 @@ impl fmt::Display for Zone {
 
 shown_as_text!(Zone);
 
-fn read_digits(reader: &mut Reader<'_>, count: usize) -> Option<i32> {
-    reader.take(count)?.iter().try_fold(0, |number, digit| {
-        digit.is_ascii_digit().then(|| number * 10 + i32::from(digit - b'0'))
-    })
+/// The values of ASCII digits, or `None` if any byte is not a digit.
+#[inline]
+fn digits<const N: usize>(bytes: [u8; N]) -> Option<[u8; N]> {
+    let values = bytes.map(|byte| byte.wrapping_sub(b'0'));
+    values.iter().all(|value| *value < 10).then_some(values)
+}
+
+#[inline]
+fn decimal<const N: usize>(digits: [u8; N]) -> i32 {
+    digits.iter().fold(0, |number, digit| number * 10 + i32::from(*digit))
 }
 
 fn write_digits(place: &mut [u8], mut number: u32) {

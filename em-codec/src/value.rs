@@ -113,6 +113,15 @@ impl Format {
         value.unwrap_or(Value::Bytes(bytes))
     }
 
+    /// Like [`Self::decode`] and [`Value::as_unsigned`], without looking up the name of a code.
+    #[inline]
+    pub(crate) fn decode_unsigned(self, bytes: &[u8]) -> Option<u64> {
+        match self {
+            Self::Unsigned(_) | Self::Code(_) => unsigned(bytes),
+            _ => self.decode(bytes).as_unsigned(),
+        }
+    }
+
     /// Appends a value at this format's width, or wider if it would not fit.
     pub fn encode(self, value: &Value<'_>, out: &mut Vec<u8>) {
         match value {
