@@ -137,7 +137,7 @@ impl FeedHead {
         cdr.digest = Some(Digest::default());
 
         let mut text = Vec::with_capacity(2560);
-        serde_json::to_writer(&mut text, &cdr)?;
+        cdr.write_json(&mut text)?;
         let mut json = String::from_utf8(text).map_err(serde::ser::Error::custom)?;
         let digest =
             Digest(Sha256::new().chain_update(self.digest.0).chain_update(&json).finalize().into());

@@ -1,6 +1,7 @@
 //! Instants and lengths of time, both to the millisecond.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use jiff::civil::DateTime;
@@ -28,6 +29,7 @@ impl Time {
     }
 
     /// The instant at which a clock with this offset shows `local`.
+    #[inline]
     pub fn from_local(local: DateTime, offset: Offset) -> Self {
         offset.to_timestamp(local).map_or(Self(0), Self::from)
     }
@@ -51,6 +53,29 @@ impl Time {
             Timestamp::MAX
         })
     }
+
+    /// Passes the text form to `show`. A record has about ten times, and filling in the digits is
+    /// several times faster than general formatting.
+    fn with_text<T>(self, show: impl FnOnce(&str) -> T) -> T {
+        let time = Offset::UTC.to_datetime(self.timestamp());
+        if time.year() < 0 {
+            return show(&format!("{:.3}", self.timestamp()));
+        }
+        let mut text = *b"0000-00-00T00:00:00.000Z";
+        let mut write = |place: Range<usize>, mut number: i16| {
+            for digit in text[place].iter_mut().rev() {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+        };
+        write(0..4, time.year());
+        write(5..7, time.month().into());
+        write(8..10, time.day().into());
+        write(11..13, time.hour().into());
+        write(14..16, time.minute().into());
+        write(17..19, time.second().into());
+        write(20..23, time.millisecond());
+        show(str::from_utf8(&text).unwrap_or_default())
+    }
 }
 
 impl From<Timestamp> for Time {
@@ -61,7 +86,7 @@ impl From<Timestamp> for Time {
 
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.3}", self.timestamp())
+        self.with_text(|text| f.write_str(text))
     }
 }
 
@@ -87,7 +112,7 @@ impl FromStr for Time {
 
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        self.with_text(|text| serializer.serialize_str(text))
     }
 }
 
@@ -163,6 +188,17 @@ mod tests {
             assert_eq!(text.parse::<Time>().unwrap().to_string(), "2026-07-01T00:00:00.000Z");
         }
         assert!("2026-07-01T02:00:00".parse::<Time>().is_err(), "a time needs its zone");
+    }
+
+    #[test]
+    fn every_time_is_shown_as_jiff_shows_it() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let random = (0..10_000).map(|_| rng.i64(..) >> rng.u32(15..32));
+        for ms in
+            random.chain([i64::MIN, -62_167_219_200_001, -62_167_219_200_000, -1, 0, i64::MAX])
+        {
+            assert_eq!(Time(ms).to_string(), format!("{:.3}", Time(ms).timestamp()));
+        }
     }
 
     #[test]

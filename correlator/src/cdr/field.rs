@@ -160,5 +160,5 @@ keys! {
     Time => |time| Key::Time(*time);
     TrunkGroup => |group| Key::Text(Key::of_trunk_group(&group.number).into());
     TerminationCause => |cause| Key::Integer(cause.code.into());
-    Vec<Element> => |all| Key::Texts(all.iter().map(|one| one.id.as_typed().to_string()).collect());
+    Vec<Element> => |all| Key::Texts(all.iter().map(|one| one.id.as_typed().text().into_owned()).collect());
 }

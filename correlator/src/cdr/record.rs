@@ -40,6 +40,22 @@ macro_rules! fields {
             $($(#[$($attribute)*])* pub $name: $type,)*
         }
 
+        impl Cdr {
+            /// Appends the same JSON as `Serialize` gives. The names make up much of a record, and
+            /// this copies them without searching them for characters to escape.
+            pub(crate) fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
+                out.push(b'{');
+                $(
+                    out.extend_from_slice(concat!("\"", stringify!($name), "\":").as_bytes());
+                    serde_json::to_writer(&mut *out, &self.$name)?;
+                    out.push(b',');
+                )*
+                out.pop();
+                out.push(b'}');
+                Ok(())
+            }
+        }
+
         /// The fields of the [`Cdr`], in the order of their declaration.
         pub static FIELDS: &[Field] = {
             use FieldType::*;
@@ -293,29 +309,38 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_call_is_in_progress_until_it_ends_or_has_all_its_events() {
-        let end = "2026-07-01T16:00:00.000Z";
+    const END: &str = "2026-07-01T16:00:00.000Z";
+
+    fn record(fields: &serde_json::Value) -> Cdr {
         let minimal = json!({
             "bcid": "00".repeat(16), "kind": "call", "warnings": [], "element_type": "cms",
-            "billable": false, "rules_version": "", "start_time": end, "utc_offset": "+00:00",
+            "billable": false, "rules_version": "", "start_time": END, "utc_offset": "+00:00",
             "answered": false, "services": [], "queries": [], "flows": [], "related_bcids": [],
             "elements": [], "event_count": 1, "priority": 0, "extra": {}, "media_statistics": [],
         });
+        let mut record = minimal.as_object().unwrap().clone();
+        record.extend(fields.as_object().unwrap().clone());
+        serde_json::from_value(record.into()).unwrap()
+    }
+
+    #[test]
+    fn the_json_of_a_revision_is_the_serialized_record() {
+        let cdr = record(&json!({"status": "complete", "missing": ["a"], "icid": "\"\\\n"}));
+        let mut json = Vec::new();
+        cdr.write_json(&mut json).unwrap();
+        assert_eq!(String::from_utf8(json).unwrap(), serde_json::to_string(&cdr).unwrap());
+    }
+
+    #[test]
+    fn a_call_is_in_progress_until_it_ends_or_has_all_its_events() {
         for (fields, expected) in [
             (json!({"status": "open", "missing": ["signaling_stop"]}), true),
             (json!({"status": "interim", "missing": []}), true),
-            (json!({"status": "open", "missing": ["qos_release"], "end_time": end}), false),
+            (json!({"status": "open", "missing": ["qos_release"], "end_time": END}), false),
             (json!({"status": "open", "missing": [], "kind": "service"}), false),
             (json!({"status": "incomplete", "missing": ["signaling_stop"]}), false),
         ] {
-            let mut record = minimal.as_object().unwrap().clone();
-            record.extend(fields.as_object().unwrap().clone());
-            assert_eq!(
-                serde_json::from_value::<Cdr>(record.into()).unwrap().is_in_progress(),
-                expected,
-                "{fields}"
-            );
+            assert_eq!(record(&fields).is_in_progress(), expected, "{fields}");
         }
     }
 }

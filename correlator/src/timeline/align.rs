@@ -16,11 +16,11 @@ const MAX_COMPARED: usize = 8;
 const LONGEST_RING_MS: i64 = 300_000;
 
 /// Aligns the other clocks with the first of `clocks`, which is the controlling element's.
-pub(super) fn align(events: &mut [Timed<'_>], clocks: &[Clock]) {
+pub(super) fn align(events: &mut [Timed<'_>], clocks: &[Clock<'_>]) {
     let Some((reference, others)) = clocks.split_first() else { return };
     for clock in others {
         let Alignment { correction_ms, skew_ms, is_certain } = compare(events, reference, clock);
-        for index in &clock.members {
+        for index in clock.members {
             let event = &mut events[*index];
             event.correction_ms = event.correction_ms.saturating_add(correction_ms);
             (event.skew_ms, event.is_unaligned) = (skew_ms, !is_certain);
@@ -35,15 +35,12 @@ struct Alignment {
     is_certain: bool,
 }
 
-fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment {
+fn compare(events: &[Timed<'_>], reference: &Clock<'_>, clock: &Clock<'_>) -> Alignment {
     // The clocks may agree before or after any of their steps. Agreement after all steps is tried
     // first, since most steps correct a clock.
-    let latest = |clock: &'_ Clock| -> Vec<i64> {
-        clock.later_steps_ms.iter().rev().take(MAX_COMPARED).copied().collect()
-    };
     let mut candidates = Vec::new();
-    for own_ms in latest(clock) {
-        for correction_ms in latest(reference).iter().map(|ms| ms.saturating_sub(own_ms)) {
+    for own_ms in latest_steps_ms(clock) {
+        for correction_ms in latest_steps_ms(reference).map(|ms| ms.saturating_sub(own_ms)) {
             if !candidates.contains(&correction_ms) {
                 candidates.push(correction_ms);
             }
@@ -102,9 +99,13 @@ fn compare(events: &[Timed<'_>], reference: &Clock, clock: &Clock) -> Alignment 
         .unwrap_or(Alignment { is_certain, ..Alignment::default() })
 }
 
+fn latest_steps_ms(clock: &Clock<'_>) -> impl Iterator<Item = i64> {
+    clock.later_steps_ms.iter().rev().take(MAX_COMPARED).copied()
+}
+
 fn of_stage<'e, 'a>(
     events: &'e [Timed<'a>],
-    clock: &'e Clock,
+    clock: &'e Clock<'_>,
     stage: Stage,
 ) -> impl Iterator<Item = &'e Timed<'a>> {
     let all = clock.members.iter().rev().map(|index| &events[*index]);

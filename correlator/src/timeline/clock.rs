@@ -1,6 +1,8 @@
 //! Corrects for the steps of one sender's clock during a call. Finds where each reported step falls
 //! among the sender's events, and how much of the step is only a change of UTC offset.
 
+use std::borrow::Cow;
+
 use em_codec::EventType;
 use jiff::tz::{Offset, TimeZone};
 
@@ -9,12 +11,12 @@ use super::zone::{self, Zones, offset_ms};
 use crate::clock_step::{ClockStep, ClockSteps};
 use crate::time::Time;
 
-pub(super) struct Clock {
+pub(super) struct Clock<'m> {
     /// The sender's events, by index.
-    pub members: Vec<usize>,
+    pub members: &'m [usize],
     /// For each interval between two steps, oldest first, the total of all later steps. The last
     /// entry is 0.
-    pub later_steps_ms: Vec<i64>,
+    pub later_steps_ms: Cow<'static, [i64]>,
     /// Whether the sender reported the change to or from summer time, which fixes the offset of
     /// each of its timestamps.
     pub has_reported_shift: bool,
@@ -29,21 +31,25 @@ struct Placed {
     residual_ms: i64,
 }
 
-impl Clock {
+impl<'m> Clock<'m> {
     /// Sets the `correction_ms` of a sender's events, assuming that its clock is correct after its
     /// last step.
     pub fn correct(
         events: &mut [Timed<'_>],
-        mut members: Vec<usize>,
+        members: &'m mut [usize],
         zones: &dyn Zones,
         steps: &ClockSteps,
     ) -> Self {
         let first = events[members[0]];
-        let known = &near(steps.of(first.element_id()), events, &members);
+        let known = &near(steps.of(first.element_id()), events, members);
         if known.is_empty() {
-            return Self { members, later_steps_ms: vec![0], has_reported_shift: false };
+            return Self {
+                members,
+                later_steps_ms: Cow::Borrowed(&[0]),
+                has_reported_shift: false,
+            };
         }
-        let has_restarted = put_in_order(events, &mut members);
+        let has_restarted = put_in_order(events, members);
         let mut own: Vec<_> = members.iter().map(|index| events[*index]).collect();
         let mut placed = place(known, &own, has_restarted);
         placed.extend(after_last(known, &own, events));
@@ -70,10 +76,11 @@ impl Clock {
                 correction_ms = correction_ms.saturating_add(step.residual_ms);
                 later_steps_ms.push(correction_ms);
             }
-            events[*index] = Timed { correction_ms, ..event };
+            events[*index] = event;
+            events[*index].correction_ms = correction_ms;
         }
         later_steps_ms.reverse();
-        Self { members, later_steps_ms, has_reported_shift }
+        Self { members, later_steps_ms: later_steps_ms.into(), has_reported_shift }
     }
 }
 

@@ -1,7 +1,5 @@
 //! Runs the four steps of the timeline, and sorts a call's events by corrected time.
 
-use std::collections::BTreeMap;
-
 use super::timed::Timed;
 use super::zone::Zones;
 use super::{align, clock, repeated_hour};
@@ -16,13 +14,17 @@ pub(crate) fn timeline<'a>(
 ) -> Vec<Timed<'a>> {
     let mut events = Vec::with_capacity(set.len());
     events.extend(set.events().filter_map(|received| Timed::new(received, zones)));
-    let mut by_sender = BTreeMap::<_, Vec<_>>::new();
-    for (index, event) in events.iter().enumerate() {
-        let (id, role) = event.sender();
-        by_sender.entry((event.control_rank(), role, id)).or_default().push(index);
+    let sender_of =
+        |event: &Timed<'_>| (event.control_rank(), event.header.element_type, event.element_id());
+    let mut by_sender: Vec<_> = (0..events.len()).collect();
+    by_sender.sort_by_key(|index| sender_of(&events[*index]));
+    let (mut clocks, mut rest) = (Vec::new(), &mut by_sender[..]);
+    while let Some(first) = rest.first().map(|index| events[*index].sender()) {
+        let count = rest.iter().take_while(|index| events[**index].sender() == first).count();
+        let members;
+        (members, rest) = rest.split_at_mut(count);
+        clocks.push(clock::Clock::correct(&mut events, members, zones, steps));
     }
-    let read = |members| clock::Clock::correct(&mut events, members, zones, steps);
-    let clocks: Vec<_> = by_sender.into_values().map(read).collect();
     repeated_hour::resolve(&mut events, &clocks);
     align::align(&mut events, &clocks);
     // A stable sort, so that ties keep the set's own order.

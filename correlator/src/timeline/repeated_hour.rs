@@ -12,12 +12,12 @@ use crate::time::Time;
 /// Larger sets are not resolved. The algorithm is cubic, and no real call has so many events.
 const MAX_EVENTS: usize = 100;
 
-pub(super) fn resolve(events: &mut [Timed<'_>], clocks: &[Clock]) {
+pub(super) fn resolve(events: &mut [Timed<'_>], clocks: &[Clock<'_>]) {
     if events.len() > MAX_EVENTS {
         return;
     }
     let unreported = clocks.iter().filter(|clock| !clock.has_reported_shift);
-    let members = unreported.flat_map(|clock| &clock.members).copied();
+    let members = unreported.flat_map(|clock| clock.members).copied();
     let mut unresolved: Vec<_> = members.filter(|at| events[*at].alternative.is_some()).collect();
     // Moving one event can move the events that it caused, so repeat until no event moves.
     while let Some(moved) = unresolved.iter().position(|at| is_second_time(events, &events[*at])) {

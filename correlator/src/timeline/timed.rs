@@ -5,7 +5,7 @@ use std::ops::Deref;
 use em_codec::{ElementId, ElementType, EventMessage, EventType};
 use jiff::tz::Offset;
 
-use super::zone::{self, Zones, offset_ms};
+use super::zone::{self, Offsets, Zones, offset_ms};
 use crate::event_set::Received;
 use crate::time::Time;
 
@@ -24,6 +24,8 @@ pub fn utc_time(received: &Received, zones: &dyn Zones) -> Option<Time> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timed<'a> {
     pub received: &'a Received,
+    /// The sender's normalized ID, which is compared often.
+    element_id: ElementId,
     /// The sender's timestamp, in UTC. This is the time that a record shows.
     pub at: Time,
     pub offset: Offset,
@@ -55,16 +57,17 @@ impl Deref for Timed<'_> {
 impl<'a> Timed<'a> {
     pub(super) fn new(received: &'a Received, zones: &dyn Zones) -> Option<Self> {
         let local = received.event.header.time.civil().ok()?;
-        let (offset, alternative) = zone::offsets(received, local, zones);
+        let Offsets { offset, alternative, is_skipped } = zone::offsets(received, local, zones);
         Some(Self {
             received,
+            element_id: received.event.header.element_id.normalized(),
             at: Time::from_local(local, offset),
             offset,
             alternative,
             correction_ms: 0,
             skew_ms: 0,
             is_unaligned: false,
-            has_unsure_offset: zone::is_skipped(received, local, zones),
+            has_unsure_offset: is_skipped,
             is_auxiliary: false,
         })
     }
@@ -81,7 +84,7 @@ impl<'a> Timed<'a> {
     }
 
     pub fn element_id(&self) -> ElementId {
-        self.header.element_id.normalized()
+        self.element_id
     }
 
     /// A combined CMS and MGC is two senders under one ID.

@@ -20,18 +20,30 @@ impl Zones for Option<TimeZone> {
     }
 }
 
-/// The offset from the header's zone, or else from the configured zone, or else UTC. In a repeated
-/// hour, returns the offset of the earlier time and then the offset of the later time.
-pub(super) fn offsets(
-    received: &Received,
-    local: DateTime,
-    zones: &dyn Zones,
-) -> (Offset, Option<Offset>) {
+/// How a local time relates to UTC.
+pub(super) struct Offsets {
+    /// In a repeated hour, the offset of the earlier time.
+    pub offset: Offset,
+    /// In a repeated hour, the offset of the later time.
+    pub alternative: Option<Offset>,
+    /// Whether the start of summer time skips the local time, so that a correct clock never shows
+    /// it.
+    pub is_skipped: bool,
+}
+
+impl From<Offset> for Offsets {
+    fn from(offset: Offset) -> Self {
+        Self { offset, alternative: None, is_skipped: false }
+    }
+}
+
+/// The offset from the header's zone, or else from the configured zone, or else UTC.
+pub(super) fn offsets(received: &Received, local: DateTime, zones: &dyn Zones) -> Offsets {
     let header = received.event.header.zone;
     match header.and_then(|zone| Some((zone.standard_offset()?, zone.is_daylight_saving()))) {
-        Some((standard, true)) => (daylight_offset(standard, local, zones.zone(received)), None),
-        Some((standard, false)) => (standard, None),
-        None => zones.zone(received).map_or((Offset::UTC, None), |zone| look_up(zone, local)),
+        Some((standard, true)) => daylight_offset(standard, local, zones.zone(received)).into(),
+        Some((standard, false)) => standard.into(),
+        None => zones.zone(received).map_or(Offset::UTC.into(), |zone| look_up(zone, local)),
     }
 }
 
@@ -56,13 +68,6 @@ pub(super) fn reported_shift(step: &ClockStep, zone: &TimeZone) -> Option<(Offse
     is_shift(step, before, after).then_some((before, after))
 }
 
-/// Whether the start of summer time skips this local time, so that a correct clock never shows it.
-pub(super) fn is_skipped(received: &Received, local: DateTime, zones: &dyn Zones) -> bool {
-    configured(received, zones).is_some_and(|zone| {
-        matches!(zone.to_ambiguous_timestamp(local).offset(), AmbiguousOffset::Gap { .. })
-    })
-}
-
 /// Whether the zone's offset changes so near to `at` that an error of `error_ms` could hide it.
 pub(super) fn changes_near(zone: &TimeZone, at: Time, error_ms: i64) -> bool {
     let margin_ms = error_ms.saturating_add(3_600_000);
@@ -71,11 +76,13 @@ pub(super) fn changes_near(zone: &TimeZone, at: Time, error_ms: i64) -> bool {
     before != after
 }
 
-fn look_up(zone: &TimeZone, local: DateTime) -> (Offset, Option<Offset>) {
+fn look_up(zone: &TimeZone, local: DateTime) -> Offsets {
     match zone.to_ambiguous_timestamp(local).offset() {
-        AmbiguousOffset::Unambiguous { offset } => (offset, None),
-        AmbiguousOffset::Gap { before, .. } => (before, None),
-        AmbiguousOffset::Fold { before, after } => (before, Some(after)),
+        AmbiguousOffset::Unambiguous { offset } => offset.into(),
+        AmbiguousOffset::Gap { before, .. } => Offsets { is_skipped: true, ..before.into() },
+        AmbiguousOffset::Fold { before, after } => {
+            Offsets { alternative: Some(after), ..before.into() }
+        }
     }
 }
 
@@ -84,7 +91,7 @@ fn look_up(zone: &TimeZone, local: DateTime) -> (Offset, Option<Offset>) {
 fn daylight_offset(standard: Offset, local: DateTime, zone: Option<&TimeZone>) -> Offset {
     let of_zone = zone.and_then(|zone| {
         let [january, july] =
-            [1, 7].map(|month| look_up(zone, date(local.year(), month, 15).at(12, 0, 0, 0)).0);
+            [1, 7].map(|month| look_up(zone, date(local.year(), month, 15).at(12, 0, 0, 0)).offset);
         (january.min(july) == standard && january != july).then(|| january.max(july))
     });
     of_zone.unwrap_or_else(|| Offset::from_seconds(standard.seconds() + 3600).unwrap_or(standard))
