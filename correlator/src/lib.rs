@@ -41,6 +41,7 @@
 //! # }
 //! ```
 
+mod binary;
 mod call;
 pub mod cdr;
 mod clock_step;

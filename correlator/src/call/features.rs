@@ -115,11 +115,7 @@ pub(super) fn media_statistics(events: &[Timed<'_>]) -> Vec<MediaStatistics> {
 }
 
 pub(super) fn subscriber(events: &[Timed<'_>]) -> Option<String> {
-    let attributes = || events.iter().flat_map(|event| event.attributes());
-    let mut naming = attributes().filter(|found| {
-        [Id::SUBSCRIBER_ID, Id::IPV6_SUBSCRIBER_ID, Id::USER_ID].contains(&found.id)
-    });
-    let first = naming.next()?;
-    let best = std::iter::once(first).chain(naming).min_by_key(|found| found.id)?;
-    Some(best.value().to_string())
+    let first = |id| events.iter().find_map(|event| event.get(id));
+    let ids = [Id::SUBSCRIBER_ID, Id::IPV6_SUBSCRIBER_ID, Id::USER_ID];
+    ids.into_iter().find_map(first).map(|value| value.to_string())
 }

@@ -28,8 +28,10 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
     };
     // Later editions name the flow in every event. A CMTS may reuse a flow's ID after releasing it.
     let mut latest = BTreeMap::new();
+    let mut members = Vec::with_capacity(events.len());
     for event in events.iter().filter(is_qos) {
-        let name = (event.element_id(), event.unsigned(Id::SF_ID), direction(event));
+        let (sf_id, direction) = (event.unsigned(Id::SF_ID), direction(event));
+        let name = (event.element_id(), sf_id, direction);
         let found = match event.header.edition() {
             Edition::Etsi2001 => (flows.len().saturating_sub(MAX_COMPARED_2001)..flows.len())
                 .find(|index| flows[*index].accepts_2001(event)),
@@ -42,7 +44,17 @@ pub(super) fn read<'a>(events: &'a [Timed<'a>]) -> Vec<Flow> {
             flows.push(FlowEvents::new(event));
             flows.len() - 1
         });
-        flows[index].add(event);
+        flows[index].add(event, sf_id, direction);
+        members.push((index, event));
+    }
+    // A flow has its latest descriptor, so the earlier descriptors need not be decoded.
+    for (index, event) in members.into_iter().rev() {
+        let flow = &mut flows[index].flow;
+        if flow.qos.is_none()
+            && let Some(Value::QosDescriptor(qos)) = event.get(Id::QOS_DESCRIPTOR)
+        {
+            flow.qos = Some(qos);
+        }
     }
     flows.into_iter().map(|joined| joined.flow).collect()
 }
@@ -81,13 +93,10 @@ impl<'a> FlowEvents<'a> {
             && shares(Id::SF_ID)
     }
 
-    fn add(&mut self, event: &'a Timed<'a>) {
+    fn add(&mut self, event: &'a Timed<'a>, sf_id: Option<u64>, direction: Option<&'static str>) {
         let flow = &mut self.flow;
-        flow.sf_id = flow.sf_id.or(event.unsigned(Id::SF_ID));
-        flow.direction = flow.direction.or(direction(event));
-        if let Some(Value::QosDescriptor(qos)) = event.get(Id::QOS_DESCRIPTOR) {
-            flow.qos = Some(qos);
-        }
+        flow.sf_id = flow.sf_id.or(sf_id);
+        flow.direction = flow.direction.or(direction);
         if event.is(EventType::QOS_RELEASE) {
             flow.released_at = Some(event.at);
             flow.octets = event.unsigned(Id::GATE_USAGE_INFO).or(flow.octets);

@@ -1,5 +1,7 @@
 //! A call as the rules see it: one BCID's events, and what its other half adds.
 
+use std::sync::Arc;
+
 use em_codec::{Bcid, EventType};
 
 use super::half::Half;
@@ -17,45 +19,52 @@ pub(super) struct Joined<'a> {
     pub parties: Parties<'a>,
     /// The route, completed with the fields that only the other half has.
     pub route: Route<'a>,
-    pub calling: Option<Number>,
-    pub called: Option<Number>,
+    /// The route according to this half's events alone.
+    pub own_route: Route<'a>,
+    pub calling: Option<Arc<Number>>,
+    pub called: Option<Arc<Number>>,
     pub jurisdiction: Option<Jurisdiction>,
     plans: &'a dyn Plans,
 }
 
 impl<'a> Joined<'a> {
     pub fn new(own: Half<'a>, join: Option<Join<'a>>, plans: &'a dyn Plans) -> Self {
-        let (mut parties, mut route) = (Parties::read(&own), Route::read(&own));
+        let (mut parties, own_route) = (Parties::read(&own), Route::read(&own));
+        let mut route = own_route.clone();
         let mut originating = None;
         if let Some(join) = &join {
-            let far = Parties::read(&join.other);
-            parties = parties.or(&far);
+            let far = || Parties::read(&join.other);
+            if parties.calling.is_none() || parties.called.is_none() {
+                parties = parties.or(&far());
+            }
             // The route of an announcement is not the route of the call that was refused.
             if !own.is_announcement {
-                route = route.or(Route::read(&join.other));
+                route = route.or_read(&join.other);
             }
             match join.direction {
-                Direction::Originating if own.answer.is_none() => {
+                Direction::Originating if own.answer.is_none() && parties.charge.is_none() => {
+                    let far = far();
                     // A terminating half may report its own subscriber as the charge number, but
                     // that subscriber does not pay.
-                    let far_called = far.called.map(|called| called.number(None, plans));
                     let is_other_party = |charge: &Reported<'_>| {
-                        far_called.as_ref().map(Number::identity)
+                        let far_called =
+                            far.called.as_ref().map(|called| called.number(None, plans));
+                        far_called.as_deref().map(Number::identity)
                             != Some(charge.number(None, plans).identity())
                     };
-                    parties.charge = parties.charge.or(far.charge.filter(is_other_party));
+                    parties.charge = far.charge.filter(is_other_party);
                 }
                 Direction::Originating => {}
-                Direction::Terminating => originating = Some(far),
+                Direction::Terminating => originating = Some(far()),
             }
         }
         let calling = parties.calling.as_ref().map(|calling| calling.number(None, plans));
         let called = parties.called_number(originating.as_ref(), plans);
         let jip = parties.jip.as_ref().or(originating.as_ref().and_then(|far| far.jip.as_ref()));
         let jurisdiction = called.as_ref().and_then(|called| {
-            numbering::jurisdiction(calling.as_ref(), called, jip.map(|jip| &*jip.text))
+            numbering::jurisdiction(calling.as_deref(), called, jip.map(|jip| &*jip.text))
         });
-        Self { own, join, parties, route, calling, called, jurisdiction, plans }
+        Self { own, join, parties, route, own_route, calling, called, jurisdiction, plans }
     }
 
     /// Reads the call again as unanswered, because its answer belongs to an announcement.
@@ -109,7 +118,7 @@ impl<'a> Joined<'a> {
         (self.own.has(EventType::CALL_DISCONNECT) || !is_unreliable).then_some(other)
     }
 
-    pub fn routing_number(&self) -> Option<Number> {
+    pub fn routing_number(&self) -> Option<Arc<Number>> {
         let (routing, called) = (self.route.routing.as_ref()?, self.parties.called.as_ref());
         // A routing number with the same digits as the called number is read as the called number,
         // including its Intl_Code.
@@ -117,7 +126,7 @@ impl<'a> Joined<'a> {
         Some(same.cloned().unwrap_or_else(|| routing.number(None, self.plans)))
     }
 
-    pub fn charge_number(&self) -> Option<Number> {
+    pub fn charge_number(&self) -> Option<Arc<Number>> {
         let charge = self.parties.charge.as_ref()?;
         let parties =
             [(&self.parties.calling, &self.calling), (&self.parties.called, &self.called)];
@@ -131,7 +140,7 @@ impl<'a> Joined<'a> {
     pub fn facts<'f>(
         &'f self,
         flows: &[Flow],
-        routing: &'f dyn Fn() -> Option<Number>,
+        routing: &'f dyn Fn() -> Option<Arc<Number>>,
     ) -> Facts<'f> {
         let header = &self.own.start.header;
         let is_committed =
@@ -147,8 +156,8 @@ impl<'a> Joined<'a> {
             answered: self.answered_half().is_some(),
             committed: flows.iter().any(is_committed),
             cause: self.own.cause().or_else(|| self.terminating()?.cause()),
-            calling: self.calling.as_ref(),
-            called: self.called.as_ref(),
+            calling: self.calling.as_deref(),
+            called: self.called.as_deref(),
             routing,
             jurisdiction: self.jurisdiction,
             trunk_group: self.route.trunk_group.as_ref().map(|group| group.number.as_str()),

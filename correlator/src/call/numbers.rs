@@ -1,6 +1,7 @@
 //! Chooses a call's numbers and route from the several events that may carry them.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use em_codec::{AttributeId as Id, EventType, Feid, TrunkGroup, Value};
 
@@ -25,8 +26,8 @@ impl<'a> Reported<'a> {
     }
 
     /// Parses the text as a telephone number, in the numbering plan of its sender.
-    pub fn number(&self, intl_code: Option<&Self>, plans: &dyn Plans) -> Number {
-        Number::read(&self.text, intl_code.map(|code| &*code.text), plans.plan(self.source))
+    pub fn number(&self, intl_code: Option<&Self>, plans: &dyn Plans) -> Arc<Number> {
+        Number::read_shared(&self.text, intl_code.map(|code| &*code.text), plans.plan(self.source))
     }
 }
 
@@ -80,10 +81,14 @@ impl<'a> Parties<'a> {
 
     /// Only the originating half has the Intl_Code, so a terminating half that reports the same
     /// number reads it as the originating half does.
-    pub fn called_number(&self, originating: Option<&Self>, plans: &dyn Plans) -> Option<Number> {
+    pub fn called_number(
+        &self,
+        originating: Option<&Self>,
+        plans: &dyn Plans,
+    ) -> Option<Arc<Number>> {
         let called = self.called.as_ref()?;
         let is_same =
-            |number: &Number| number.e164().is_some_and(|e164| e164.ends_with(&*called.text));
+            |number: &Arc<Number>| number.e164().is_some_and(|e164| e164.ends_with(&*called.text));
         let abroad = originating.filter(|other| other.intl_code.is_some());
         let as_dialled = abroad.and_then(|other| other.called_number(None, plans)).filter(is_same);
         Some(as_dialled.unwrap_or_else(|| called.number(self.intl_code.as_ref(), plans)))
@@ -92,6 +97,13 @@ impl<'a> Parties<'a> {
 
 impl<'a> Route<'a> {
     pub fn read(half: &Half<'a>) -> Self {
+        let nothing =
+            Self { routing: None, location_routing: None, carrier: None, trunk_group: None };
+        nothing.or_read(half)
+    }
+
+    /// Fills in missing fields from a half's events.
+    pub fn or_read(self, half: &Half<'a>) -> Self {
         let (start, answer) = (Some(half.start), half.answer);
         let trunk = carrying_attempt(half).filter(|_| has_trunk(half));
         let ported_to = || {
@@ -100,22 +112,19 @@ impl<'a> Route<'a> {
                 queries.find(|query| query.query_type.as_deref() == Some("number_portability"))?;
             query.returned_numbers.into_iter().next().map(Cow::Owned)
         };
-        let location_routing = text(half, Id::LOCATION_ROUTING_NUMBER, &[answer, start]);
+        let location_routing = || {
+            let reported = text(half, Id::LOCATION_ROUTING_NUMBER, &[answer, start]);
+            reported.map(|number| number.text).or_else(ported_to)
+        };
         Self {
-            routing: text(half, Id::ROUTING_NUMBER, &[answer, trunk, start]),
-            location_routing: location_routing.map(|number| number.text).or_else(ported_to),
-            carrier: text(half, Id::CARRIER_IDENTIFICATION_CODE, &[trunk, start]),
-            trunk_group: trunk.into_iter().chain(start).chain(sources(half)).find_map(trunk_group),
-        }
-    }
-
-    /// Fills in missing fields from the other half's route.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            routing: self.routing.or(other.routing),
-            location_routing: self.location_routing.or(other.location_routing),
-            carrier: self.carrier.or(other.carrier),
-            trunk_group: self.trunk_group.or(other.trunk_group),
+            routing: self
+                .routing
+                .or_else(|| text(half, Id::ROUTING_NUMBER, &[answer, trunk, start])),
+            location_routing: self.location_routing.or_else(location_routing),
+            carrier: self
+                .carrier
+                .or_else(|| text(half, Id::CARRIER_IDENTIFICATION_CODE, &[trunk, start])),
+            trunk_group: self.trunk_group.or_else(|| search(half, &[trunk, start], trunk_group)),
         }
     }
 }
@@ -127,24 +136,32 @@ pub(super) fn feid(half: &Half<'_>) -> Option<Feid> {
     })
 }
 
-/// Takes a text attribute from the first of the `preferred` events that has it, or else from any of
-/// the [`sources`].
 fn text<'a>(half: &Half<'a>, id: Id, preferred: &[Option<&'a Timed<'a>>]) -> Option<Reported<'a>> {
-    let mut events = preferred.iter().flatten().copied().chain(sources(half));
-    events.find_map(|event| Reported::find(event, id))
+    search(half, preferred, |event| Reported::find(event, id))
 }
 
-/// The events whose numbers describe the call itself. An announcement's events are excluded because
-/// they name the announcement, and call waiting because it charges the called party.
-fn sources<'a>(half: &Half<'a>) -> impl Iterator<Item = &'a Timed<'a>> + use<'a> {
-    let (has_trunk, is_announcement) = (has_trunk(half), half.is_announcement);
-    half.events.iter().filter(move |event| match event.header.event_type {
+/// Takes a value from the first of the `preferred` events that has it, or else from any event that
+/// [describes the call](describes_call).
+fn search<'a, T>(
+    half: &Half<'a>,
+    preferred: &[Option<&'a Timed<'a>>],
+    read: impl Fn(&Timed<'a>) -> Option<T>,
+) -> Option<T> {
+    let elsewhere = |event| read(event).filter(|_| describes_call(half, event));
+    (preferred.iter().find_map(|event| read((*event)?)))
+        .or_else(|| half.events.iter().find_map(elsewhere))
+}
+
+/// Whether an event's numbers describe the call itself. An announcement's events are excluded
+/// because they name the announcement, and call waiting because it charges the called party.
+fn describes_call(half: &Half<'_>, event: &Timed<'_>) -> bool {
+    match event.header.event_type {
         _ if event.is_auxiliary => false,
         EventType::SERVICE_INSTANCE => !is_service(event, "Call_Waiting"),
-        EventType::CALL_ANSWER | EventType::SIGNALING_START => !is_announcement,
-        EventType::INTERCONNECT_START | EventType::INTERCONNECT_STOP => has_trunk,
+        EventType::CALL_ANSWER | EventType::SIGNALING_START => !half.is_announcement,
+        EventType::INTERCONNECT_START | EventType::INTERCONNECT_STOP => has_trunk(half),
         _ => true,
-    })
+    }
 }
 
 fn has_trunk(half: &Half<'_>) -> bool {

@@ -1,5 +1,7 @@
 //! The entry point of correlation: [`Call`] reads a set of events and produces its CDR.
 
+use std::sync::Arc;
+
 use super::half::Half;
 use super::join::Join;
 use super::joined::Joined;
@@ -45,7 +47,7 @@ impl<'a> Context<'a> {
 
 /// The state of a call according to the events received so far, and how long to wait for more.
 pub struct Call<'a> {
-    summary: Summary,
+    summary: Box<Summary>,
     events: Vec<Timed<'a>>,
     /// The events of the terminating half, if this is the originating half.
     terminating_events: Vec<Timed<'a>>,
@@ -105,7 +107,7 @@ impl<'a> Call<'a> {
     }
 
     /// The calling number, the called number, and the charge number if one was reported.
-    pub(crate) fn numbers(&self) -> &[Option<Number>; 3] {
+    pub(crate) fn numbers(&self) -> &[Option<Arc<Number>>; 3] {
         &self.summary.numbers
     }
 
@@ -136,12 +138,8 @@ impl<'a> Call<'a> {
 
     /// Builds the whole record. Its position in the feed is not yet assigned.
     pub fn into_cdr(self, status: Status) -> Cdr {
-        let Self {
-            summary: Summary { mut cdr, is_primary, .. },
-            events,
-            terminating_events,
-            rules,
-        } = self;
+        let Self { summary, events, terminating_events, rules } = self;
+        let Summary { mut cdr, is_primary, .. } = *summary;
         cdr.status = status;
         if matches!(status, Status::Complete | Status::Incomplete) {
             cdr.primary = Some(is_primary);

@@ -1,10 +1,12 @@
 //! Evaluates the rules for a call, and builds its record except for the lists of detail.
 
+use std::sync::Arc;
+
 use em_codec::{AttributeId, EventType};
 
 use super::attributes::owned;
 use super::joined::Joined;
-use super::numbers::{self, Reported, Route};
+use super::numbers::{self, Reported};
 use super::{duration, features, flows, warnings};
 use crate::cdr::{BillTo, Cdr, Element, Status, Warning};
 use crate::event_set::EventSet;
@@ -22,17 +24,17 @@ pub(super) struct Summary {
     /// The value that `primary` will have if no more events arrive.
     pub is_primary: bool,
     /// Calling, called, and the charge number if one was reported.
-    pub numbers: [Option<Number>; 3],
+    pub numbers: [Option<Arc<Number>>; 3],
 }
 
 impl Summary {
-    pub fn of(mut call: Joined<'_>, set: &EventSet, rules: &Rules) -> Option<Self> {
+    /// The result is boxed because it is large, and is moved several times.
+    pub fn of(mut call: Joined<'_>, set: &EventSet, rules: &Rules) -> Option<Box<Self>> {
         let (events, flows) = (call.own.events, flows::read(call.own.events));
         if rules.is_announcement(&call.at_answer(call.facts(&flows, &|| call.routing_number()))) {
             call = call.without_answer();
         }
-        let own = &call.own;
-        let own_route = if call.join.is_some() { Route::read(own) } else { call.route.clone() };
+        let (own, own_route) = (&call.own, &call.own_route);
         let own_trunk = own_route.trunk_group.as_ref().map(|group| group.number.as_str());
         let routing = || call.routing_number();
         let mut facts = call.facts(&flows, &routing);
@@ -49,7 +51,7 @@ impl Summary {
         let bill_to = rules.bill_to(&facts);
 
         let text = |reported: &Option<Reported<'_>>| Some(reported.as_ref()?.text.to_string());
-        let e164 = |number: &Option<Number>| Some(number.as_ref()?.e164()?.to_owned());
+        let e164 = |number: &Option<Arc<Number>>| Some(number.as_ref()?.e164()?.to_owned());
         let (parties, charge) = (&call.parties, call.charge_number());
         // PacketCable 1.5 Event Messages table 26 has a charge number only where another party
         // pays.
@@ -58,7 +60,7 @@ impl Summary {
             Some(BillTo::CalledParty) => (text(&parties.called), e164(&call.called)),
             Some(_) => (text(&parties.calling), e164(&call.calling)),
         };
-        let route = if call.is_terminating_half() { &own_route } else { &call.route };
+        let route = if call.is_terminating_half() { own_route } else { &call.route };
         let answered = call.answered_half();
         let disconnect = own.disconnect.or_else(|| call.terminating().and(answered)?.disconnect);
         let note = set.note().unwrap_or_default();
@@ -114,8 +116,8 @@ impl Summary {
             calling_e164: e164(&call.calling),
             called_e164: e164(&call.called),
             charge_e164,
-            called_country: call.called.as_ref().and_then(Number::country),
-            called_type: call.called.as_ref().and_then(Number::number_type),
+            called_country: call.called.as_deref().and_then(Number::country),
+            called_type: call.called.as_deref().and_then(Number::number_type),
             jurisdiction: call.jurisdiction,
             intl_code: text(&parties.intl_code),
             dial_around_code: text(&parties.dial_around),
@@ -132,7 +134,7 @@ impl Summary {
         let is_ringing_half = is_terminating_half && phase == Phase::Unanswered;
         cdr.primary = Some(is_primary && !is_ringing_half);
         let numbers = [call.calling, call.called, charge];
-        Some(Self { cdr, phase, timers, is_terminating_half, is_primary, numbers })
+        Some(Box::new(Self { cdr, phase, timers, is_terminating_half, is_primary, numbers }))
     }
 }
 
@@ -212,13 +214,26 @@ fn phase(cdr: &Cdr, call: &Joined<'_>) -> Phase {
 }
 
 fn elements(events: &[Timed<'_>]) -> Vec<Element> {
-    let mut senders: Vec<_> = events.iter().map(Timed::sender).collect();
-    senders.sort_by_key(|(id, element_type)| (*element_type, *id));
-    senders.dedup();
-    senders.into_iter().map(|(id, element_type)| Element { id, element_type }).collect()
+    let senders = events.iter().map(Timed::sender);
+    let mut elements: Vec<_> =
+        senders.map(|(id, element_type)| Element { id, element_type }).collect();
+    // A sender's events often follow each other, so this shortens the sort.
+    elements.dedup();
+    elements.sort_unstable_by_key(|element| (element.element_type, element.id));
+    elements.dedup();
+    elements
 }
 
 fn format_offset(seconds: i32) -> String {
     let (sign, minutes) = (if seconds < 0 { '-' } else { '+' }, seconds.abs() / 60);
-    format!("{sign}{:02}:{:02}", minutes / 60, minutes % 60)
+    let digit = |number: i32| char::from(b'0' + (number % 10) as u8);
+    let (hours, minutes) = (minutes / 60, minutes % 60);
+    String::from_iter([
+        sign,
+        digit(hours / 10),
+        digit(hours),
+        ':',
+        digit(minutes / 10),
+        digit(minutes),
+    ])
 }

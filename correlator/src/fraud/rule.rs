@@ -127,10 +127,11 @@ impl Rule {
         };
         self.international.is_none_or(|wanted| called.is_abroad() == wanted)
             && any(&self.called_countries, |country| called.country() == Some(*country))
-            && any(&self.called_prefixes, |prefix| prefix.matches(&called))
+            && (self.called_prefixes.is_empty()
+                || Pattern::any_matches(&self.called_prefixes, &called))
             && any(&self.hours, is_within)
             && any(&self.weekdays, |day| *day == local().weekday())
-            && !self.exempt.iter().any(|exempt| exempt.matches(line))
+            && !Pattern::any_matches(&self.exempt, line)
     }
 }
 

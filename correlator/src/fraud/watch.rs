@@ -69,7 +69,7 @@ impl Watch {
             |line: &Number| self.rules.iter().any(|r| r.covers(line, &observation.call));
         let own = is_watched(&observation.call.line(&observation.number))
             .then_some(observation.number.as_str());
-        let former = observation.former_line.as_ref().filter(|line| is_watched(line));
+        let former = observation.former_line.as_deref().filter(|line| is_watched(line));
         own.into_iter().chain(former.map(Number::identity))
     }
 
@@ -131,7 +131,7 @@ fn evaluate_rule(
                 value: measured.value,
                 threshold,
                 call_time: Time::from_unix_ms(at),
-                bcids: named.iter().map(|call| call.bcid.clone()).collect(),
+                bcids: named.iter().map(|call| call.bcid.to_string()).collect(),
             });
             let until_ms = now.now_ms + rule.quiet_ms + LONGEST_CALL_MS;
             raised.push(RaisedAlert { rule: rule.name.clone(), level, at, until_ms });

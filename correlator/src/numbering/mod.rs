@@ -2,6 +2,7 @@
 //!
 //! The data about each country comes from libphonenumber.
 
+mod cache;
 pub(crate) mod jurisdiction;
 pub(crate) mod number;
 mod parse;

@@ -1,8 +1,10 @@
 //! A telephone number, and the forms in which it is compared.
 
+use em_codec::Reader;
 use serde::{Deserialize, Serialize};
 
 use super::plan::{Country, national_prefix, split_calling_code};
+use crate::binary::{self, read_option, read_text, write_bytes, write_option};
 use crate::words::words;
 
 /// What is dialled before a country code in most of the world, and in North America.
@@ -52,8 +54,20 @@ impl Number {
         Self { digits, ..Self::default() }
     }
 
-    pub(crate) fn digits(&self) -> &str {
-        &self.digits
+    /// Whether [`Self::of_digits`] would make the same number.
+    pub(crate) fn has_only_digits(&self) -> bool {
+        matches!(
+            self,
+            Self {
+                digits: _,
+                codes_len: 0,
+                e164: None,
+                country: None,
+                number_type: None,
+                home: None,
+                is_abroad: false
+            }
+        )
     }
 
     /// The key that distinguishes this number from others: its E.164 form if it was parsed with a
@@ -62,18 +76,57 @@ impl Number {
         self.home.and(self.e164()).unwrap_or(&self.digits)
     }
 
-    /// Whether a caller in the plan's country must dial an international prefix for this number.
-    /// Within the North American plan, a number can be abroad and need no prefix.
-    pub(super) fn needs_international_prefix(&self) -> bool {
-        self.home.map_or(self.is_abroad, |_| self.national_number().is_none())
+    /// A lower bound for the number of digits in any way of dialling the number.
+    pub(super) fn shortest_form_len(&self) -> usize {
+        let dialled = self.digits.len().saturating_sub(self.codes_len);
+        // A country code has at most three digits.
+        self.e164().map_or(dialled, |e164| dialled.min(e164.len().saturating_sub("+999".len())))
     }
 
-    /// The digits after the country code, if the number has the plan's country code.
-    pub(super) fn national_number(&self) -> Option<&str> {
-        let (code, national) = split_calling_code(self.e164()?.get(1..)?)?;
-        (code == self.home?.calling_code()).then_some(national)
+    /// The country code and the digits after it, if the number has the plan's country code.
+    pub(super) fn national_number(&self) -> Option<(u16, &str)> {
+        let (digits, code) = (self.e164()?.get(1..)?, self.home?.calling_code());
+        // No country code is a prefix of another.
+        let (start, national) = digits.split_at_checked(code.checked_ilog10()? as usize + 1)?;
+        (start.parse() == Ok(code)).then_some((code, national))
+    }
+
+    /// Appends the stored form, which is part of a fraud history.
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        write_bytes(self.digits.as_bytes(), out);
+        binary::write_unsigned(self.codes_len as u64, out);
+        write_option(self.e164().map(str::as_bytes), out, write_bytes);
+        write_option(self.country, out, Country::encode);
+        let stored_type = STORED_TYPES.iter().position(|known| Some(*known) == self.number_type);
+        write_option(stored_type, out, |index, out| out.push(index as u8));
+        write_option(self.home, out, Country::encode);
+        out.push(self.is_abroad.into());
+    }
+
+    /// Reads what [`Self::encode`] wrote.
+    pub(crate) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let read_type = |reader: &mut Reader<'_>| STORED_TYPES.get(usize::from(reader.u8()?));
+        Some(Self {
+            digits: read_text(reader)?.to_owned(),
+            codes_len: binary::read_unsigned(reader)?.try_into().ok()?,
+            e164: read_option(reader, read_text)?.map(str::to_owned),
+            country: read_option(reader, Country::decode)?,
+            number_type: read_option(reader, read_type)?.copied(),
+            home: read_option(reader, Country::decode)?,
+            is_abroad: binary::read_bool(reader)?,
+        })
     }
 }
+
+/// A type is stored as its index in this list, so a new type goes at the end.
+#[rustfmt::skip]
+static STORED_TYPES: [NumberType; NumberType::WORDS.len()] = {
+    use NumberType::*;
+    [
+        Fixed, Mobile, FixedOrMobile, TollFree, PremiumRate, SharedCost, Voip, Personal, Pager,
+        UniversalAccess, Voicemail, Satellite,
+    ]
+};
 
 words! {
     /// The type of line or service that a number belongs to.

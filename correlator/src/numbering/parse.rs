@@ -1,13 +1,13 @@
 //! Parses a reported number into its E.164 form.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
+use std::sync::Arc;
 
 use rlibphonenumber::{
     NumberLengthType, PHONE_NUMBER_UTIL as LIBRARY, PhoneNumber, PhoneNumberFormat,
     PhoneNumberType, Region,
 };
 
+use super::cache::{self, Key};
 use super::number::{INTERNATIONAL_PREFIXES, Number, NumberType};
 use super::plan::{Country, Plan, is_digits, number_key};
 
@@ -29,10 +29,20 @@ impl Number {
     /// of the same event. Without a plan, the number has an E.164 form only if it has a `+` or an
     /// Intl_Code.
     pub fn read(reported: &str, intl_code: Option<&str>, plan: Option<Plan>) -> Self {
-        match (intl_code, plan) {
-            (None, None) if !reported.contains('+') => parse(reported, None, None),
-            (None, _) => parse_cached(reported, plan),
-            _ => parse(reported, intl_code, plan),
+        Arc::unwrap_or_clone(Self::read_shared(reported, intl_code, plan))
+    }
+
+    /// Like [`Self::read`], without copying a cached number.
+    pub(crate) fn read_shared(
+        reported: &str,
+        intl_code: Option<&str>,
+        plan: Option<Plan>,
+    ) -> Arc<Self> {
+        let parse = || parse(reported, intl_code, plan);
+        let needs_library = plan.is_some() || intl_code.is_some() || reported.contains('+');
+        match Key::new(reported, intl_code, plan).filter(|_| needs_library) {
+            Some(key) => cache::get_or_parse(key, parse),
+            None => Arc::new(parse()),
         }
     }
 }
@@ -227,43 +237,4 @@ impl Parsed {
             PhoneNumberType::Unknown => return None,
         })
     }
-}
-
-/// The cache holds two generations of this many numbers. They take about 30 MB, and cover the calls
-/// of a busy minute.
-const GENERATION_LEN: usize = 57_000;
-
-/// Longer numbers are not cached. Only a malformed attribute holds a longer number.
-const MAX_REPORTED_LEN: usize = 24;
-
-type Key = ([u8; MAX_REPORTED_LEN], usize, Option<Plan>);
-
-#[derive(Default)]
-struct Generations {
-    new: HashMap<Key, Number>,
-    old: HashMap<Key, Number>,
-}
-
-thread_local! {
-    static NUMBERS: RefCell<Generations> = RefCell::default();
-}
-
-/// Parses a number through a cache of recent results. A call and its other half are read again
-/// whenever the call gains an event, and without the cache libphonenumber would take most of that
-/// time.
-fn parse_cached(reported: &str, plan: Option<Plan>) -> Number {
-    let mut bytes = [0; MAX_REPORTED_LEN];
-    let Some(start) = bytes.get_mut(..reported.len()) else {
-        return parse(reported, None, plan);
-    };
-    start.copy_from_slice(reported.as_bytes());
-    let key = (bytes, reported.len(), plan);
-    NUMBERS.with_borrow_mut(|Generations { new, old }| {
-        if new.len() >= GENERATION_LEN {
-            std::mem::swap(new, old);
-            new.clear();
-        }
-        let read = || old.remove(&key).unwrap_or_else(|| parse(reported, None, plan));
-        new.entry(key).or_insert_with(read).clone()
-    })
 }

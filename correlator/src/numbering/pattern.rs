@@ -42,38 +42,60 @@ impl Pattern {
         Self { is_long: true, ..self }
     }
 
-    /// A pattern with a `+` is compared with the number's E.164 form. Any other pattern is compared
-    /// with the digits as reported, and with the other ways of dialling the same number.
-    pub fn matches(&self, number: &Number) -> bool {
-        let full = number.e164().and_then(|e164| e164.get(1..));
-        if self.has_plus {
-            let without_plan = number.home.is_none().then_some(number.digits());
-            return full.into_iter().chain(without_plan).any(|digits| self.fits("", digits));
+    /// Whether any of the patterns matches a number. A pattern with a `+` is compared with the
+    /// number's E.164 form. Any other pattern is compared with the digits as reported, and with the
+    /// other ways of dialling the same number.
+    pub fn any_matches(patterns: &[Self], number: &Number) -> bool {
+        // Most patterns are short codes, which are shorter than every form of an ordinary number.
+        let shortest = number.shortest_form_len();
+        if patterns.iter().all(|pattern| !pattern.is_prefix && pattern.symbols.len() < shortest) {
+            return false;
         }
+        let with_plus = || patterns.iter().filter(|pattern| pattern.has_plus);
+        let plain = || patterns.iter().filter(|pattern| !pattern.has_plus);
+        let long = || plain().filter(|pattern| pattern.is_long);
+
         let dialled = number.digits.get(number.codes_len..).filter(|_| number.codes_len > 0);
-        if self.fits("", &number.digits) || dialled.is_some_and(|digits| self.fits("", digits)) {
+        if any_fits(plain(), "", &number.digits)
+            || dialled.is_some_and(|digits| any_fits(plain(), "", digits))
+            || (number.home.is_none() && any_fits(with_plus(), "", &number.digits))
+        {
             return true;
         }
-        let Some(full) = full else { return false };
-        if number.needs_international_prefix() {
-            return INTERNATIONAL_PREFIXES.iter().any(|prefix| self.fits(prefix, full))
-                || (self.is_long && !self.is_prefix && self.fits("", full));
+        let Some(full) = number.e164().and_then(|e164| e164.get(1..)) else { return false };
+        if any_fits(with_plus(), "", full) {
+            return true;
         }
-        let national = number.national_number().filter(|_| self.is_long).zip(number.home);
-        national.is_some_and(|(national, home)| {
-            self.fits("", national)
-                || self.fits("", full)
-                || self.fits(national_prefix(home.calling_code()), national)
-        })
+        match number.national_number() {
+            // Within the North American plan, a number can be abroad and need no international
+            // prefix.
+            Some((calling_code, national)) => {
+                any_fits(long(), "", national)
+                    || any_fits(long(), "", full)
+                    || any_fits(long(), national_prefix(calling_code), national)
+            }
+            None if number.home.is_some() || number.is_abroad => {
+                INTERNATIONAL_PREFIXES.iter().any(|prefix| any_fits(plain(), prefix, full))
+                    || any_fits(long().filter(|pattern| !pattern.is_prefix), "", full)
+            }
+            None => false,
+        }
     }
+}
 
-    /// Whether the pattern matches `prefix` followed by `digits`.
-    fn fits(&self, prefix: &str, digits: &str) -> bool {
-        let (length, own_length) = (prefix.len() + digits.len(), self.symbols.len());
-        let is_match = |(symbol, digit): (&u8, u8)| {
-            *symbol == digit || (*symbol == b'X' && digit.is_ascii_digit())
-        };
-        (length == own_length || (self.is_prefix && length > own_length))
-            && self.symbols.iter().zip(prefix.bytes().chain(digits.bytes())).all(is_match)
-    }
+/// Whether any of the patterns matches `prefix` followed by `digits`.
+fn any_fits<'a>(
+    mut patterns: impl Iterator<Item = &'a Pattern>,
+    prefix: &str,
+    digits: &str,
+) -> bool {
+    let length = prefix.len() + digits.len();
+    let is_match = |(symbol, digit): (&u8, u8)| {
+        *symbol == digit || (*symbol == b'X' && digit.is_ascii_digit())
+    };
+    patterns.any(|Pattern { symbols, is_prefix, .. }| {
+        (length == symbols.len() || (*is_prefix && length > symbols.len()))
+            && symbols.iter().zip(prefix.bytes()).all(is_match)
+            && symbols.iter().skip(prefix.len()).zip(digits.bytes()).all(is_match)
+    })
 }

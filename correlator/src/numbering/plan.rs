@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::OnceLock;
 
+use em_codec::Reader;
 use rlibphonenumber::{PHONE_NUMBER_UTIL, PhoneNumberFormat, Region};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -14,7 +15,7 @@ use crate::toml_file::parsed;
 /// Normalizes a telephone number for comparison, by removing spaces and punctuation.
 pub fn number_key(number: &str) -> Cow<'_, str> {
     const PUNCTUATION: [char; 6] = ['+', ' ', '-', '(', ')', '.'];
-    if number.contains(PUNCTUATION) {
+    if !is_digits(number) && number.contains(PUNCTUATION) {
         number.replace(PUNCTUATION, "").into()
     } else {
         number.into()
@@ -45,6 +46,15 @@ impl Country {
 
     pub(super) fn is_same_nation(self, other: Self) -> bool {
         self == other || (self.is_in_united_states() && other.is_in_united_states())
+    }
+
+    /// Appends the two letters of the code.
+    pub(super) fn encode(self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self.0.as_region_str().as_bytes());
+    }
+
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        Self::of(Region::from_code(str::from_utf8(reader.take(2)?).ok()?).ok()?)
     }
 }
 
@@ -84,7 +94,7 @@ pub struct Plan {
     pub(super) country: Country,
     /// The area code's value and its number of digits. In Italy the leading zero is part of the
     /// number.
-    area_code: Option<(u32, usize)>,
+    area_code: Option<(u32, u8)>,
 }
 
 impl Plan {
@@ -100,7 +110,7 @@ impl Plan {
         let is_valid = (1..=6).contains(&digits.len()) && is_digits(&digits);
         let number = digits.parse().ok().filter(|_| is_valid);
         let number = number.ok_or_else(|| format!("{area_code:?} is not an area code"))?;
-        Ok(Self { area_code: Some((number, digits.len())), ..self })
+        Ok(Self { area_code: Some((number, digits.len() as u8)), ..self })
     }
 
     /// The plan's country.
@@ -109,7 +119,7 @@ impl Plan {
     }
 
     pub(super) fn area_code(&self) -> Option<String> {
-        self.area_code.map(|(number, width)| format!("{number:0width$}"))
+        self.area_code.map(|(number, width)| format!("{number:0width$}", width = width.into()))
     }
 }
 

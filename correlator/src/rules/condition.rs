@@ -1,5 +1,7 @@
 //! The tests under a rule's `when` and `unless`, and the facts that they examine.
 
+use std::sync::Arc;
+
 use em_codec::{AttributeId, Edition, ElementId, ElementType, EventType, TerminationCause, Value};
 
 use super::dictionary::Dictionary;
@@ -29,7 +31,7 @@ pub(crate) struct Facts<'a> {
     pub calling: Option<&'a Number>,
     pub called: Option<&'a Number>,
     /// Few rules test the routing number, so it is parsed on demand.
-    pub routing: &'a dyn Fn() -> Option<Number>,
+    pub routing: &'a dyn Fn() -> Option<Arc<Number>>,
     pub jurisdiction: Option<Jurisdiction>,
     pub trunk_group: Option<&'a str>,
     pub kind: Option<&'a str>,
@@ -44,14 +46,14 @@ impl Facts<'_> {
     /// Whether an authorization code was accepted, and no block followed it (PacketCable 1.5 Event
     /// Messages clause 8.2.14).
     fn is_authorized(&self) -> bool {
-        let decides = |event: &&Timed<'_>| {
+        let decides = |event: &Timed<'_>| {
             let name = event.text(AttributeId::SERVICE_NAME).unwrap_or_default();
             event.is(EventType::SERVICE_INSTANCE)
                 && ["Call_Block", "Acct_Auth_Code"]
                     .iter()
                     .any(|own| own.eq_ignore_ascii_case(&name))
         };
-        self.all_events().filter(decides).last().is_some_and(|event| {
+        self.last_event(decides).is_some_and(|event| {
             event.text(AttributeId::AUTHORIZATION_CODE).is_some()
                 && matches!(
                     event.get(AttributeId::CALL_TERMINATION_CAUSE),
@@ -60,15 +62,21 @@ impl Facts<'_> {
         })
     }
 
-    fn all_events(&self) -> impl Iterator<Item = &Timed<'_>> {
-        let halves = [self.events, self.other_half].into_iter().zip(self.services_until);
-        halves.flat_map(|(events, until)| {
-            events.iter().filter(move |event| {
-                until.is_none_or(|until| {
-                    !event.is(EventType::SERVICE_INSTANCE) || event.true_at() <= until
-                })
+    fn any_event(&self, test: impl Fn(&Timed<'_>) -> bool) -> bool {
+        self.last_event(test).is_some()
+    }
+
+    /// The last event that passes a test, where the other half's events follow this half's.
+    fn last_event(&self, test: impl Fn(&Timed<'_>) -> bool) -> Option<&Timed<'_>> {
+        let is_in_time = |event: &Timed<'_>, until: Option<Time>| {
+            !event.is(EventType::SERVICE_INSTANCE)
+                || until.is_none_or(|until| event.true_at() <= until)
+        };
+        let [own_until, other_until] = self.services_until;
+        (self.other_half.iter().rfind(|event| test(event) && is_in_time(event, other_until)))
+            .or_else(|| {
+                self.events.iter().rfind(|event| test(event) && is_in_time(event, own_until))
             })
-        })
     }
 }
 
@@ -127,7 +135,7 @@ impl Test {
             found.is_some_and(|found| listed.iter().any(|item| *item == found))
         }
         let has = |types: &[EventType]| {
-            facts.all_events().any(|event| types.iter().any(|wanted| event.counts_as(*wanted)))
+            types.iter().any(|wanted| facts.any_event(|event| event.counts_as(*wanted)))
         };
         match self {
             Self::Edition(listed) => listed.contains(&facts.edition),
@@ -141,15 +149,15 @@ impl Test {
             Self::Cause(listed) => among(listed, facts.cause.map(|cause| cause.code)),
             Self::Has(types) => has(types),
             Self::Lacks(types) => !has(types),
-            Self::ElementId(listed) => facts.all_events().any(|event| {
+            Self::ElementId(listed) => facts.any_event(|event| {
                 listed.iter().any(|id| id.as_typed() == event.element_id().as_typed())
             }),
             Self::Number(party, patterns) => {
-                let matches = |number: &Number| patterns.iter().any(|one| one.matches(number));
+                let matches = |number: &Number| Pattern::any_matches(patterns, number);
                 match party {
                     Party::Calling => facts.calling.is_some_and(matches),
                     Party::Called => facts.called.is_some_and(matches),
-                    Party::Routing => (facts.routing)().as_ref().is_some_and(matches),
+                    Party::Routing => (facts.routing)().as_deref().is_some_and(matches),
                 }
             }
             Self::CalledCountry(listed) => among(listed, facts.called.and_then(Number::country)),
@@ -159,11 +167,11 @@ impl Test {
             Self::Authorized(wanted) => facts.is_authorized() == *wanted,
             Self::ImpossibleDuration(wanted) => facts.has_impossible_duration == *wanted,
             Self::TrunkGroup(listed) => among(listed, facts.trunk_group.map(Key::of_trunk_group)),
-            Self::Attribute(event_type, id, texts) => (facts.all_events())
-                .filter(|event| event_type.is_none_or(|wanted| event.is(wanted)))
-                .flat_map(|event| event.attributes())
-                .filter(|attribute| attribute.id == *id)
-                .any(|attribute| shows_as_any(&dictionary.value(&attribute), texts)),
+            Self::Attribute(event_type, id, texts) => facts.any_event(|event| {
+                event_type.is_none_or(|wanted| event.is(wanted))
+                    && (event.attributes().filter(|attribute| attribute.id == *id))
+                        .any(|attribute| shows_as_any(&dictionary.value(&attribute), texts))
+            }),
         }
     }
 }
