@@ -72,8 +72,14 @@ impl Source {
         }
         match self.address() {
             None => out.push(0),
-            Some(IpAddr::V4(address)) => out.extend([4].into_iter().chain(address.octets())),
-            Some(IpAddr::V6(address)) => out.extend([6].into_iter().chain(address.octets())),
+            Some(IpAddr::V4(address)) => {
+                out.push(4);
+                out.extend(address.octets());
+            }
+            Some(IpAddr::V6(address)) => {
+                out.push(6);
+                out.extend(address.octets());
+            }
         }
     }
 

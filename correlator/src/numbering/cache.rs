@@ -14,7 +14,7 @@ use super::plan::Plan;
 const SHARD_COUNT: usize = 64;
 
 /// A shard holds two generations of this many numbers. A generation of all shards has about 57,000
-/// numbers, which cover the calls of a busy minute. The whole cache takes about 30 MB.
+/// numbers, which cover the calls of a busy minute. The whole cache takes about 20 MB.
 const GENERATION_LEN: usize = 890;
 
 /// Longer texts are not cached. Only a malformed attribute holds a longer number or code.

@@ -14,10 +14,11 @@ pub(crate) fn timeline<'a>(
 ) -> Vec<Timed<'a>> {
     let mut events = Vec::with_capacity(set.len());
     events.extend(set.events().filter_map(|received| Timed::new(received, zones)));
-    let sender_of =
+    let rank_of =
         |event: &Timed<'_>| (event.control_rank(), event.header.element_type, event.element_id());
     let mut by_sender: Vec<_> = (0..events.len()).collect();
-    by_sender.sort_by_key(|index| sender_of(&events[*index]));
+    by_sender.sort_by_key(|index| rank_of(&events[*index]));
+    // Each sender's events are now adjacent, and the controlling element's come first.
     let (mut clocks, mut rest) = (Vec::new(), &mut by_sender[..]);
     while let Some(first) = rest.first().map(|index| events[*index].sender()) {
         let count = rest.iter().take_while(|index| events[**index].sender() == first).count();
