@@ -116,7 +116,8 @@ fn every_filter_finds_the_same_calls_in_memory_as_in_the_table() {
 
 #[test]
 fn the_records_and_alerts_do_not_depend_on_the_memory_or_on_takeovers() {
-    let rule = "[[fraud.rule]]\nname = 'busy'\nmetric = 'calls'\nwindow = '24h'\nwarning = 12";
+    let rule =
+        "[[fraud.rule]]\nname = 'busy'\nmetric = 'total_calls'\nwindow = '24h'\nwarning = 12";
     let events = simulated(300);
     let results = ["1GB", "60kB", "0B"].map(|memory| {
         let postgres = Postgres::start(&[]);
@@ -208,7 +209,8 @@ fn a_replay_on_another_instance_changes_the_leaders_calls() {
 #[test]
 fn damaged_fraud_histories_are_reset_and_billing_goes_on() {
     let postgres = Postgres::start(&[]);
-    let rule = "[[fraud.rule]]\nname = 'busy'\nmetric = 'calls'\nwindow = '24h'\nwarning = 12";
+    let rule =
+        "[[fraud.rule]]\nname = 'busy'\nmetric = 'total_calls'\nwindow = '24h'\nwarning = 12";
     let (mut rks, mut network) = (start(&postgres, "1GB", rule), Network::modern());
     send(&rks, &network.call("A"));
     rks.revision(network.bcid("A"), 1);

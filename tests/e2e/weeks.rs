@@ -57,8 +57,9 @@ fn no_statement_of_the_server_locks_every_week() {
     }
     assert_eq!(rks.list("/v1/cdrs?from=2020-01-11&to=2020-01-21").len(), 10);
     assert_eq!(import_feed(&rks).len(), WEEKS);
+    rks.send("PUT", "/v1/consumers/bills", json!({"filter": {"billable": true}}));
     assert_eq!(
-        rks.get("/v1/feed?billable=true&limit=1000")["items"].as_array().unwrap().len(),
+        rks.get("/v1/consumers/bills/cdrs?limit=1000")["items"].as_array().unwrap().len(),
         WEEKS
     );
     assert_has(
@@ -118,7 +119,7 @@ fn the_pieces_of_a_block_are_merged_and_a_damaged_block_is_never_skipped() {
     rks.sql("UPDATE cdr_blocks SET records = set_byte(records, 40, get_byte(records, 40) # 1) WHERE block = 1");
     add(130, 257);
     let damaged = rks.try_get(&format!("/v1/cdrs/{}", Network::modern().bcid("129")));
-    assert_eq!(damaged.status, 500, "{}", damaged.body);
+    assert!(damaged.status == 503 && damaged.body.contains("stored data cannot be read"));
     wait_for("the log", || {
         rks.log().contains("cannot read positions 129 to 129: a block of records is damaged")
     });

@@ -166,7 +166,7 @@ impl Rks {
         std::fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    /// Runs a statement in the embedded database.
+    /// Runs a statement in the server's database.
     pub fn sql(&self, statement: &str) -> String {
         postgres::psql(&self.connection(), statement)
     }
@@ -183,9 +183,13 @@ impl Rks {
         run(Command::new("openssl").args(request.split_whitespace()).current_dir(&self.folder));
     }
 
-    /// psql's connection string for the embedded database.
+    /// psql's connection string for the configured database, or else for the embedded database.
     pub fn connection(&self) -> String {
-        format!("host={} user=rks dbname=postgres", self.path("data/postgres").display())
+        let config = std::fs::read_to_string(self.path("rks.toml")).unwrap_or_default();
+        let url = config.split(['"', '\'']).find(|text| text.starts_with("postgres://"));
+        let embedded =
+            || format!("host={} user=rks dbname=postgres", self.path("data/postgres").display());
+        url.map_or_else(embedded, str::to_owned)
     }
 
     pub fn postmaster(&self) -> Option<u32> {

@@ -76,6 +76,12 @@ impl From<anyhow::Error> for Problem {
             );
         }
         warn!("a request failed: {}", config::describe(&error));
+        if let Some(store::Error::Unreadable(_)) = store::Error::find_in(&error) {
+            return Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "stored data cannot be read; see the server's log for the cause",
+            );
+        }
         Self::unavailable()
     }
 }

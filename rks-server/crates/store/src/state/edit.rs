@@ -98,9 +98,10 @@ impl<K: StateKey> Edit<K> {
         }
         let (mut log_bytes, mut moved_bytes) = (state.log_bytes + written, 0);
         let mut overflow = Vec::new();
+        let is_full = |live_bytes, count| live_bytes + count * OVERHEAD_BYTES > max_bytes;
         for segment in state.segments() {
-            let is_full = live_bytes + count * OVERHEAD_BYTES > max_bytes;
-            let must_move = (is_full || log_bytes > MAX_LOG_RATIO * live_bytes + SLACK_BYTES)
+            let must_move = (is_full(live_bytes, count)
+                || log_bytes > MAX_LOG_RATIO * live_bytes + SLACK_BYTES)
                 && moved_bytes < MOVED_BYTES + 2 * written;
             let mut live = state.entries_of(segment).filter(|(key, _)| !changes.contains_key(key));
             if !must_move && live.next().is_some() {
@@ -108,12 +109,13 @@ impl<K: StateKey> Edit<K> {
             }
             for (key, entry) in Vec::from_iter(live) {
                 moved_bytes += size(entry);
-                changes.insert(key.clone(), (!is_full).then(|| entry.clone()));
-                if is_full {
+                if is_full(live_bytes, count) {
                     (live_bytes, count) = (live_bytes - size(entry), count - 1);
+                    changes.insert(key.clone(), None);
                     overflow.push((key.clone(), entry.clone()));
                 } else {
                     log_bytes += size(entry);
+                    changes.insert(key.clone(), Some(entry.clone()));
                 }
             }
             log_bytes -= segment.bytes;
