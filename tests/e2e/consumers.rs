@@ -216,7 +216,8 @@ fn a_reader_killed_at_random_ends_with_every_final_record_and_the_totals_of_the_
         (records, duration_ms) =
             (records + rows, duration_ms + control["total_duration_ms"].as_i64().unwrap());
     }
-    let duration = |cdr: &Value| cdr["duration_ms"].as_i64().unwrap();
+    // A revision that was closed before a resent answer arrived has no duration.
+    let duration = |cdr: &Value| cdr["duration_ms"].as_i64().unwrap_or(0);
     let replaced: Vec<_> =
         feed.iter().filter_map(|cdr| feed.get(cdr["replaces"].as_u64()? as usize - 1)).collect();
     assert!(replaced.len() > 100);

@@ -80,6 +80,9 @@ fn print_summary(status: &Value) -> Result<()> {
     if status["files_waiting"] != 0 {
         writeln!(out, "Files\t{} still being correlated", field("files_waiting"))?;
     }
+    if status["records_to_convert"].as_i64() > Some(0) {
+        writeln!(out, "Upgrade\t{} older records still to convert", field("records_to_convert"))?;
+    }
     if status["interception_dropped"] != 0 {
         let dropped = field("interception_dropped");
         writeln!(out, "Interception\t{dropped} events or attributes dropped")?;

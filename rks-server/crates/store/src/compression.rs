@@ -13,6 +13,9 @@ pub const MAX_BYTES: usize = 48 << 20;
 /// Higher levels take several times as long, and save less than a tenth more on these data.
 const LEVEL: i32 = 1;
 
+/// About twice as fast, for values that are soon deleted.
+const FAST_LEVEL: i32 = -5;
+
 thread_local! {
     // Setting up a context takes longer than compressing a small value.
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
@@ -21,12 +24,21 @@ thread_local! {
 
 /// `version` identifies the encoding of `content`.
 pub fn compress(version: u8, content: &[u8]) -> Result<Vec<u8>> {
+    compress_at(LEVEL, version, content)
+}
+
+/// Like [`compress`], but the result is larger.
+pub(crate) fn compress_fast(version: u8, content: &[u8]) -> Result<Vec<u8>> {
+    compress_at(FAST_LEVEL, version, content)
+}
+
+fn compress_at(level: i32, version: u8, content: &[u8]) -> Result<Vec<u8>> {
     if content.len() > MAX_BYTES {
         return Err(std::io::Error::other("a value is too large to be stored").into());
     }
     let mut stored = Vec::with_capacity(1 + zstd_safe::compress_bound(content.len()));
     let written = COMPRESSOR.with_borrow_mut(|context| {
-        context.set_parameter(CParameter::CompressionLevel(LEVEL))?;
+        context.set_parameter(CParameter::CompressionLevel(level))?;
         context.set_parameter(CParameter::ChecksumFlag(true))?;
         context.compress2(&mut stored, content)
     });

@@ -169,6 +169,11 @@ impl<'c> CorrelatorTransaction<'c> {
         }
     }
 
+    /// The service clock when the transaction began.
+    pub(crate) fn began_ms(&self) -> i64 {
+        self.stored_clocks.0.elapsed_ms()
+    }
+
     pub fn connection(&mut self) -> &mut Connection {
         &mut self.sql
     }

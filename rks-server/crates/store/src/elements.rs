@@ -59,11 +59,18 @@ pub struct Element {
 }
 
 /// An element with the state of its sequence numbers.
-#[derive(Default)]
 pub struct ElementState {
     pub element: Element,
     pub sequences: Sequences,
     pub review_ms: Option<i64>,
+    /// The version and the physical location of its stored row, which the next row replaces.
+    stored: Option<(i64, String)>,
+}
+
+impl ElementState {
+    pub fn new(element: Element) -> Self {
+        Self { element, sequences: Sequences::default(), review_ms: None, stored: None }
+    }
 }
 
 /// Loads the known elements among `ids`, and every element whose missing sequence numbers have been
@@ -72,13 +79,18 @@ pub async fn load(
     transaction: &mut CorrelatorTransaction<'_>,
     ids: &[String],
 ) -> Result<Vec<ElementState>> {
-    let query = sqlx::query("SELECT * FROM elements WHERE id = ANY($1) OR review_ms <= $2");
-    let rows = query
-        .bind(ids)
-        .bind(transaction.service_clock.elapsed_ms())
-        .fetch_all(transaction.connection())
-        .await?;
-    let read = |row| {
+    // Neither part of the query reads the old versions of the rows. Every review that was due when
+    // the transaction began has been done.
+    let query = sqlx::query(
+        "SELECT element.* FROM (
+             SELECT unnest($1::text[]) COLLATE \"C\" UNION SELECT id FROM elements WHERE review_ms BETWEEN $2 AND $3
+         ) AS wanted (key),
+         LATERAL (SELECT ctid::text AS location, * FROM elements WHERE id = key ORDER BY version DESC LIMIT 1) AS element",
+    );
+    let query =
+        query.bind(ids).bind(transaction.began_ms()).bind(transaction.service_clock.elapsed_ms());
+    let rows = query.fetch_all(transaction.connection()).await?;
+    let read = |row: &sqlx::postgres::PgRow| {
         let [VERSION, json @ ..] = Row::try_get::<&[u8], _>(row, "sequences")? else {
             return Err(Error::unreadable(
                 "an element's sequences were stored by a later release of rks",
@@ -88,6 +100,7 @@ pub async fn load(
             element: Element::from_row(row)?,
             sequences: serde_json::from_slice(json)?,
             review_ms: None,
+            stored: Some((row.try_get("version")?, row.try_get("location")?)),
         })
     };
     rows.iter().map(read).collect()
@@ -103,29 +116,22 @@ pub async fn save(transaction: &mut CorrelatorTransaction<'_>, all: &[ElementSta
         serde_json::to_writer(&mut bytes, &state.sequences)?;
         sequences.push(bytes);
     }
+    let stored = || all.iter().map(|state| state.stored.as_ref());
     let elements: Vec<_> = all.iter().map(|state| &state.element).collect();
     sqlx::query(
-        "INSERT INTO elements
-         SELECT element_id, element_types, edition, address, first_heard, last_heard, events, duplicates,
-                rejects, reboots, last_sequence, clock_skew_ms, sequences, review_ms
-         FROM ROWS FROM (
+        "WITH replaced AS (DELETE FROM elements WHERE ctid = ANY($5::text[]::tid[]))
+         INSERT INTO elements SELECT * FROM ROWS FROM (
              jsonb_to_recordset($1) AS (
                  element_id text, element_types text[], edition text, address text, first_heard timestamptz,
                  last_heard timestamptz, events bigint, duplicates bigint, rejects bigint, reboots bigint,
                  last_sequence bigint, clock_skew_ms bigint),
-             unnest($2::bytea[]), unnest($3::bigint[])
-         ) AS new (element_id, element_types, edition, address, first_heard, last_heard, events, duplicates,
-                   rejects, reboots, last_sequence, clock_skew_ms, sequences, review_ms)
-         ON CONFLICT (id) DO UPDATE SET
-             (types, edition, address, last_heard, events, duplicates, rejects, reboots, last_sequence,
-              clock_skew_ms, sequences, review_ms)
-           = (excluded.types, excluded.edition, excluded.address, excluded.last_heard, excluded.events,
-              excluded.duplicates, excluded.rejects, excluded.reboots, excluded.last_sequence,
-              excluded.clock_skew_ms, excluded.sequences, excluded.review_ms)",
+             unnest($2::bytea[]), unnest($3::bigint[]), unnest($4::bigint[]))",
     )
     .bind(sqlx::types::Json(elements))
     .bind(sequences)
     .bind(all.iter().map(|state| state.review_ms).collect::<Vec<_>>())
+    .bind(Vec::from_iter(stored().map(|stored| stored.map_or(0, |(version, _)| version + 1))))
+    .bind(Vec::from_iter(stored().flatten().map(|(_, location)| location.as_str())))
     .execute(transaction.connection())
     .await?;
     Ok(())

@@ -98,7 +98,7 @@ impl<'a> CallBatch<'a> {
         jobs.sort_unstable_by_key(|(bcid, _)| *bcid);
         let mut calls = fetch(transaction, &mut pass, jobs, &BTreeSet::new()).await?;
         fetch_linked(transaction, &mut pass, &mut calls).await?;
-        evaluate(transaction, &mut pass, &calls).await?;
+        evaluate(transaction, &mut pass, calls).await?;
         store_rejects(transaction, &mut pass, rejects, settings).await?;
         let output = pass.finish();
         for (step, report) in &output.clock_steps {
@@ -225,7 +225,7 @@ fn add_new_links(pass: &Pass<'_>, calls: &mut [Fetched]) {
 async fn evaluate(
     transaction: &mut CorrelatorTransaction<'_>,
     pass: &mut Pass<'_>,
-    calls: &[Fetched],
+    calls: Vec<Fetched>,
 ) -> Result<()> {
     let mut sets =
         HashMap::from_iter(calls.iter().map(|call| (call.state.bcid(), call.state.events())));
@@ -265,11 +265,13 @@ async fn evaluate(
             draft.map(|draft| pass.publish(&call.state, *draft, &mut revisions)).transpose()?;
         }
     }
-    calls::write(transaction, revisions).await?;
 
     let needs_row = |(named, by): &(Bcid, Bcid)| {
         !sets.get(named).is_some_and(|named| links::is_named_in_return(named, *by))
     };
     let new_links = Vec::from_iter(pass.output().links.iter().copied().filter(needs_row));
+    // Another thread frees the calls while PostgreSQL loads the revisions.
+    rayon::spawn(move || drop(calls));
+    calls::write(transaction, revisions).await?;
     Ok(links::write(transaction.connection(), week, &new_links).await?)
 }

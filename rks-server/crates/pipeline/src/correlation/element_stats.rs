@@ -30,9 +30,8 @@ pub async fn update(
     let now_ms = transaction.service_clock.elapsed_ms();
     for (element_id, events) in ids.into_iter().zip(by_element.values()) {
         let first_heard = events.first().map_or(transaction.now, |first| first.at);
-        let state = states.entry(element_id.clone()).or_insert_with(|| ElementState {
-            element: Element { element_id, first_heard, ..Element::default() },
-            ..ElementState::default()
+        let state = states.entry(element_id.clone()).or_insert_with(|| {
+            ElementState::new(Element { element_id, first_heard, ..Element::default() })
         });
         add_events(state, events, now_ms, settings);
     }

@@ -21,8 +21,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// Under light load, passes start at least this far apart, so that each pass handles more events.
 const MIN_PASS_INTERVAL: Duration = Duration::from_millis(25);
 
-/// Journal bytes for one pass: about 25,000 events, which keeps a pass under a second.
-const MAX_BUDGET_BYTES: i64 = 4 << 20;
+/// Journal bytes for one pass: about 12,000 events. A larger pass is no faster, and takes more memory.
+const MAX_BUDGET_BYTES: i64 = 2 << 20;
 
 const PASS_DEADLINE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);

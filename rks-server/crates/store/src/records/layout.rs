@@ -177,7 +177,7 @@ macro_rules! read_consistently {
         $crate::connection::deadline::with_deadline($deadline, async {
             let mut pooled = $store.pool.0.acquire().await?;
             loop {
-                let $layout = &$crate::records::Layout::load(&mut pooled).await?;
+                let $layout = &$crate::records::layout::Layout::load(&mut pooled).await?;
                 let $connection = &mut *pooled;
                 let result = $read;
                 let is_certain = result.is_ok() && $layout.wide_to.is_none();

@@ -12,7 +12,7 @@
 
 pub mod block;
 pub(crate) mod directory;
-mod layout;
+pub(crate) mod layout;
 pub(crate) mod read;
 pub(crate) mod weeks;
 pub(crate) mod write;

@@ -77,7 +77,7 @@ impl<K: StateKey> Segment<K> {
                 put_bytes(value, &mut content);
             }
         }
-        compression::compress(VERSION, &content)
+        compression::compress_fast(VERSION, &content)
     }
 
     pub fn decode(stored: &[u8]) -> Result<Self> {
