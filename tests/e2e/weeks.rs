@@ -197,3 +197,15 @@ fn the_view_agrees_with_the_api_and_the_manuals_role_can_read_nothing_else() {
     }
     assert_eq!(records.len(), 0);
 }
+
+#[test]
+fn a_number_with_many_calls_is_paged_like_any_other() {
+    let rks = Rks::start(SHORT_TIMERS);
+    let (wire, mut network) = (Wire::to(&rks), Network::modern());
+    let events = Vec::from_iter((0..1100).flat_map(|call| network.call(&format!("{call:04}"))));
+    events.chunks(16).for_each(|packet| _ = wire.send(packet));
+    rks.drain();
+    let all = rks.list("/v1/cdrs?limit=1000");
+    assert_eq!(all.len(), 1100);
+    assert!(rks.list("/v1/cdrs?number=2015550102&limit=400") == all);
+}

@@ -16,7 +16,7 @@ use crate::connection::primary::Store;
 use crate::error::Result;
 use crate::records::directory::Weeks;
 use crate::records::{Layout, Source};
-use crate::types::{Connection, keys};
+use crate::types::{self, Connection};
 use crate::{links, related};
 
 /// A number range with more aliases than this has many calls, so a scan backwards by start time
@@ -82,11 +82,48 @@ impl<'a> IndexedFilters<'a> {
         layout: &Layout,
         source: &Source,
     ) {
-        let head = layout.head;
-        query.push(source.keys());
-        query.push(format!(
-            " AND position + 0 <= {head} AND (latest OR replaced_by > {head}) AND (false"
-        ));
+        self.push_is_match(query.push(source.keys()).push(" AND "), layout);
+        if self.keys.iter().all(|keys| keys.as_ref().is_some_and(IndexKeys::is_range)) {
+            push_latest_start(query, source, self.keys.iter().flatten());
+        }
+    }
+
+    /// If every filter has whole numbers or BCIDs as its keys, returns a query for the start time, the
+    /// BCID and the position of up to `limit` rows with those keys, and for whether each row matches.
+    ///
+    /// Planning a search takes ten times as long as finding a typical number's few calls. The plan of
+    /// this query does not depend on the values, so PostgreSQL can keep it.
+    pub fn probe(
+        &self,
+        layout: &Layout,
+        source: &Source,
+        limit: usize,
+    ) -> Option<QueryBuilder<Postgres>> {
+        let mut query = QueryBuilder::new("SELECT start_time, bcid, position, (");
+        self.push_is_match(&mut query, layout);
+        query.push(") IS TRUE FROM ").push(source.keys()).push(" AND (false");
+        // The subqueries hide the values from the planner, which would otherwise plan for each set.
+        for keys in &self.keys {
+            match keys.as_ref().filter(|keys| !keys.is_range())? {
+                IndexKeys::Digits { columns, whole, .. } => {
+                    for column in columns {
+                        query.push(format!(" OR {column} = ANY((SELECT ")).push_bind(whole);
+                        query.push(")::text[])");
+                    }
+                }
+                IndexKeys::Bcids(bcids) => {
+                    query.push(" OR bcid = ANY((SELECT ").push_bind(types::keys(bcids));
+                    query.push(")::bytea[])");
+                }
+            }
+        }
+        query.push(format!(") LIMIT {limit}"));
+        Some(query)
+    }
+
+    fn push_is_match(&self, query: &mut QueryBuilder<Postgres>, layout: &Layout) {
+        query.push("position + 0 <= ").push_bind(layout.head);
+        query.push(" AND (latest OR replaced_by > ").push_bind(layout.head).push(") AND (false");
         for (filter, keys) in self.filters.iter().zip(&self.keys) {
             conditions::push(query.push(" OR true"), filter, Table::Cdrs, self.numbering);
             if let Some(keys) = keys {
@@ -95,9 +132,6 @@ impl<'a> IndexedFilters<'a> {
             }
         }
         query.push(")");
-        if self.keys.iter().all(|keys| keys.as_ref().is_some_and(IndexKeys::is_range)) {
-            push_latest_start(query, source, self.keys.iter().flatten());
-        }
     }
 }
 
@@ -144,6 +178,8 @@ async fn digits_of(
     if !number.is_prefix {
         whole.append(&mut starts);
     }
+    whole.sort_unstable();
+    whole.dedup();
     let is_narrowing = !starts.iter().any(String::is_empty);
     Ok(is_narrowing.then_some(IndexKeys::Digits { columns, whole, starts }))
 }
@@ -159,7 +195,7 @@ impl IndexKeys {
                 }
             }
             Self::Bcids(bcids) => {
-                query.push(" OR bcid = ANY(").push_bind(keys(bcids)).push(")");
+                query.push(" OR bcid = ANY(").push_bind(types::keys(bcids)).push(")");
             }
         }
     }

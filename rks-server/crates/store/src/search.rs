@@ -10,6 +10,7 @@ use config::filter::Filter;
 use correlator::{EventSet, Time};
 use em_codec::Bcid;
 use serde::Deserialize;
+use sqlx::postgres::PgRow;
 use sqlx::{QueryBuilder, Row};
 
 use crate::backfill_wait::{Scope, require_keys};
@@ -21,7 +22,7 @@ use crate::index_keys::IndexedFilters;
 use crate::open_calls::read::{self as open_calls, SortKey};
 use crate::records::directory::Weeks;
 use crate::records::read::{self, Parts};
-use crate::records::{Layout, Week, read_consistently};
+use crate::records::{Layout, Source, Week, read_consistently};
 use crate::types::{self, At, Connection};
 use crate::{conditions, links};
 
@@ -29,6 +30,9 @@ use crate::{conditions, links};
 /// weeks at a time.
 const FIRST_WEEKS: usize = 2;
 const LATER_WEEKS: usize = 16;
+
+/// A number with more records than this in one source is searched with a plan of its own.
+const MAX_PROBED: usize = 1000;
 
 /// A position in a list of calls that is sorted newest first. Calls that arrive later do not shift
 /// it.
@@ -182,17 +186,9 @@ async fn newest(
             week.has_starts(from, to) && group.iter().any(|member| member.week == week.week)
         };
         for source in layout.of_weeks(is_wanted) {
-            let mut query = QueryBuilder::new("SELECT start_time, bcid, position FROM ");
-            filters.push_latest(&mut query, layout, &source);
-            if let Some(from) = from {
-                query.push(" AND start_time >= ").push_bind(At(from));
-            }
-            conditions::push_page(&mut query, before, limit);
-            // The best plan depends on the values, so the statement is not cached.
-            for row in query.build().persistent(false).fetch_all(&mut *connection).await? {
-                let key = (row.try_get::<At, _>(0)?.0, types::bcid(row.try_get(1)?)?);
-                found.push((key, row.try_get(2)?));
-            }
+            found.extend(
+                newest_in(connection, layout, &source, filters, (from, before), limit).await?,
+            );
         }
         found.sort_unstable_by_key(|found| Reverse(*found));
         found.truncate(limit);
@@ -200,6 +196,40 @@ async fn newest(
         from = found.get(limit - 1).map(|((time, _), _)| *time).or(from);
     }
     Ok(found)
+}
+
+/// Returns at least the newest `limit` calls of one source that start at or after `from` and sort
+/// before `before`.
+async fn newest_in(
+    connection: &mut Connection,
+    layout: &Layout,
+    source: &Source,
+    filters: &IndexedFilters<'_>,
+    (from, before): (Option<Time>, Option<SortKey>),
+    limit: usize,
+) -> Result<Vec<(SortKey, i64)>> {
+    let read = |row: &PgRow| -> Result<_> {
+        Ok(((row.try_get::<At, _>(0)?.0, types::bcid(row.try_get(1)?)?), row.try_get(2)?))
+    };
+    if let Some(mut probe) = filters.probe(layout, source, MAX_PROBED) {
+        // During a conversion the statement's text changes with every step.
+        let probe = probe.build().persistent(layout.wide_to.is_none());
+        let rows = probe.fetch_all(&mut *connection).await?;
+        if rows.len() < MAX_PROBED {
+            let mut found =
+                rows.iter().filter(|row| row.get(3)).map(read).collect::<Result<Vec<_>>>()?;
+            found.retain(|(key, _)| before.is_none_or(|before| *key < before));
+            return Ok(found);
+        }
+    }
+    let mut query = QueryBuilder::new("SELECT start_time, bcid, position FROM ");
+    filters.push_latest(&mut query, layout, source);
+    if let Some(from) = from {
+        query.push(" AND start_time >= ").push_bind(At(from));
+    }
+    conditions::push_page(&mut query, before, limit);
+    // The best plan depends on the values, so the statement is not cached.
+    query.build().persistent(false).fetch_all(connection).await?.iter().map(read).collect()
 }
 
 /// Truncates a list that was fetched with `limit + 1` to `limit` items. If there is a next page,

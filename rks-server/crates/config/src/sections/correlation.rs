@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use crate::size::Size;
 
-/// Enough for about 200,000 open halves, and it keeps a whole instance under 512 MB.
-const DEFAULT_MEMORY: Size = Size(256_000_000);
+/// Enough for about 150,000 open halves, and it keeps a whole instance under 512 MB.
+const DEFAULT_MEMORY: Size = Size(200_000_000);
 
 /// Repeats the fields of [`TimerSettings`], since `serde(flatten)` would lose an error's line number.
 #[derive(Default, Deserialize)]
