@@ -81,8 +81,10 @@ impl Cluster {
             let user = "[[ftp.user]]\nname = 'cms'\npassword = 'secret'";
             let retention =
                 format!("[retention]\nevents = '7d'\n[archive]\nfolder = {:?}\n", archive.path());
+            // Under the second instance, open calls keep moving between memory and their table.
+            let memory = ["", "memory = '50kB'\n"][index];
             let mut rks = Rks::prepare(&format!(
-                "{SHORT_TIMERS}{US}{retention}[database]\nurl = {urls:?}\n{}{user}",
+                "{SHORT_TIMERS}{memory}{US}{retention}[database]\nurl = {urls:?}\n{}{user}",
                 listeners.concat()
             ));
             rks.environment = clocks[index].environment();
