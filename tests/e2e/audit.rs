@@ -40,11 +40,14 @@ pub fn assert_has(actual: &Value, expected: Value) {
 /// Reads the feed as an importer would, checks that no position is missing or repeated and that the
 /// digests chain, and returns each call's latest revision.
 pub fn import_feed(rks: &Rks) -> HashMap<String, Value> {
+    verify_feed(&rks.try_get("/v1/feed?format=ndjson&limit=1000000").body, 0, &[0; 32])
+}
+
+/// Like [`import_feed`], for the lines that follow a position and its digest.
+pub fn verify_feed(feed: &str, after: usize, digest: &[u8]) -> HashMap<String, Value> {
     let mut latest: HashMap<String, Value> = HashMap::new();
-    let mut chain = vec![0; 32];
-    for (line, position) in
-        rks.try_get("/v1/feed?format=ndjson&limit=1000000").body.lines().zip(1..)
-    {
+    let mut chain = digest.to_vec();
+    for (line, position) in feed.lines().zip(after + 1..) {
         let record: Value = serde_json::from_str(line).unwrap();
         let digest = record["digest"].as_str().unwrap();
         chain =

@@ -20,10 +20,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use flate2::read::GzDecoder;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use simulator::{Delivery, Emission, Profile, Traffic, deliver};
 
-use crate::audit::{SHORT_TIMERS, US, assert_has, reconciliation};
+use crate::audit::{SHORT_TIMERS, US, assert_has, reconciliation, verify_feed};
 use crate::harness::{Postgres, Rks, free_port, psql_command, run, wait_for};
 use crate::notation::Network;
 use crate::support::markdown::checkout;
@@ -235,22 +234,7 @@ fn await_open_calls(rks: &Rks, count: u8) {
 
 /// Checks the positions, the revision numbers and the digest chain.
 fn verify_chain(feed: &str, purged_digest: &[u8]) -> Latest {
-    let (mut latest, mut chain) = (Latest::new(), purged_digest.to_vec());
-    for ((line, record), position) in feed.lines().zip(parse(feed)).zip(PURGED_TO + 1..) {
-        let unsigned = line.replacen(text(&record, "digest"), &"0".repeat(64), 1);
-        chain = Sha256::digest([&chain, unsigned.as_bytes()].concat()).to_vec();
-        let previous = latest.get(text(&record, "bcid")).unwrap_or(&Value::Null);
-        let expected = json!({
-            "position": position,
-            "digest": hex::encode(&chain),
-            "revision": number(previous, "revision") + 1,
-            "replaces": previous["position"],
-            "duration_delta_ms": number(&record, "duration_ms") - number(previous, "duration_ms"),
-        });
-        assert_has(&record, expected);
-        latest.insert(text(&record, "bcid").to_owned(), record);
-    }
-    latest
+    verify_feed(feed, PURGED_TO, purged_digest).into_iter().collect()
 }
 
 /// Checks every kind of read against the feed, and returns the latest revisions.
